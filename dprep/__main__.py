@@ -1,0 +1,4 @@
+from dprep.commands import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Writing files so that a crash or a full disk never leaves half of one under its name."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def sync(path: Path | str) -> None:
+    """Flush a file, or a folder's list of names, to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path, *, keep_existing: bool = False) -> Iterator[Path]:
+    """Yield a hidden temporary path, which takes the name `path` once it is whole and synced."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        yield temporary
+        sync(temporary)
+        if not (keep_existing and path.exists()):
+            os.replace(temporary, path)
+            sync(path.parent)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(path: Path, data: bytes, *, keep_existing: bool = False) -> None:
+    with replacing(path, keep_existing=keep_existing) as temporary:
+        temporary.write_bytes(data)
+
+
+def move(source: Path, target: Path) -> bool:
+    """Rename, making the target's folder if need be. False if the source has already gone."""
+    try:
+        os.replace(source, target)
+    except FileNotFoundError:
+        if not os.path.lexists(source):
+            return False
+        target.parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source, target)
+    return True
+
+
+def visible(folder: Path) -> list[str]:
+    """The sorted names in a folder, without temporaries; none if it does not exist."""
+    try:
+        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
+    except (FileNotFoundError, NotADirectoryError):
+        return []

@@ -1,0 +1,42 @@
+"""The one exception type, and the paper's exit statuses."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from os import PathLike
+
+
+class Status(IntEnum):
+    SUCCESS = 0
+    FATAL = 200
+    REPLACE = 216
+
+
+class DprepError(Exception):
+    """A fault in the input or the settings: the paper's error code, the file and the cause.
+
+    `cut` says that the file looks unfinished, so that its sender may still complete it.
+    """
+
+    def __init__(self, code: str, cause: str, file: str = "", cut: bool = False) -> None:
+        super().__init__(code, cause, file, cut)
+        self.code, self.cause, self.file, self.cut = code, cause, file, cut
+
+    def __str__(self) -> str:
+        return printable(": ".join(part for part in (self.code, self.file, self.cause) if part))
+
+
+@contextmanager
+def blaming(file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS") -> Iterator[None]:
+    """Name `file` in any error raised inside, so that parsers need know only bytes."""
+    try:
+        yield
+    except DprepError as error:
+        raise DprepError(error.code, error.cause, error.file or str(file), error.cut) from None
+    except OSError as error:
+        raise DprepError(unreadable, error.strerror or str(error), str(file)) from None
+
+
+def printable(text: str) -> str:
+    """Text from outside, made safe for one line of a log, a terminal or a mail header."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)

@@ -1,0 +1,179 @@
+"""The Toolkit's HDF4 granule: a header, a data and an orbit Vdata, found by position."""
+
+import ctypes
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyhdf import VS, hdfext
+from pyhdf.error import HDF4Error
+from pyhdf.HDF import HC, HDF
+
+from dprep.errors import DprepError
+from dprep.formats.granule import (
+    ATTITUDE_HEADER,
+    EPHEMERIS_HEADER,
+    UR_BYTES,
+    Granule,
+    record_type,
+    unpacked_urs,
+)
+from dprep.records import ORBIT, Records
+
+MOST_URS = 10  # more than this breaks the Toolkit's reader
+_MAGIC = b"\x0e\x03\x13\x01"
+_TYPES = {"f8": HC.FLOAT64, "f4": HC.FLOAT32, "i4": HC.INT32}
+
+
+def _row(names: str) -> np.dtype[Any]:
+    *numbers, flag = names.split()
+    return np.dtype([*((name, "f8") for name in numbers), (flag, "i4")])
+
+
+_EPHEMERIS_ROW = _row("time xPos yPos zPos xVel yVel zVel qFlagEph")
+_ATTITUDE_ROW = _row(
+    "time firstEulerAngle secondEulerAngle thirdEulerAngle xRate yRate zRate qFlagAtt"
+)
+_ORBIT_ROW = np.dtype(
+    [("orbitNumber", "i4")]
+    + [(name, "f8") for name in ("orbitAscendTime", "orbitDescendTime", "orbitDescendLongitude")]
+)
+_ORBIT_FIELDS = ["number", "ascending", "descending", "longitude"]
+
+
+def looks_like(head: bytes) -> bool:
+    return head.startswith(_MAGIC)
+
+
+def write(granule: Granule, path: Path) -> None:
+    """`path` must not exist. A failure to write is an OSError, as for any other file."""
+    granule = replace(granule, urs=granule.urs[:MOST_URS], header=granule.header.copy())
+    granule.header["nURs"] = len(granule.urs)
+    urs = granule.packed_urs().ljust(UR_BYTES, b"\0")
+    header_row = np.dtype([*granule.header.dtype.descr, ("parentURs", f"S{len(urs)}")])
+    title = "HDF Vdata Ephemeris" if granule.is_ephemeris else "HDF Vdata Attitude"
+    row = _EPHEMERIS_ROW if granule.is_ephemeris else _ATTITUDE_ROW
+    padded = np.ascontiguousarray(granule.records).view(np.uint8).reshape(len(granule.records), -1)
+    tables = [
+        (f"{title} Header", header_row, granule.header.tobytes() + urs),
+        (f"{title} Data", row, np.ascontiguousarray(padded[:, : row.itemsize]).tobytes()),
+    ]
+    if granule.is_ephemeris:
+        orbits = granule.orbits[_ORBIT_FIELDS].astype(_ORBIT_ROW)
+        tables.append((f"{title} Orbit Metadata", _ORBIT_ROW, orbits.tobytes()))
+    try:
+        with _vdatas(path, HC.WRITE | HC.CREATE) as vdatas:
+            for table in tables:
+                _write_table(vdatas, *table)
+        _check_whole(path)  # the library can miss a full disk when it closes the file
+    except (HDF4Error, DprepError) as error:
+        raise OSError(f"DPREP_E_HDF_WRITE: cannot write {path}: {error}") from None
+
+
+def read(path: Path, *, header_only: bool = False) -> Granule:
+    _check_whole(path)
+    try:
+        with _vdatas(path, HC.READ) as vdatas:
+            references = [info[2] for info in vdatas.vdatainfo()]
+            fields, data = _read_table(vdatas, references[0])
+            kind = EPHEMERIS_HEADER if "nOrbits" in fields else ATTITUDE_HEADER
+            header = np.frombuffer(data, kind, 1).reshape(()).copy()
+            # NASA's headers may differ after the standard fields, but the URs always come last.
+            urs = unpacked_urs(data[-fields["parentURs"] :])[: int(header["nURs"])]
+            if header_only:
+                return Granule(header, urs, np.zeros(0, record_type(header)))
+            rows = _rows(vdatas, references[1], _EPHEMERIS_ROW)
+            records = np.zeros(len(rows), record_type(header))
+            padded = records.view(np.uint8).reshape(-1, records.itemsize)
+            padded[:, : rows.itemsize] = rows.view(np.uint8).reshape(-1, rows.itemsize)
+            if kind == ATTITUDE_HEADER:
+                return Granule(header, urs, records)
+            rows = _rows(vdatas, references[2], _ORBIT_ROW)
+            orbits = np.zeros(len(rows), ORBIT)
+            orbits[_ORBIT_FIELDS] = rows
+            return Granule(header, urs, records, orbits)
+    except (HDF4Error, IndexError, KeyError, ValueError, TypeError) as error:
+        raise DprepError("DPREP_E_HDF_OPEN", f"not a Toolkit HDF granule ({error})") from None
+
+
+@contextmanager
+def _vdatas(path: Path, mode: int) -> Iterator[Any]:
+    file = HDF(os.fspath(path), mode)
+    try:
+        vdatas = VS.VS(file)
+        try:
+            yield vdatas
+        finally:
+            vdatas.end()
+    finally:
+        file.close()
+
+
+def _write_table(vdatas: Any, name: str, row: np.dtype[Any], data: bytes) -> None:
+    vdata = vdatas.attach(-1, 1)
+    try:
+        hdfext.VSsetname(vdata._id, name)
+        hdfext.VSsetclass(vdata._id, name)
+        for field, form, *shape in row.descr:
+            if form[1] == "S":
+                vdata.fdefine(field, HC.CHAR8, int(form[2:]))
+            else:
+                vdata.fdefine(field, _TYPES[form[1:]], shape[0][0] if shape else 1)
+        names = ",".join(row.names or ())
+        hdfext.VSsetfields(vdata._id, names)
+        # The packed call is 200 times faster than VD.write, but checks no bounds.
+        if hdfext.VSsizeof(vdata._id, names) != row.itemsize:
+            raise HDF4Error(f"{name} has an unexpected record size")
+        buffer, count = hdfext.array_byte(len(data)), len(data) // row.itemsize
+        ctypes.memmove(int(buffer.this), data, len(data))
+        if hdfext.VSwrite(vdata._id, buffer, count, 0) != count:
+            raise HDF4Error(f"{name} was not written")
+    finally:
+        vdata.detach()
+
+
+def _read_table(vdatas: Any, reference: int) -> tuple[dict[str, int], bytes]:
+    """The width of each field, and the packed rows."""
+    vdata = vdatas.attach(reference)
+    try:
+        count, _, names, size, _ = vdata.inquire()
+        widths = {info[0]: info[6] for info in vdata.fieldinfo()}
+        if not 0 < count * size < 1 << 30 or size != sum(widths.values()):
+            raise ValueError("a table has an impossible size")
+        buffer = hdfext.array_byte(count * size)
+        failed = hdfext.VSsetfields(vdata._id, ",".join(names)) < 0
+        if failed or hdfext.VSread(vdata._id, buffer, count, 0) != count:
+            raise ValueError("a table is cut short")
+        return widths, ctypes.string_at(int(buffer.this), count * size)
+    finally:
+        vdata.detach()
+
+
+def _rows(vdatas: Any, reference: int, row: np.dtype[Any]) -> Records:
+    widths, data = _read_table(vdatas, reference)
+    if list(widths.values()) != [row[name].itemsize for name in row.names or ()]:
+        raise ValueError("a table has other fields")
+    return np.frombuffer(data, row)
+
+
+def _check_whole(path: Path) -> None:
+    """Walk the file's directory first: opening a cut file spoils its path for the process."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        at = 4 if looks_like(file.read(4)) else size
+        while 0 < at <= size - 6:
+            file.seek(at)
+            count, following = struct.unpack(">Hi", file.read(6))
+            table = file.read(12 * count)
+            if len(table) < 12 * count or 0 < following <= at:
+                break
+            if any(start + n > size for start, n in struct.iter_unpack(">4xii", table)):
+                break
+            at = following
+    if at or not size:
+        raise DprepError("DPREP_E_HDF_OPEN", "the HDF file is cut short or damaged")

@@ -1,0 +1,1 @@
+"""Frames, nodes, elements and orbit numbers (paper 1.3.4)."""

@@ -1,0 +1,1 @@
+"""The three PGEs: records and parameters in, products out, and no I/O."""

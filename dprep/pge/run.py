@@ -1,0 +1,113 @@
+"""What a PGE is given and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dprep import terra
+from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_HEADER, EPHEMERIS_QA_IDS, Granule
+from dprep.orbit import frames
+from dprep.orbit.elements import Elements
+from dprep.quality.summary import Summary
+from dprep.records import Records
+from dprep.runlog import RunLog
+from dprep.segments import Span
+from dprep.settings.parameters import Parameters
+from dprep.terra import Pge, Stream
+from dprep.timescale import iso
+
+
+@dataclass(frozen=True)
+class Input:
+    """One segment's records: raw, or those of a preceding product with their flags."""
+
+    pge: Pge  # the PGE whose data these are
+    records: Records
+    urs: tuple[str, ...]
+    elements: Elements | None = None  # from an EPHEM header
+    revolution: tuple[float, float] | None = None  # a product's period and propagation
+
+    @property
+    def times(self) -> Records:
+        return self.records["time"]
+
+
+@dataclass(frozen=True)
+class Run:
+    span: Span
+    current: Input
+    preceding: Input | None = None  # perhaps days earlier
+    following: Input | None = None
+
+    @property
+    def profile(self) -> int:
+        return 1 + (self.preceding is None) + 2 * (self.following is None)
+
+    @property
+    def urs(self) -> tuple[str, ...]:
+        inputs = (self.current, self.preceding, self.following)
+        return tuple(dict.fromkeys(ur for one in inputs if one for ur in one.urs))
+
+    def nominal_seconds(self, parameters: Parameters) -> float:
+        """The span if it is a whole number of segments, leap second and all; else one segment."""
+        rest = self.span.seconds % parameters.segment_seconds
+        return self.span.seconds if rest <= 1 else parameters.segment_seconds
+
+
+@dataclass(frozen=True)
+class Product:
+    stream: Stream
+    granule: Granule
+    summary: Summary
+    replace: bool  # whether it asks for replacement data
+
+
+def header_for(
+    kind: np.dtype[Any], records: Records, run: Run, summary: Summary, parameters: Parameters
+) -> Records:
+    """A header with the fields that ephemeris and attitude share."""
+    first, last = records["time"][[0, -1]]
+    header = np.zeros((), kind)
+    header["spacecraftId"] = terra.SPACECRAFT
+    header["asciiTimeRange"] = f"{iso(first)} - {iso(last)}"
+    header["source"], header["version"] = run.current.pge.source, parameters.pge_version[:7]
+    header["startTime"], header["endTime"] = first, last
+    header["interval"] = parameters.interval_seconds
+    header["nURs"], header["nRecords"] = len(run.urs), len(records)
+    ids = EPHEMERIS_QA_IDS if kind == EPHEMERIS_HEADER else ATTITUDE_QA_IDS
+    header["qaParameters"] = parameters.values_of(ids)
+    header["qaStatistics"] = (*summary.percentages, 0)
+    return header
+
+
+def log_start(run: Run, stream: Stream, log: RunLog) -> None:
+    log.add("DPREP_M_PROCESS_TIMES", f"{stream.label}, {run.span}, profile {run.profile}")
+    log.add("DPREP_N_NOTICE", f"Inputs: {', '.join(run.urs)}")
+    for lack in frames.tables_lacking(run.span.end):
+        log.add("DPREP_N_NOTICE", f"Warning: {lack}; update astropy-iers-data")
+
+
+def log_verdict(product: Product, span: Span, log: RunLog) -> None:
+    summary = product.summary
+    ask = f"; ask FDD for {span}" if product.replace else ""
+    if summary.missing:
+        log.add("DPREP_W_MISSING_DATA", f"{summary.missing} records are missing")
+    if summary.long_gap:
+        log.add("DPREP_W_CONT_MISSING_PKTS", f"A long gap remains{ask}")
+    if summary.range_violation:
+        log.add("DPREP_W_RANGE_VIOLATION", f"Records out of range remain{ask}")
+    if summary.no_nodes:
+        log.add("DPREP_E_NO_NODE_CROSSINGS", f"All orbits are projected{ask}")
+    log.add("DPREP_M_QA_SUMMARY", f"{product.stream.label}: {summary}{ask}")
+
+
+def log_profile_change(preceding: bool, following: bool, asked: int, log: RunLog) -> None:
+    """The paper's warnings for each neighbour that profile `asked` wants and does not have."""
+    if asked in (1, 3) and not preceding:
+        text = f"No preceding granule: profile {asked} becomes profile {asked + 1}"
+        log.add("DPREP_W_PREV_PROFILE_CHANGE", text)
+        asked += 1
+    if asked in (1, 2) and not following:
+        text = f"No following granule: profile {asked} becomes profile {asked + 2}"
+        log.add("DPREP_W_NEXT_PROFILE_CHANGE", text)

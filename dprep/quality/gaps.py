@@ -1,0 +1,79 @@
+"""Gap analysis (paper 1.2.1.4): which records are lacking, and the flags on either side."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dprep.quality.flags import Flag
+from dprep.records import Flags, Floats, Integers, Mask
+from dprep.segments import Span
+
+
+class Cadence(NamedTuple):
+    interval: float  # nominal seconds between records
+    long_gap: int  # the fewest missing records that make a long gap
+    epsilon: float
+
+
+class Seam(NamedTuple):
+    """The nearest record of a neighbouring granule."""
+
+    time: float
+    # Where EDOS and FDD meet, the seam is judged by EDOS's cadence with this allowance.
+    edos: Cadence | None = None
+    allowance: float = 0.0
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """For n records, the n + 1 intervals before, between and after them."""
+
+    missing: Integers  # the whole length of the gap, in records; 0 where none is seen
+    long: Mask
+    lacking: Integers  # how many of those records belong inside the segment
+
+    def flags(self) -> Flags:
+        seen = self.missing > 0
+        long, short = seen & self.long, seen & ~self.long
+        flags: Flags = (
+            long[1:] * np.uint32(Flag.LONG_GAP_FOLLOWS)
+            | short[1:] * np.uint32(Flag.SHORT_GAP_FOLLOWS)
+            | short[:-1] * np.uint32(Flag.SHORT_GAP_PRECEDES)
+            | long[:-1] * np.uint32(Flag.LONG_GAP_PRECEDES)
+        )
+        return flags
+
+    @property
+    def lacks_long(self) -> bool:
+        """Whether the segment itself lacks records by a long gap."""
+        return bool((self.long & (self.lacking > 0)).any())
+
+
+def missing_between(times: Floats, interval: float) -> Integers:
+    missing: Integers = np.maximum(np.rint(np.diff(times) / interval).astype(np.int64) - 1, 0)
+    return missing
+
+
+def find(
+    times: Floats, span: Span, cadence: Cadence, before: Seam | None, after: Seam | None
+) -> Gaps:
+    missing = np.concatenate([[0], missing_between(times, cadence.interval), [0]])
+    long, lacking = missing >= cadence.long_gap, missing.copy()
+    # A record due exactly at the start belongs here; one due at the end does not.
+    room_before = math.floor((times[0] - span.start + 1e-5) / cadence.interval)
+    room_after = math.ceil((span.end - times[-1] - cadence.epsilon) / cadence.interval) - 1
+    for at, seam, room in ((0, before, room_before), (-1, after, max(room_after, 0))):
+        if seam is None:
+            lacking[at], long[at] = room, room >= cadence.long_gap
+            continue
+        width = abs(seam.time - times[at])
+        if width > seam.allowance + cadence.epsilon:
+            judge = seam.edos or cadence
+            missing[at] = max(round(width / judge.interval) - 1, 1 if seam.edos else 0)
+            long[at] = missing[at] >= judge.long_gap
+            lacking[at] = room if missing[at] else 0
+            if not seam.edos:
+                lacking[at] = min(room, missing[at])
+    return Gaps(missing, long, lacking)

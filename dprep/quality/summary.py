@@ -1,0 +1,103 @@
+"""A granule's QA summary, and whether it calls for replacement (paper 1.2.1.10, 1.2.2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprep.quality.flags import Flag, bits, in_range
+from dprep.quality.gaps import Gaps
+from dprep.records import Records
+from dprep.runlog import RunLog
+from dprep.timescale import iso
+
+_MESSAGES = {
+    Flag.RED_LOW: "DPREP_W_LOW_RED_EXCEEDED",
+    Flag.YELLOW_LOW: "DPREP_W_LOW_YELLOW_EXCEEDED",
+    Flag.YELLOW_HIGH: "DPREP_W_HIGH_YELLOW_EXCEEDED",
+    Flag.RED_HIGH: "DPREP_W_HIGH_RED_EXCEEDED",
+    Flag.LONG_GAP_FOLLOWS: "DPREP_W_LONG_GAP_FOLLOWS",
+    Flag.LONG_GAP_PRECEDES: "DPREP_W_LONG_GAP_END",
+    Flag.SHORT_GAP_FOLLOWS: "DPREP_W_SHORT_GAP_FOLLOWS",
+    Flag.SHORT_GAP_PRECEDES: "DPREP_W_SHORT_GAP_END",
+    Flag.QA_FAILED: "DPREP_W_INSUFFICIENT_POINTS",
+    Flag.SAFE_MODE: "DPREP_W_SAFE_MODE",
+}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Counts of records after repair."""
+
+    nominal: int
+    records: int
+    repaired: int
+    missing: int
+    out_of_bounds: int
+    long_gap: bool
+    range_violation: bool
+    no_nodes: bool = False
+
+    @property
+    def percentages(self) -> tuple[float, float, float]:
+        """Interpolated, missing and out of bounds, exactly, as the header holds them."""
+        scale = 100 / self.nominal
+        return self.repaired * scale, self.missing * scale, self.out_of_bounds * scale
+
+    @property
+    def met_interpolated(self) -> int:
+        return self._rounded(self.repaired)
+
+    @property
+    def met_missing(self) -> int:
+        return max(self._rounded(self.missing), int(self.long_gap))
+
+    @property
+    def met_out_of_bounds(self) -> int:
+        return max(self._rounded(self.out_of_bounds), int(self.range_violation))
+
+    @property
+    def faults(self) -> list[str]:
+        """Why the granule fails, in words. Empty if it passes."""
+        faults = []
+        if self.met_missing:
+            how = "a long gap" if self.long_gap else "short gaps"
+            faults.append(f"{how}: {self.missing} of {self.nominal} records missing")
+        if self.met_out_of_bounds:
+            how = "a range violation" if self.range_violation else "limit violations"
+            faults.append(f"{how}: {self.out_of_bounds} of {self.nominal} records out of bounds")
+        if self.no_nodes:
+            faults.append("no node crossing in the good records")
+        return faults
+
+    def _rounded(self, count: int) -> int:
+        return min((200 * count + self.nominal) // (2 * self.nominal), 100)
+
+    def __str__(self) -> str:
+        interpolated, missing, out_of_bounds = self.percentages
+        return (
+            f"{self.records} records; {interpolated:.2f}% interpolated, "
+            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds"
+        )
+
+
+def summarise(records: Records, gaps: Gaps, seconds: float, interval: float) -> Summary:
+    flags = records["flags"]
+    return Summary(
+        nominal=max(math.ceil(seconds / interval - 1e-9), 1),
+        records=len(records),
+        repaired=int(np.count_nonzero(flags & bits(Flag.REPAIRED))),
+        missing=int(gaps.lacking.sum()),
+        out_of_bounds=int(np.count_nonzero(flags & bits(Flag.OUT_OF_BOUNDS))),
+        long_gap=gaps.lacks_long,
+        range_violation=not in_range(flags).all(),
+    )
+
+
+def log_findings(records: Records, what: str, log: RunLog) -> None:
+    """The paper's warning for each flagged record."""
+    flagged = np.flatnonzero(records["flags"])
+    times, flags = records["time"][flagged], records["flags"][flagged]
+    for flag, code in _MESSAGES.items():
+        hits = times[(flags & bits(flag)) != 0].tolist()
+        log.add_each(code, hits, lambda time: f"{what} record at {iso(time, 3)}")

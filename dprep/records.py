@@ -1,0 +1,68 @@
+"""The structured arrays that carry records from decoding to writing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Flags = NDArray[np.uint32]
+Records = NDArray[Any]
+
+_TAIL = [("flags", "u4"), ("spare", "u4")]
+EPHEMERIS = np.dtype([("time", "f8"), ("position", "f8", 3), ("velocity", "f8", 3), *_TAIL])
+ATTITUDE = np.dtype([("time", "f8"), ("euler", "f8", 3), ("rates", "f8", 3), *_TAIL])
+ORBIT = np.dtype(
+    [
+        ("number", "u4"),
+        ("spare", "u4"),
+        ("ascending", "f8"),
+        ("descending", "f8"),
+        ("longitude", "f8"),
+    ]
+)
+
+# FDD attitude as delivered: angles against the orbital frame (`axes` is roll, pitch, yaw) or,
+# where `inertial` is set, a body-to-J2000 quaternion that still needs the ephemeris.
+RAW_ATTITUDE = np.dtype(
+    [
+        ("time", "f8"),
+        ("axes", "f8", 3),
+        ("quaternion", "f8", 4),
+        ("rates", "f8", 3),
+        ("inertial", "?"),
+    ]
+)
+
+
+def ephemeris_records(time: Floats, position: Floats, velocity: Floats) -> Records:
+    records = np.zeros(len(time), EPHEMERIS)
+    records["time"], records["position"], records["velocity"] = time, position, velocity
+    return records
+
+
+def attitude_records(time: Floats, euler: Floats, rates: Floats) -> Records:
+    records = np.zeros(len(time), ATTITUDE)
+    records["time"], records["euler"], records["rates"] = time, euler, rates
+    return records
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    """`np.concatenate`, as whole rows: NumPy would otherwise copy one field at a time."""
+    kind = parts[0].dtype
+    return np.concatenate([part.view(f"V{kind.itemsize}") for part in parts]).view(kind)
+
+
+def picked(records: Records, which: Mask | Integers) -> Records:
+    """`records[which]`, as whole rows."""
+    return records.view(f"V{records.itemsize}")[which].view(records.dtype)
+
+
+def magnitude(vectors: Floats) -> Floats:
+    x, y, z = vectors.T
+    with np.errstate(over="ignore"):
+        length: Floats = np.sqrt(x * x + y * y + z * z)
+    return length

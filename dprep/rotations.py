@@ -1,0 +1,117 @@
+"""Quaternions, scalar first, with components on the first axis so that each is contiguous.
+
+Euler sequences are intrinsic: order (3, 1, 2) is qz(first) qx(second) qy(third).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dprep.records import Floats
+
+Order = Sequence[int]
+
+
+def multiply(p: Floats, q: Floats, out: Floats | None = None) -> Floats:
+    if out is None:
+        out = np.empty(np.broadcast_shapes(p.shape, q.shape))
+    out[0] = p[0] * q[0] - p[1] * q[1] - p[2] * q[2] - p[3] * q[3]
+    out[1] = p[0] * q[1] + p[1] * q[0] + p[2] * q[3] - p[3] * q[2]
+    out[2] = p[0] * q[2] - p[1] * q[3] + p[2] * q[0] + p[3] * q[1]
+    out[3] = p[0] * q[3] + p[1] * q[2] - p[2] * q[1] + p[3] * q[0]
+    return out
+
+
+def inverse(q: Floats) -> Floats:
+    return np.concatenate([q[:1], -q[1:]])
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    out = np.empty(np.broadcast_shapes(a.shape, b.shape))
+    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        np.subtract(a[j] * b[k], a[k] * b[j], out=out[i])
+    return out
+
+
+def dot(a: Floats, b: Floats) -> Floats:
+    product: Floats = np.einsum("ij,ij->j", a, b)
+    return product
+
+
+def unit(a: Floats) -> Floats:
+    return a * (1 / np.sqrt(dot(a, a)))
+
+
+def rotate(q: Floats, vectors: Floats) -> Floats:
+    twice = 2 * cross(q[1:], vectors)
+    turned: Floats = vectors + q[0] * twice + cross(q[1:], twice)
+    return turned
+
+
+def rotation_vector(q: Floats) -> Floats:
+    """Axis times angle, the short way round."""
+    sine = np.sqrt(dot(q[1:], q[1:]))
+    angle = np.copysign(2 * np.arctan2(sine, np.abs(q[0])), q[0])
+    vector: Floats = q[1:] * (angle / np.maximum(sine, 1e-300))
+    return vector
+
+
+def from_euler(angles: Floats, order: Order) -> Floats:
+    cosine, sine = np.cos(angles / 2), np.sin(angles / 2)
+    q = np.zeros((4, angles.shape[1]))
+    q[0], q[order[0]] = cosine[0], sine[0]
+    for c, s, i in zip(cosine[1:], sine[1:], order[1:], strict=True):
+        j, k = i % 3 + 1, (i + 1) % 3 + 1
+        q[0], q[i] = q[0] * c - q[i] * s, q[i] * c + q[0] * s
+        q[j], q[k] = q[j] * c + q[k] * s, q[k] * c - q[j] * s
+    return q
+
+
+def to_euler(q: Floats, order: Order, out: Floats | None = None) -> Floats:
+    """Angles of unit quaternions, read from five elements of the rotation matrix."""
+    i, j, last = order
+    k = 6 - i - j
+    w, a, b = q[0], q[i], q[j]
+    sign = 1 if j == i % 3 + 1 else -1
+    c = q[k] if sign == 1 else -q[k]
+    if out is None:
+        out = np.empty((3, q.shape[1]))
+    if last == i:
+        np.arctan2(a * b + w * c, w * b - a * c, out=out[0])
+        out[1] = 2 * np.arctan2(np.hypot(b, c), np.hypot(w, a))
+        np.arctan2(a * b - w * c, w * b + a * c, out=out[2])
+    else:
+        rest = 0.5 - b * b
+        np.arctan2(w * a - b * c, rest - a * a, out=out[0])
+        np.arcsin(np.clip(2 * (w * b + a * c), -1, 1), out=out[1])
+        np.arctan2(w * c - a * b, rest - c * c, out=out[2])
+        out[2] *= sign
+    return out
+
+
+def from_axes(x: Floats, y: Floats, z: Floats, near: Floats | None = None) -> Floats:
+    """The rotation whose matrix has columns x, y, z.
+
+    The matrix gives 4qq', any product of which with a vector is a multiple of q. `near` is a
+    quaternion known to be close, which saves choosing the best row for each point.
+    """
+    outer = np.empty((4, 4, x.shape[1]))
+    plus, minus, up, down = x[0] + y[1], x[0] - y[1], 1 + z[2], 1 - z[2]
+    np.add(up, plus, out=outer[0, 0])
+    np.add(down, minus, out=outer[1, 1])
+    np.subtract(down, minus, out=outer[2, 2])
+    np.subtract(up, plus, out=outer[3, 3])
+    for i, j, k, a, b in ((1, 2, 3, y[2], z[1]), (2, 3, 1, z[0], x[2]), (3, 1, 2, x[1], y[0])):
+        outer[i, 0] = np.subtract(a, b, out=outer[0, i])
+        outer[k, j] = np.add(a, b, out=outer[j, k])
+    if near is None:
+        best = np.einsum("iin->in", outer).argmax(axis=0)
+        return unit(np.take_along_axis(outer, best[None, None], axis=0)[0])
+    return unit(np.einsum("ijn,jn->in", outer, near))
+
+
+def orbital_frame(position: Floats, velocity: Floats, near: Floats | None = None) -> Floats:
+    """Orbital axes to J2000: z to the Earth's centre, y against the orbit's normal."""
+    z = position * (-1 / np.sqrt(dot(position, position)))
+    y = unit(cross(z, velocity))
+    return from_axes(cross(y, z), y, z, near)

@@ -1,0 +1,80 @@
+"""The two-hour grid. A segment is an integer: twelve to a UTC day, 0 at 1993-01-01T00:00."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dprep import timescale
+from dprep.records import Floats
+
+SECONDS = 7200
+PER_DAY = 12
+
+
+class Span(NamedTuple):
+    """A half-open interval of TAI93."""
+
+    start: float
+    end: float
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
+
+    def __str__(self) -> str:
+        return f"{timescale.iso(self.start)} to {timescale.iso(self.end)}"
+
+
+def containing(tai93: float) -> int:
+    day, seconds = timescale.day_and_seconds(float(tai93))
+    return day * PER_DAY + min(int(seconds // SECONDS), PER_DAY - 1)
+
+
+def start(segment: int) -> float:
+    day, slot = divmod(segment, PER_DAY)
+    return timescale.midnight(day) + slot * SECONDS
+
+
+def span(first: int, last: int | None = None) -> Span:
+    """The bounds of one segment, or of a run of them."""
+    return Span(start(first), start((first if last is None else last) + 1))
+
+
+def touching(interval: Span) -> range:
+    """The segments that share any time with `interval`; one, if it is an instant."""
+    return range(
+        containing(interval.start), containing(max(interval.start, interval.end - 1e-6)) + 1
+    )
+
+
+def iso(segment: int) -> str:
+    return timescale.iso(start(segment))
+
+
+@lru_cache(maxsize=256)
+def stamp(segment: int) -> str:
+    """`YYYYDDD.HHMM`, as in a local granule ID."""
+    day, slot = divmod(segment, PER_DAY)
+    return f"{timescale.date_of(day):%Y%j}.{slot * 2:02d}00"
+
+
+def from_stamp(text: str) -> int:
+    return containing(timescale.parse(f"{text[:4]}-{text[4:7]}T{text[8:10]}:{text[10:12]}"))
+
+
+def folder(segment: int) -> str:
+    """`YYYY/DDD`."""
+    text = stamp(segment)
+    return f"{text[:4]}/{text[4:7]}"
+
+
+def split(times: Floats) -> Iterator[tuple[int, slice]]:
+    """Each segment that holds any of the sorted `times`, with the slice that it holds."""
+    at = 0
+    while at < len(times):
+        segment = containing(times[at])
+        stop = int(np.searchsorted(times, start(segment + 1)))
+        yield segment, slice(at, stop)
+        at = stop

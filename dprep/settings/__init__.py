@@ -1,0 +1,1 @@
+"""Every setting, declared once. TOML, `--set`, the PCF and the docs all come from here."""

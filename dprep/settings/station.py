@@ -1,0 +1,146 @@
+"""Settings of production, mail, subscriptions and the web page, and the whole set."""
+
+import re
+from datetime import date
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from dprep import segments
+from dprep.settings.parameters import (
+    EdosParameters,
+    FddAttitudeParameters,
+    FddEphemerisParameters,
+    Names,
+    Parameters,
+)
+from dprep.settings.section import Section, setting
+from dprep.terra import STREAM_OF_ESDT, Pge, Stream
+
+_MAILBOX = r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+"
+_ADDRESS = re.compile(rf"{_MAILBOX}|[\w .'-]*<{_MAILBOX}>", re.ASCII)
+
+
+def _address(text: str) -> str:
+    if not _ADDRESS.fullmatch(text):
+        raise ValueError(f"{text!r} is not a mail address")
+    return text
+
+
+def _url(*schemes: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not text:
+            return text
+        parts = urlsplit(text)
+        if parts.scheme not in schemes:
+            raise ValueError(f"must start with {' or '.join(f'{s}://' for s in schemes)}")
+        if parts.port == 0 or not (parts.path if parts.scheme == "unix" else parts.hostname):
+            raise ValueError("names no server")
+        return parts.scheme + text[len(parts.scheme) :]
+
+    return AfterValidator(check)
+
+
+Addresses = Annotated[Names, AfterValidator(lambda texts: tuple(map(_address, texts)))]
+
+
+class StationSettings(Section):
+    redis_url: Annotated[str, _url("redis", "rediss", "unix")] = setting(
+        "", "Redis server; with none, `serve` starts its own"
+    )
+    wait_seconds: float = setting(14400, "Wait for a missing neighbour", "s", ge=0, le=1e8)
+    lookback_days: float = setting(7, "Furthest to count orbits over a gap", "days", ge=0, le=60)
+    settle_seconds: float = setting(2, "A file is read once unchanged this long", "s", ge=0)
+    grace_seconds: float = setting(60, "It leaves the inbox once unchanged this long", "s", ge=0)
+    scan_seconds: float = setting(5, "Look at the inbox this often without an event", "s", gt=0)
+    file_events: bool = setting(True, "Use file-system events as well as the timer")
+    lease_seconds: float = setting(30, "A silent worker loses its job after this", "s", ge=0.5)
+    stuck_seconds: float = setting(300, "Work unattended this long is unhealthy", "s", gt=0)
+    max_file_bytes: int = setting(1 << 30, "Larger files are refused unread", "bytes", gt=0)
+
+    @property
+    def lookback_segments(self) -> int:
+        return max(int(self.lookback_days * segments.PER_DAY), 1)
+
+
+class MailSettings(Section):
+    smtp_url: Annotated[str, _url("smtp", "smtps", "smtp+starttls")] = setting(
+        "", "smtp://, smtp+starttls:// or smtps://[USER:PASSWORD@]HOST[:PORT]; with none, outbox/"
+    )
+    to: Addresses = setting(("operator@localhost",), "Default recipients", min_length=1)
+    sender: Annotated[str, AfterValidator(_address)] = setting("dprep@localhost", "From address")
+    ca_file: str = setting("", "Certificates to trust for SMTP and FTP, beside the system's")
+    retry_seconds: float = setting(15, "Wait before trying unsent mail again", "s", gt=0)
+
+
+class WebSettings(Section):
+    host: str = setting("127.0.0.1", "Address on which the page listens")
+    port: int = setting(8350, "Its port; 0 takes any free one", ge=0, le=65535)
+
+
+def _pge_name(text: object) -> object:
+    names = {name.lower(): str(pge) for pge in Pge for name in (pge, pge.section, pge.executable)}
+    return names.get(text.lower(), text.lower()) if isinstance(text, str) else text
+
+
+class Subscription(Section):
+    name: str = setting("", "A default subscription of the same name is replaced", max_length=60)
+    enabled: bool = setting(True, "false turns it off")
+    esdt: Annotated[str, AfterValidator(str.upper)] = setting("", "Fire on products of this ESDT")
+    missing_percent: int | None = setting(None, "if QAPercentMissingData reaches this", ge=0)
+    out_of_bounds_percent: int | None = setting(
+        None, "or QAPercentOutofBoundsData reaches this; with neither, on every product", ge=0
+    )
+    failed_pge: Annotated[str, BeforeValidator(_pge_name)] = setting(
+        "", "Or fire when this PGE fails; `any` for all, and for files of no known kind"
+    )
+    pge_version: str = setting("", "Only for this version of the failed PGE")
+    to: Addresses = setting((), "Recipients; with none, `mail.to`")
+    ftp_url: Annotated[str, _url("ftp", "ftps")] = setting(
+        "", "Push the FAILPGE tar to ftp:// or ftps://[USER:PASSWORD@]HOST[:PORT]/FOLDER"
+    )
+    expires: date | None = setting(None, "Its last day, UTC")
+    warn_days: int = setting(14, "Warn by mail this long before", "days", ge=0, le=3660)
+
+    @model_validator(mode="after")
+    def _one_trigger(self) -> Self:
+        if self.enabled and bool(self.esdt) == bool(self.failed_pge):
+            raise ValueError("give either esdt or failed_pge")
+        if self.esdt and self.esdt not in STREAM_OF_ESDT:
+            raise ValueError(f"esdt must be one of {', '.join(STREAM_OF_ESDT)}")
+        if self.failed_pge not in ("", "any", *Pge):
+            raise ValueError(f"failed_pge must be any, {', '.join(Pge)}")
+        return self
+
+
+DEFAULT_SUBSCRIPTIONS = (
+    *(
+        Subscription(name=stream, esdt=stream.native_esdt, missing_percent=1, out_of_bounds_percent=1)
+        for stream in (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
+    ),
+    Subscription(name="failures", failed_pge="any"),
+)
+
+
+class Settings(Section):
+    edos: EdosParameters = EdosParameters()
+    fdd_attitude: FddAttitudeParameters = FddAttitudeParameters()
+    fdd_ephemeris: FddEphemerisParameters = FddEphemerisParameters()
+    station: StationSettings = StationSettings()
+    mail: MailSettings = MailSettings()
+    web: WebSettings = WebSettings()
+    subscriptions: tuple[Subscription, ...] = ()
+
+    def of(self, pge: Pge) -> Parameters:
+        parameters: Parameters = getattr(self, pge.section)
+        return parameters
+
+    @property
+    def active_subscriptions(self) -> list[Subscription]:
+        """The defaults and the user's own, each with a name."""
+        named = {}
+        for at, given in enumerate((*DEFAULT_SUBSCRIPTIONS, *self.subscriptions)):
+            name = given.name.lower() or f"number {at - len(DEFAULT_SUBSCRIPTIONS) + 1}"
+            named[name] = given.model_copy(update={"name": name, "to": given.to or self.mail.to})
+        return [subscription for subscription in named.values() if subscription.enabled]

@@ -1,0 +1,1 @@
+"""Reading products: the Toolkit's EPH tools as a Python API."""

@@ -1,0 +1,125 @@
+"""Interpolation coefficients, worked out once for each interval between records.
+
+Every array has its components on the first axis, so that each row of a block is contiguous.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dprep import rotations
+from dprep.quality.flags import Flag, bits
+from dprep.records import Flags, Floats, Integers, Mask, Records
+
+LONGEST_GAP_SECONDS = 60.0
+SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
+NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
+_REACH_SECONDS = 2.1
+
+
+class Table:
+    """Interval k runs from record k to the next; the last holds its own record only."""
+
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        self.time: Floats = np.ascontiguousarray(records["time"])
+        self.width: Floats = np.append(np.diff(self.time), np.inf)
+        flags = records["flags"]
+        between = flags | np.roll(flags, -1) | bits(Flag.INTERPOLATED)
+        self._bridged = self.width <= LONGEST_GAP_SECONDS + SAME_TIME_SECONDS
+        self._between = np.where(self._bridged, between, NO_DATA)
+        self._ranks = np.arange(len(records), dtype=np.float64)
+
+    def locate(self, times: Floats) -> tuple[Integers, Floats, Flags, Integers]:
+        """For each time: its interval, seconds into it and flags; and which are at a record."""
+        # np.interp starts each search where the last ended, and so beats np.searchsorted.
+        at = np.interp(times + SAME_TIME_SECONDS, self.time, self._ranks).astype(np.int64)
+        into = times - self.time.take(at)
+        flags = self._between.take(at)
+        early = np.flatnonzero(into < SAME_TIME_SECONDS)
+        exact = early[into[early] >= -2 * SAME_TIME_SECONDS]
+        flags[early] = NO_DATA
+        flags[exact], into[exact] = self.records["flags"][at[exact]], 0
+        return at, into, flags, exact
+
+
+class EphemerisTable(Table):
+    """The cubic Hermite polynomial through each pair of states."""
+
+    def __init__(self, records: Records) -> None:
+        super().__init__(records)
+        self._terms = terms = np.zeros((4, 3, len(records)))
+        terms[0], terms[1] = records["position"].T, records["velocity"].T
+        rate = 1 / self.width[:-1]
+        start, end = terms[1, :, :-1], terms[1, :, 1:]
+        with np.errstate(all="ignore"):
+            mean = np.diff(terms[0]) * rate
+            terms[2, :, :-1] = (3 * mean - 2 * start - end) * rate
+            terms[3, :, :-1] = (start + end - 2 * mean) * (rate * rate)
+
+    @cached_property
+    def frames(self) -> Floats:
+        """The orbital frame at each record."""
+        return rotations.orbital_frame(self._terms[0], self._terms[1])
+
+    def evaluate(self, at: Integers, into: Floats, position: Floats, velocity: Floats) -> None:
+        constant, linear, square, cube = self._terms.take(at, axis=2, mode="clip")
+        cube *= into
+        square += cube
+        cube += square
+        cube += square
+        cube *= into
+        np.add(linear, cube, out=velocity)
+        square *= into
+        square += linear
+        square *= into
+        np.add(constant, square, out=position)
+
+    def reaching(self, times: Floats) -> tuple[Floats, Floats, Mask]:
+        """States at `times`, extrapolated by up to two seconds beyond any run of records."""
+        at, _, flags, _ = self.locate(times)
+        last = len(self.time) - 1
+        known = flags != NO_DATA
+        for step, edge in ((-1, 0), (1, 1), (0, 0)):
+            trial = np.clip(at + step, 0, last)
+            near = np.abs(times - self.time[np.clip(at + edge, 0, last)]) <= _REACH_SECONDS
+            serves = ~known & near & self._bridged[trial]
+            at, known = np.where(serves, trial, at), known | serves
+        position, velocity = np.empty((2, 3, len(times)))
+        self.evaluate(at, np.where(known, times - self.time[at], 0), position, velocity)
+        return position, velocity, known
+
+
+class AttitudeTable(Table):
+    """Spherical interpolation of the body-to-orbital quaternion, and linear rates."""
+
+    def __init__(self, records: Records, order: Sequence[int]) -> None:
+        super().__init__(records)
+        self.order = order
+        # q(t) = q cos(wt) + p sin(wt), with p the unit quaternion at right angles to q.
+        self._terms = terms = np.zeros((15, len(records)))
+        terms[:4] = rotations.from_euler(np.ascontiguousarray(records["euler"].T), order)
+        start, end = terms[:4, :-1], terms[:4, 1:]
+        cosine = rotations.dot(start, end)
+        across = (end - start * cosine) * np.copysign(1, cosine)
+        sine = np.sqrt(rotations.dot(across, across))
+        terms[4:8, :-1] = across / np.maximum(sine, 1e-100)
+        terms[8, :-1] = np.arctan2(sine, np.abs(cosine)) / self.width[:-1]
+        terms[9:12] = records["rates"].T
+        terms[12:, :-1] = np.diff(terms[9:12]) / self.width[:-1]
+
+    def evaluate(self, at: Integers, into: Floats, euler: Floats, rates: Floats) -> Floats:
+        """Fill in angles and rates, and return the quaternions."""
+        terms = self._terms.take(at, axis=1, mode="clip")
+        q, across, change = terms[:4], terms[4:8], terms[12:]
+        # One tangent of the half angle gives both sine and cosine, and NumPy vectorises it.
+        tangent = np.tan(terms[8] * into * 0.5)
+        scale = 2 / (1 + tangent * tangent)
+        q *= scale - 1
+        across *= scale * tangent
+        q += across
+        change *= into
+        np.add(terms[9:12], change, out=rates)
+        rotations.to_euler(q, self.order, euler)
+        return q

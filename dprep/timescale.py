@@ -1,0 +1,197 @@
+"""TAI93 (SI seconds since 1993-01-01T00:00:00 UTC) to and from UTC and other scales.
+
+A UTC instant is a day number (0 is 1993-01-01) and seconds into that day, which pass 86,400
+in a leap second. `datetime` cannot hold that, so it serves only to name days.
+"""
+
+import re
+from bisect import bisect_right
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import astropy_iers_data
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dprep.errors import DprepError
+from dprep.records import Floats, Integers
+
+DAY = 86400
+EPOCH = date(1993, 1, 1)
+EPOCH_MJD = 48988
+TAI_MINUS_UTC_AT_EPOCH = 27
+# What each uniform scale's clock reads, less TAI's.
+SCALE_OFFSETS = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0, "A.1": 0.0343817}
+FIRST_DAY, LAST_DAY = (date(1972, 1, 1) - EPOCH).days, (date(2200, 1, 1) - EPOCH).days
+
+_ISO = re.compile(
+    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?)?(?:Z|\+00:?00)?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+@dataclass(frozen=True)
+class LeapSeconds:
+    days: list[int]  # the first day on which each count holds
+    counts: list[int]  # leap seconds since the epoch
+    expires_day: int
+
+
+@cache
+def leap_seconds() -> LeapSeconds:
+    text = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text()
+    rows = [line.split() for line in text.splitlines() if line.strip() and line[0] != "#"]
+    days = [int(float(row[0])) - EPOCH_MJD for row in rows]
+    expiry = re.search(r"expires on\s+(\d+ \w+ \d{4})", text)
+    expires = day_of(datetime.strptime(expiry[1], "%d %B %Y").date()) if expiry else days[-1]
+    return LeapSeconds(days, [int(row[4]) - TAI_MINUS_UTC_AT_EPOCH for row in rows], expires)
+
+
+def day_of(when: date) -> int:
+    return (when - EPOCH).days
+
+
+def date_of(day: int) -> date:
+    return date.fromordinal(EPOCH.toordinal() + day)
+
+
+def midnight(day: int) -> float:
+    """TAI93 at the start of a UTC day."""
+    table = leap_seconds()
+    return float(day * DAY + table.counts[max(bisect_right(table.days, day) - 1, 0)])
+
+
+def midnights(days: Integers) -> Floats:
+    table = leap_seconds()
+    row = np.maximum(np.searchsorted(table.days, days, side="right") - 1, 0)
+    starts: Floats = days * float(DAY) + np.asarray(table.counts)[row]
+    return starts
+
+
+def day_and_seconds(tai93: float) -> tuple[int, float]:
+    day = int(tai93 // DAY)
+    day += (tai93 >= midnight(day + 1)) - (tai93 < midnight(day))
+    return day, tai93 - midnight(day)
+
+
+def days_and_seconds(tai93: Floats) -> tuple[Integers, Floats]:
+    days = (tai93 // DAY).astype(np.int64)
+    days += (tai93 >= midnights(days + 1)).astype(np.int64) - (tai93 < midnights(days))
+    return days, tai93 - midnights(days)
+
+
+def from_clock(days: Integers, seconds: Floats, scale: str = "UTC") -> Floats:
+    """TAI93 of clock readings in UTC or in one of `SCALE_OFFSETS`."""
+    if scale == "UTC":
+        return midnights(days) + seconds
+    tai93: Floats = days * float(DAY) + (seconds - SCALE_OFFSETS[scale] - TAI_MINUS_UTC_AT_EPOCH)
+    return tai93
+
+
+def from_elapsed(day: int, elapsed: Floats, scale: str = "UTC") -> Floats:
+    """TAI93 of clock seconds counted from the start of `day`, at 86,400 to every day."""
+    days, seconds = np.divmod(elapsed, DAY)
+    return from_clock(day + days.astype(np.int64), seconds, scale)
+
+
+def parse(text: str, scale: str = "UTC") -> float:
+    """TAI93 of `2021-04-09T02:00:00.5Z`, `2021-099T02:00:00` or a bare date."""
+    try:
+        match = _ISO.fullmatch(text.strip())
+        if not match:
+            raise ValueError("write it like 2021-04-09T02:00:00Z")
+        year, month, day_of_month, day_of_year, hour, minute, second = match.groups("0")
+        if match[4]:
+            day = day_of(date(int(year), 1, 1)) + int(day_of_year) - 1
+            if date_of(day).year != int(year):
+                raise ValueError("no such day of the year")
+        else:
+            day = day_of(date(int(year), int(month), int(day_of_month)))
+        if not FIRST_DAY <= day < LAST_DAY:
+            raise ValueError("the year is outside 1972-2199")
+        leaps = scale == "UTC" and (hour, minute) == ("23", "59")
+        minute_length = 60 + (midnight(day + 1) - midnight(day) - DAY if leaps else 0)
+        if int(hour) > 23 or int(minute) > 59 or float(second) >= minute_length:
+            raise ValueError("no such time of day")
+    except (ValueError, OverflowError) as error:
+        cause = f"{text[:40]!r} is not a time: {error}"
+        raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause) from None
+    seconds = int(hour) * 3600 + int(minute) * 60 + float(second)
+    return float(from_clock(np.array(day), np.array(seconds), scale))
+
+
+def parse_many(texts: NDArray[Any], scale: str = "UTC") -> Floats:
+    """`parse` for a whole column. Calendar dates go through NumPy, and only oddities singly."""
+    plain = np.strings.rstrip(np.strings.upper(texts.astype("U")), "Z")
+    day_text, _, clock = np.strings.partition(plain, "T")
+    digits = clock.astype("U8").view(np.uint32).reshape(-1, 8).astype(np.int64) - ord("0")
+    numerals = digits[:, [0, 1, 3, 4, 6, 7]]
+    hour, minute, second = (numerals[:, 0::2] * 10 + numerals[:, 1::2]).T
+    whole, _, fraction = np.strings.partition(clock, ".")
+    regular = (
+        ((numerals >= 0) & (numerals <= 9)).all(axis=1)
+        & (digits[:, [2, 5]] == ord(":") - ord("0")).all(axis=1)
+        & (hour < 24) & (minute < 60) & (second < 60)
+        & (np.strings.str_len(whole) == 8)
+        & (np.strings.str_len(np.strings.strip(fraction, "0123456789")) == 0)
+    )  # fmt: skip
+    tai93 = np.empty(len(texts))
+    names, which = np.unique(day_text[regular], return_inverse=True)
+    days = np.array([day_and_seconds(parse(str(name)))[0] for name in names], np.int64)
+    part = np.strings.add("0.", fraction[regular]).astype(np.float64)
+    seconds = (hour * 3600 + minute * 60 + second)[regular] + part
+    tai93[regular] = from_clock(days[which], seconds, scale)
+    tai93[~regular] = [parse(str(text), scale) for text in plain[~regular]]
+    return tai93
+
+
+def iso(tai93: float, decimals: int = 0) -> str:
+    """ISO 8601 UTC. With no decimals the second is truncated; otherwise it is rounded."""
+    day, seconds = day_and_seconds(round(float(tai93), decimals or 6))
+    minutes = min(int(seconds // 60), 1439)
+    second = seconds - minutes * 60
+    tail = f"{second:0{decimals + 3}.{decimals}f}" if decimals else f"{int(second):02d}"
+    return f"{date_of(day)}T{minutes // 60:02d}:{minutes % 60:02d}:{tail}Z"
+
+
+def iso_many(tai93: Floats) -> NDArray[np.str_]:
+    """ISO 8601 UTC to the microsecond, without the Z."""
+    days, seconds = days_and_seconds(tai93)
+    micro = np.rint(seconds * 1e6).astype(np.int64)
+    stamps = np.datetime64(EPOCH, "us") + (days * (DAY * 10**6) + micro).astype("m8[us]")
+    texts: NDArray[np.str_] = np.datetime_as_string(stamps)
+    late = micro >= DAY * 10**6
+    texts[late] = [iso(time, 6)[:-1] for time in tai93[late]]
+    return texts
+
+
+def wall_iso(unix_seconds: float) -> str:
+    """ISO 8601 UTC of a reading of the computer's clock."""
+    return datetime.fromtimestamp(unix_seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def to_tai93(times: ArrayLike | datetime | list[Any]) -> Floats:
+    """TAI93 from numbers, UTC strings, `datetime` (naive means UTC) or `datetime64`."""
+    mixed = isinstance(times, list | tuple) and len({type(time) for time in times}) > 1
+    given = np.asarray(times, dtype=object if mixed else None).ravel()
+    if given.dtype.kind in "fiu" or not given.size:
+        return given.astype(np.float64, copy=False)
+    if given.dtype.kind in "US":
+        return parse_many(given)
+    if given.dtype.kind == "M":
+        days = given.astype("M8[D]")
+        seconds = (given - days) / np.timedelta64(1, "s")  # NaN for NaT
+        numbers = np.where(np.isnat(days), 0, (days - np.datetime64(EPOCH)).astype(np.int64))
+        return from_clock(numbers, seconds)
+    return np.array([_one_tai93(time) for time in given])
+
+
+def _one_tai93(time: object) -> float:
+    if isinstance(time, datetime):
+        time = np.datetime64(time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time)
+    if isinstance(time, str | int | float | np.number | np.datetime64):
+        return float(to_tai93(np.array([time]))[0])
+    raise DprepError("DPREP_E_BAD_TIME_CONVERSION", f"{time!r} is not a time")
