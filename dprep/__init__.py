@@ -3,8 +3,31 @@
 The names in `__all__` are the public API; every submodule is internal.
 """
 
-from dprep.errors import DprepError
-from dprep.quality.flags import Flag
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dprep.errors import DprepError
+    from dprep.quality.flags import Flag
+    from dprep.timeline.timeline import States, Timeline
 
 __version__ = "0.1.0"
-__all__ = ["DprepError", "Flag"]
+__all__ = ["DprepError", "Flag", "States", "Timeline"]
+
+_HOMES = {
+    "DprepError": "dprep.errors",
+    "Flag": "dprep.quality.flags",
+    "States": "dprep.timeline.timeline",
+    "Timeline": "dprep.timeline.timeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line can set up NumPy before it loads.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dprep' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

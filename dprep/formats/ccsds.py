@@ -159,4 +159,4 @@ def metadata(times: Floats, before: dict[str, str], after: dict[str, str]) -> st
 def rows(times: Floats, values: Floats, decimals: int) -> str:
     form = "%s" + f" %.{decimals}f" * values.shape[1] + "\n"
     cells = np.column_stack([timescale.iso_many(times).astype(object), values.astype(object)])
-    return form * len(times) % tuple(cells.ravel())
+    return str(form * len(times) % tuple(cells.ravel()))

@@ -23,14 +23,6 @@ class ConstructionRecord:
     sources: tuple[tuple[int, int], ...]  # spacecraft and APID
     files: tuple[str, ...]  # the packet files
 
-    def check_is_terra(self) -> None:
-        if (terra.CCSDS_SPACECRAFT_ID, terra.ANCILLARY_APID) not in self.sources:
-            found = "; ".join(f"spacecraft {craft}, APID {apid}" for craft, apid in self.sources)
-            raise DprepError(
-                "DPREP_E_NO_MATCHING_APID",
-                f"a construction record for {found or 'no APID'}, not for Terra (42), APID 4",
-            )
-
 
 def looks_like(head: bytes) -> bool:
     return bool(_DATA_SET_ID.fullmatch(head[4:40]))
@@ -73,6 +65,16 @@ def decode(data: bytes) -> ConstructionRecord:
     return ConstructionRecord(
         data_set, first, last, packets, octets, tuple(sources), tuple(names[1:])
     )
+
+
+def decode_terra(data: bytes) -> ConstructionRecord:
+    """The record, provided that it describes Terra's ancillary packets."""
+    record = decode(data)
+    if (terra.CCSDS_SPACECRAFT_ID, terra.ANCILLARY_APID) not in record.sources:
+        found = "; ".join(f"spacecraft {craft}, APID {apid}" for craft, apid in record.sources)
+        cause = f"a construction record for {found or 'no APID'}, not for Terra (42), APID 4"
+        raise DprepError("DPREP_E_NO_MATCHING_APID", cause)
+    return record
 
 
 def encode(record: ConstructionRecord) -> bytes:

@@ -103,7 +103,11 @@ def encode(ephem: Ephem, order: str = ">") -> bytes:
     blocks = np.zeros(len(time) // STATES + 1, DATA.newbyteorder(order))  # type: ignore[arg-type]
     states = np.full((len(blocks) * STATES, 6), SENTINEL)
     states[: len(time)] = np.hstack([ephem.records["position"], ephem.records["velocity"]]) / _UNITS
-    blocks["states"], blocks["step"], blocks["start"] = states.reshape(-1, STATES, 6), step, SENTINEL
+    blocks["states"], blocks["step"], blocks["start"] = (
+        states.reshape(-1, STATES, 6),
+        step,
+        SENTINEL,
+    )
     blocks["start"][: len(time[::STATES])] = _stamps(time[::STATES])
     return header.tobytes() + blocks.tobytes()
 
@@ -156,7 +160,9 @@ def _times(stamps: Floats, offsets: Floats, scale: str) -> Floats:
 def _stamps(tai93: Floats) -> Floats:
     days, seconds = timescale.days_and_seconds(tai93)
     dates = [timescale.date_of(day) for day in days.tolist()]
-    packed = [((d.year - 1900) * 10000 + d.month * 100 + d.day, d.timetuple().tm_yday) for d in dates]
+    packed = [
+        ((d.year - 1900) * 10000 + d.month * 100 + d.day, d.timetuple().tm_yday) for d in dates
+    ]
     return np.column_stack([packed, seconds])
 
 

@@ -51,7 +51,9 @@ class Level0:
 
 def looks_like(head: bytes) -> bool:
     """Whether it starts with a CCSDS header of version 0. Text that starts with a tab does not."""
-    return len(head) > 6 and head[0] >> 5 == 0 and not head[:6].strip().decode("latin-1").isprintable()
+    return (
+        len(head) > 6 and head[0] >> 5 == 0 and not head[:6].strip().decode("latin-1").isprintable()
+    )
 
 
 def starts_with_ancillary(head: bytes) -> bool:

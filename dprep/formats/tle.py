@@ -1,11 +1,13 @@
 """Two-line element sets, read only for the orbit count that they carry."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import pairwise
 from pathlib import Path
 
-from dprep import terra, timescale
+from dprep import segments, terra, timescale
 from dprep.errors import DprepError, blaming
 from dprep.formats.text import read_text
 from dprep.orbit.numbering import Anchor
@@ -33,6 +35,19 @@ class Tle:
         return Anchor(self.revolution + turns, round(self.epoch_tai93 + (turns + 0.5) * period))
 
 
+def anchor_from(tles: Sequence[Tle], wanted: Sequence[int], reach: int) -> Anchor:
+    """An anchor near the first of the segments `wanted` that has a TLE within `reach` segments."""
+    for segment in wanted:
+        middle = segments.start(segment) + segments.SECONDS / 2
+        tle = min(tles, key=lambda one: abs(one.epoch_tai93 - middle))
+        if abs(tle.epoch_tai93 - middle) <= max(reach, segments.PER_DAY) * segments.SECONDS:
+            return tle.anchor_near(middle)
+    cause = (
+        f"the TLE of {timescale.iso(tle.epoch_tai93)} is too far from the data; get a nearer one"
+    )
+    raise DprepError(CODE, cause)
+
+
 def read(path: Path) -> list[Tle]:
     """Terra's sets in a file, which may hold other satellites and name lines too."""
     with blaming(path):
@@ -40,7 +55,7 @@ def read(path: Path) -> list[Tle]:
         ours = f"{terra.CATALOGUE_NUMBER}"
         found = [
             _decode(first, second)
-            for first, second in zip(lines, lines[1:], strict=False)  # noqa: RUF007
+            for first, second in pairwise(lines)
             if first.startswith(f"1 {ours}") and second.startswith(f"2 {ours}")
         ]
         if not found:

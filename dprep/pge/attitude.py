@@ -25,7 +25,9 @@ _AXES_OF_EULER = [1, 2, 0]
 def from_edos(run: Run, p: EdosParameters, log: RunLog) -> Product:
     log_start(run, Stream.EDOS_ATTITUDE, log)
     packets = run.current.records
-    records = attitude_records(packets["time"], packets["axes"][:, _EULER_OF_AXES], packets["rates"])
+    records = attitude_records(
+        packets["time"], packets["axes"][:, _EULER_OF_AXES], packets["rates"]
+    )
     records["flags"][packets["flags"] & p.safe_mode_mask != 0] = Flag.SAFE_MODE
     pitch_rate = float(np.sort(packets["rates"][:, 1])[len(packets) // 2])
     lacking = abs(pitch_rate) < abs(pitch_rate - terra.ORBITAL_RATE)
@@ -107,7 +109,9 @@ def _finish(
         consistency.check_no_overlap(before.times, times, code, before.urs[0])
     if after:
         consistency.check_no_overlap(times, after.times, code, after.urs[0])
-    seams = (gaps.Seam(one.times[edge]) if one else None for one, edge in ((before, -1), (after, 0)))
+    seams = (
+        gaps.Seam(one.times[edge]) if one else None for one, edge in ((before, -1), (after, 0))
+    )
     found = gaps.find(times, run.span, p.attitude_cadence, *seams)
     records["flags"] = with_summary_bits(records["flags"] | found.flags())
     log_findings(records, "Attitude", log)

@@ -52,7 +52,8 @@ def _in_window(slots: Integers, counted: Mask, half: int) -> Integers:
     grid = np.zeros(slots[-1] + 2 * half + 2, np.int64)
     grid[slots + half + 1] = counted
     total = np.cumsum(grid)
-    return total[slots + 2 * half + 1] - total[slots]
+    counts: Integers = total[slots + 2 * half + 1] - total[slots]
+    return counts
 
 
 def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:

@@ -70,6 +70,15 @@ class Summary:
             faults.append("no node crossing in the good records")
         return faults
 
+    @property
+    def brief(self) -> str:
+        counts = {
+            "repaired": self.repaired,
+            "missing": self.missing,
+            "out of bounds": self.out_of_bounds,
+        }
+        return ", ".join([f"{self.records} records", *(f"{n} {k}" for k, n in counts.items() if n)])
+
     def _rounded(self, count: int) -> int:
         return min((200 * count + self.nominal) // (2 * self.nominal), 100)
 

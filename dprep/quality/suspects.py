@@ -78,7 +78,9 @@ def _mark_returns(jumps: list[int], level: Floats, slot: Floats, suspect: Mask) 
     at = 0
     while at < len(jumps):
         start = jumps[at]
-        ends = [end for end in jumps[at + 1 : at + 1 + LONGEST_BURST] if end - start <= LONGEST_BURST]
+        ends = [
+            end for end in jumps[at + 1 : at + 1 + LONGEST_BURST] if end - start <= LONGEST_BURST
+        ]
         offsets = [abs(level[end + 1] - level[start]) for end in ends]
         back = [
             i

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,29 +23,32 @@ _VARIABLE = re.compile(r"DPREP_(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB
 
 
 def load(
-    file: Path | None = None, overrides: Iterable[str] = (), environ: Mapping[str, str] = os.environ
+    file: Path | None = None, overrides: Iterable[str] = (), pcf: tuple[str, Tree] | None = None
 ) -> Settings:
+    """`pcf` is a PCF's name and parameters, which only `overrides` outrank."""
     layers: list[tuple[str, Tree]] = []
     if file:
         with blaming(file):
             layers.append((str(file), _toml(read_text(file, CODE))))
-    for variable, value in environ.items():
+    for variable, value in os.environ.items():
         if (match := _VARIABLE.fullmatch(variable)) and value:
             layers.append((f"${variable}", _nested([match[1], *match[2].split("__")], value)))
+    if pcf:
+        layers.append(pcf)
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or "." not in key:
             raise DprepError(CODE, "write it as SECTION.NAME=VALUE", f"--set {key}")
         layers.append((f"--set {key}", _nested(key.split("."), value)))
-    settings = combine(layers)
+    settings = _combine(layers)
     for pge in Pge:
-        if settings.of(pge).segment_seconds != segments.SECONDS:
+        if settings.of(pge).segment_seconds != segments.SECONDS and not pcf:
             cause = f"{pge.section}.segment_seconds must be 7200 except in a PCF"
             raise DprepError(CODE, cause, str(file or ""))
     return settings
 
 
-def combine(layers: Iterable[tuple[str, Tree]]) -> Settings:
+def _combine(layers: Iterable[tuple[str, Tree]]) -> Settings:
     """Settings from trees of values, each with the name of its source for error messages."""
     tree: Tree = {}
     sources: dict[str, str] = {}

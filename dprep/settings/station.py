@@ -60,8 +60,9 @@ class StationSettings(Section):
     max_file_bytes: int = setting(1 << 30, "Larger files are refused unread", "bytes", gt=0)
 
     @property
-    def lookback_segments(self) -> int:
-        return max(int(self.lookback_days * segments.PER_DAY), 1)
+    def reach(self) -> int:
+        """How many segments apart two may be, with no more than the look-back missing between."""
+        return int(self.lookback_days * segments.PER_DAY) + 1
 
 
 class MailSettings(Section):
@@ -116,7 +117,9 @@ class Subscription(Section):
 
 DEFAULT_SUBSCRIPTIONS = (
     *(
-        Subscription(name=stream, esdt=stream.native_esdt, missing_percent=1, out_of_bounds_percent=1)
+        Subscription(
+            name=stream, esdt=stream.native_esdt, missing_percent=1, out_of_bounds_percent=1
+        )
         for stream in (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
     ),
     Subscription(name="failures", failed_pge="any"),

@@ -3,7 +3,6 @@
 Every array has its components on the first axis, so that each row of a block is contiguous.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from dprep import rotations
 from dprep.quality.flags import Flag, bits
 from dprep.records import Flags, Floats, Integers, Mask, Records
+from dprep.terra import EULER_ORDER
 
 LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
@@ -59,9 +59,12 @@ class EphemerisTable(Table):
             terms[3, :, :-1] = (start + end - 2 * mean) * (rate * rate)
 
     @cached_property
-    def frames(self) -> Floats:
-        """The orbital frame at each record."""
+    def _frames(self) -> Floats:
         return rotations.orbital_frame(self._terms[0], self._terms[1])
+
+    def near(self, at: Integers) -> Floats:
+        """The orbital frame at the start of each interval."""
+        return self._frames.take(at, axis=1, mode="clip")
 
     def evaluate(self, at: Integers, into: Floats, position: Floats, velocity: Floats) -> None:
         constant, linear, square, cube = self._terms.take(at, axis=2, mode="clip")
@@ -94,12 +97,11 @@ class EphemerisTable(Table):
 class AttitudeTable(Table):
     """Spherical interpolation of the body-to-orbital quaternion, and linear rates."""
 
-    def __init__(self, records: Records, order: Sequence[int]) -> None:
+    def __init__(self, records: Records) -> None:
         super().__init__(records)
-        self.order = order
         # q(t) = q cos(wt) + p sin(wt), with p the unit quaternion at right angles to q.
         self._terms = terms = np.zeros((15, len(records)))
-        terms[:4] = rotations.from_euler(np.ascontiguousarray(records["euler"].T), order)
+        terms[:4] = rotations.from_euler(np.ascontiguousarray(records["euler"].T), EULER_ORDER)
         start, end = terms[:4, :-1], terms[:4, 1:]
         cosine = rotations.dot(start, end)
         across = (end - start * cosine) * np.copysign(1, cosine)
@@ -121,5 +123,5 @@ class AttitudeTable(Table):
         q += across
         change *= into
         np.add(terms[9:12], change, out=rates)
-        rotations.to_euler(q, self.order, euler)
+        rotations.to_euler(q, EULER_ORDER, euler)
         return q

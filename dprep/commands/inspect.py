@@ -1,0 +1,155 @@
+"""`dprep inspect`."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from dprep import segments
+from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
+from dprep.errors import DprepError, Status, blaming
+from dprep.formats import construction, delivery, hdf, met, text, toolkit
+from dprep.formats.delivery import Form
+from dprep.formats.granule import Granule
+from dprep.orbit.elements import Elements
+from dprep.quality.flags import Flag
+from dprep.quality.gaps import missing_between
+from dprep.records import Floats
+from dprep.settings.load import load
+from dprep.settings.station import Settings
+from dprep.terra import FDD
+from dprep.timescale import iso
+
+Facts = dict[str, Any]
+_MET_ITEMS = (
+    "LocalGranuleID ShortName ProductionDateTime RangeBeginningDate RangeBeginningTime "
+    "RangeEndingDate RangeEndingTime AutomaticQualityFlag AutomaticQualityFlagExplanation "
+    "QAPercentInterpolatedData QAPercentMissingData QAPercentOutofBoundsData InputPointer"
+)
+
+
+@click.command(cls=Command)
+@click.argument("files", nargs=-1, required=True, type=PATH)
+@as_json
+@with_settings
+def inspect(
+    files: tuple[Path, ...], as_json: bool, config: Path | None, overrides: tuple[str, ...]
+) -> None:
+    """Describe any input or product: its kind, times, quality, source and inputs."""
+    settings, found = load(config, overrides), []
+    for path in files:
+        facts: Facts = {"file": str(path)}
+        try:
+            with blaming(path):
+                _describe(path, settings, facts)
+        except DprepError as error:
+            facts["error"] = str(error)
+            click.echo(f"Error: {error}", err=True)
+        found.append(facts)
+        if not as_json and facts.keys() - {"file", "error"}:
+            print_table(["", ""], _rows(facts), str(path))
+    if as_json:
+        click.echo(json.dumps(found[0] if len(found) == 1 else found, indent=2))
+    sys.exit(Status.FATAL if any("error" in facts for facts in found) else 0)
+
+
+def _describe(path: Path, settings: Settings, facts: Facts) -> None:
+    with path.open("rb") as file:
+        data = delivery.read_limited(file, settings)
+    if toolkit.looks_like(data):
+        facts |= _granule(toolkit.read(path), "HDF4" if hdf.looks_like(data) else "native")
+    elif b"INVENTORYMETADATA" in data[:200]:
+        odl = text.decode(data)
+        facts["kind"] = "inventory metadata"
+        facts |= {name: met.value_of(odl, name.upper()) for name in _MET_ITEMS.split()}
+    elif (form := delivery.identify(data, settings)) is Form.CONSTRUCTION:
+        record = construction.decode(data)
+        facts |= {"kind": str(form), "data_set": record.data_set, "packets": record.packets}
+        facts |= {"start": iso(record.first_tai93, 6), "end": iso(record.last_tai93, 6)}
+        facts["sources"] = [{"spacecraft": craft, "apid": apid} for craft, apid in record.sources]
+        facts |= {"bytes": record.octets, "files": list(record.files)}
+    else:
+        facts |= {"kind": str(form), "esdt": form.pge.input_esdt, "pge": str(form.pge)}
+        content = delivery.decode(data, form, settings, any_object=True)
+        epsilon = settings.of(form.pge).clock_epsilon_seconds
+        held = segments.split(delivery.without_closing_record(content, epsilon)["time"])
+        facts |= _times(content.records["time"]) | {"segments": sum(1 for _ in held)}
+        if content.elements:
+            facts["elements"] = _elements(content.elements)
+        if form is not Form.LEVEL0:
+            try:
+                delivery.decode(data, form, settings)
+            except DprepError as error:
+                facts["would_be_refused"] = str(error)
+
+
+def _times(time: Floats) -> Facts:
+    interval = float(np.median(np.diff(time))) if len(time) > 1 else None
+    missing = missing_between(time, interval or 1)
+    return {
+        "start": iso(time[0], 6),
+        "end": iso(time[-1], 6),
+        "records": len(time),
+        "interval_seconds": interval and round(interval, 4),
+        "gaps": int(np.count_nonzero(missing)),
+        "records_missing_in_gaps": int(missing.sum()),
+    }
+
+
+def _elements(elements: Elements) -> Facts:
+    return dict(zip(Elements._fields, elements, strict=True))
+
+
+def _granule(granule: Granule, encoding: str) -> Facts:
+    header = granule.header
+    words, counts = np.unique(granule.records["flags"], return_counts=True)
+    shares = [round(share, 4) for share in header["qaStatistics"].tolist()]
+    facts = {
+        "kind": f"{'ephemeris' if granule.is_ephemeris else 'attitude'} granule",
+        "encoding": encoding,
+        "source": granule.source,
+        "supplied_by": "FDD" if granule.source == FDD else "EDOS",
+        "inputs": list(granule.urs),
+        **_times(granule.records["time"]),
+        "percent": dict(zip(("interpolated", "missing", "out_of_bounds"), shares, strict=False)),
+        "flags": [
+            {"flag": hex(word), "records": count, "meaning": Flag(word).words()}
+            for word, count in zip(words.tolist(), counts.tolist(), strict=True)
+        ],
+    }
+    if not granule.is_ephemeris:
+        return facts | {"euler_order": "-".join(map(str, granule.euler_order))}
+    if not (np.abs([granule.orbits["ascending"], granule.orbits["descending"]]) < 6e9).all():
+        raise DprepError("DPREP_E_FILE_ACCESS", "an orbit record has an impossible time")
+    orbits = [
+        {
+            "number": number,
+            "ascending": iso(ascending, 3),
+            "descending": iso(descending, 3),
+            "longitude_degrees": round(math.degrees(longitude), 6),
+        }
+        for number, _, ascending, descending, longitude in granule.orbits.tolist()
+    ]
+    kepler = Elements._make([*header["keplerElements"].tolist(), header["keplerEpochTai"].item()])
+    period = round(header["orbitalPeriod"].item(), 3)
+    return facts | {"orbits": orbits, "period_seconds": period, "elements": _elements(kepler)}
+
+
+def _rows(facts: Facts) -> list[tuple[str, str]]:
+    def plain(value: object) -> str:
+        if isinstance(value, dict):
+            return ", ".join(
+                f"{key.replace('_', ' ')} {plain(item)}" for key, item in value.items()
+            )
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    return [
+        ("" if at else key.replace("_", " "), plain(item))
+        for key, value in facts.items()
+        if key not in ("file", "error")
+        for at, item in enumerate(value if isinstance(value, list) else [value])
+    ]

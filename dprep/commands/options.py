@@ -1,0 +1,97 @@
+"""What the commands share: options, argument types, and errors without a traceback."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from dprep import timescale
+from dprep.errors import DprepError, Status, printable
+from dprep.production import orders
+from dprep.settings.load import CODE as BAD_SETTING
+
+F = TypeVar("F", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path)
+FOLDER = click.Path(path_type=Path, file_okay=False)
+
+
+class Command(click.Command):
+    """Exits 2 for a bad setting and 200 for any other fault, with one line that says why."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            cause = error.strerror or str(error)
+            fault = DprepError("DPREP_E_FILE_ACCESS", cause, str(error.filename or ""))
+        except DprepError as error:
+            fault = error
+        click.echo(f"Error: {fault}", err=True)
+        sys.exit(2 if fault.code == BAD_SETTING else Status.FATAL)
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    """An argument read by one of our own parsers."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except DprepError as error:
+            self.fail(error.cause, param, ctx)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _time(text: str) -> float:
+    try:
+        tai93 = float(text)
+    except ValueError:
+        return timescale.parse(text)
+    if not timescale.FIRST_DAY < tai93 / timescale.DAY < timescale.LAST_DAY - 1:
+        raise ValueError(f"{text} is not a TAI93 time from 1972 to 2199")
+    return tai93
+
+
+TIME = Parsed("time", _time)
+ORBIT = Parsed("N[@TIME]", orders.parse_orbit)
+
+
+def with_settings(command: F) -> F:
+    command = click.option(
+        "--set",
+        "overrides",
+        multiple=True,
+        metavar="SECTION.NAME=VALUE",
+        help="Change one setting.",
+    )(command)
+    return click.option("--config", type=PATH, help="Settings file (TOML).")(command)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Cells are plain text, whatever markup or control characters they hold."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(header))
+    for at, name in enumerate(header):
+        table.add_column(name, overflow="fold", no_wrap=at < len(header) - 1)
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 400)
+    if title:
+        console.print(Text(printable(title), "bold"))
+    with console.capture() as captured:
+        console.print(table)
+    click.echo("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))

@@ -1,0 +1,39 @@
+"""`dprep pge`, and the same under the paper's three PGE names."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from dprep.commands.options import PATH, Command, with_settings
+from dprep.errors import Status, printable
+from dprep.production import pcf_run
+from dprep.terra import Pge
+
+
+@click.command(cls=Command)
+@click.argument("kind", type=click.Choice([str(one) for one in Pge], case_sensitive=False))
+@click.option("--pcf", type=PATH, required=True, envvar="PGS_PC_INFO_FILE", show_envvar=True)
+@with_settings
+def pge(kind: str, pcf: Path, config: Path | None, overrides: tuple[str, ...]) -> None:
+    """Run one PGE from a process control file. Exits 0, 216 (replace) or 200 (fatal)."""
+    status, report = pcf_run.run(Pge(kind), pcf, config, overrides)
+    for line in report:
+        click.echo(printable(line), err=status is Status.FATAL)
+    sys.exit(status)
+
+
+def _as(kind: Pge) -> None:
+    pge([kind, *sys.argv[1:]], prog_name=kind.executable)
+
+
+def edos() -> None:
+    _as(Pge.EDOS)
+
+
+def fdd_attitude() -> None:
+    _as(Pge.FDD_ATTITUDE)
+
+
+def fdd_ephemeris() -> None:
+    _as(Pge.FDD_EPHEMERIS)

@@ -1,0 +1,96 @@
+"""`dprep process`."""
+
+import sys
+from collections import Counter
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TaskID
+
+from dprep import segments
+from dprep.commands.options import FOLDER, ORBIT, PATH, Command, print_table, with_settings
+from dprep.errors import DprepError
+from dprep.formats import tle
+from dprep.orbit.numbering import Anchor
+from dprep.production import batch
+from dprep.production.planner import State
+from dprep.settings.load import load
+
+_MOST_ROWS = 60
+
+
+@click.command(cls=Command)
+@click.argument("paths", nargs=-1, required=True, type=PATH)
+@click.option("--out", required=True, type=FOLDER, help="Folder for the products.")
+@click.option("--initial-orbit", type=ORBIT, multiple=True, help="The orbit in progress at TIME.")
+@click.option("--tle", "tle_file", type=PATH, help="Take the orbit number from a recent TLE.")
+@click.option("--jobs", type=click.IntRange(1, 256), default=1, help="Processes to use.")
+@with_settings
+def process(
+    paths: tuple[Path, ...],
+    out: Path,
+    initial_orbit: tuple[Anchor | int, ...],
+    tle_file: Path | None,
+    jobs: int,
+    config: Path | None,
+    overrides: tuple[str, ...],
+) -> None:
+    """Turn raw files or folders into products, with no server.
+
+    Exits 0, 216 if replacement data is needed, or 200 if a delivery failed or a segment halted.
+    """
+    settings, tles = load(config, overrides), tle.read(tle_file) if tle_file else []
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    # No refresh thread: worker processes are forked while the bar is up.
+    with Progress(
+        *columns, console=console, auto_refresh=False, disable=not console.is_terminal
+    ) as bar:
+        stages: dict[str, TaskID] = {}
+
+        def advance(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                stages[stage] = bar.add_task(stage, total=total)
+            bar.update(stages[stage], completed=done, refresh=done % (total // 200 + 1) == 0)
+
+        try:
+            report = batch.process(paths, out, settings, initial_orbit, tles, jobs, advance)
+        except BrokenExecutor:
+            cause = "a worker process was killed; run the command again to finish"
+            raise DprepError("DPREP_E_ABORT", cause) from None
+    _show(report, out)
+    sys.exit(report.status)
+
+
+def _show(report: batch.Report, out: Path) -> None:
+    rows = report.rows
+    if len(rows) > _MOST_ROWS:
+        rows = [row for row in rows if row.state not in (State.PASSED, State.REPAIRED)]
+    if rows:
+        print_table(
+            ["Segment", "Stream", "State", "Orbits", "Detail"],
+            (
+                (
+                    segments.iso(row.segment),
+                    row.stream,
+                    row.state,
+                    f"{row.orbits[0]}-{row.orbits[-1]}" if row.orbits else "",
+                    row.detail,
+                )
+                for row in rows[: 10 * _MOST_ROWS]
+            ),
+        )
+    for note in report.notes:
+        click.echo(note)
+    for row in report.rows:
+        if row.state is State.NEEDS_REPLACEMENT:
+            click.echo(f"Ask FDD for {row.stream}: {segments.span(row.segment)}")
+    for hole in report.holes:
+        click.echo(f"Ask FDD for {hole.stream}: {segments.span(hole.first, hole.last)} (no data)")
+    for error in report.rejected:
+        click.echo(f"Error: {error}", err=True)
+    counts = Counter(str(row.state) for row in report.rows) + Counter(rejected=len(report.rejected))
+    tally = ", ".join(f"{count} {state}" for state, count in counts.items()) or "Nothing made"
+    click.echo(f"{tally}. Output is in {out}. Status {report.status}.")

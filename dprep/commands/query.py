@@ -1,0 +1,84 @@
+"""`dprep query`, and the options that it shares with `dprep export`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
+from dprep.quality.flags import Flag
+from dprep.timeline import export
+from dprep.timeline.timeline import ATTITUDE_CHOICES, Timeline
+
+
+def _mask(text: str) -> int:
+    mask = 0
+    for part in text.upper().replace("-", "_").replace("|", ",").split(","):
+        if part in Flag.__members__:
+            mask |= Flag[part]
+        elif part[:1].isdigit() and 0 <= int(part, 0) < 1 << 32:
+            mask |= int(part, 0)
+        else:
+            raise ValueError(f"give a number or names from {', '.join(Flag.__members__).lower()}")
+    return mask
+
+
+def with_timeline(command: F) -> F:
+    for option in (
+        click.option("--words", is_flag=True, help="Show flags in words."),
+        click.option(
+            "--mask",
+            type=Parsed("flags", _mask),
+            default="toolkit_default",
+            help="Flags that make a point unusable: a number, or names such as `fatal`.",
+        ),
+        click.option("--attitude", type=click.Choice(ATTITUDE_CHOICES), default="fdd"),
+        click.argument("paths", nargs=-1, required=True, type=PATH),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command(cls=Command)
+@with_timeline
+@click.option("--at", "times", type=TIME, multiple=True, required=True, help="UTC or TAI93.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@as_json
+def query(
+    paths: tuple[Path, ...],
+    attitude: Any,
+    mask: int,
+    words: bool,
+    times: tuple[float, ...],
+    as_csv: bool,
+    as_json: bool,
+) -> None:
+    """Position, velocity and attitude at given times, from granules or an archive."""
+    timeline = Timeline(paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask)
+    states = timeline.at(list(times))
+    if as_csv:
+        sys.stdout.writelines(export.as_csv([states], words))
+    elif as_json:
+        rows = [dict(zip(export.COLUMNS, row, strict=True)) for row in export.rows(states, words)]
+        click.echo(json.dumps(rows, indent=2))
+    else:
+        for utc, tai93, *rest, orbit_flags, attitude_flags, usable in export.rows(states, False):
+            lines: list[tuple[str, str]] = [
+                (label, "no data" if part[0] is None else "  ".join(f"{v:{form}}" for v in part))
+                for label, part, form in (
+                    ("position (m)", rest[0:3], "15.3f"),
+                    ("velocity (m/s)", rest[3:6], "15.6f"),
+                    ("yaw, roll, pitch (rad)", rest[6:9], "15.9f"),
+                    ("X, Y, Z rates (rad/s)", rest[9:12], "15.9f"),
+                    ("quaternion", rest[12:16], "15.9f"),
+                )
+            ]
+            for label, word in (
+                ("ephemeris flags", orbit_flags),
+                ("attitude flags", attitude_flags),
+            ):
+                lines.append((label, f"{word:#x} ({Flag(word).words()})"))
+            lines.append(("usable", "yes" if usable else "no"))
+            print_table(["", ""], lines, f"{utc}  (TAI93 {tai93:.6f})")

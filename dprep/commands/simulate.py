@@ -1,0 +1,71 @@
+"""`dprep simulate`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dprep import durable, segments, timescale
+from dprep.commands.options import FOLDER, TIME, Command, F, Parsed
+from dprep.simulator import deliveries, flight
+from dprep.simulator.deliveries import Fault
+from dprep.terra import Pge
+
+
+def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
+    def parse(text: str) -> Fault:
+        count, at, time = text.partition("@")
+        if not (at and count.isdigit()):
+            raise ValueError("write it as COUNT@TIME, like 400@2021-04-09T03:00:00Z")
+        return Fault(kind, timescale.parse(time), int(count))
+
+    return click.option(f"--{kind}", type=Parsed("COUNT@TIME", parse), multiple=True, help=meaning)
+
+
+@click.command(cls=Command, context_settings={"show_default": True})
+@click.argument("folder", type=FOLDER)
+@click.option("--start", type=TIME, default="2021-04-09", help="A time in the first segment.")
+@click.option("--segments", "count", type=click.IntRange(1, 200_000), default=3)
+@click.option(
+    "--kind",
+    "kinds",
+    type=click.Choice([str(one) for one in Pge]),
+    multiple=True,
+    default=["edos"],
+    help="What to deliver; may be repeated.",
+)
+@click.option("--attitude-format", type=click.Choice(["fixed", "aem"]), default="fixed")
+@click.option("--ephemeris-format", type=click.Choice(["ephem", "oem"]), default="ephem")
+@click.option("--construction-records", is_flag=True, help="Add file 00 to each EDOS data set.")
+@_fault("gap", "Leave out packets.")
+@_fault("spike", "Move packets' positions outwards by 800 m.")
+@_fault("safe-mode", "Mark packets as in safe mode.")
+@_fault("attitude-gap", "Leave out FDD attitude records.")
+def simulate(
+    folder: Path,
+    start: float,
+    count: int,
+    kinds: tuple[str, ...],
+    attitude_format: str,
+    ephemeris_format: str,
+    construction_records: bool,
+    **requested: tuple[Fault, ...],
+) -> None:
+    """Write a Terra-like flight in the raw formats, with faults on request."""
+    faults = [fault for some in requested.values() for fault in some]
+    first, written = segments.containing(start), 0
+    for segment in range(first, first + count):
+        files: deliveries.Files = {}
+        if Pge.EDOS in kinds:
+            files |= deliveries.edos(segment, faults, record=construction_records)
+        if Pge.FDD_ATTITUDE in kinds:
+            files |= deliveries.fdd_attitude(segment, faults, attitude_format)
+        if Pge.FDD_EPHEMERIS in kinds:
+            files |= deliveries.fdd_ephemeris(segment, ephemeris_format)
+        for name, data in files.items():
+            durable.write(folder / name, data)
+        written += len(files)
+    orbit = max(flight.orbit_number(segments.start(first)), 0)
+    click.echo(f"Wrote {written} files to {folder}, for {segments.span(first, first + count - 1)}.")
+    click.echo(f"Process them with --initial-orbit {orbit}@{segments.iso(first)}")

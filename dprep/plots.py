@@ -1,0 +1,215 @@
+"""Quick-look plots of one granule. All that they show comes from the granule itself."""
+
+import io
+import threading
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MultipleLocator
+
+from dprep import rotations, segments, terra, timescale
+from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Granule
+from dprep.orbit import frames
+from dprep.orbit.elements import EARTH_RADIUS, EARTH_RATE
+from dprep.quality import spikes
+from dprep.quality.flags import BAD, Flag, bits, in_range
+from dprep.records import Floats, Mask, magnitude
+from dprep.segments import Span
+from dprep.settings.parameters import EdosParameters
+
+INK, REPAIRED, RED, YELLOW, GAP = "#1f4e79", "#00876c", "#c62828", "#d99a00", "#f6d9d5"
+_ARCSECONDS = 648000 / np.pi
+_FLATTENING = 1 / 298.257223563
+_DRAWING = threading.Lock()  # Matplotlib's font cache is not safe between threads
+
+
+def quick_look(granule: Granule, title: str, form: str = "png") -> bytes:
+    with _DRAWING, np.errstate(all="ignore"):
+        figure = Figure(figsize=(11, 8.2 if granule.is_ephemeris else 6.8), layout="constrained")
+        sheet = _Sheet(granule)
+        (_ephemeris if granule.is_ephemeris else _attitude)(figure, sheet)
+        interpolated, missing, out_of_bounds, _ = granule.header["qaStatistics"]
+        figure.suptitle(
+            f"{title}\n{granule.source}, {sheet.span}:  {interpolated:.2f}% interpolated, "
+            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds",
+            fontsize=11,
+            parse_math=False,
+        )
+        figure.legend(handles=sheet.legend(), loc="outside lower center", ncols=7, frameon=False)
+        image = io.BytesIO()
+        figure.savefig(image, format=form, dpi=100)
+        return image.getvalue()
+
+
+class _Sheet:
+    """The time axis, gaps and marks that every panel of a granule shares."""
+
+    def __init__(self, granule: Granule) -> None:
+        self.granule, self.time = granule, granule.records["time"]
+        flags = granule.records["flags"]
+        self.repaired = (flags & bits(Flag.REPAIRED)) != 0
+        self.bad = (flags & BAD) != 0
+        self.sane = in_range(flags)
+        # Filled records may start up to a minute before the segment.
+        first = segments.containing(min(self.time[0] + 61, self.time[-1]))
+        self.span = segments.span(first, segments.containing(self.time[-1]))
+        edges = np.concatenate([[self.span.start], self.time, [self.span.end]])
+        usual = np.median(np.diff(edges))
+        wide = np.flatnonzero(np.diff(edges) > 1.5 * usual)
+        self.gaps = [Span(edges[at], edges[at + 1]) for at in wide]
+        self._breaks = wide[(wide > 0) & (wide < len(self.time))]
+
+    def broken(self, values: Floats) -> Floats:
+        """With NaN in each gap, so that no line is drawn across it."""
+        return np.insert(values, self._breaks, np.nan)
+
+    def panel(self, axes: Axes, title: str, values: Floats, shown: Mask) -> None:
+        values = np.where(shown, values, np.nan)
+        minutes = (self.time - self.span.start) / 60
+        axes.plot(self.broken(minutes), self.broken(values), color=INK, linewidth=0.9)
+        axes.plot(
+            minutes[self.repaired], values[self.repaired], "o", color=REPAIRED, markersize=3.5
+        )
+        foot = axes.get_xaxis_transform()
+        marks = minutes[self.bad]
+        axes.plot(marks, np.full(len(marks), 0.03), "x", color=RED, markersize=4, transform=foot)
+        bars = [((gap.start - self.span.start) / 60, gap.seconds / 60) for gap in self.gaps]
+        axes.broken_barh(
+            bars,
+            (0, 1),
+            transform=foot,
+            facecolor=GAP,
+            edgecolor="#d9958c",
+            hatch="//",
+            linewidth=0.6,
+        )
+        axes.set_xlim(min(minutes[0], 0), self.span.seconds / 60)
+        axes.xaxis.set_major_locator(
+            MultipleLocator(20 * round(self.span.seconds / segments.SECONDS))
+        )
+        axes.xaxis.set_major_formatter(
+            FuncFormatter(lambda at, _: timescale.iso(self.span.start + at * 60 + 1)[11:16])
+        )
+        axes.ticklabel_format(axis="y", useOffset=False)
+        _dress(axes, title)
+
+    def legend(self) -> list[Line2D | Patch]:
+        handles: list[Line2D | Patch] = [
+            Patch(facecolor=GAP, edgecolor="#d9958c", hatch="//", label="gap"),
+            Line2D([], [], color=RED, marker="x", linestyle="", label="flagged"),
+            Line2D([], [], color=YELLOW, linestyle="--", label="yellow limit"),
+            Line2D([], [], color=RED, linestyle="-", label="red limit"),
+        ]
+        if self.granule.is_ephemeris:
+            handles += [
+                Line2D([], [], color=colour, marker=marker, linestyle="", label=label)
+                for colour, marker, label in (
+                    (REPAIRED, "o", "repaired"),
+                    ("black", "^", "ascending node"),
+                    ("black", "v", "descending node"),
+                )
+            ]
+        return handles
+
+
+def _dress(axes: Axes, title: str) -> None:
+    axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
+    axes.grid(color="#e6e9ed", linewidth=0.6)
+    axes.set_axisbelow(True)
+    axes.tick_params(labelsize=9)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _limits(axes: Axes, yellow: float, red: float, signs: tuple[int, ...] = (-1, 1)) -> None:
+    for sign in signs if red else ():
+        axes.axhline(sign * yellow, color=YELLOW, linestyle="--", linewidth=1)
+        axes.axhline(sign * red, color=RED, linewidth=1)
+
+
+def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
+    granule, records = sheet.granule, sheet.granule.records
+    sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
+    x, y, z = frames.true_of_date(float(sheet.time[0])) @ records["position"].T
+    latitude = np.arctan2(z, np.hypot(x, y))
+    altitude = sizes[0] - EARTH_RADIUS * (1 - _FLATTENING * np.sin(latitude) ** 2)
+    grid = figure.subplot_mosaic("AB;CD;EE", height_ratios=[1, 1, 1.7])
+    sheet.panel(grid["A"], "Altitude (km)", altitude / 1e3, sheet.sane)
+    sheet.panel(grid["B"], "Speed (m/s)", sizes[1], sheet.sane)
+
+    given = dict(zip(EPHEMERIS_QA_IDS, granule.header["qaParameters"].tolist(), strict=True))
+    absolute, tested = bool(given[5025]), granule.source != terra.FDD and given[5005] > 0
+    interval = float(np.median(np.diff(sheet.time))) if len(sheet.time) > 1 else 1.0
+    window = {"window_max": int(given[5000]) | 1} if 7 <= given[5000] <= 301 else {}
+    p = EdosParameters().model_copy(
+        update={"interval_seconds": interval, "absolute_limits": absolute, **window}
+    )
+    scores = np.full(sizes.shape, np.nan)
+    sane = sheet.sane & np.isfinite(sizes).all(axis=0)
+    scores[:, sane] = spikes.analyse(sheet.time[sane], sizes[:, sane], p).scores
+    for key, row, name, unit, id in (
+        ("C", 0, "Position", "m", 5004),
+        ("D", 1, "Velocity", "m/s", 5006),
+    ):
+        yellow, red = (given[id], given[id + 1]) if tested else (0, 0)
+        values = np.clip(scores[row], -1.25 * red, 1.25 * red) if red else scores[row]
+        sheet.panel(grid[key], f"{name} residual ({unit if absolute else 'SD'})", values, sane)
+        _limits(grid[key], yellow, red)
+
+    turned = frames.sidereal_time(sheet.time[:1]) + EARTH_RATE * (sheet.time - sheet.time[0])
+    longitude = frames.wrapped(np.arctan2(y, x) - turned)
+    _ground_track(grid["E"], sheet, np.degrees(longitude), np.degrees(latitude))
+
+
+def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats) -> None:
+    east, north = sheet.broken(np.where(sheet.sane, longitude, np.nan)), sheet.broken(latitude)
+    east[1:][np.abs(np.diff(east)) > 180] = np.nan
+    axes.plot(east, north, color=INK, linewidth=1.2)
+    axes.plot(
+        longitude[sheet.repaired], latitude[sheet.repaired], "o", color=REPAIRED, markersize=3.5
+    )
+    axes.annotate(
+        "start", (longitude[0], latitude[0]), (5, 3), textcoords="offset points", fontsize=9
+    )
+    axes.plot(longitude[0], latitude[0], "s", color=INK, markersize=4)
+    for number, _, ascending, descending, under in sheet.granule.orbits.tolist():
+        opposite = under + np.pi + EARTH_RATE * (descending - ascending)
+        for time, where, marker in ((ascending, opposite, "^"), (descending, under, "v")):
+            if sheet.span.start <= time < sheet.span.end:
+                point = float(np.degrees(frames.wrapped(np.array(where)))), 0.0
+                axes.plot(*point, marker, color="black", markersize=7)
+                side = 1 if point[0] < 140 else -1
+                axes.annotate(
+                    f"orbit {number}\n{timescale.iso(time)[11:19]}",
+                    point,
+                    (8 * side, 4),
+                    textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    fontsize=9,
+                )
+    axes.set(
+        xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 30), yticks=range(-90, 91, 30)
+    )
+    _dress(axes, "Ground track (degrees east and north)")
+
+
+def _attitude(figure: Figure, sheet: _Sheet) -> None:
+    granule = sheet.granule
+    given = dict(zip(ATTITUDE_QA_IDS, granule.header["qaParameters"] * _ARCSECONDS, strict=True))
+    euler = granule.records["euler"].T
+    if granule.euler_order != terra.EULER_ORDER:
+        euler = rotations.to_euler(
+            rotations.from_euler(euler, granule.euler_order), terra.EULER_ORDER
+        )
+    grid = figure.subplots(3, 2)
+    for axis, (name, column) in enumerate((("Roll", 1), ("Pitch", 2), ("Yaw", 0))):
+        sheet.panel(grid[axis, 0], f"{name} (arcsec)", euler[column] * _ARCSECONDS, sheet.sane)
+        _limits(grid[axis, 0], given[5010 + axis], given[5013 + axis])
+        rate = granule.records["rates"][:, axis] * _ARCSECONDS
+        sheet.panel(grid[axis, 1], f"{'XYZ'[axis]} rate (arcsec/s)", rate, sheet.sane)
+        # The Y rate carries the orbital rate, so only its negative limits are near.
+        _limits(
+            grid[axis, 1], given[5019 + axis], given[5016 + axis], (-1,) if axis == 1 else (-1, 1)
+        )

@@ -1,0 +1,168 @@
+"""One PGE run on one segment: read the inputs of its recipes, and stage whatever has changed."""
+
+import secrets
+import time
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from dprep import segments
+from dprep.errors import DprepError
+from dprep.formats import toolkit
+from dprep.formats.granule import Granule
+from dprep.pge import attitude, ephemeris
+from dprep.pge.run import Input, Product, Run, log_profile_change
+from dprep.production import publication
+from dprep.production.archive import Archive
+from dprep.production.ledger import Ledger, Slot, Version
+from dprep.production.rules import Recipe
+from dprep.production.shelf import Shelf
+from dprep.runlog import RunLog
+from dprep.settings.station import Settings
+from dprep.terra import ESDT_VERSION, Pge, Stream
+
+
+@dataclass
+class Outcome:
+    ledger: Ledger  # the segment's next revision
+    log: RunLog
+    made: list[Version] = field(default_factory=list)
+    failures: list[tuple[Recipe, DprepError]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Workshop:
+    shelf: Shelf
+    archive: Archive
+    settings: Settings
+
+    def stage(
+        self,
+        ledger: Ledger,
+        recipes: Sequence[Recipe],
+        bench: Path,
+        refusal: DprepError | None = None,
+    ) -> Outcome:
+        """Run recipes of one PGE onto `bench`. With a `refusal`, fail them all without running."""
+        pge, slots = recipes[0].pge, dict(ledger.slots)
+        log = RunLog(pge.executable)
+        log.add("DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}")
+        now = time.strftime("%Y%j%H%M%S", time.gmtime())
+        log_name = f"{pge}.{segments.stamp(ledger.segment)}.{now}.{secrets.token_hex(2)}.log"
+        outcome = Outcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
+        for recipe in recipes:
+            old = ledger.slot(recipe.stream)
+            slot = replace(old, fingerprint=recipe.fingerprint, pge=pge, log=log_name, error="")
+            try:
+                if refusal:
+                    raise refusal
+                run, product = self._make(recipe, log)
+            except DprepError as error:
+                log.abort(error)
+                outcome.failures.append((recipe, error))
+                slots[recipe.stream] = replace(slot, error=str(error))
+                continue
+            if (
+                old.current
+                and old.redo == recipe.redo
+                and self._is_same(old.current, product, recipe)
+            ):
+                log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.current.name} stands")
+            else:
+                version = self._write(recipe, run, product, old, bench, log_name)
+                log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
+                outcome.made.append(version)
+                slot = replace(retired(slot), current=version, redo=recipe.redo)
+            slots[recipe.stream] = slot
+        if not outcome.failures:
+            asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
+            log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
+        log.add("DPREP_M_END", "End of run")
+        (bench / log_name).write_text(str(log), "utf-8")
+        return outcome
+
+    def _make(self, recipe: Recipe, log: RunLog) -> tuple[Run, Product]:
+        neighbours = (
+            self.shelf.input(one) if one else None for one in (recipe.preceding, recipe.following)
+        )
+        run = Run(segments.span(recipe.segment), self.shelf.input(recipe.own), *neighbours)
+        boots = recipe.count and recipe.count.boots and not recipe.preceding
+        log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
+        orbit = [self._ephemeris(*product) for product in recipe.ephemeris]
+        try:
+            if recipe.stream is Stream.EDOS_ATTITUDE:
+                return run, attitude.from_edos(run, self.settings.edos, log)
+            if recipe.stream is Stream.FDD_ATTITUDE:
+                own = any(segment == recipe.segment for segment, _ in recipe.ephemeris)
+                p = self.settings.fdd_attitude
+                return run, attitude.from_fdd(run, orbit if own else [], p, log)
+            assert recipe.count, "the rules halt a segment that has no count"
+            if recipe.count.warning:
+                log.add("DPREP_N_NOTICE", f"Warning: {recipe.count.warning}")
+            return run, ephemeris.make(run, recipe.count.origin, self.settings, log)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            log.add("DPREP_E_ERROR", traceback.format_exc())
+            cause = f"a fault in DPREP itself ({error!r}); please report it with the run's log"
+            raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, run.urs[0]) from error
+
+    def _ephemeris(self, segment: int, name: str) -> Input:
+        path = self.archive.find(segment, name) or self.archive.product_path(segment, name)
+        return product_input(toolkit.read(path), product_ur(name))
+
+    def _is_same(self, version: Version, product: Product, recipe: Recipe) -> bool:
+        """Whether the archive already holds this, give or take its input pointers."""
+        paths = [self.archive.product_path(recipe.segment, name) for name in version.files]
+        if (version.summary, version.replace) != (product.summary, product.replace):
+            return False
+        try:
+            old, new = toolkit.read(paths[0]), product.granule
+        except DprepError:
+            return False
+        old.header["nURs"] = new.header["nURs"]
+        return all(path.exists() for path in paths) and all(
+            getattr(old, part).tobytes() == getattr(new, part).tobytes()
+            for part in ("header", "records", "orbits")
+        )
+
+    def _write(
+        self, recipe: Recipe, run: Run, product: Product, old: Slot, bench: Path, log_name: str
+    ) -> Version:
+        p, stamp = self.settings.of(recipe.pge), segments.stamp(recipe.segment)
+        last = old.current or (old.superseded[-1] if old.superseded else None)
+        # The later version must have the later name, even within one second.
+        produced = max(time.time(), int(last.produced) + 1 if last else 0)
+        while self.archive.find(
+            recipe.segment, publication.local_ids(recipe.stream, p.platform, stamp, produced)[0]
+        ):
+            produced += 1
+        return Version(
+            publication.write(product, bench, stamp, produced, p, reprocessed=bool(last)),
+            produced,
+            recipe.pge,
+            run.profile,
+            recipe.own.key,
+            product.granule.urs,
+            product.summary,
+            product.replace,
+            tuple(product.granule.orbits["number"].tolist()),
+            log_name,
+        )
+
+
+def retired(slot: Slot) -> Slot:
+    """The slot with its product moved among the earlier versions."""
+    if slot.current is None:
+        return slot
+    return replace(slot, current=None, superseded=(*slot.superseded, slot.current))
+
+
+def product_ur(name: str) -> str:
+    return f"LGID:{name.partition('.')[0]}:{ESDT_VERSION}:{name}"
+
+
+def product_input(granule: Granule, ur: str) -> Input:
+    from_fdd = Pge.FDD_EPHEMERIS if granule.is_ephemeris else Pge.FDD_ATTITUDE
+    return Input(
+        from_fdd if granule.source == from_fdd.source else Pge.EDOS, granule.records, (ur,)
+    )

@@ -1,0 +1,52 @@
+"""The record of what has been made for one segment. Writing it is what publishes a product."""
+
+from dataclasses import dataclass, field
+
+from dprep.quality.summary import Summary
+from dprep.terra import Pge, Stream
+
+
+@dataclass(frozen=True)
+class Version:
+    """One product: a native granule and an HDF one, each with its `.met`."""
+
+    files: dict[str, str]  # name to SHA-256, the native granule first
+    produced: float  # Unix time
+    pge: Pge
+    profile: int
+    source_key: str  # of the segment's own input
+    urs: tuple[str, ...]
+    summary: Summary
+    replace: bool
+    orbits: tuple[int, ...]
+    log: str
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.files))
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One stream's place in a segment."""
+
+    fingerprint: str = ""  # of the last recipe that was tried
+    pge: Pge | None = None  # which tried it
+    redo: float = 0.0  # the last reprocess order that was met
+    error: str = ""  # why that try failed; an older product may still stand
+    log: str = ""
+    current: Version | None = None
+    superseded: tuple[Version, ...] = ()
+
+
+@dataclass(frozen=True)
+class Ledger:
+    segment: int
+    revision: int = 0
+    slots: dict[Stream, Slot] = field(default_factory=dict)
+
+    def slot(self, stream: Stream) -> Slot:
+        return self.slots.get(stream, _EMPTY)
+
+
+_EMPTY = Slot()

@@ -1,0 +1,37 @@
+"""An operator's decisions. They are inputs like any other, and are kept like them."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from dprep import segments, timescale
+from dprep.errors import DprepError
+from dprep.orbit.numbering import Anchor
+from dprep.terra import Stream
+
+
+@dataclass(frozen=True)
+class Order:
+    kind: Literal["anchor", "release", "reprocess"]
+    first: int  # segments, inclusive
+    last: int
+    given: float  # Unix time
+    streams: tuple[Stream, ...] = tuple(Stream)
+    anchor: Anchor | None = None
+
+    def covers(self, stream: Stream, segment: int) -> bool:
+        return self.first <= segment <= self.last and stream in self.streams
+
+
+def anchoring(anchor: Anchor, given: float) -> Order:
+    segment = segments.containing(anchor.tai93)
+    return Order("anchor", segment, segment, given, anchor=anchor)
+
+
+def parse_orbit(text: str) -> Anchor | int:
+    """`N@TIME`, or a plain `N` that has yet to be given its time."""
+    number, at, time = text.strip().partition("@")
+    if not re.fullmatch(r"[0-9]{1,7}", number):
+        cause = f"{text[:40]!r} is not an orbit number like 17000 or 17000@2021-04-09T00:00:00Z"
+        raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
+    return Anchor(int(number), timescale.parse(time)) if at else int(number)

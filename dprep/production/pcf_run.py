@@ -1,0 +1,251 @@
+"""`dprep pge`: one PGE, driven by a process control file, as PDPS or S4PM would run it."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from dprep import durable, timescale
+from dprep.errors import DprepError, Status, blaming
+from dprep.formats import pcf as pcf_format
+from dprep.formats.pcf import Entry, Pcf
+from dprep.formats.text import read_text
+from dprep.orbit.numbering import Anchor, Reference
+from dprep.pge import attitude, ephemeris
+from dprep.pge.run import Input, Product, Run, log_profile_change
+from dprep.production import pcf_inputs, publication
+from dprep.production import pcf_tables as ids
+from dprep.runlog import RunLog
+from dprep.segments import Span
+from dprep.settings.load import load
+from dprep.settings.parameters import EphemerisParameters
+from dprep.settings.station import Settings
+from dprep.terra import Pge, Stream
+
+_ID_ERROR = "DPREP_E_PCF_ID_ERROR"
+_OWN_CODES = {
+    "spacecraft": "DPREP_E_INVALID_SCNM",
+    "first_day_only": "DPREP_E_INVALID_PROCESS_MODE",
+}
+
+
+def run(
+    pge: Pge, path: Path, config: Path | None = None, overrides: Sequence[str] = ()
+) -> tuple[Status, list[str]]:
+    """The exit status and the lines of LogReport. A failure leaves logs and no product."""
+    log, pcf = RunLog(pge.executable), Pcf()
+    log.add("DPREP_M_BEGIN", f"PCF {path}")
+    try:
+        with blaming(path, pcf_format.CODE):
+            pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
+            job = _Job(pge, pcf, _settings(pge, pcf, path, config, overrides), log)
+            products = job.make()
+            report = job.publish(products)
+        status = Status.REPLACE if any(one.replace for one in products) else Status.SUCCESS
+        log.add("DPREP_S_SUCCESS", f"The run ended with status {status}")
+    except DprepError as error:
+        log.abort(error)
+        status, report = Status.FATAL, [str(error)]
+    log.add("DPREP_M_END", "End of run")
+    text = "".join(f"{line}\n" for line in (pge.executable, *report, f"Status {status}"))
+    for id, name, content in (
+        (ids.LOG_STATUS, "LogStatus", str(log)),
+        (ids.LOG_REPORT, "LogReport", text),
+        (ids.LOG_USER, "", text),
+    ):
+        target = pcf.files[id][0].path if id in pcf.files else name and path.parent / name
+        if target and (id in pcf.files or path.is_file()):
+            with blaming(target):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with target.open("a", encoding="utf-8") as file:
+                    file.write(content)
+    return status, report
+
+
+def _settings(
+    pge: Pge, pcf: Pcf, path: Path, config: Path | None, overrides: Sequence[str]
+) -> Settings:
+    names = Settings().of(pge).logical_ids()
+    given = {names[id]: value for id, value in pcf.parameters.items() if id in names}
+    try:
+        return load(config, overrides, (str(path), {pge.section: given}))
+    except DprepError as error:
+        name = error.cause.partition(":")[0].removeprefix(f"{pge.section}.")
+        label = "".join(f"logical ID {id}, " for id, known in names.items() if known == name)
+        raise DprepError(
+            _OWN_CODES.get(name, error.code), label + error.cause, error.file
+        ) from None
+
+
+@dataclass
+class _Job:
+    pge: Pge
+    pcf: Pcf
+    settings: Settings
+    log: RunLog
+
+    def make(self) -> list[Product]:
+        span, profile = self._span(), self._integer(ids.PROFILE, "DPREP_E_INVALID_PROFILE_ID", 0)
+        if profile not in (1, 2, 3, 4):
+            raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
+        current = pcf_inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
+        following = self._following() if profile in (1, 2) else None
+        edos = self.settings.edos
+        wanted = {Stream.EPHEMERIS: edos.make_ephemeris, Stream.EDOS_ATTITUDE: edos.make_attitude}
+        products = []
+        for stream, numbers in ids.STREAMS[self.pge].items():
+            if self.pge is Pge.EDOS and not wanted[stream]:
+                continue
+            entry = self._preceding(numbers) if profile in (1, 3) else None
+            log_profile_change(bool(entry), bool(following), profile, self.log)
+            if stream is Stream.EPHEMERIS:
+                preceding, origin = self._origin(entry, span, profile)
+                run = Run(span, current, preceding, following)
+                products.append(ephemeris.make(run, origin, self.settings, self.log))
+                continue
+            code = "DPREP_E_OPEN_PREV_ATT_DATA"
+            preceding = pcf_inputs.product(entry, ephemeris=False, code=code)[0] if entry else None
+            run = Run(span, current, preceding, following)
+            if stream is Stream.EDOS_ATTITUDE:
+                products.append(attitude.from_edos(run, edos, self.log))
+            else:
+                mask = self._integer(ids.EPHEMERIS_MASK, _ID_ERROR, 0) & 0xFFFFFFFF
+                orbit = self._ephemeris() if current.records["inertial"].any() else []
+                products.append(
+                    attitude.from_fdd(run, orbit, self.settings.fdd_attitude, self.log, mask)
+                )
+        if not products:
+            self.log.add("DPREP_W_NO_OUTPUT_GEN", "Logical IDs 5028 and 5029 are both 0")
+        return products
+
+    def publish(self, products: list[Product]) -> list[str]:
+        """Nothing takes its final name until every file is written."""
+        span, report = self._span(), []
+        day, seconds = timescale.day_and_seconds(span.start)
+        stamp = (
+            f"{timescale.date_of(day):%Y%j}.{int(seconds // 3600):02d}{int(seconds // 60 % 60):02d}"
+        )
+        moves: list[tuple[Path, Path]] = []
+        try:
+            with tempfile.TemporaryDirectory() as bench:
+                for product in products:
+                    targets = self._targets(ids.STREAMS[self.pge][product.stream])
+                    p = self.settings.of(self.pge)
+                    files = publication.write(product, Path(bench), stamp, time.time(), p)
+                    for name, target in zip(files, targets, strict=True):
+                        target.parent.mkdir(parents=True, exist_ok=True)
+                        moves.append((target.with_name(f".{name}.tmp"), target))
+                        shutil.copyfile(Path(bench, name), moves[-1][0])
+                        durable.sync(moves[-1][0])
+                    report.append(f"{product.stream.label}: {product.summary}")
+                    report += [f"Wrote {targets[0]} and {targets[2]}, each with its .met"]
+                    if product.replace:
+                        report.append(f"{'; '.join(product.summary.faults)}. Ask FDD for {span}")
+            for staged, target in reversed(moves):
+                staged.replace(target)
+        except OSError as error:
+            cause = error.strerror or str(error)
+            raise DprepError("DPREP_E_NATIVE_WRITE", cause, str(error.filename or "")) from None
+        finally:
+            for staged, _ in moves:
+                staged.unlink(missing_ok=True)
+        return report
+
+    def _targets(self, numbers: ids.StreamIds) -> list[Path]:
+        native, hdf = (self._files(id)[0].path for id in (numbers.native, numbers.hdf))
+        id, _, version = self.pcf.parameters.get(numbers.metadata, f"{numbers.native}").partition(
+            ":"
+        )
+        try:
+            described = self._files(int(id))[int(version or 1) - 1].path
+        except (ValueError, IndexError):
+            cause = f"logical ID {numbers.metadata} must name a listed file, as ID:VERSION"
+            raise DprepError(_ID_ERROR, cause) from None
+        targets = [native, Path(f"{described}.met"), hdf, Path(f"{hdf}.met")]
+        if len(set(targets)) < len(targets):
+            raise DprepError(_ID_ERROR, "two output files have the same name")
+        return targets
+
+    def _files(self, id: int) -> list[Entry]:
+        if id not in self.pcf.files:
+            raise DprepError(pcf_format.CODE, f"no file is listed under logical ID {id}")
+        return self.pcf.files[id]
+
+    def _integer(self, id: int, code: str, default: int) -> int:
+        text = self.pcf.parameters.get(id, str(default))
+        try:
+            return int(text, 16 if text.lower().startswith("0x") else 10)
+        except ValueError:
+            raise DprepError(code, f"logical ID {id} is {text[:20]!r}, not an integer") from None
+
+    def _time(self, id: int, code: str) -> float:
+        try:
+            return timescale.parse(self.pcf.parameters.get(id, ""))
+        except DprepError as error:
+            raise DprepError(code, f"logical ID {id}: {error.cause}") from None
+
+    def _span(self) -> Span:
+        start = self._time(ids.START, "DPREP_E_PARSE_PCF_CST_ERROR")
+        end = start + self.settings.of(self.pge).segment_seconds
+        if ids.STOP in self.pcf.parameters:
+            end = self._time(ids.STOP, "DPREP_E_PARSE_PCF_CSP_ERROR")
+        if not 0 < end - start <= 5 * timescale.DAY + 1:
+            cause = "the range must end after it starts, and last no more than five days"
+            raise DprepError("DPREP_E_PARSE_PCF_CSP_ERROR", cause)
+        return Span(start, end)
+
+    def _following(self) -> Input | None:
+        choices = {ids.FOLLOWING: self.pge}
+        if self.pge is Pge.FDD_EPHEMERIS:
+            choices = {ids.FOLLOWING_FDD: Pge.FDD_EPHEMERIS, ids.FOLLOWING: Pge.EDOS}
+            if chosen := self._integer(ids.FOLLOWING_CHOICE, _ID_ERROR, 0):
+                if chosen not in choices:
+                    raise DprepError(_ID_ERROR, "logical ID 960 must be 1010 or 1020")
+                choices = {chosen: choices[chosen]}
+        for id, pge in choices.items():
+            try:
+                if id in self.pcf.files:
+                    return pcf_inputs.raw(pge, self.pcf.files[id], self.settings, None)
+            except DprepError as error:
+                # A bad delivery is fatal to its own run only.
+                self.log.add("DPREP_N_NOTICE", f"The following input is not used: {error}")
+        return None
+
+    def _preceding(self, numbers: ids.StreamIds) -> Entry | None:
+        code = "DPREP_E_PARSE_PCF_PREID_ERROR"
+        chosen = self._integer(numbers.preceding_choice, code, 0) if numbers.preceding_choice else 0
+        if chosen and chosen not in numbers.preceding:
+            allowed = f"0, or {numbers.preceding[0]} to {numbers.preceding[-1]}"
+            raise DprepError(code, f"logical ID {numbers.preceding_choice} must be {allowed}")
+        listed = (id for id in ([chosen] if chosen else numbers.preceding) if id in self.pcf.files)
+        return next((self.pcf.files[id][0] for id in listed), None)
+
+    def _origin(
+        self, entry: Entry | None, span: Span, profile: int
+    ) -> tuple[Input | None, Anchor | Reference]:
+        edos = self.pge is Pge.EDOS
+        code = "DPREP_E_OPEN_PREV_EPHEM_DATA" if edos else "DPREP_E_PRENAT_OPEN_ERROR"
+        p: EphemerisParameters = self.settings.edos if edos else self.settings.fdd_ephemeris
+        if entry:
+            return pcf_inputs.preceding_ephemeris(entry, p, code)
+        number = self._integer(ids.INITIAL_ORBIT, "DPREP_E_PARSE_PCF_ORBNUM_ERROR", -1)
+        if 0 <= number < 10**7:
+            return None, Anchor(number, span.start)
+        if profile in (1, 3):
+            cause = "no preceding ephemeris is listed; boot with profile 2 and logical ID 998"
+            raise DprepError(code, cause)
+        cause = f"profile {profile} needs the initial orbit number in logical ID 998"
+        raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
+
+    def _ephemeris(self) -> list[Input]:
+        entries = self.pcf.files.get(ids.EPHEMERIS, [])
+        found = [
+            pcf_inputs.product(e, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0] for e in entries
+        ]
+        found.sort(key=lambda one: float(one.times[0]))
+        if any(a.times[-1] >= b.times[0] for a, b in pairwise(found)):
+            raise DprepError("DPREP_E_BAD_EPHEMERIS", "the granules of logical ID 10501 overlap")
+        return found

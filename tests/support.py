@@ -1,0 +1,128 @@
+"""Reference data, and the product driven as a user drives it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from dprep import segments, timescale
+from dprep.commands import main
+from dprep.formats import level0, toolkit
+from dprep.formats.granule import parse_name
+from dprep.simulator import deliveries
+
+REPOSITORY = Path(__file__).resolve().parents[1]
+SHARED = REPOSITORY.parent / "shared" / "data"
+APRIL = segments.containing(timescale.parse("2021-04-09"))
+ONE_SECOND = ("--set", "edos.5050=1.0")
+METRE, DEGREE = 1.0, np.pi / 180
+
+
+def shared(pattern):
+    """The reference files that match, in name order."""
+    if not SHARED.is_dir():
+        pytest.skip("the reference data is not in ../shared/data")
+    found = sorted(SHARED.glob(pattern))
+    assert found, pattern
+    return found
+
+
+def dprep(*arguments, status=0):
+    """Run a command. Any exception that would be a traceback fails the test."""
+    result = CliRunner().invoke(main, [str(a) for a in arguments], catch_exceptions=False)
+    assert status is None or result.exit_code == status, result.output
+    return result
+
+
+def process(source, out, *options, orbit=17000, status=0):
+    sources = source if isinstance(source, list) else [source]
+    anchor = ("--initial-orbit", orbit) if orbit is not None else ()
+    return dprep("process", *sources, "--out", out, *anchor, *options, status=status)
+
+
+def write(folder, *file_sets):
+    folder.mkdir(parents=True, exist_ok=True)
+    for files in file_sets:
+        for name, data in files.items():
+            (folder / name).write_bytes(data)
+    return folder
+
+
+def flight():
+    """The three segments of flight data, decoded."""
+    return [level0.decode(path.read_bytes()).records for path in shared("flight/*.PDS")]
+
+
+def write_packets(folder, records):
+    """Decoded packets, as one file for each segment."""
+    parts = segments.split(records["time"])
+    return write(folder, *(deliveries.data_set(records[part], at) for at, part in parts))
+
+
+def at(segment, seconds=0.0):
+    return segments.start(segment) + seconds
+
+
+def paths(archive, esdt="AM1EPHN0"):
+    found = (path for path in sorted(archive.glob(f"{esdt}/*/*/*")) if path.suffix != ".met")
+    return {parse_name(path.name).segment: path for path in found}
+
+
+def granules(archive, esdt="AM1EPHN0"):
+    return {segment: toolkit.read(path) for segment, path in paths(archive, esdt).items()}
+
+
+def all_records(archive, esdt="AM1EPHN0"):
+    return np.concatenate([granule.records for granule in granules(archive, esdt).values()])
+
+
+def science(archive):
+    """Every product's records, flags and orbits."""
+    return {
+        (esdt, segment): (granule.source, granule.records.tobytes(), granule.orbits.tobytes())
+        for esdt in ("AM1EPHN0", "AM1ATTN0", "AM1ATTNF")
+        for segment, granule in granules(archive, esdt).items()
+    }
+
+
+def differences(one, other):
+    """The products in which two archives differ."""
+    one, other = science(one), science(other)
+    return sorted(key for key in one.keys() | other.keys() if one.get(key) != other.get(key))
+
+
+def flagged(records):
+    return {int(at): int(records["flags"][at]) for at in np.flatnonzero(records["flags"])}
+
+
+def logs(folder):
+    return "".join(path.read_text() for path in sorted(folder.glob("logs/*/*/*.log")))
+
+
+def met_of(path):
+    import pvl
+
+    return pvl.load(f"{path}.met")["INVENTORYMETADATA"]
+
+
+def met_percentages(path):
+    from dprep.formats import met
+
+    text = Path(f"{path}.met").read_text()
+    names = ("INTERPOLATED", "MISSING", "OUTOFBOUNDS")
+    return tuple(int(met.value_of(text, f"QAPERCENT{name}DATA")) for name in names)
+
+
+def text_variants(text):
+    """A text file as people really save it."""
+    return {
+        "bom": b"\xef\xbb\xbf" + text.encode(),
+        "crlf": text.replace("\n", "\r\n").encode(),
+        "cr": text.replace("\n", "\r").encode(),
+        "utf16": text.replace("\n", "\r\n").encode("utf-16"),
+        "utf16be": text.encode("utf-16-be"),
+        "blank lines": ("\n" + text.replace("\n", "\n\n")).encode(),
+        "spaces": text.replace("\n", "  \n").encode(),
+        "no last newline": text.rstrip("\n").encode(),
+    }
