@@ -37,7 +37,11 @@ def test_reading_and_writing_again_gives_the_same_bytes_and_vdatas(tmp_path, sam
 
 
 def test_the_packed_write_equals_vd_write(tmp_path):
-    hdf.write(toolkit.read(shared("toolkit/ephemeris-1.be")[0]), tmp_path / "packed.hdf")
+    sample = toolkit.read(shared("toolkit/ephemeris-1.be")[0])
+    # One UR, because pyhdf's reader drops the padding between two.
+    hdf.write(
+        Granule(sample.header, ("UR",), sample.records, sample.orbits), tmp_path / "packed.hdf"
+    )
     file = HDF(str(tmp_path / "slow.hdf"), HC.WRITE | HC.CREATE)
     tables = VS.VS(file)
     for info, fields, rows in vdatas(tmp_path / "packed.hdf"):

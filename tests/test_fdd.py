@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 from support import (
     APRIL,
@@ -23,8 +24,9 @@ from support import (
     text_variants,
     write,
 )
+from support import flight as flown
 
-from dprep import DprepError, segments, timescale
+from dprep import DprepError, rotations, segments, timescale
 from dprep.formats import aem, ephem, fixed_attitude, oem
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records, magnitude
@@ -209,8 +211,9 @@ def test_the_flight_aem_gives_the_stated_angles_and_rate(tmp_path):
     granule = granules(tmp_path, "AM1ATTNF")[APRIL + 1]
     assert len(granule.records) == 7200 and granule.source == "GSFC FDD"
     worst = np.abs(granule.records["euler"]).max(axis=0) / DEGREE
-    assert worst == pytest.approx([0.002, 0.053, 0.168], abs=0.001)
-    assert np.median(granule.records["rates"][:, 1]) == pytest.approx(-0.001032, abs=5e-7)
+    assert np.ceil(worst * 1000).tolist() == [2, 53, 168]
+    # Within one count of the packets' rates, which is 0.5 arcsec/s.
+    assert np.median(granule.records["rates"][:, 1]) == pytest.approx(-0.001032, abs=2.4e-6)
     assert sum("AM1EPHN0" in ur for ur in granule.urs) == 3
 
 
@@ -286,13 +289,16 @@ def with_rates(values, rates=lambda attitude: np.tile(SPIN, (len(attitude), 1)))
         ("QUATERNION", ["ATTITUDE_DIR = B2A"], lambda r: r.inv().as_quat(), {}),
         ("QUATERNION", [], lambda r: r.inv().as_quat(), {"frames": ("SC_BODY_1", "EME2000")}),
         ("QUATERNION/DERIVATIVE", [], with_derivative(Rotation.as_quat), {}),
-        ("QUATERNION/DERIVATIVE", ["ATTITUDE_DIR = B2A"], with_derivative(lambda r: r.inv().as_quat()), {}),
+        ("QUATERNION/DERIVATIVE", ["ATTITUDE_DIR = B2A"],
+         with_derivative(lambda r: r.inv().as_quat()), {}),
         ("QUATERNION/RATE", ["RATE_FRAME = REF_FRAME_B"], with_rates(Rotation.as_quat), {}),
-        ("QUATERNION/ANGVEL", ["ANGVEL_FRAME = EME2000"], with_rates(Rotation.as_quat, lambda r: r.apply(SPIN)), {"version": "2.0"}),
+        ("QUATERNION/ANGVEL", ["ANGVEL_FRAME = EME2000"],
+         with_rates(Rotation.as_quat, lambda r: r.apply(SPIN)), {"version": "2.0"}),
         ("EULER_ANGLE", ["EULER_ROT_SEQ = 321"], angles("ZYX"), {}),
         ("EULER_ANGLE/RATE", ["EULER_ROT_SEQ = 312"], with_rates(angles("ZXY")), {}),
         ("EULER_ANGLE/RATE", ["EULER_ROT_SEQ = 312"], with_derivative(angles("ZXY")), {}),
-        ("EULER_ANGLE/DERIVATIVE", ["EULER_ROT_SEQ = ZXZ"], with_derivative(angles("ZXZ")), {"version": "2.0"}),
+        ("EULER_ANGLE/DERIVATIVE", ["EULER_ROT_SEQ = ZXZ"],
+         with_derivative(angles("ZXZ")), {"version": "2.0"}),
     ],
 )  # fmt: skip
 def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
@@ -310,7 +316,7 @@ def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
     [
         ("gmat_CCSDS_BasicEulerFile.aem", None),
         ("gmat_CCSDS_BasicQuatFile.aem", None),
-        ("orekit_AEMExample05.txt", "ITRF"),
+        ("orekit_AEMExample05.txt", "but the header says"),
         ("orekit_AEMExample09.txt", "ITRF-93 is not supported"),
         ("orekit_AEMExample14.txt", "SPIN"),
     ],
@@ -323,6 +329,19 @@ def test_other_peoples_aem_files_are_read_or_refused_by_name(name, outcome):
     else:
         rows = sum(line.strip()[:1].isdigit() for line in data.decode().splitlines())
         assert 1 < len(aem.decode(data, None, 0.002, 1e-4)) <= rows
+
+
+def test_navigation_noise_does_not_become_yaw(tmp_path):
+    states = np.concatenate(flown())
+    times = states["time"][7200:14400] + 0.5
+    spline = CubicSpline(states["time"], np.hstack([states["position"], states["velocity"]]))
+    records = steady(len(times))
+    records["time"] = times
+    records["quaternion"] = rotations.orbital_frame(*spline(times).T.reshape(2, 3, -1)).T
+    write(tmp_path / "in", {"a": "".join(aem.encode([records])).encode()})
+    inputs = [*shared("flight/*.PDS"), tmp_path / "in"]
+    process(inputs, tmp_path / "out", *ONE_SECOND, "--set=fdd_attitude.5050=1")
+    assert np.abs(all_records(tmp_path / "out", "AM1ATTNF")["euler"]).max() < 1e-6
 
 
 def steady(count=14063):

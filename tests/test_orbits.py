@@ -161,7 +161,9 @@ def test_a_granule_with_no_node_is_published_with_projected_orbits(tmp_path, whi
     process(tmp_path / "in", tmp_path / "out", orbit=anchor, status=216)
     orbits = granules(tmp_path / "out")[APRIL + 1].orbits
     assert orbits["number"].tolist() == truth["number"][: len(orbits)].tolist()
-    for name, tolerance in (("ascending", 1), ("descending", 1), ("longitude", 0.01 * DEGREE)):
+    seconds = 1 if len(which) > 1 else 5  # alone, it has only its own 200 s of states to go by
+    turn = seconds * DEGREE / 240
+    for name, tolerance in (("ascending", seconds), ("descending", seconds), ("longitude", turn)):
         assert np.abs(orbits[name] - truth[name][: len(orbits)]).max() < tolerance
     assert "DPREP_E_NO_NODE_CROSSINGS" in logs(tmp_path / "out")
 

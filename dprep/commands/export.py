@@ -50,8 +50,10 @@ def export(
     if first is None:
         raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no record lies in that span", str(paths[0]))
     batches = chain([first], batches)
-    encoders = {"oem": writers.as_oem, "aem": writers.as_aem}
-    text = encoders[form](batches) if form in encoders else writers.as_csv(batches, words)
+    if form == "csv":
+        text = writers.as_csv(batches, words)
+    else:
+        text = writers.as_oem(batches) if form == "oem" else writers.as_aem(batches, timeline)
     if out is None:
         sys.stdout.writelines(text)
     elif out.exists() and not out.is_file():  # a pipe or a device, which a rename would destroy

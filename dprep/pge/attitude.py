@@ -89,9 +89,8 @@ def _against_orbit(raw: Records, ephemeris: Sequence[Input], mask: int) -> tuple
         states = picked(states, (states["flags"] & (BAD | np.uint32(mask))) == 0)
     if len(states) < 2:
         return np.zeros((len(raw), 3)), np.zeros(len(raw), bool)
-    position, velocity, known = EphemerisTable(states).reaching(raw["time"])
-    to_orbital = rotations.inverse(rotations.orbital_frame(position, velocity))
-    body = rotations.multiply(to_orbital, raw["quaternion"].T)
+    frames, known = EphemerisTable(states).steady_frames(raw["time"])
+    body = rotations.multiply(rotations.inverse(frames), raw["quaternion"].T)
     return rotations.to_euler(body, terra.EULER_ORDER)[_AXES_OF_EULER].T, known
 
 

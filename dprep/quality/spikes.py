@@ -19,6 +19,7 @@ from dprep.settings.parameters import EdosParameters
 QUANTISATION_NOISE = np.array([1 / 8, 1 / 4096]) / np.sqrt(12)
 _ABSURD_STEP = np.array([1000.0, 5.0])  # m, m/s
 _FEWEST_IN_FIT = 5
+_CLEAR_SD = 8.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,10 @@ def analyse(time: Floats, magnitudes: Floats, parameters: EdosParameters) -> Ana
     yellow = [[p.position_yellow], [p.velocity_yellow]]
     flags = limit_flags(scores, yellow, [[p.position_red], [p.velocity_red]])
     if step.any():
-        # No quadratic follows a step, so near one only a record that comes back is at fault.
-        flags[(_in_window(slots, step, half + 1) > 0) & ~suspect] = 0
+        # No quadratic follows a step, so near one only a record that comes back, and that
+        # stands clear of the scatter, is at fault.
+        stands_out = suspect & (np.abs(residual) > _CLEAR_SD * deviation).any(axis=0)
+        flags[(_in_window(slots, step, half + 1) > 0) & ~stands_out] = 0
     flags[~fitted] = bits(Flag.QA_FAILED)
     return Analysis(flags, scores)
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dprep import timescale
+from dprep import rotations, terra, timescale
 from dprep.errors import DprepError
 from dprep.formats import aem, oem
 from dprep.quality.flags import Flag
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
 from dprep.segments import Span
-from dprep.timeline.tables import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS
+from dprep.timeline.tables import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable
 from dprep.timeline.timeline import NO_VALUE, States, Timeline
 
 VALUES = "x y z vx vy vz yaw roll pitch x_rate y_rate z_rate q0 q1 q2 q3".split()  # noqa: SIM905
@@ -53,12 +53,20 @@ def as_oem(batches: Iterable[States]) -> Iterator[str]:
     return oem.encode(_runs(map(records, batches)))
 
 
-def as_aem(batches: Iterable[States]) -> Iterator[str]:
+def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
+    """In the frame that the FDD attitude PGE uses, so that it gives the same angles back."""
+
     def records(states: States) -> Records:
         table = np.zeros(len(states), RAW_ATTITUDE)
         table["time"], table["rates"] = states.tai93, states.rates
-        table["quaternion"] = states.quaternion
-        return picked(table, states.usable & (states.quaternion[:, 0] != NO_VALUE))
+        keep = states.usable & (states.quaternion[:, 0] != NO_VALUE)
+        table, times = picked(table, keep), states.tai93[keep]
+        if len(times):
+            reach = LONGEST_GAP_SECONDS + 1
+            orbit = EphemerisTable(timeline.ephemeris_records(times[0] - reach, times[-1] + reach))
+            body = rotations.from_euler(states.euler[keep].T, terra.EULER_ORDER)
+            table["quaternion"] = rotations.multiply(orbit.steady_frames(times)[0], body).T
+        return table
 
     return aem.encode(map(_of_one_sign, _runs(map(records, batches))))
 

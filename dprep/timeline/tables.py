@@ -79,8 +79,12 @@ class EphemerisTable(Table):
         square *= into
         np.add(constant, square, out=position)
 
-    def reaching(self, times: Floats) -> tuple[Floats, Floats, Mask]:
-        """States at `times`, extrapolated by up to two seconds beyond any run of records."""
+    def steady_frames(self, times: Floats) -> tuple[Floats, Mask]:
+        """The orbital frame at `times`, and where it is known: up to two seconds past the data.
+
+        It takes velocity from the stored velocities. The Hermite derivative would turn the
+        noise of position into 2e-5 rad of yaw, enough to break the yellow limit.
+        """
         at, _, flags, _ = self.locate(times)
         last = len(self.time) - 1
         known = flags != NO_DATA
@@ -89,9 +93,13 @@ class EphemerisTable(Table):
             near = np.abs(times - self.time[np.clip(at + edge, 0, last)]) <= _REACH_SECONDS
             serves = ~known & near & self._bridged[trial]
             at, known = np.where(serves, trial, at), known | serves
+        into = np.where(known, times - self.time[at], 0)
         position, velocity = np.empty((2, 3, len(times)))
-        self.evaluate(at, np.where(known, times - self.time[at], 0), position, velocity)
-        return position, velocity, known
+        self.evaluate(at, into, position, velocity)
+        start, end = (self._terms[1].take(at + step, axis=1, mode="clip") for step in (0, 1))
+        return rotations.orbital_frame(
+            position, start + (end - start) * into / self.width[at]
+        ), known
 
 
 class AttitudeTable(Table):
