@@ -1,10 +1,13 @@
 """Writing files so that a crash or a full disk never leaves half of one under its name."""
 
+import fcntl
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from dprep.errors import DprepError
 
 
 def sync(path: Path | str) -> None:
@@ -24,11 +27,23 @@ def replacing(path: Path, *, keep_existing: bool = False) -> Iterator[Path]:
     try:
         yield temporary
         sync(temporary)
-        if not (keep_existing and path.exists()):
+        if not keep_existing:
             os.replace(temporary, path)
-            sync(path.parent)
+        elif not path.exists():
+            _link_once(temporary, path)
+        sync(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _link_once(temporary: Path, path: Path) -> None:
+    """Of two writers at once the first wins, wherever the file system has hard links."""
+    try:
+        os.link(temporary, path)
+    except FileExistsError:
+        pass
+    except OSError:
+        os.replace(temporary, path)
 
 
 def write(path: Path, data: bytes, *, keep_existing: bool = False) -> None:
@@ -46,6 +61,18 @@ def move(source: Path, target: Path) -> bool:
         target.parent.mkdir(parents=True, exist_ok=True)
         os.replace(source, target)
     return True
+
+
+@contextmanager
+def locked(path: Path, otherwise: str) -> Iterator[None]:
+    """Hold a lock file, which the system lets go of if we die."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise DprepError("DPREP_E_FILE_ACCESS", otherwise, str(path.parents[1])) from None
+        yield
 
 
 def visible(folder: Path) -> list[str]:

@@ -1,6 +1,5 @@
 """`dprep process`: the production rules on a set of files, with every wait already over."""
 
-import fcntl
 import math
 import multiprocessing
 import os
@@ -14,7 +13,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from dprep import segments
+from dprep import durable, segments
 from dprep.errors import DprepError, Status, blaming, printable
 from dprep.formats import construction, delivery
 from dprep.formats.construction import ConstructionRecord
@@ -90,8 +89,8 @@ def process(
             catalogue.add(one)
         _anchor(catalogue, initial, tles, settings, report)
         planner = Planner(catalogue, settings, math.inf)
-        changed = set(planner.recount(catalogue.received[Stream.EPHEMERIS]))
-        counts = (catalogue.entry(segment).count for segment in sorted(changed))
+        changed = planner.recount_all(catalogue.received[Stream.EPHEMERIS])
+        counts = (catalogue.entry(segment).count for segment in changed)
         report.notes += [count.warning for count in counts if count and count.warning]
         # Inertial attitude comes due only once the ephemeris is made.
         for stage in ("Processing", "Attitude"):
@@ -127,15 +126,8 @@ def _workshop(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
     """Hold the output folder, and yield a `map` that runs on `jobs` processes."""
     global _shop
     private = out / _PRIVATE
-    private.mkdir(parents=True, exist_ok=True)
     _shop = Workshop(Shelf(Path(), private / "cache", settings), out_archive(out), settings)
-    with (private / "lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise DprepError(
-                "DPREP_E_FILE_ACCESS", "another run is writing here", str(out)
-            ) from None
+    with durable.locked(private / "lock", "another run is writing here"):
         for bench in _shop.archive.benches():
             archive.clear(_shop.archive.take_over(archive.segment_of(bench), [bench]))
         pool = None
@@ -260,6 +252,5 @@ def _report_on(planner: Planner, stream: Stream, segment: int, report: Report) -
     elif state is State.FAILED:
         report.rows.append(Row(segment, stream, state, slot.error))
     elif state and slot.current:
-        summary = slot.current.summary
-        detail = "; ".join(summary.faults) or summary.brief
+        detail = slot.current.summary.verdict
         report.rows.append(Row(segment, stream, state, detail, slot.current.orbits))

@@ -13,7 +13,7 @@ _FILE_ZERO = re.compile(r"00(?=(\.[A-Z].*)?$)")
 
 
 def aliases(record: ConstructionRecord, record_name: str) -> list[list[str]]:
-    """For each listed file, the names in upper case that it may have come under.
+    """For each listed file, the keys that it may have come under, likeliest first.
 
     Archives rename data sets, but the files of one still differ only in their number.
     """
@@ -21,6 +21,8 @@ def aliases(record: ConstructionRecord, record_name: str) -> list[list[str]]:
     for number, listed in enumerate(record.files, 1):
         renamed, changes = _FILE_ZERO.subn(f"{number:02d}", record_name.upper(), count=1)
         found.append([listed.upper(), renamed] if changes else [listed.upper()])
+    if len(found) == 1:
+        found[0].append(time_key((record.first_tai93, record.last_tai93)))
     return found
 
 
@@ -39,8 +41,6 @@ def members(
 ) -> list[Delivery | None]:
     """The delivery for each listed file. `find` takes an upper-case name or a `time_key`."""
     names = aliases(record, record_name)
-    if len(names) == 1:
-        names[0].append(time_key((record.first_tai93, record.last_tai93)))
     return [next(filter(None, map(find, keys)), None) for keys in names]
 
 

@@ -9,10 +9,12 @@ from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
 from dprep.terra import Stream
 
+Kind = Literal["anchor", "release", "reprocess"]
+
 
 @dataclass(frozen=True)
 class Order:
-    kind: Literal["anchor", "release", "reprocess"]
+    kind: Kind
     first: int  # segments, inclusive
     last: int
     given: float  # Unix time

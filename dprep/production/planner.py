@@ -1,6 +1,6 @@
 """Applies the rules to a catalogue: each segment's situation, its state, and the holes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -48,26 +48,33 @@ class Planner:
         self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
         self.source = lru_cache(maxsize=256)(self._source)
 
-    def recount(self, segments: Iterable[int]) -> Iterator[int]:
-        """Bring orbit counts up to date from `segments` outwards, yielding each that changes."""
-        pending = sorted(segments, reverse=True)
+    def recount(self, pending: list[int]) -> Iterator[int]:
+        """Bring orbit counts up to date from the `pending` segments outwards, yielding each that
+        changes. A caller that stops early finds what is still to do in that list."""
+        pending.sort(reverse=True)
         while pending:
             segment = pending.pop()
-            own, entry = self.source(Stream.EPHEMERIS, segment), self.catalogue.entry(segment)
-            sides = [self.catalogue.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
-            earlier, later = (
-                None if at is None else (at, self.catalogue.entry(at).count) for at in sides
-            )
-            reach = self.settings.station.reach
-            count = (
-                counting.count(segment, own.phase, self._anchors, earlier, later, reach)
-                if own
-                else None
-            )
-            if count != entry.count:
-                entry.count = count
-                pending += [at for at in sides if at is not None]
+            if self.recount_one(segment):
+                pending += [at for at in self._sides(segment) if at is not None]
                 yield segment
+
+    def recount_one(self, segment: int) -> bool:
+        """Work out one count from its neighbours' as they stand. True if it changes."""
+        own, entry = self.source(Stream.EPHEMERIS, segment), self.catalogue.entry(segment)
+        earlier, later = (
+            None if at is None else (at, self.catalogue.entry(at).count)
+            for at in self._sides(segment)
+        )
+        old, reach = entry.count, self.settings.station.reach
+        entry.count = (
+            counting.count(segment, own.phase, self._anchors, earlier, later, reach)
+            if own
+            else None
+        )
+        return entry.count != old
+
+    def _sides(self, segment: int) -> list[int | None]:
+        return [self.catalogue.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
 
     def decision(self, stream: Stream, segment: int) -> Decision | None:
         """None where the stream has nothing to make."""
@@ -110,6 +117,9 @@ class Planner:
             if isinstance(recipe, Recipe)
             and recipe.fingerprint != ledger.slot(recipe.stream).fingerprint
         ]
+
+    def recount_all(self, received: list[int]) -> list[int]:
+        return sorted(set(self.recount(list(received))))
 
     def orphans(self, segment: int) -> list[Stream]:
         """Streams whose product has lost its input, because the delivery was withdrawn."""

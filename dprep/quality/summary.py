@@ -71,7 +71,10 @@ class Summary:
         return faults
 
     @property
-    def brief(self) -> str:
+    def verdict(self) -> str:
+        """Its faults if it has any, and otherwise its counts."""
+        if self.faults:
+            return "; ".join(self.faults)
         counts = {
             "repaired": self.repaired,
             "missing": self.missing,

@@ -74,13 +74,17 @@ def _trend(time: Floats, slope: Floats) -> Floats:
 
 def _mark_returns(jumps: list[int], level: Floats, slot: Floats, suspect: Mask) -> list[int]:
     """Mark each run that comes back to the trend. Returns the jumps that start no such run."""
-    unreturned = []
+    unreturned: list[int] = []
     at = 0
     while at < len(jumps):
         start = jumps[at]
         ends = [
             end for end in jumps[at + 1 : at + 1 + LONGEST_BURST] if end - start <= LONGEST_BURST
         ]
+        if unreturned[-1:] == [start - 1]:
+            change = level[start + 1] - 2 * level[start] + level[start - 1]
+            if abs(change) < _STEP:  # the same slope as before: a burn goes on, nothing starts
+                ends = []
         offsets = [abs(level[end + 1] - level[start]) for end in ends]
         back = [
             i

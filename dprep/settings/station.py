@@ -53,7 +53,7 @@ class StationSettings(Section):
     lookback_days: float = setting(7, "Furthest to count orbits over a gap", "days", ge=0, le=60)
     settle_seconds: float = setting(2, "A file is read once unchanged this long", "s", ge=0)
     grace_seconds: float = setting(60, "It leaves the inbox once unchanged this long", "s", ge=0)
-    scan_seconds: float = setting(5, "Look at the inbox this often without an event", "s", gt=0)
+    scan_seconds: float = setting(1, "Look at the inbox this often without an event", "s", gt=0)
     file_events: bool = setting(True, "Use file-system events as well as the timer")
     lease_seconds: float = setting(30, "A silent worker loses its job after this", "s", ge=0.5)
     stuck_seconds: float = setting(300, "Work unattended this long is unhealthy", "s", gt=0)
@@ -72,7 +72,7 @@ class MailSettings(Section):
     to: Addresses = setting(("operator@localhost",), "Default recipients", min_length=1)
     sender: Annotated[str, AfterValidator(_address)] = setting("dprep@localhost", "From address")
     ca_file: str = setting("", "Certificates to trust for SMTP and FTP, beside the system's")
-    retry_seconds: float = setting(15, "Wait before trying unsent mail again", "s", gt=0)
+    retry_seconds: float = setting(10, "Wait before trying unsent mail again", "s", gt=0)
 
 
 class WebSettings(Section):

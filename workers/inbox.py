@@ -1,0 +1,84 @@
+"""Seeing what is in the drop folder. No file event means "complete", so each only starts a scan."""
+
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+from threading import Event
+from typing import NamedTuple
+
+from watchdog.events import FileSystemEvent, FileSystemEventHandler
+from watchdog.observers import Observer
+from watchdog.observers.api import BaseObserver
+
+from workers.station import log
+
+_TEMPORARY = (
+    *(".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".incomplete"),
+    *(".upload", ".uploading", ".swp", "~", "lost+found"),
+)
+
+
+class Signature(NamedTuple):
+    """Changes whenever the file does."""
+
+    size: int
+    modified_ns: int
+    changed_ns: int
+    inode: int
+    regular: bool
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Signature":
+        regular = stat.S_ISREG(status.st_mode)
+        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, regular)
+
+
+def scan(inbox: Path) -> dict[str, Signature]:
+    """Everything but folders, dot files and temporaries. No symbolic link is followed."""
+    found, folders = {}, [str(inbox)]
+    while folders:
+        with suppress(OSError), os.scandir(folders.pop()) as entries:
+            for entry in entries:
+                if entry.name.startswith(".") or entry.name.lower().endswith(_TEMPORARY):
+                    continue
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                else:
+                    with suppress(OSError):
+                        found[entry.path] = Signature.of(entry.stat(follow_symlinks=False))
+    return found
+
+
+class Doorbell(FileSystemEventHandler):
+    """Sets `rung` on any change under a folder, where the file system reports changes."""
+
+    def __init__(self, folder: Path) -> None:
+        self.rung = Event()
+        self._folder, self._inode, self._broken = folder, 0, False
+        self._observer: BaseObserver | None = None
+
+    def on_any_event(self, event: FileSystemEvent) -> None:
+        if event.event_type not in ("opened", "closed_no_write"):  # our own reading
+            self.rung.set()
+
+    def keep_watching(self) -> None:
+        """Start the watch, and start it again if the folder has been made anew."""
+        inode = self._folder.stat().st_ino
+        running = self._observer and all(one.is_alive() for one in self._observer.emitters)
+        if inode == self._inode and (running or self._broken):
+            return
+        self.close()
+        self._inode, self._broken, observer = inode, False, Observer()
+        try:
+            observer.schedule(self, str(self._folder), recursive=True)
+            observer.start()
+            self._observer = observer
+        except OSError as error:
+            self._broken = True
+            log.warning("No file events (%s); the inbox is scanned on the timer alone", error)
+
+    def close(self) -> None:
+        if self._observer:
+            self._observer.stop()
+            self._observer = None
