@@ -19,6 +19,17 @@ def sync(path: Path | str) -> None:
         os.close(descriptor)
 
 
+def write_behind(path: Path, data: bytes | None) -> None:
+    """Write a file (with None, it is written already) and set the disk to work on it, so that
+    a later `sync` has little left to wait for."""
+    with path.open("rb" if data is None else "wb") as file:
+        if data is not None:
+            file.write(data)
+            file.flush()
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @contextmanager
 def replacing(path: Path, *, keep_existing: bool = False) -> Iterator[Path]:
     """Yield a hidden temporary path, which takes the name `path` once it is whole and synced."""
@@ -73,6 +84,13 @@ def locked(path: Path, otherwise: str) -> Iterator[None]:
         except BlockingIOError:
             raise DprepError("DPREP_E_FILE_ACCESS", otherwise, str(path.parents[1])) from None
         yield
+
+
+def drop_temporaries(folder: Path) -> None:
+    """Remove what killed writers left in a folder that nobody is writing to now."""
+    for name in os.listdir(folder):
+        if name.startswith(".") and name.endswith(".tmp"):
+            (folder / name).unlink(missing_ok=True)
 
 
 def visible(folder: Path) -> list[str]:

@@ -126,3 +126,7 @@ def text_variants(text):
         "spaces": text.replace("\n", "  \n").encode(),
         "no last newline": text.rstrip("\n").encode(),
     }
+
+
+def edos(steps, faults=(), first=APRIL):
+    return {n: d for step in steps for n, d in deliveries.edos(first + step, faults).items()}

@@ -53,6 +53,7 @@ class Intake:
             fault = DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", f"cannot be decoded ({error!r})")
             return self.refuse(name, data, fault, form.pge if form else None)
         durable.write(self._root.path / place, data)
+        durable.drop_temporaries((self._root.path / place).parent)
         self._shelf.split(content, origin)
         if not self.datasets.holds(found):
             self._announce(found)

@@ -50,7 +50,8 @@ class Requests:
         """With its id, which is the same if a crash makes us raise it again."""
         stem = f"{segments.stamp(request.first)}-{request.stream}-{request.kind}"
         ids = (f"{stem}-{number}" for number in count(1))
-        id = next(id for id in ids if not (self._closed / f"{id}.json").exists())
+        folders = self._open, self._closed
+        id = next(id for id in ids if not any((f / f"{id}.json").exists() for f in folders))
         return replace(request, id=id, opened=time.time())
 
     def save(self, request: Request) -> None:

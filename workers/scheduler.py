@@ -160,7 +160,11 @@ class Scheduler:
             new = view_of(planner, stream, segment, decision)
             if new != old:
                 self._store_view(pipe, stream, segment, old, new)
-                if new and new.state in (State.WAITING, State.HALTED) and not (old and old.state is new.state):
+                if (
+                    new
+                    and new.state in (State.WAITING, State.HALTED)
+                    and not (old and old.state is new.state)
+                ):
                     until = f", until {timescale.wall_iso(new.until)}" if new.until else ""
                     what = new.detail + until if new.waits_for else f"halted: {new.detail}"
                     lines.setdefault(what, f"{stream.label} {segments.iso(segment)} {what}")

@@ -59,6 +59,16 @@ def _fires(subscription: Subscription, missing: int, out_of_bounds: int) -> bool
     return any(given) or not given
 
 
+def _runs(ascending: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and last of each run of consecutive segments."""
+    groups = groupby(enumerate(ascending), lambda pair: pair[1] - pair[0])
+    return [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
+
+
+def _never_came(first: int, last: int) -> str:
+    return f"{f'{last - first + 1} segments' if last > first else 'the segment'} never arrived"
+
+
 class Subscriber:
     def __init__(self, station: Station) -> None:
         self._station, self._redis, self._root = station, station.redis, station.root
@@ -181,13 +191,9 @@ class Subscriber:
         hole = range(view.hole_from, segment)
         if self._redis.zcount(self._station.key("index:received", stream), hole[0], hole[-1]):
             return  # something has just come; the scheduler will speak again
-        for covered, run in groupby(hole, lambda at: any(at in span for span in asked)):
-            if not covered:
-                first, *rest = run
-                count = f"{len(rest) + 1} segments" if rest else "the segment"
-                to = _recipients(self._on(stream, 100, 0))
-                reason = f"{count} never arrived"
-                self._raise(Request("hole", stream, first, first + len(rest), reason, to))
+        for first, last in _runs(at for at in hole if not any(at in span for span in asked)):
+            to = _recipients(self._on(stream, 100, 0))
+            self._raise(Request("hole", stream, first, last, _never_came(first, last), to))
 
     def _review_halt(self, segment: int) -> None:
         """One request covers all the halted segments that one orbit number would free."""
@@ -206,18 +212,31 @@ class Subscriber:
     def _close_spans(self) -> None:
         for one in [request for request in self._open.values() if request.kind != "granule"]:
             pipe = self._redis.pipeline()
-            pipe.zcount(self._station.key("index:received", one.stream), one.first, one.last)
+            pipe.zrangebyscore(self._station.key("index:received", one.stream), one.first, one.last)
             for state in _SETTLED:
                 pipe.zcount(
                     self._station.key("index:state", one.stream, state), one.first, one.last
                 )
             received, *counts = pipe.execute()
-            if not received or sum(counts) < received:
+            if not received or sum(counts) < len(received):
                 continue
-            if one.kind == "halt" and not counts[_SETTLED.index(State.HALTED)]:
+            if one.kind == "hole":
+                self._narrow(one, set(map(int, received)))
+            elif not counts[_SETTLED.index(State.HALTED)]:
                 self._close(one, "the orbit number is known", quietly=True)
-            elif one.kind == "hole" and received == one.last - one.first + 1:
-                self._close(one, "the missing data has arrived")
+
+    def _narrow(self, hole: Request, received: set[int]) -> None:
+        """What is still missing stays open, with no more mail: it has been asked for."""
+        runs = _runs(at for at in range(hole.first, hole.last + 1) if at not in received)
+        if not runs:
+            self._close(hole, "the missing data has arrived")
+        known = {(one.first, one.last) for one in self._opened("hole", hole.stream)}
+        for rank, (first, last) in reversed(list(enumerate(runs))):
+            rest = replace(hole, first=first, last=last, reason=_never_came(first, last))
+            if (first, last) not in known:
+                rest = self._requests.numbered(rest) if rank else rest
+                self._requests.save(rest)
+                self._open[rest.id] = rest
 
     def _raise(self, request: Request) -> None:
         request = self._requests.numbered(request)

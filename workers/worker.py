@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache
@@ -11,6 +12,7 @@ from typing import Any
 
 from celery import signals
 from celery.apps import worker as celery_worker
+from celery.exceptions import CPendingDeprecationWarning
 from celery.worker import state
 
 from dprep.terra import Pge
@@ -26,7 +28,9 @@ def run(station: Station, names: Sequence[str], concurrency: int) -> int:
     """Work until SIGTERM or Ctrl-C. Returns the exit status."""
     if list(names) == [queues.SUBSCRIPTIONS]:
         os.nice(10)  # it draws plots, which must never slow production
-    os.environ.setdefault("C_FORCE_ROOT", "1")  # the warning is about pickle, which is refused
+    # One warning is about running as root, which containers do; the others are for developers.
+    warnings.filterwarnings("ignore", module="celery")
+    warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
     app = queues.celery_app(station)
     # A worker waits for its broker for ever; only the scheduler's sending gives up at once.
     del app.conf.broker_transport_options["max_retries"]

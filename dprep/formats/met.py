@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from datetime import datetime
 
 from dprep import terra
@@ -11,60 +10,56 @@ from dprep.quality.summary import Summary
 from dprep.timescale import iso
 
 Value = str | int | float | list[str]
+_UNWRITABLE = re.compile(r'[^ -~]|["\\]')
 
 
-@dataclass(frozen=True)
-class Identity:
-    esdt: str
-    local_id: str
-    produced: datetime
-    size_bytes: int
-    pge_version: str
-    reprocessed: bool = False
+class Inventory:
+    """The metadata of one product. Its two encodings differ only in name and size."""
 
+    def __init__(
+        self,
+        granule: Granule,
+        summary: Summary,
+        produced: datetime,
+        pge_version: str,
+        reprocessed: bool,
+    ) -> None:
+        first, last = (_date_and_time(granule.header[n].item()) for n in ("startTime", "endTime"))
+        self._production = _items(
+            REPROCESSINGPLANNED="further update is anticipated",
+            REPROCESSINGACTUAL="reprocessed" if reprocessed else "processed once",
+            PRODUCTIONDATETIME=f"{produced:%Y-%m-%dT%H:%M:%S}.000Z",
+            LOCALVERSIONID=pge_version,
+        )
+        self._science = _group("MEASUREDPARAMETER", _quality(granule, summary))
+        if granule.is_ephemeris:
+            self._science += _group("ORBITCALCULATEDSPATIALDOMAIN", _orbits(granule))
+        times = _items(
+            RANGEBEGINNINGDATE=first[0],
+            RANGEBEGINNINGTIME=first[1],
+            RANGEENDINGDATE=last[0],
+            RANGEENDINGTIME=last[1],
+        )
+        sensor = "ASSOCIATEDPLATFORMINSTRUMENTSENSOR"
+        platform = _items(1, ASSOCIATEDPLATFORMSHORTNAME=terra.PLATFORM_NAME)
+        self._provenance = (
+            _group("INPUTGRANULE", _items(INPUTPOINTER=list(granule.urs)))
+            + _group("RANGEDATETIME", times)
+            + _group(sensor, _container(f"{sensor}CONTAINER", 1, platform))
+            + _group("PGEVERSIONCLASS", _items(PGEVERSION=pge_version))
+        )
 
-def encode(granule: Granule, summary: Summary, identity: Identity) -> bytes:
-    first, last = (_date_and_time(granule.header[n].item()) for n in ("startTime", "endTime"))
-    groups = [
-        _group(
-            "ECSDATAGRANULE",
-            _items(
-                REPROCESSINGPLANNED="further update is anticipated",
-                REPROCESSINGACTUAL="reprocessed" if identity.reprocessed else "processed once",
-                LOCALGRANULEID=identity.local_id,
-                PRODUCTIONDATETIME=f"{identity.produced:%Y-%m-%dT%H:%M:%S}.000Z",
-                LOCALVERSIONID=identity.pge_version,
-                SIZEMBECSDATAGRANULE=identity.size_bytes / 2**20,
-            ),
-        ),
-        _group("MEASUREDPARAMETER", _quality(granule, summary)),
-        _group("ORBITCALCULATEDSPATIALDOMAIN", _orbits(granule)) if granule.is_ephemeris else [],
-        _group(
-            "COLLECTIONDESCRIPTIONCLASS",
-            _items(SHORTNAME=identity.esdt, VERSIONID=int(terra.ESDT_VERSION)),
-        ),
-        _group("INPUTGRANULE", _items(INPUTPOINTER=list(granule.urs))),
-        _group(
-            "RANGEDATETIME",
-            _items(
-                RANGEBEGINNINGDATE=first[0],
-                RANGEBEGINNINGTIME=first[1],
-                RANGEENDINGDATE=last[0],
-                RANGEENDINGTIME=last[1],
-            ),
-        ),
-        _group(
-            "ASSOCIATEDPLATFORMINSTRUMENTSENSOR",
-            _container(
-                "ASSOCIATEDPLATFORMINSTRUMENTSENSORCONTAINER",
-                1,
-                _items(1, ASSOCIATEDPLATFORMSHORTNAME=terra.PLATFORM_NAME),
-            ),
-        ),
-        _group("PGEVERSIONCLASS", _items(PGEVERSION=identity.pge_version)),
-    ]
-    body = ["GROUPTYPE = MASTERGROUP", *(line for group in groups for line in group)]
-    return "\n".join([*_group("INVENTORYMETADATA", body), "END", ""]).encode("ascii")
+    def encode(self, local_id: str, size_bytes: int) -> bytes:
+        identity = _items(LOCALGRANULEID=local_id, SIZEMBECSDATAGRANULE=size_bytes / 2**20)
+        collection = _items(SHORTNAME=local_id.partition(".")[0], VERSIONID=int(terra.ESDT_VERSION))
+        body = (
+            "GROUPTYPE = MASTERGROUP\n"
+            + _group("ECSDATAGRANULE", identity + self._production)
+            + self._science
+            + _group("COLLECTIONDESCRIPTIONCLASS", collection)
+            + self._provenance
+        )
+        return (_group("INVENTORYMETADATA", body) + "END\n").encode("ascii")
 
 
 def value_of(text: str, name: str) -> str | None:
@@ -73,7 +68,7 @@ def value_of(text: str, name: str) -> str | None:
     return match[1].strip().strip('"') if match else None
 
 
-def _quality(granule: Granule, summary: Summary) -> list[str]:
+def _quality(granule: Granule, summary: Summary) -> str:
     unassessed = "Not Investigated"
     flags = _items(
         1,
@@ -95,13 +90,13 @@ def _quality(granule: Granule, summary: Summary) -> list[str]:
         "MEASUREDPARAMETERCONTAINER",
         1,
         _items(1, PARAMETERNAME="Ephemeris" if granule.is_ephemeris else "Attitude")
-        + _group("QAFLAGS", ['CLASS = "1"', *flags])
-        + _group("QASTATS", ['CLASS = "1"', *statistics]),
+        + _container("QAFLAGS", 1, flags, "GROUP")
+        + _container("QASTATS", 1, statistics, "GROUP"),
     )
 
 
-def _orbits(granule: Granule) -> list[str]:
-    lines = []
+def _orbits(granule: Granule) -> str:
+    lines = ""
     numbers = granule.orbits["number"].tolist()
     for rank, (number, _, _, descending, longitude) in enumerate(granule.orbits.tolist(), 1):
         day, time = _date_and_time(descending)
@@ -123,21 +118,22 @@ def _date_and_time(tai93: float) -> list[str]:
     return iso(tai93, 6).removesuffix("Z").split("T")
 
 
-def _group(name: str, body: list[str], word: str = "GROUP") -> list[str]:
-    return [f"{word} = {name}", *["  " + line for line in body], f"END_{word} = {name}"]
+def _group(name: str, body: str, word: str = "GROUP") -> str:
+    indented = body[:-1].replace("\n", "\n  ")
+    return f"{word} = {name}\n  {indented}\nEND_{word} = {name}\n"
 
 
-def _container(name: str, rank: int, body: list[str]) -> list[str]:
-    return _group(name, [f'CLASS = "{rank}"', *body], "OBJECT")
+def _container(name: str, rank: int, body: str, word: str = "OBJECT") -> str:
+    return _group(name, f'CLASS = "{rank}"\n{body}', word)
 
 
-def _items(rank: int = 0, /, **items: Value) -> list[str]:
-    lines = []
-    for name, value in items.items():
-        body = [f'CLASS = "{rank}"'] if rank else []
-        count = len(value) if isinstance(value, list) else 1
-        lines += _group(name, [*body, f"NUM_VAL = {count}", f"VALUE = {_odl(value)}"], "OBJECT")
-    return lines
+def _items(rank: int = 0, /, **items: Value) -> str:
+    ranked = f'  CLASS = "{rank}"\n' if rank else ""
+    return "".join(
+        f"OBJECT = {name}\n{ranked}  NUM_VAL = {len(value) if isinstance(value, list) else 1}\n"
+        f"  VALUE = {_odl(value)}\nEND_OBJECT = {name}\n"
+        for name, value in items.items()
+    )
 
 
 def _odl(value: Value) -> str:
@@ -145,5 +141,5 @@ def _odl(value: Value) -> str:
         return f"({', '.join(map(_odl, value))})"
     if isinstance(value, str):
         # ODL has no escape for a quote, and is ASCII.
-        return '"' + re.sub(r'[^ -~]|["\\]', "?", value) + '"'
+        return '"' + _UNWRITABLE.sub("?", value) + '"'
     return f"{value:.9f}" if isinstance(value, float) else str(value)

@@ -71,8 +71,9 @@ class Archive:
 
     def commit(self, ledger: Ledger, bench: Path) -> None:
         staged, target = bench / "ledger", self.ledger_path(ledger.segment)
-        staged.write_bytes(stored.dumps(ledger))
-        durable.sync(staged)
+        durable.write_behind(staged, stored.dumps(ledger))
+        for name in os.listdir(bench):
+            durable.sync(f"{bench}/{name}")
         if not durable.move(staged, target):
             raise FileNotFoundError(f"{bench} was taken over by another worker")
         durable.sync(target.parent)

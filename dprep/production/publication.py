@@ -26,8 +26,8 @@ def write(
     p: Parameters,
     reprocessed: bool = False,
 ) -> dict[str, str]:
-    """Write the four files and flush them. Returns each name with its SHA-256, in the order
-    native, its `.met`, HDF, its `.met`."""
+    """Write the four files, for the caller to sync. Returns each name with its SHA-256, in the
+    order native, its `.met`, HDF, its `.met`."""
     native_name, hdf_name = local_ids(product.stream, p.platform, stamp, produced)
     hdf.write(product.granule, folder / hdf_name)
     granules = {
@@ -36,17 +36,9 @@ def write(
     }
     files = {}
     when = datetime.fromtimestamp(produced, UTC)
+    inventory = met.Inventory(product.granule, product.summary, when, p.pge_version, reprocessed)
     for name, data in granules.items():
-        identity = met.Identity(
-            name.partition(".")[0], name, when, len(data), p.pge_version, reprocessed
-        )
-        files[name], files[f"{name}.met"] = (
-            data,
-            met.encode(product.granule, product.summary, identity),
-        )
+        files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data))
     for name, data in files.items():
-        if name != hdf_name:
-            (folder / name).write_bytes(data)
-    for name in files:
-        durable.sync(folder / name)
+        durable.write_behind(folder / name, None if name == hdf_name else data)
     return {name: sha256(data) for name, data in files.items()}

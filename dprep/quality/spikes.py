@@ -6,6 +6,7 @@ equations is a sliding correlation, whatever gaps there are.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ QUANTISATION_NOISE = np.array([1 / 8, 1 / 4096]) / np.sqrt(12)
 _ABSURD_STEP = np.array([1000.0, 5.0])  # m, m/s
 _FEWEST_IN_FIT = 5
 _CLEAR_SD = 8.0
+_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -59,17 +61,29 @@ def _in_window(slots: Integers, counted: Mask, half: int) -> Integers:
     return counts
 
 
+@cache
+def _kernels(half: int) -> Floats:
+    """For each power, a banded matrix that correlates a block of slots in one product.
+    That is faster than `np.correlate`."""
+    offsets = np.arange(_BLOCK + 2 * half)[:, None] - np.arange(_BLOCK) - half
+    inside = (np.abs(offsets) <= half) & (offsets != 0)
+    kernels: Floats = (offsets / half) ** np.arange(5)[:, None, None] * inside
+    return kernels
+
+
 def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:
     """Each record's residual, the deviation to expect of it, and whether the fit was sound."""
-    powers = (np.arange(-half, half + 1) / half) ** np.arange(5)[:, None]
-    powers[:, half] = 0
+    blocks = int(slots[-1]) // _BLOCK + 1
 
-    def sums(series: Floats, count: int) -> list[Floats]:
-        grid = np.zeros(slots[-1] + 1 + 2 * half)
-        grid[slots + half] = series * used
-        return [np.correlate(grid, kernel)[slots] for kernel in powers[:count]]
+    def sums(series: Floats | Mask, count: int) -> Floats:
+        """Over each slot's window, the sums of the series times the first powers of the offset."""
+        grid = np.zeros(blocks * _BLOCK + 2 * half)
+        grid[slots + half] = series
+        windows = np.ndarray((blocks, _BLOCK + 2 * half), float, grid, strides=(8 * _BLOCK, 8))
+        table: Floats = (windows.copy() @ _kernels(half)[:count]).reshape(count, -1)
+        return table.take(slots, axis=1)
 
-    n, s1, s2, s3, s4 = sums(np.ones(len(slots)), 5)
+    n, s1, s2, s3, s4 = sums(used, 5)
     # The cofactors of the symmetric normal matrix.
     c00, c01, c02 = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
     c11, c12, c22 = n * s4 - s2 * s2, s1 * s2 - n * s3, n * s2 - s1 * s1
@@ -81,11 +95,11 @@ def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats
 
     residual, deviation = np.empty((2, *values.shape))
     for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
-        t0, t1, t2 = sums(series, 3)
+        t0, t1, t2 = sums(series * used, 3)
         centre = (c00 * t0 + c01 * t1 + c02 * t2) * scale
         slope = (c01 * t0 + c11 * t1 + c12 * t2) * scale
         curve = (c02 * t0 + c12 * t1 + c22 * t2) * scale
-        squares = sums(series * series, 1)[0] - (centre * t0 + slope * t1 + curve * t2)
+        squares = sums(series * series * used, 1)[0] - (centre * t0 + slope * t1 + curve * t2)
         variance = np.maximum(squares / np.maximum(n - 3, 1), QUANTISATION_NOISE[row] ** 2)
         residual[row], deviation[row] = series - centre, np.sqrt(variance) * widening
     return residual, deviation, sound

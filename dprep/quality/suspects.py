@@ -62,7 +62,7 @@ def _trend(time: Floats, slope: Floats) -> Floats:
     size = min(_BLOCK, len(time))
     blocks = -(-len(time) // size)
     starts = np.arange(blocks) * (len(time) - size) // max(blocks - 1, 1)
-    medians = np.sort(slope[:, starts[:, None] + np.arange(size)])[:, :, size // 2]
+    medians = np.sort(slope.take(starts[:, None] + np.arange(size), axis=1))[:, :, size // 2]
     if blocks == 1:
         return medians
     knots = time[starts + size // 2]

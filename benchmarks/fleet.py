@@ -1,0 +1,124 @@
+"""One stream's backlog on one and two workers, in `process` and in the station; and latency."""
+
+from harness import heading, report, scratch, timed  # isort: skip
+
+import os
+import shutil
+import time
+from pathlib import Path
+from statistics import median
+
+from chaos import Fleet
+from stations import Site
+from support import APRIL, edos, paths, write
+
+from dprep import segments
+from dprep.production import batch
+from dprep.settings.station import Settings
+
+SEGMENTS, ROUNDS = 400, 3
+SETTINGS = {
+    "station.wait_seconds": 0,
+    "station.settle_seconds": 0,
+    "station.grace_seconds": 60,
+    "station.scan_seconds": 1,
+    "station.lease_seconds": 30,
+}
+
+
+def cpu_seconds(process):
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def in_process(folder, jobs):
+    os.sync()
+    seconds = timed(
+        lambda: batch.process([folder / "in"], folder / "out", Settings(), [1], jobs=jobs)
+    )
+    shutil.rmtree(folder / "out")
+    return seconds
+
+
+def in_station(folder, workers):
+    """Seconds from the drop to the last product, then for reprocessing it all; and the CPU
+    seconds of the parts that do not scale, over the first of those."""
+
+    def wait_for(products):
+        while fleet.made() < products:
+            time.sleep(0.1)
+
+    with Fleet(folder / "fleet", SETTINGS) as fleet:
+        fleet.launch(
+            "redis", "watch", "schedule", "mailer", *(f"worker{n}" for n in range(workers))
+        )
+        fleet.until(lambda: fleet.log.count("Ready for") == workers + 1)
+        shutil.copytree(folder / "in", fleet.root / "coming")
+        os.sync()
+        serial = {name: -cpu_seconds(fleet.parts[name]) for name in ("watch", "schedule", "redis")}
+        (fleet.root / "coming").rename(fleet.inbox / "backlog")
+        arriving = timed(lambda: wait_for(2 * SEGMENTS))
+        serial = {name: before + cpu_seconds(fleet.parts[name]) for name, before in serial.items()}
+        os.sync()
+        fleet.run("reprocess", segments.iso(APRIL), segments.iso(APRIL + SEGMENTS))
+        wait_for(2 * SEGMENTS + 1)
+        received = timed(lambda: wait_for(4 * SEGMENTS))
+    shutil.rmtree(folder / "fleet")
+    return arriving, received, serial
+
+
+def latency(folder):
+    """From the moment that the following file has settled, to the segment's granule."""
+    settle, seconds = 0.5, []
+    with Site(
+        folder, SETTINGS | {"station.wait_seconds": 600, "station.settle_seconds": settle}
+    ) as site:
+        site.serve().drop(edos([0]))
+        for step in range(1, 21):
+            time.sleep(1)
+            site.drop(edos([step]))
+            settled = time.perf_counter() + settle
+            while APRIL + step - 1 not in paths(site.archive):
+                time.sleep(0.005)
+            seconds.append(time.perf_counter() - settled)
+        site.stop()
+    return seconds
+
+
+def main():
+    heading(f"A backlog of {SEGMENTS} segments")
+    with scratch() as folder:
+        write(folder / "in", edos(range(SEGMENTS)))
+        turns = [
+            {n: (in_process(folder, n), *in_station(folder, n)) for n in (1, 2)}
+            for _ in range(ROUNDS)
+        ]
+        rate = {
+            n: [SEGMENTS / median(t[n][kind] for t in turns) for kind in range(3)] for n in (1, 2)
+        }
+        for kind, name in enumerate(
+            ("process", "station, from the inbox", "station, already received")
+        ):
+            one, two = rate[1][kind], rate[2][kind]
+            figure = f"{one:.1f} to {two:.1f} segments/s, {two / one:.2f}x"
+            report(f"Two workers against one: {name}", figure, "1.6x", two >= 1.6 * one)
+        for n in (1, 2):
+            share = rate[n][1] / rate[n][0]
+            report(
+                f"Station, from the inbox, against process --jobs {n}",
+                f"{share:.2f}",
+                "0.5",
+                share >= 0.5,
+            )
+        for name in turns[0][2][3]:
+            each = median(turn[2][3][name] for turn in turns) / SEGMENTS
+            report(f"CPU for each segment: {name}", f"{each * 1e3:.2f} ms")
+        seconds = latency(folder / "live")
+        figure = f"median {median(seconds):.3f} s, worst {max(seconds):.3f} s"
+        report(
+            "From the last needed file settling to the product", figure, "0.5 s", max(seconds) < 0.5
+        )
+
+
+if __name__ == "__main__":
+    main()

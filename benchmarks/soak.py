@@ -1,0 +1,37 @@
+"""Faults at random through a long backlog: `python benchmarks/soak.py [SEED [SEGMENTS]]`."""
+
+from harness import heading, report, scratch  # isort: skip
+
+import random
+import sys
+import time
+from collections import Counter
+
+from chaos import Fleet, backlog
+
+
+def main(seed=1, count=600):
+    heading(f"Soak, seed {seed}")
+    rng, struck = random.Random(seed), Counter()
+    files, poor = backlog(count)
+    names = rng.sample(sorted(files), len(files))
+    with scratch() as folder, Fleet(folder) as fleet:
+        fleet.launch(
+            "redis", "watch", "watch2", "schedule", "schedule2", "worker", "worker2", "mailer"
+        )
+        faults = list(fleet.faults().items())
+        for at in range(0, len(names), 12):
+            fleet.drop({name: files[name] for name in names[at : at + 12]})
+            fleet.progress(rng.randint(1, 12))
+            time.sleep(rng.uniform(0, 0.05))
+            name, fault = rng.choice(faults)
+            fault()
+            struck[name] += 1
+        fleet.assert_whole(files, poor)
+    for name, times in sorted(struck.items()):
+        report(name, f"{times} times")
+    report("The archive is whole, and equals that of `process`", f"{count} segments")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

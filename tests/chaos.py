@@ -1,0 +1,123 @@
+"""A fleet of separate processes on one Redis server, and things to do to it."""
+
+import os
+import signal
+import time
+from contextlib import suppress
+
+import redis
+from stations import ANCHOR, Mailbox, Site, any_redis_server, children_of, free_port
+from support import APRIL, at, edos
+
+from dprep.simulator import deliveries
+from dprep.simulator.deliveries import Fault
+
+
+def backlog(count):
+    """Files, and the segments among them that must ask for replacement."""
+    poor = list(range(3, count, 17))
+    faults = [Fault("gap", at(APRIL + step, 900), 300) for step in poor]
+    faults += [Fault("gap", at(APRIL + step, -9), 20) for step in range(1, count, 5)]
+    files = edos(range(count), faults)
+    for step in range(4):
+        files |= deliveries.fdd_attitude(APRIL + step, form="aem" if step == 1 else "fixed")
+    return files, [APRIL + step for step in poor]
+
+
+class Fleet(Site):
+    def __init__(self, folder, settings=None, **more):
+        self.port, self.mailbox = free_port(), Mailbox().start()
+        own = {
+            "station.redis_url": f"redis://127.0.0.1:{self.port}",
+            "mail.smtp_url": f"smtp://127.0.0.1:{self.mailbox.port}",
+        }
+        super().__init__(folder, own | (settings or {}), **more)
+        self.parts = {}
+        self.commands = {
+            "watch": ["watch"],
+            "schedule": ["schedule", "--initial-orbit", ANCHOR],
+            "worker": ["worker", "--queues", "edos,fdd-attitude,fdd-ephemeris"],
+            "mailer": ["worker", "--queues", "subscriptions"],
+        }
+
+    def __exit__(self, *_):
+        super().__exit__()
+        self.mailbox.stop()
+
+    def launch(self, *names):
+        """A name like `worker2` is another of the same."""
+        for name in names:
+            if name == "redis":
+                options = ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.folder]
+                self.parts[name] = self.spawn([any_redis_server(), *options, "--appendonly", "yes"])
+            else:
+                self.parts[name] = self.start(*self.commands[name.rstrip("0123456789")])
+        return self
+
+    def made(self):
+        return self.log.count("Made AM1")
+
+    def progress(self, products=3, seconds=90):
+        """Wait for some more products, or for there to be none left to make."""
+        target = self.made() + products
+
+        def moved():
+            self.revive()
+            with suppress(redis.RedisError):
+                return self.made() >= target or self.is_idle(mail=True)
+
+        self.until(moved, seconds)
+
+    def revive(self):
+        """What `restart: unless-stopped` does."""
+        self.launch(*(name for name, part in self.parts.items() if part.poll() is not None))
+
+    def restart(self, *names):
+        for name in names:
+            self.kill(self.parts[name])
+        self.launch(*names)
+
+    def kill_child(self):
+        for child in children_of(self.parts["worker"].pid):
+            os.kill(child, signal.SIGKILL)
+
+    def wipe(self):
+        with suppress(redis.RedisError):
+            self.redis.flushall()
+
+    def pause(self, seconds=3):
+        os.killpg(self.parts["worker"].pid, signal.SIGSTOP)
+        time.sleep(seconds)
+        os.killpg(self.parts["worker"].pid, signal.SIGCONT)
+
+    def bounce_mail(self):
+        self.mailbox.stop()
+        time.sleep(1)
+        self.mailbox.start()
+
+    def faults(self):
+        return {
+            "kill a PGE child": self.kill_child,
+            "kill the watcher": lambda: self.restart("watch"),
+            "kill a worker": lambda: self.restart("worker"),
+            "kill the scheduler": lambda: self.restart("schedule"),
+            "wipe Redis": self.wipe,
+            "kill Redis": lambda: self.restart("redis"),
+            "pause a worker": self.pause,
+            "stop the mail server": self.bounce_mail,
+            "kill everything": lambda: self.restart(*self.parts),
+        }
+
+    def assert_whole(self, files, poor):
+        self.progress(10**6, 600)
+        self.settle(200)
+        self.run("verify")
+        self.assert_same_as_process(files)
+        assert {p.name: p.read_bytes() for p in self.root.glob("raw/*/*/*/*/*")} == files
+        assert not list(self.root.glob("work/*")) and not list(self.root.glob("failed/*"))
+        asked = [one for one in self.requests("open") if one["stream"] == "ephemeris"]
+        assert len(asked) == len(poor)
+        mailed = {
+            message["Message-ID"].strip("<").partition("@")[0] for message in self.mailbox.messages
+        }
+        assert mailed >= {one["id"] for one in asked}

@@ -1,0 +1,44 @@
+import os
+
+import pytest
+from support import APRIL, dprep, edos, paths, process, write
+
+from dprep.formats import delivery, level0
+from dprep.production.survey import Origin, sha256, survey
+from dprep.settings.station import Settings
+from dprep.simulator import deliveries
+from workers import receipts
+from workers.root import Root
+
+
+@pytest.mark.parametrize("damage", ["granule", "met", "gone", "stray", "raw", "hole", "orbit"])
+def test_verify_finds_each_kind_of_fault(tmp_path, damage):
+    out = tmp_path / "out"
+    process(write(tmp_path / "in", edos(range(3))), out)
+    assert "6 products" in dprep("verify", out).output
+    path = paths(out)[APRIL + 1]
+    if damage == "granule":
+        path.write_bytes(path.read_bytes()[:-1] + b"x")
+    elif damage == "met":
+        path.with_name(f"{path.name}.met").write_text("END")
+    elif damage == "gone":
+        os.unlink(paths(out, "AM1ATTH0")[APRIL])
+    elif damage == "stray":
+        path.with_name(path.name[:-4] + "0000x").write_bytes(path.read_bytes())
+    elif damage == "hole":
+        process(write(tmp_path / "later", edos([5])), out, orbit=17006)
+    elif damage == "orbit":
+        process(write(tmp_path / "later", edos([3])), out, orbit=17009)
+    else:
+        out, data = tmp_path / "root", level0.encode(deliveries.ancillary(APRIL))
+        content = delivery.decode(data, delivery.Form.LEVEL0, Settings())
+        origin = Origin("a", "raw/a", sha256(data), (0, 0, ""), 0)
+        receipts.issue(Root(out, create=True), survey(content, origin, len(data), Settings()))
+        write(out / "raw", {"a": data[:-64]})
+    expected = {
+        "gone": "missing",
+        "stray": "not belong",
+        "hole": "no product",
+        "orbit": "the count gives",
+    }
+    assert expected.get(damage, "checksum") in dprep("verify", out, status=1).output
