@@ -65,6 +65,8 @@ def midnight(day: int) -> float:
 
 
 def midnights(days: Integers) -> Floats:
+    if days.size and (first := int(days.min())) == days.max():  # as a segment's always are
+        return np.full(days.shape, midnight(first))
     table = leap_seconds()
     row = np.maximum(np.searchsorted(table.days, days, side="right") - 1, 0)
     starts: Floats = days * float(DAY) + np.asarray(table.counts)[row]

@@ -43,7 +43,7 @@ def until(condition, seconds=90, explain=lambda: ""):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out\n{explain()}"
-        time.sleep(0.05)
+        time.sleep(0.15)
     return value
 
 
@@ -124,7 +124,9 @@ class Site:
         return Station.open(self.root).redis
 
     def until(self, condition, seconds=90):
-        return until(condition, seconds, lambda: f"{self.log[-6000:]}\n{self.run('status').output}")
+        return until(
+            condition, seconds, lambda: self.log[-6000:] + self.run("status", status=None).output
+        )
 
     def run(self, command, *options, status=0):
         return dprep(command, self.root, *options, status=status)
@@ -230,12 +232,12 @@ class Mailbox:
         self.stop()
 
 
-def redis_server():
-    """Debian's server, where it is installed. CI must have it."""
-    path = shutil.which("redis-server")
+def program(name):
+    """A system program that only some tests need. CI must have them all."""
+    path = shutil.which(name)
     if not path:
-        assert not os.environ.get("CI"), "CI must install redis-server"
-        pytest.skip("redis-server is not installed")
+        assert not os.environ.get("CI"), f"CI must install {name}"
+        pytest.skip(f"{name} is not installed")
     return path
 
 

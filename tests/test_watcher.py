@@ -7,10 +7,12 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from stations import ANCHOR, Site
-from support import APRIL, edos, paths, shared, write
+from chaos import Fleet
+from stations import Site
+from support import APRIL, at, edos, paths, shared, write
 
-from dprep.formats import construction, level0
+from dprep.formats import construction, fixed_attitude
+from dprep.records import RAW_ATTITUDE
 from dprep.simulator import deliveries
 
 
@@ -150,19 +152,20 @@ def test_a_signal_file_that_comes_first_does_not_hurry_the_data(tmp_path):
 
 
 def test_5000_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
-    files = {
-        f"{step:03d}-{part:02d}": level0.encode(packets)
-        for step in range(250)
-        for part, packets in enumerate(np.array_split(deliveries.ancillary(APRIL + step)[::8], 20))
-    }
-    settings = {"station.wait_seconds": 0, "edos.5050": 8.192, "edos.5004": 99, "edos.5005": 99}
-    with Site(
-        tmp_path, settings | {"edos.5006": 99, "edos.5007": 99, "mail.retry_seconds": 9}
-    ) as site:
-        site.drop(files)
-        site.start("serve", "--workers", 1, "--initial-orbit", ANCHOR)
-        site.until(lambda: site.log.count("Arrived") == 5000, 200)
-        site.settle(mail=True)
-        assert len(list(site.root.glob("raw/*/*/*/*/*"))) == 5000
-        assert site.status()["streams"]["ephemeris"]["counts"] == {"passed": 250}
-        assert site.log.count("(profile 3)") == 2, "only the last segment gives up on a neighbour"
+    """In the order of their names, each segment's neighbours come long after it."""
+    files = {}
+    for step in range(500):
+        records = np.zeros(20, RAW_ATTITUDE)
+        records["time"] = at(APRIL + step) + 360 * np.arange(20)
+        for part, two in enumerate(np.split(records, 10)):
+            files[f"{step % 2}-{step:03d}-{part}"] = fixed_attitude.encode(two)
+    with Fleet(tmp_path, {"station.wait_seconds": 0, "fdd_attitude.5050": 360}) as fleet:
+        fleet.drop(files)
+        fleet.launch("redis", "watch", "schedule")
+        fleet.until(lambda: fleet.log.count("Arrived") > 200)
+        assert set(fleet.status()["streams"]["fdd-attitude"]["counts"]) == {"waiting", "missing"}
+        fleet.until(lambda: fleet.log.count("Arrived") == 5000, 200)
+        fleet.launch("worker", "mailer").settle()
+        assert len(list(fleet.root.glob("raw/*/*/*/*/*"))) == 5000
+        assert fleet.status()["streams"]["fdd-attitude"]["counts"] == {"passed": 500}
+        assert fleet.made() == 500 and not fleet.requests()

@@ -7,6 +7,7 @@ from pathlib import Path
 from threading import Event
 from typing import NamedTuple
 
+from watchdog import events
 from watchdog.events import FileSystemEvent, FileSystemEventHandler
 from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
@@ -17,6 +18,13 @@ _TEMPORARY = (
     *(".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".incomplete"),
     *(".upload", ".uploading", ".swp", "~", "lost+found"),
 )
+
+
+# Not opening and closing, which our own reading would set off.
+_CHANGES: list[type[FileSystemEvent]] = [
+    *(events.FileCreatedEvent, events.FileModifiedEvent, events.FileMovedEvent),
+    *(events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent),
+]
 
 
 class Signature(NamedTuple):
@@ -59,8 +67,7 @@ class Doorbell(FileSystemEventHandler):
         self._observer: BaseObserver | None = None
 
     def on_any_event(self, event: FileSystemEvent) -> None:
-        if event.event_type not in ("opened", "closed_no_write"):  # our own reading
-            self.rung.set()
+        self.rung.set()
 
     def keep_watching(self) -> None:
         """Start the watch, and start it again if the folder has been made anew."""
@@ -71,7 +78,7 @@ class Doorbell(FileSystemEventHandler):
         self.close()
         self._inode, self._broken, observer = inode, False, Observer()
         try:
-            observer.schedule(self, str(self._folder), recursive=True)
+            observer.schedule(self, str(self._folder), recursive=True, event_filter=_CHANGES)
             observer.start()
             self._observer = observer
         except OSError as error:

@@ -8,6 +8,7 @@ from dprep import durable, segments
 from dprep.errors import DprepError
 from dprep.formats import construction, delivery
 from dprep.formats.delivery import Form
+from dprep.production import allocator
 from dprep.production.shelf import Shelf
 from dprep.production.survey import Delivery, Origin, sha256, survey
 from dprep.terra import Pge
@@ -27,6 +28,7 @@ class Intake:
     def __init__(self, station: Station) -> None:
         self._station, self._root = station, station.root
         self._shelf = Shelf(station.root.path, station.root.cache, station.settings)
+        allocator.keep_freed_memory()
         self.datasets = DatasetChecks(station, self._announce)
 
     def take(self, name: str, data: bytes, rank: tuple[float, int, str]) -> Refusal | None:

@@ -67,13 +67,11 @@ def repeating(action: Callable[[], object], seconds: float) -> Iterator[None]:
             with suppress(RedisError):
                 action()
 
-    thread = Thread(target=loop, daemon=True)
-    thread.start()
+    Thread(target=loop, daemon=True).start()
     try:
         yield
     finally:
         done.set()
-        thread.join(1)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dprep import durable, segments
 from dprep.errors import DprepError
-from dprep.production import archive
+from dprep.production import allocator, archive
 from dprep.production.job import Workshop, retired
 from dprep.production.ledger import Ledger, Slot
 from dprep.production.planner import Planner
@@ -21,7 +21,7 @@ from workers.leases import Lease
 from workers.station import TROUBLE, Station, log
 
 MOST_ATTEMPTS = 5
-_TURN_SECONDS = 0.2  # then it goes back to Celery, so that the other queues get their turn
+_TURN_SECONDS = 0.3  # then it goes back to Celery, so that the other queues get their turn
 _BACK_OFF_SECONDS = 2.0
 
 
@@ -33,6 +33,7 @@ class Producer:
     def __init__(self, station: Station) -> None:
         self._station, self._archive = station, station.root.archive
         shelf = Shelf(station.root.path, station.root.cache, station.settings)
+        allocator.keep_freed_memory()
         self._workshop = Workshop(shelf, self._archive, station.settings)
 
     def attend(self, pge: Pge) -> None:

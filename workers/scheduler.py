@@ -23,8 +23,8 @@ from workers.views import UNSETTLED, View, stored_view, view_of
 _HINTS_A_PASS = 100
 _COUNTS_A_PASS = 500
 _MOST_MESSAGES = 16  # in one Celery queue; each keeps a worker busy for a while
-_IDLE_SECONDS, _GATHER_SECONDS = 0.2, 0.04
-_SWEEP_SECONDS, _ERRANDS_SECONDS, _NOTICES_SECONDS = 0.5, 2.0, 0.25
+_IDLE_SECONDS, _GATHER_SECONDS = 0.25, 0.04
+_SWEEP_SECONDS, _ERRANDS_SECONDS, _NOTICES_SECONDS = 0.5, 2.0, 0.5
 
 
 class Scheduler:
@@ -45,11 +45,11 @@ class Scheduler:
             keep_going(lambda: self._step(lease), self._stop)
 
     def _step(self, lease: leases.Lease) -> None:
-        if not lease.take():
-            self._stop.wait(0.5)
-            return
         with suppress(WatchError):  # Redis was wiped or another scheduler acted: look afresh
             if time.monotonic() > self._swept + _SWEEP_SECONDS:
+                if not lease.take():
+                    self._stop.wait(_SWEEP_SECONDS)
+                    return
                 self.sweep()
             handled = self.plan()
             self._call_workers()
@@ -57,7 +57,8 @@ class Scheduler:
                 events = self._key("events")
                 self._redis.blmove(events, events, _IDLE_SECONDS, "LEFT", "LEFT")
             elif handled < _HINTS_A_PASS:
-                self._stop.wait(_GATHER_SECONDS)  # hints are cheaper by the dozen
+                # Hints are cheaper by the dozen, so the busier it is, the longer they gather.
+                self._stop.wait(min(_GATHER_SECONDS * handled, _IDLE_SECONDS))
 
     def sweep(self) -> None:
         """Pick up what no hint announces: a new Redis, orders on disk, and abandoned work."""
@@ -85,13 +86,11 @@ class Scheduler:
             if not catalogue.epoch:
                 self._swept = 0
                 return 0
-            live = pipe.lrange(key("events"), 0, _HINTS_A_PASS - 1)
-            bulk = (
-                pipe.lrange(key("backlog"), 0, _HINTS_A_PASS // 2)
-                if len(live) < _HINTS_A_PASS
-                else []
-            )
-            due = pipe.zrangebyscore(key("index:timers"), 0, catalogue.clock, 0, _HINTS_A_PASS)
+            reading = self._redis.pipeline(transaction=False)
+            reading.lrange(key("events"), 0, _HINTS_A_PASS - 1)
+            reading.lrange(key("backlog"), 0, _HINTS_A_PASS - 1)
+            reading.zrangebyscore(key("index:timers"), 0, catalogue.clock, 0, _HINTS_A_PASS)
+            live, bulk, due = reading.execute()
             hints = [text.split(":") for text in live + bulk] + [(Hint.LOOK, text) for text in due]
             if not hints:
                 return 0
@@ -106,7 +105,7 @@ class Scheduler:
             pipe.incr(key("turn")).execute()
         for line in lines:
             log.info("%s", line)
-        return _HINTS_A_PASS if bulk else len(hints)
+        return len(hints)
 
     def _affected(
         self, pipe: Any, planner: Planner, catalogue: RedisCatalogue, hints: list[Any]

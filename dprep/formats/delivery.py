@@ -29,9 +29,17 @@ class Form(StrEnum):
 
     @property
     def pge(self) -> Pge:
-        if self in (Form.EPHEM, Form.OEM):
-            return Pge.FDD_EPHEMERIS
-        return Pge.FDD_ATTITUDE if self in (Form.AEM, Form.FIXED_ATTITUDE) else Pge.EDOS
+        return _PGES[self]
+
+
+_PGES = {
+    Form.LEVEL0: Pge.EDOS,
+    Form.CONSTRUCTION: Pge.EDOS,
+    Form.EPHEM: Pge.FDD_EPHEMERIS,
+    Form.OEM: Pge.FDD_EPHEMERIS,
+    Form.AEM: Pge.FDD_ATTITUDE,
+    Form.FIXED_ATTITUDE: Pge.FDD_ATTITUDE,
+}
 
 
 @dataclass(frozen=True)

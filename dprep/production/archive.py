@@ -73,7 +73,8 @@ class Archive:
         staged, target = bench / "ledger", self.ledger_path(ledger.segment)
         durable.write_behind(staged, stored.dumps(ledger))
         for name in os.listdir(bench):
-            durable.sync(f"{bench}/{name}")
+            if not name.endswith(".log"):  # a power cut may cost a log, but never a product
+                durable.sync(f"{bench}/{name}")
         if not durable.move(staged, target):
             raise FileNotFoundError(f"{bench} was taken over by another worker")
         durable.sync(target.parent)

@@ -20,7 +20,7 @@ from dprep.formats.construction import ConstructionRecord
 from dprep.formats.delivery import Form
 from dprep.formats.tle import Tle, anchor_from
 from dprep.orbit.numbering import Anchor
-from dprep.production import archive, datasets, orders
+from dprep.production import allocator, archive, datasets, orders
 from dprep.production.catalogue import MemoryCatalogue
 from dprep.production.job import Workshop
 from dprep.production.ledger import Ledger
@@ -125,6 +125,7 @@ _shop: Workshop  # set before any worker is forked
 def _workshop(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
     """Hold the output folder, and yield a `map` that runs on `jobs` processes."""
     global _shop
+    allocator.keep_freed_memory()
     private = out / _PRIVATE
     _shop = Workshop(Shelf(Path(), private / "cache", settings), out_archive(out), settings)
     with durable.locked(private / "lock", "another run is writing here"):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.errors import DprepError
 from dprep.formats import toolkit
 from dprep.formats.granule import Granule
@@ -79,7 +79,7 @@ class Workshop:
             asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
             log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
         log.add("DPREP_M_END", "End of run")
-        durable.write_behind(bench / log_name, str(log).encode())
+        (bench / log_name).write_bytes(str(log).encode())
         return outcome
 
     def _make(self, recipe: Recipe, log: RunLog) -> tuple[Run, Product]:

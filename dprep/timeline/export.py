@@ -79,7 +79,9 @@ def sampled(timeline: Timeline, span: Span, step: float | None, attitude: bool) 
         if step:
             origin = origin if math.isfinite(origin) else times[0]
             first = max(done, math.ceil((times[0] - LONGEST_GAP_SECONDS - origin) / step))
-            done = max(math.floor((times[-1] + SAME_TIME_SECONDS - origin) / step) + 1, first)
+            reach = min(span.end, times[-1] + LONGEST_GAP_SECONDS)
+            last = reach if math.isfinite(span.end) else times[-1]
+            done = max(math.floor((last + SAME_TIME_SECONDS - origin) / step) + 1, first)
             times = origin + step * np.arange(first, done)
         for at in range(0, len(times), _BATCH):
             yield timeline.at(times[at : at + _BATCH])

@@ -107,7 +107,7 @@ def worker(station: Station, queues: list[str], concurrency: int) -> None:
 
 
 @click.command(cls=Command)
-@with_station()
+@with_station(create=True)
 def web(station: Station) -> None:
     """Serve the read-only console, /metrics and /healthz."""
     from workers.web import server

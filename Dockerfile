@@ -1,0 +1,14 @@
+FROM python:3.11-slim
+
+COPY pyproject.toml constraints.txt README.md /src/
+COPY dprep /src/dprep
+COPY workers /src/workers
+RUN pip install --no-cache-dir --constraint /src/constraints.txt /src \
+    && rm -r /src \
+    && useradd --uid 10001 --create-home dprep \
+    && install --directory --owner dprep --group dprep /station
+
+USER 10001
+WORKDIR /station
+ENV PYTHONUNBUFFERED=1
+CMD ["dprep", "serve", "/station"]

@@ -1,0 +1,90 @@
+# A DPREP fleet on one host. docs/deploying.md says how to start, feed and scale it.
+x-health: &health
+  interval: 30s
+  timeout: 20s
+  retries: 3
+  start_period: 30s
+
+x-dprep: &dprep
+  build: .
+  image: dprep
+  platform: linux/amd64 # pyhdf has no wheel for Linux on ARM
+  user: "10001"
+  init: true
+  restart: unless-stopped
+  stop_grace_period: 30s
+  depends_on:
+    redis:
+      condition: service_healthy
+  volumes:
+    - station:/station
+  environment:
+    DPREP_STATION_REDIS_URL: "redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD to letters and digits}@redis:6379/0"
+    DPREP_MAIL_SMTP_URL: "${SMTP_URL:-smtp://mail:1025}"
+    DPREP_WEB_HOST: "0.0.0.0"
+    DPREP_WEB_PORT: "8350"
+
+services:
+  redis:
+    image: redis:7-alpine
+    user: redis
+    restart: unless-stopped
+    command: ["redis-server", "/etc/dprep/redis.conf", "--dir", "/data", "--port", "6379", "--requirepass", "${REDIS_PASSWORD}"]
+    environment:
+      REDISCLI_AUTH: "${REDIS_PASSWORD}"
+    volumes:
+      - redis:/data
+      - ./config/redis.conf:/etc/dprep/redis.conf:ro
+    healthcheck:
+      <<: *health
+      interval: 5s
+      test: ["CMD-SHELL", "redis-cli -p 6379 ping | grep -q PONG"]
+
+  watch:
+    <<: *dprep
+    command: ["dprep", "watch", "/station"]
+    healthcheck:
+      <<: *health
+      test: ["CMD", "dprep", "health", "/station", "--part", "watch"]
+
+  schedule:
+    <<: *dprep
+    command: ["dprep", "schedule", "/station"]
+    healthcheck:
+      <<: *health
+      test: ["CMD", "dprep", "health", "/station", "--part", "schedule"]
+
+  worker:
+    <<: *dprep
+    command: ["dprep", "worker", "/station", "--queues", "edos,fdd-attitude,fdd-ephemeris"]
+    healthcheck: &worker-health
+      <<: *health
+      test: ["CMD", "dprep", "health", "/station", "--part", "worker"]
+
+  subscriptions:
+    <<: *dprep
+    command: ["dprep", "worker", "/station", "--queues", "subscriptions"]
+    healthcheck: *worker-health
+
+  web:
+    <<: *dprep
+    command: ["dprep", "web", "/station"]
+    ports:
+      - "127.0.0.1:8350:8350"
+    healthcheck:
+      <<: *health
+      test: ["CMD", "python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8350/healthz')"]
+
+  mail:
+    image: axllent/mailpit:v1.21
+    user: "65534"
+    restart: unless-stopped
+    ports:
+      - "127.0.0.1:8025:8025"
+    healthcheck:
+      <<: *health
+      test: ["CMD", "/mailpit", "readyz"]
+
+volumes:
+  station:
+  redis:

@@ -1,0 +1,129 @@
+"""The fleet of `compose.yaml`, as processes; and the package outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+import urllib.request
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+from stations import ANCHOR, Mailbox, Site, certificates, free_port, program
+from support import APRIL, REPOSITORY, at, edos, paths
+
+from dprep.simulator.deliveries import Fault
+
+
+@pytest.fixture(scope="module")
+def services():
+    command = [program("docker-compose"), "--file", REPOSITORY / "compose.yaml", "config"]
+    environment = os.environ | {"REDIS_PASSWORD": "s3cret"}
+    checked = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert checked.returncode == 0, checked.stderr
+    return yaml.safe_load(checked.stdout)["services"]
+
+
+def test_compose_is_valid_unprivileged_checked_and_scalable(services):
+    for service in services.values():
+        assert service["user"] not in ("root", "0") and service["healthcheck"]["test"]
+    assert "ports" not in services["redis"]
+    assert not {"ports", "container_name", "hostname"} & services["worker"].keys()
+    assert "appendonly yes" in (REPOSITORY / "config/redis.conf").read_text()
+
+
+def test_the_commands_of_compose_run_a_station(tmp_path, services):
+    program("redis-server")
+    redis_port, web_port = str(free_port()), str(free_port())
+    with Mailbox() as mailbox, Site(tmp_path) as site:
+        # Only addresses and mounts change: a container's names become loopback and tmp_path.
+        here = {
+            "/station": str(site.root),
+            "/data": str(tmp_path),
+            "/etc/dprep": str(REPOSITORY / "config"),
+            "@redis:": "@127.0.0.1:",
+            "mail:1025": f"127.0.0.1:{mailbox.start().port}",
+            "0.0.0.0": "127.0.0.1",
+        }
+
+        def local(text):
+            text = {"6379": redis_port, "8350": web_port}.get(text, text)
+            for old, new in (("-p 6379", redis_port), (":6379/", redis_port), (":8350/", web_port)):
+                text = text.replace(old, old.replace("6379", new).replace("8350", new))
+            return next((text.replace(old, new) for old, new in here.items() if old in text), text)
+
+        site.env["PATH"] = f"{Path(sys.executable).parent}:{site.env['PATH']}"
+        del services["mail"]
+        for service in services.values():
+            site.env |= {name: local(value) for name, value in service["environment"].items()}
+        site.configure({"station.redis_url": site.env["DPREP_STATION_REDIS_URL"]})
+        for name in (*services, "worker"):
+            confined = ["--bind", "127.0.0.1"] if name == "redis" else []
+            site.spawn([*map(local, services[name]["command"]), *confined])
+        site.until(lambda: site.log.count("Ready for") == 3 and "The console is at" in site.log)
+        site.run("boot", ANCHOR)
+        files = edos(range(3), [Fault("gap", at(APRIL + 1, 99), 400)])
+        site.drop(files)
+        site.settle()
+
+        site.assert_same_as_process(files)
+        assert len(mailbox.messages) == 1 and "s3cret" not in site.log
+        for name, service in services.items():
+            kind, *check = map(local, service["healthcheck"]["test"])
+            assert subprocess.run(check, shell=kind == "CMD-SHELL", env=site.env).returncode == 0, (
+                name
+            )
+        for part in site.processes[::-1]:
+            if "redis-server" not in part.args:
+                part.terminate()
+                assert part.wait(30) == 0, part.args
+        site.run("health", "--part", "watch", status=1)
+
+
+def test_redis_with_tls_and_a_password(tmp_path):
+    authority, certificate = certificates(tmp_path)
+    port = free_port()
+    url = f"rediss://:p%40ss@127.0.0.1:{port}/2"
+    with Site(tmp_path, {"station.redis_url": f"{url}?ssl_ca_certs={authority}"}) as site:
+        site.spawn([
+            program("redis-server"), "--bind", "127.0.0.1", "--port", 0, "--tls-port", port,
+            "--tls-cert-file", certificate, "--tls-key-file", certificate, "--tls-auth-clients", "no",
+            "--requirepass", "p@ss", "--save", "", "--dir", tmp_path,
+        ])  # fmt: skip
+        site.serve().drop(edos([0]))
+        site.settle()
+        assert list(paths(site.archive)) == [APRIL]
+        assert (
+            "certificate verify failed"
+            in site.run("health", f"--set=station.redis_url={url}", status=1).output
+        )
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    for name in ("dprep", "workers"):
+        shutil.copytree(REPOSITORY / name, source / name)
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(REPOSITORY / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('.')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(source.glob("*.whl"))) as wheel:
+        wheel.extractall(target)
+    port = free_port()
+    with Site(tmp_path, {"web.port": port}, env={"PYTHONPATH": str(target)}) as site:
+        where = [sys.executable, "-P", "-c", "import dprep, workers; print(dprep, workers)"]
+        assert subprocess.check_output(where, env=site.env, text=True).count(str(target)) == 2
+        site.spawn([sys.executable, "-P", "-m", "dprep", "web", site.root])
+        site.until(lambda: "The console is at" in site.log)
+        for page, text in (("", b"Not running"), ("static/console.css", b".verdict")):
+            assert text in urllib.request.urlopen(f"http://127.0.0.1:{port}/{page}").read()
+
+
+def test_the_library_never_imports_the_station():
+    code = (
+        "import pkgutil, sys, dprep\n"
+        "for module in pkgutil.walk_packages(dprep.__path__, 'dprep.'): __import__(module.name)\n"
+        "print(*{'workers', 'celery', 'redis', 'watchdog', 'flask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -1,0 +1,179 @@
+"""The production rules, with no clock and no Redis."""
+
+import math
+from functools import cache
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import APRIL, at, differences, process, write
+
+from dprep import segments, timescale
+from dprep.formats import delivery
+from dprep.orbit.numbering import Anchor
+from dprep.production import archive, batch, orders
+from dprep.production.catalogue import MemoryCatalogue
+from dprep.production.job import Workshop
+from dprep.production.orders import Order
+from dprep.production.planner import Planner
+from dprep.production.rules import Halt, Recipe, Wait
+from dprep.production.shelf import Shelf
+from dprep.production.survey import Origin, sha256, survey
+from dprep.settings.station import Settings
+from dprep.simulator import deliveries
+from dprep.simulator.deliveries import Fault
+from dprep.terra import Stream
+
+SETTINGS, HOUR = Settings(), 3600
+EPHEMERIS = Stream.EPHEMERIS
+
+
+def surveyed(files, arrived=1.0, folder=""):
+    ((name, data),) = files.items()
+    content = delivery.decode(data, delivery.identify(data, SETTINGS), SETTINGS)
+    origin = Origin(name, f"{folder}/{name}", sha256(data), (arrived, 0, name), arrived)
+    return survey(content, origin, len(data), SETTINGS)
+
+
+def decide(file_sets, step, now, stream=EPHEMERIS, anchored=0, given_orders=()):
+    catalogue = MemoryCatalogue()
+    for files in file_sets:
+        catalogue.add(surveyed(files))
+    catalogue.orders += given_orders
+    if anchored is not None:
+        catalogue.orders.append(orders.anchoring(Anchor(17000, at(APRIL + anchored)), 0))
+    planner = Planner(catalogue, SETTINGS, now)
+    planner.recount_all(catalogue.received[EPHEMERIS])
+    return planner.decision(stream, APRIL + step)
+
+
+def edos(*steps):
+    return [deliveries.edos(APRIL + step) for step in steps]
+
+
+def test_each_side_is_waited_for_four_hours():
+    assert isinstance(decide(edos(0, 1, 2), 1, now=1), Recipe)
+    for steps, side in (((0, 1), "following"), ((1, 2), "preceding")):
+        wait = decide(edos(*steps), 1, now=4 * HOUR)
+        assert wait.until == 1 + 4 * HOUR and side in wait.reasons[0]
+        assert getattr(decide(edos(*steps), 1, now=4 * HOUR + 1), side) is None
+
+
+def test_the_segment_with_the_anchor_does_not_wait_for_a_predecessor():
+    assert decide(edos(0, 1), 0, now=1).count.boots
+
+
+def test_ephemeris_looks_back_seven_days_and_then_halts():
+    assert decide(edos(0, 85), 85, now=math.inf).preceding.segment == APRIL
+    assert isinstance(decide(edos(0, 86), 86, now=1), Wait)
+    assert decide(edos(0, 86), 86, now=math.inf) == Halt()
+
+
+def test_fdd_attitude_does_not_look_back_and_never_halts():
+    sets = [deliveries.fdd_attitude(APRIL + step) for step in (0, 2)]
+    assert decide(sets, 2, math.inf, Stream.FDD_ATTITUDE, anchored=None).preceding is None
+
+
+def test_a_release_ends_only_waits_that_had_begun():
+    for given_at, kind in ((2, Recipe), (0.5, Wait)):
+        order = Order("release", APRIL, APRIL, given_at)
+        assert isinstance(decide(edos(0), 0, now=3, given_orders=[order]), kind)
+
+
+def test_fdd_ephemeris_waits_for_fdd_only_where_the_following_level_0_is_poor():
+    poor = deliveries.edos(APRIL + 1, [Fault("gap", at(APRIL + 1, 500), 99)])
+    fdd = deliveries.fdd_ephemeris(APRIL)
+    assert isinstance(decide([fdd, *edos(1)], 0, now=1), Recipe)
+    assert "FDD ephemeris" in decide([fdd, poor], 0, now=1).reasons[0]
+    assert (
+        decide([fdd, poor, deliveries.fdd_ephemeris(APRIL + 1)], 0, now=1).following.pge
+        == "fdd-ephemeris"
+    )
+
+
+def test_an_aem_never_gives_up_on_ephemeris_that_is_still_to_be_made():
+    sets = [*edos(0), deliveries.fdd_attitude(APRIL, form="aem")]
+    assert decide(sets, 0, math.inf, Stream.FDD_ATTITUDE).until is None
+
+
+FIRST = segments.containing(timescale.parse("2016-12-31T18:00:00"))  # the third has a leap second
+
+
+@cache
+def pool():
+    faults = [
+        Fault("gap", at(FIRST + 3, -20), 45),
+        Fault("spike", at(FIRST + 1, -4), 9),
+        Fault("gap", at(FIRST + 5, -100), 300),
+        Fault("attitude-gap", at(FIRST + 3, -1), 4),
+    ]
+    halves = deliveries.ancillary(FIRST + 1, faults)
+    return [
+        *(deliveries.edos(FIRST + step, faults) for step in (0, 2, 3, 4, 5, 60, 140)),
+        *(
+            {f"half{n}": next(iter(deliveries.data_set(half, FIRST).values()))}
+            for n, half in enumerate((halves[:999], halves[999:]))
+        ),
+        *(deliveries.fdd_ephemeris(FIRST + step) for step in (2, 4)),
+        deliveries.fdd_attitude(FIRST + 2, faults),
+        deliveries.fdd_attitude(FIRST + 3, faults, "aem"),
+        Anchor(90000, at(FIRST + 3, 100)),
+    ]
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 13), st.sampled_from([0, 0, HOUR, 5 * HOUR]), st.booleans()),
+        min_size=6,
+        max_size=18,
+    ),
+    st.integers(0, 18),
+)
+@settings(max_examples=15)
+def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, events, booted):
+    folder = tmp_path_factory.mktemp("rules")
+    store, catalogue, now, seen = (
+        batch.out_archive(folder / "events"),
+        MemoryCatalogue(),
+        1.0,
+        set(),
+    )
+    shop = Workshop(Shelf(folder, folder / "cache", SETTINGS), store, SETTINGS)
+    anchor = pool()[-1]
+
+    def work():
+        planner = Planner(catalogue, SETTINGS, now)
+        while due := [recipes for s in catalogue.entries if (recipes := planner.due(s))]:
+            recipe = due[0][-1]
+            entry, bench = catalogue.entry(recipe.segment), store.new_bench(recipe.segment, "test")
+            entry.ledger = shop.stage(entry.ledger, [recipe], bench).ledger
+            store.commit(entry.ledger, bench)
+            store.settle(entry.ledger, [bench])
+            archive.clear([bench])
+
+    events.insert(booted, (13, 0, True))
+    for which, delay, workers_keep_up in events:
+        now += delay
+        if which not in seen:
+            seen.add(which)
+            if which == 13:
+                catalogue.orders.append(orders.anchoring(anchor, now))
+                touched = [segments.containing(anchor.tai93)]
+            else:
+                found = surveyed(pool()[which], now, write(folder / "in", pool()[which]))
+                catalogue.add(found)
+                touched = [piece.segment for piece in found.pieces]
+            # As the scheduler does: only from what has changed, and its nearest on each side.
+            near = [catalogue.nearest(EPHEMERIS, s, way) for s in touched for way in (-1, 1)]
+            list(
+                Planner(catalogue, SETTINGS, now).recount(
+                    [s for s in touched + near if s is not None]
+                )
+            )
+        if workers_keep_up:
+            work()
+    now = math.inf
+    work()
+
+    if seen != {13}:
+        process(folder / "in", folder / "batch", orbit=anchor, status=None)
+    assert not differences(folder / "batch", folder / "events")
