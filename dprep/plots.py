@@ -157,6 +157,9 @@ def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
         values = np.clip(scores[row], -1.25 * red, 1.25 * red) if red else scores[row]
         sheet.panel(grid[key], f"{name} residual ({unit if absolute else 'SD'})", values, sane)
         _limits(grid[key], yellow, red)
+        if not tested:
+            grid[key].set_ylim(-10, 10)
+            grid[key].set_title("no limits apply", loc="right", fontsize=9, color="#586675")
 
     turned = frames.sidereal_time(sheet.time[:1]) + EARTH_RATE * (sheet.time - sheet.time[0])
     longitude = frames.wrapped(np.arctan2(y, x) - turned)
@@ -180,13 +183,17 @@ def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats
             if sheet.span.start <= time < sheet.span.end:
                 point = float(np.degrees(frames.wrapped(np.array(where)))), 0.0
                 axes.plot(*point, marker, color="black", markersize=7)
-                side = 1 if point[0] < 140 else -1
+                # Like nodes are only 25 degrees apart, so their labels face opposite ways.
+                side = 1 if number % 2 else -1
+                across = side if abs(point[0]) < 145 else -int(np.sign(point[0]))
                 axes.annotate(
                     f"orbit {number}\n{timescale.iso(time)[11:19]}",
                     point,
-                    (8 * side, 4),
+                    (8 * across, 5 * side),
                     textcoords="offset points",
-                    ha="left" if side > 0 else "right",
+                    ha="left" if across > 0 else "right",
+                    va="bottom" if side > 0 else "top",
+                    bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1},
                     fontsize=9,
                 )
     axes.set(

@@ -138,7 +138,7 @@ def parse_many(texts: NDArray[Any], scale: str = "UTC") -> Floats:
         & (digits[:, [2, 5]] == ord(":") - ord("0")).all(axis=1)
         & (hour < 24) & (minute < 60) & (second < 60)
         & (np.strings.str_len(whole) == 8)
-        & (np.strings.str_len(np.strings.strip(fraction, "0123456789")) == 0)
+        & np.strings.isdecimal(np.strings.add("0", fraction))
     )  # fmt: skip
     tai93 = np.empty(len(texts))
     names, which = np.unique(day_text[regular], return_inverse=True)

@@ -54,6 +54,22 @@ def test_the_packed_write_equals_vd_write(tmp_path):
     assert (tmp_path / "slow.hdf").read_bytes() == (tmp_path / "packed.hdf").read_bytes()
 
 
+def test_a_table_that_grew_by_appending_and_has_an_attribute_is_read(tmp_path):
+    """HDF4 keeps such a table in linked blocks, as a writer of one record at a time would."""
+    sample = toolkit.read(shared("toolkit/ephemeris-1.be")[0])
+    hdf.write(Granule(sample.header, sample.urs, sample.records[:5], sample.orbits), tmp_path / "a")
+    file = HDF(str(tmp_path / "a"), HC.WRITE)
+    tables = VS.VS(file)
+    vdata = tables.attach("HDF Vdata Ephemeris Data", write=1)
+    vdata.seekend()
+    vdata.write(vdatas(shared("toolkit/ephemeris-1.hdf")[0])[1][2][5:])
+    vdata.attr("note").set(HC.CHAR8, "text")
+    vdata.detach()
+    tables.end()
+    file.close()
+    assert toolkit.read(tmp_path / "a").records.tobytes() == sample.records.tobytes()
+
+
 def test_hdf_keeps_ten_urs_and_a_cut_file_does_not_spoil_its_path(tmp_path):
     sample = toolkit.read(shared("toolkit/attitude-1.be")[0])
     urs = tuple(f"UR{n}" for n in range(14))

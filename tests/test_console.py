@@ -83,7 +83,7 @@ def drive(site, url, tmp_path):
         assert not page.locator("main img").count()
 
         page.get_by_label("2021-04-09T08:00:00Z: replaced").click()
-        expect(page.locator("#inputs")).to_contain_text("LGID:AM1EPHF")
+        expect(page.locator("#inputs")).to_contain_text("AM1EPHF.2021099.0800.ephem")
         expect(page.locator("#versions")).to_contain_text("Superseded")
         expect(page.locator("#log")).to_contain_text("DPREP_S_SUCCESS")
         expect(page.locator("#quality")).to_contain_text("7200 records")

@@ -88,8 +88,8 @@ def test_redis_with_tls_and_a_password(tmp_path):
     with Site(tmp_path, {"station.redis_url": f"{url}?ssl_ca_certs={authority}"}) as site:
         site.spawn([
             program("redis-server"), "--bind", "127.0.0.1", "--port", 0, "--tls-port", port,
-            "--tls-cert-file", certificate, "--tls-key-file", certificate, "--tls-auth-clients", "no",
-            "--requirepass", "p@ss", "--save", "", "--dir", tmp_path,
+            "--tls-cert-file", certificate, "--tls-key-file", certificate,
+            "--tls-auth-clients", "no", "--requirepass", "p@ss", "--save", "", "--dir", tmp_path,
         ])  # fmt: skip
         site.serve().drop(edos([0]))
         site.settle()

@@ -223,6 +223,14 @@ def test_an_aem_without_ephemeris_fails(tmp_path):
     assert "DPREP_E_BAD_EPHEMERIS" in result.output and not paths(tmp_path / "out", "AM1ATTNF")
 
 
+def test_an_aem_alone_uses_the_ephemeris_already_in_the_output_folder(tmp_path):
+    process(write(tmp_path / "edos", *edos([])), tmp_path / "out")
+    process(
+        write(tmp_path / "aem", deliveries.fdd_attitude(APRIL + 1, form="aem")), tmp_path / "out"
+    )
+    assert len(all_records(tmp_path / "out", "AM1ATTNF")) == 14062
+
+
 def test_aem_and_fixed_records_give_the_same_attitude(tmp_path):
     for form in ("aem", "fixed"):
         write(tmp_path / form, *edos([]), deliveries.fdd_attitude(APRIL + 1, form=form))

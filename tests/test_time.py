@@ -51,7 +51,15 @@ def test_aware_datetimes_and_mixed_lists():
 
 @pytest.mark.parametrize(
     "text",
-    ["2021-02-30", "2021-366T00:00:00", "2021-04-09T23:59:60", "2021-04-09T24:00:00", "soon", ""],
+    [
+        "2021-02-30",
+        "2021-366T00:00:00",
+        "2021-04-09T23:59:60",
+        "2021-04-09T24:00:00",
+        "2021-04-09T00:00:00.\0\0000",
+        "soon",
+        "",
+    ],
 )
 def test_impossible_times_are_refused(text):
     with pytest.raises(DprepError, match="DPREP_E_BAD_TIME_CONVERSION"):

@@ -1,6 +1,7 @@
 """Mail and FTP pushes. Each waits on disk until it has gone, through any outage or restart."""
 
 import ftplib
+import os
 import smtplib
 import ssl
 import time
@@ -76,13 +77,15 @@ class Post:
         letters = stored.load_all(Letter, self._folder / "letters")
         # Oldest first; a refused letter is saved again, and so goes to the back.
         letters.sort(
-            key=lambda letter: (bool(letter.reply_to), self._waiting(letter).stat().st_mtime)
+            key=lambda letter: (bool(letter.reply_to), self._waiting(letter).stat().st_ctime)
         )
         with self._sender() as send:
             for letter in letters:
                 if refused := send(letter, self._message(letter)):
                     log.error("The mail server refused %s for %s", letter.id, ", ".join(refused))
+                    queued = self._waiting(letter).stat().st_mtime
                     stored.save(self._waiting(letter), replace(letter, to=refused))
+                    os.utime(self._waiting(letter), (queued, queued))  # health goes by its age
                     done = False
                 else:
                     durable.move(self._waiting(letter), self._sent(letter))

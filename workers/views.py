@@ -51,6 +51,8 @@ def view_of(
         State.FAILED: slot.error,
     }
     detail = details.get(state) or (slot.current.summary.verdict if slot.current else "")
+    if state is State.REPLACED:
+        detail += " from FDD"
     return View(state, detail, product, hole_from=hole_from)
 
 

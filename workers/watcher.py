@@ -1,5 +1,6 @@
 """The watcher: reads each file of the inbox once it has settled, and clears it after a grace."""
 
+import errno
 import os
 import time
 from contextlib import suppress
@@ -131,13 +132,16 @@ class Watcher:
                 if Signature.of(os.fstat(file.fileno())) != one.signature:
                     return
         except DprepError as error:
-            one.refusal = self._intake.refuse(name, Path(path), error)
-        except PermissionError:
-            denied = DprepError("DPREP_E_FILE_ACCESS", "the station's user may not read it")
-            one.refusal = self._intake.refuse(name, None, denied)
-            one.stuck = True  # we have no copy, so it stays; a chmod makes it a new arrival
-        except OSError:
-            return  # gone or replaced since the scan; the next scan will tell
+            try:
+                one.refusal = self._intake.refuse(name, Path(path), error)
+            except PermissionError:
+                self._leave(one, name, error)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return  # gone or replaced since the scan; the next scan will tell
+            self._leave(
+                one, name, DprepError("DPREP_E_FILE_ACCESS", f"unreadable: {error.strerror}")
+            )
         else:
             if one.refusal:
                 rejections.drop_if_completed(one.refusal.kept.parent, name, data)
@@ -145,6 +149,10 @@ class Watcher:
                 name, data, (one.since, one.signature.modified_ns, name)
             )
         one.read = True
+
+    def _leave(self, one: _Seen, name: str, error: DprepError) -> None:
+        """With no copy, it stays in the inbox. A `chmod` or `touch` makes it a new arrival."""
+        one.refusal, one.stuck = self._intake.refuse(name, None, error), True
 
     def _report(self, one: _Seen) -> None:
         if one.refusal and not one.reported:

@@ -20,6 +20,7 @@ J2000_FRAMES = ("EME2000", "J2000")
 ICRF_FRAMES = ("ICRF", "GCRF")
 _VERSION = re.compile(r"^[ \t]*CCSDS_([AO]EM)_VERS[ \t]*=[ \t]*(\S*)", re.IGNORECASE | re.MULTILINE)
 _WORDY_LINE = re.compile(r"^[ \t]*([A-Za-z].*)$", re.MULTILINE)
+_PART = re.compile(r"(?s:.{1,2000000}).*\n?")
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,13 @@ class Block:
         scale = self.one_of("TIME_SYSTEM", TIME_SYSTEMS)
         if not self.rows.strip():
             raise DprepError(CODE, "a block has no data", cut=True)
-        kind = [("time", "U40"), ("values", "f8", (columns,))]
-        try:
-            rows = np.loadtxt(
-                io.StringIO(self.rows), kind, usecols=range(columns + 1), ndmin=1, comments=None
-            )
-        except ValueError as error:
-            cause = f"a data line should be a time and {columns} numbers: {str(error)[:160]}"
-            raise DprepError("DPREP_E_CANT_READ_RECORD", cause, cut=True) from None
-        times = timescale.parse_many(rows["time"], scale)
+        # A part at a time: as NumPy text, a ten-day file would take gigabytes.
+        parts = [
+            _parsed(part[0], columns, scale)
+            for part in _PART.finditer(self.rows)
+            if part[0].strip()
+        ]
+        times, values = (np.concatenate(column) for column in zip(*parts, strict=True))
         consistency.check_times(times, epsilon)
         start, stop = self.time("START_TIME"), self.time("STOP_TIME")
         consistency.check_header_times(times, start, stop, epsilon)
@@ -70,7 +69,7 @@ class Block:
             start = self.time("USEABLE_START_TIME")
         if "USEABLE_STOP_TIME" in self.metadata:
             stop = self.time("USEABLE_STOP_TIME")
-        return times, rows["values"], (times >= start - epsilon) & (times <= stop + epsilon)
+        return times, values, (times >= start - epsilon) & (times <= stop + epsilon)
 
     def _check_last_number(self) -> None:
         """A file cut inside its very last number still parses, but that number changes form."""
@@ -83,6 +82,19 @@ class Block:
         ]
         if len(forms) > 2 and len(set(forms[:-1])) == 1 and len(forms[-1]) < len(forms[0]):
             raise DprepError("DPREP_E_CANT_READ_RECORD", "cut off in the last line", cut=True)
+
+
+def _parsed(lines: str, columns: int, scale: str) -> tuple[Floats, Floats]:
+    kind = [("time", "U40"), ("values", "f8", (columns,))]
+    try:
+        table = np.loadtxt(
+            io.StringIO(lines), kind, usecols=range(columns + 1), ndmin=1, comments=None
+        )
+    except ValueError as error:
+        near = f"the lines from {lines.split(maxsplit=1)[0][:30]} on"
+        cause = f"a data line must be a time and {columns} numbers; in {near}: {str(error)[:160]}"
+        raise DprepError("DPREP_E_CANT_READ_RECORD", cause, cut=True) from None
+    return timescale.parse_many(table["time"], scale), table["values"].copy()
 
 
 def kind_of(head: bytes) -> str | None:

@@ -75,7 +75,7 @@ def identify(data: bytes, settings: Settings) -> Form:
         return Form.FIXED_ATTITUDE
     if level0.looks_like(head):
         return Form.LEVEL0
-    what = "a finished granule" if toolkit.looks_like(head) else f"it starts {head[:16]!r}"
+    what = "a finished granule" if toolkit.looks_like(head) else f"it starts {str(head[:16])[1:]}"
     raise DprepError(
         "DPREP_E_NO_MATCHING_APID",
         f"not Level-0 packets, a construction record, EPHEM, OEM, AEM or FDD attitude ({what})",

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +14,7 @@ from pyhdf.error import HDF4Error
 from pyhdf.HDF import HC, HDF
 
 from dprep.errors import DprepError
+from dprep.formats import hdf_structure
 from dprep.formats.granule import (
     ATTITUDE_HEADER,
     EPHEMERIS_HEADER,
@@ -26,7 +26,6 @@ from dprep.formats.granule import (
 from dprep.records import ORBIT, Records
 
 MOST_URS = 10  # more than this breaks the Toolkit's reader
-_MAGIC = b"\x0e\x03\x13\x01"
 _TYPES = {"f8": HC.FLOAT64, "f4": HC.FLOAT32, "i4": HC.INT32}
 
 
@@ -47,7 +46,7 @@ _ORBIT_FIELDS = ["number", "ascending", "descending", "longitude"]
 
 
 def looks_like(head: bytes) -> bool:
-    return head.startswith(_MAGIC)
+    return head.startswith(hdf_structure.MAGIC)
 
 
 def write(granule: Granule, path: Path) -> None:
@@ -70,13 +69,13 @@ def write(granule: Granule, path: Path) -> None:
         with _vdatas(path, HC.WRITE | HC.CREATE) as vdatas:
             for table in tables:
                 _write_table(vdatas, *table)
-        _check_whole(path)  # the library can miss a full disk when it closes the file
+        hdf_structure.check(path)  # the library can miss a full disk when it closes the file
     except (HDF4Error, DprepError) as error:
         raise OSError(f"DPREP_E_HDF_WRITE: cannot write {path}: {error}") from None
 
 
 def read(path: Path, *, header_only: bool = False) -> Granule:
-    _check_whole(path)
+    hdf_structure.check(path)
     try:
         with _vdatas(path, HC.READ) as vdatas:
             references = [info[2] for info in vdatas.vdatainfo()]
@@ -159,21 +158,3 @@ def _rows(vdatas: Any, reference: int, row: np.dtype[Any]) -> Records:
     if list(widths.values()) != [row[name].itemsize for name in row.names or ()]:
         raise ValueError("a table has other fields")
     return np.frombuffer(data, row)
-
-
-def _check_whole(path: Path) -> None:
-    """Walk the file's directory first: opening a cut file spoils its path for the process."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        at = 4 if looks_like(file.read(4)) else size
-        while 0 < at <= size - 6:
-            file.seek(at)
-            count, following = struct.unpack(">Hi", file.read(6))
-            table = file.read(12 * count)
-            if len(table) < 12 * count or 0 < following <= at:
-                break
-            if any(start + n > size for start, n in struct.iter_unpack(">4xii", table)):
-                break
-            at = following
-    if at or not size:
-        raise DprepError("DPREP_E_HDF_OPEN", "the HDF file is cut short or damaged")

@@ -6,6 +6,7 @@ be repeated by anyone, so a crash at any point is finished or undone by the next
 """
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from dprep import durable, segments, stored
 from dprep.production.ledger import Ledger
 
 _ABANDONED = ".abandoned"
+_BENCH = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Archive:
                 yield from stored.load_all(Ledger, self.ledgers / year / day)
 
     def benches(self, segment: int | None = None) -> list[Path]:
-        prefix = "" if segment is None else f"{segment}_"
-        return [self.work / name for name in durable.visible(self.work) if name.startswith(prefix)]
+        named = filter(None, map(_BENCH.match, durable.visible(self.work)))
+        return [self.work / one.string for one in named if segment in (None, int(one[1]))]
 
     def new_bench(self, segment: int, task: str) -> Path:
         bench = self.work / f"{segment}_{task}_{secrets.token_hex(6)}"

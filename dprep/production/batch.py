@@ -92,6 +92,7 @@ def process(
         changed = planner.recount_all(catalogue.received[Stream.EPHEMERIS])
         counts = (catalogue.entry(segment).count for segment in changed)
         report.notes += [count.warning for count in counts if count and count.warning]
+        _borrow_ephemeris(catalogue, planner)
         # Inertial attitude comes due only once the ephemeris is made.
         for stage in ("Processing", "Attitude"):
             work = [recipes for s in sorted(catalogue.entries) if (recipes := planner.due(s))]
@@ -224,6 +225,17 @@ def _anchor(
     catalogue.orders += [orders.anchoring(anchor, 0.0) for anchor in anchors]
 
 
+def _borrow_ephemeris(catalogue: MemoryCatalogue, planner: Planner) -> None:
+    """An AEM given without raw ephemeris uses the products already in the output folder."""
+    for segment in catalogue.received[Stream.FDD_ATTITUDE]:
+        source = planner.source(Stream.FDD_ATTITUDE, segment)
+        for near in range(segment - 1, segment + 2) if source and source.is_inertial else ():
+            if not planner.source(Stream.EPHEMERIS, near):
+                slot = _shop.archive.ledger(near).slot(Stream.EPHEMERIS)
+                entry = catalogue.entries.setdefault(near, catalogue.entry(near))
+                entry.ledger.slots[Stream.EPHEMERIS] = slot
+
+
 def _produce(recipes: list[Recipe]) -> Ledger:
     """Run one segment's recipes. Returns the slots that they touched, cut down for the report."""
     store, segment = _shop.archive, recipes[0].segment
@@ -246,7 +258,8 @@ def _report_on(planner: Planner, stream: Stream, segment: int, report: Report) -
     if hole := planner.hole_before(stream, segment):
         report.holes.append(hole)
     slot = planner.catalogue.entry(segment).ledger.slot(stream)
-    state = state_of(planner.decision(stream, segment), slot)
+    decision = planner.decision(stream, segment)
+    state = state_of(decision, slot) if decision else None
     if state in (State.HALTED, State.WAITING):
         detail = "DPREP_E_INVALID_ORBNUM: no orbit number; give --initial-orbit or --tle"
         report.rows.append(Row(segment, stream, State.HALTED, detail))

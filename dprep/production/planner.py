@@ -176,8 +176,9 @@ def state_of(decision: Decision | None, slot: Slot) -> State | None:
         return None
     if product.summary.faults:
         return State.NEEDS_REPLACEMENT if product.replace else State.FLAGGED
-    if product.pge is Pge.FDD_EPHEMERIS or any(
+    redelivered = any(
         old.replace and old.source_key != product.source_key for old in slot.superseded
-    ):
+    )
+    if product.pge is Pge.FDD_EPHEMERIS or (product.pge is Pge.FDD_ATTITUDE and redelivered):
         return State.REPLACED
     return State.REPAIRED if product.summary.repaired else State.PASSED

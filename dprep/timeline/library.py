@@ -1,8 +1,10 @@
 """Finding the granules that serve a segment, without opening any that do not."""
 
 import os
+import time
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -11,13 +13,10 @@ import numpy as np
 
 from dprep import durable, segments, terra
 from dprep.errors import DprepError, blaming
-from dprep.formats import toolkit
+from dprep.formats import met, toolkit
 from dprep.formats.granule import HEADER_BYTES, Granule, parse_name
 from dprep.segments import Span
 from dprep.terra import STREAM_OF_ESDT, Stream
-
-# A station's other folders hold old versions, half-made ones and raw input.
-_NOT_PRODUCTS = {"superseded", "work", "raw", "inbox", "rejected", "state", "logs", "cache"}
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,15 @@ class Holding:
     stream: Stream
     rank: tuple[str, str, bool, int]  # the highest is the newest version
     named: bool  # by a local granule ID, which gives it a whole segment
+
+
+def _version(path: Path) -> tuple[str, str]:
+    """Of a renamed granule: what its `.met` says, or else the time of the file."""
+    with suppress(OSError):
+        text = Path(f"{path}.met").read_text("ascii", "replace")
+        if name := parse_name(met.value_of(text, "LOCALGRANULEID") or ""):
+            return name.version, name.produced
+    return terra.ESDT_VERSION, time.strftime("%Y%j%H%M%S", time.gmtime(path.stat().st_mtime))
 
 
 class Library:
@@ -75,7 +83,9 @@ class Library:
             if stream and inner and all(name.isdigit() and len(name) == 4 for name in inner):
                 self._trees.append((stream, Path(folder)))
                 inner.clear()
-            inner[:] = sorted(n for n in inner if n not in _NOT_PRODUCTS and n[0] != ".")
+            if "format.json" in names and "archive" in inner:  # a station's ROOT
+                inner[:] = ["archive"]
+            inner[:] = sorted(name for name in inner if name != "superseded" and name[0] != ".")
             for name in sorted(names):
                 if not name.startswith(".") and not name.endswith(".met"):
                     self._add_file(Path(folder, name), required=False)
@@ -100,7 +110,7 @@ class Library:
         if not (np.abs(first) < 6e9 and 0 <= last - first < 400 * 86400):
             raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
         self._seen += 1
-        holding = Holding(path, stream, ("", "", False, self._seen), named=False)
+        holding = Holding(path, stream, (*_version(path), False, self._seen), named=False)
         for segment in segments.touching(Span(first, last + 1e-3)):
             self._listed[segment].append(holding)
 
