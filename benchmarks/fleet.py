@@ -1,4 +1,7 @@
-"""One stream's backlog on one and two workers, in `process` and in the station; and latency."""
+"""One stream's backlog on one and two workers, in `process` and in the station; and latency.
+
+Needs 15 GB of disk.
+"""
 
 from harness import heading, report, scratch, timed  # isort: skip
 
@@ -7,6 +10,7 @@ import shutil
 import time
 from pathlib import Path
 from statistics import median
+from tempfile import mkdtemp
 
 from chaos import Fleet
 from stations import Site
@@ -33,11 +37,8 @@ def cpu_seconds(process):
 
 def in_process(folder, jobs):
     os.sync()
-    seconds = timed(
-        lambda: batch.process([folder / "in"], folder / "out", Settings(), [1], jobs=jobs)
-    )
-    shutil.rmtree(folder / "out")
-    return seconds
+    out = Path(mkdtemp(dir=folder))  # nothing is deleted until the end: that would busy the disk
+    return timed(lambda: batch.process([folder / "in"], out, Settings(), [1], jobs=jobs))
 
 
 def in_station(folder, workers):
@@ -48,7 +49,7 @@ def in_station(folder, workers):
         while fleet.made() < products:
             time.sleep(0.1)
 
-    with Fleet(folder / "fleet", SETTINGS) as fleet:
+    with Fleet(Path(mkdtemp(dir=folder)), SETTINGS) as fleet:
         fleet.launch(
             "redis", "watch", "schedule", "mailer", *(f"worker{n}" for n in range(workers))
         )
@@ -63,7 +64,6 @@ def in_station(folder, workers):
         fleet.run("reprocess", segments.iso(APRIL), segments.iso(APRIL + SEGMENTS))
         wait_for(2 * SEGMENTS + 1)
         received = timed(lambda: wait_for(4 * SEGMENTS))
-    shutil.rmtree(folder / "fleet")
     return arriving, received, serial
 
 

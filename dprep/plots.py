@@ -177,6 +177,7 @@ def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats
         "start", (longitude[0], latitude[0]), (5, 3), textcoords="offset points", fontsize=9
     )
     axes.plot(longitude[0], latitude[0], "s", color=INK, markersize=4)
+    labelled: set[str] = set()
     for number, _, ascending, descending, under in sheet.granule.orbits.tolist():
         opposite = under + np.pi + EARTH_RATE * (descending - ascending)
         for time, where, marker in ((ascending, opposite, "^"), (descending, under, "v")):
@@ -184,8 +185,9 @@ def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats
                 point = float(np.degrees(frames.wrapped(np.array(where)))), 0.0
                 axes.plot(*point, marker, color="black", markersize=7)
                 # Like nodes are only 25 degrees apart, so their labels face opposite ways.
-                side = 1 if number % 2 else -1
-                across = side if abs(point[0]) < 145 else -int(np.sign(point[0]))
+                side = -1 if marker in labelled else 1
+                across = side if abs(point[0]) < 150 or side < 0 else -int(np.sign(point[0]))
+                labelled.add(marker)
                 axes.annotate(
                     f"orbit {number}\n{timescale.iso(time)[11:19]}",
                     point,

@@ -27,7 +27,11 @@ class Shell:
 
     def run(self, line):
         expected = re.search(r"# exits (\d+)", line)
-        words = [w for word in shlex.split(line, comments=True) for w in sorted(glob.glob(word)) or [word]]
+        words = [
+            w
+            for word in shlex.split(line, comments=True)
+            for w in sorted(glob.glob(word)) or [word]
+        ]
         if words[0] == "make":  # .ci/run runs `make test`, and test_console.py runs the demo
             assert f"\n{words[1]}:" in (REPOSITORY / "Makefile").read_text()
         elif words[0] == "export":
@@ -75,7 +79,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             if language == "python":
                 exec(text, {})
             elif language == "toml":
-                assert load(write(tmp_path, {"example.toml": text.encode()}) / "example.toml") != load()
+                assert (
+                    load(write(tmp_path, {"example.toml": text.encode()}) / "example.toml")
+                    != load()
+                )
             else:
                 for line in text.splitlines():
                     shell.run(line)
@@ -93,7 +100,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_generated_files_are_current():
-    for name, what in (("station.toml", "toml"), *((f"{k}.pcf", k) for k in ("edos", "fdd-attitude", "fdd-ephemeris"))):
+    for name, what in (
+        ("station.toml", "toml"),
+        *((f"{k}.pcf", k) for k in ("edos", "fdd-attitude", "fdd-ephemeris")),
+    ):
         assert (REPOSITORY / "config" / name).read_text() == dprep("config", what).stdout, name
     assert dprep("config", "markdown").stdout in (REPOSITORY / "docs/settings.md").read_text()
 

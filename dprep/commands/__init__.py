@@ -1,7 +1,9 @@
 """The `dprep` command. Each subcommand is imported only when it is used."""
 
 import os
+from functools import cache
 from importlib import import_module
+from importlib.metadata import EntryPoint, entry_points
 
 import click
 
@@ -11,24 +13,23 @@ from dprep import __version__
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 _OWN = ("config", "export", "inspect", "pge", "plot", "process", "query", "simulate")
-_ENTRY_POINTS = "dprep.commands"
+
+
+@cache
+def _plugged_in() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="dprep.commands")}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        from importlib.metadata import entry_points
-
-        return sorted({*_OWN, *entry_points(group=_ENTRY_POINTS).names})
+        return sorted({*_OWN, *_plugged_in()})
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        command: click.Command | None
+        command: click.Command | None = None
         if cmd_name in _OWN:
             command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
-        else:
-            from importlib.metadata import entry_points
-
-            points = entry_points(group=_ENTRY_POINTS, name=cmd_name)
-            command = next((point.load() for point in points), None)
+        elif cmd_name in _plugged_in():
+            command = _plugged_in()[cmd_name].load()
         return command
 
 

@@ -25,7 +25,7 @@ class Anchor:
         return f"{self.number}@{iso(self.tai93)}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Reference:
     """An orbit whose number is known: the first of `phase`."""
 

@@ -16,7 +16,7 @@ from dprep.records import Floats, Records, picked
 _SAMPLE = 41  # more than twice the longest burst
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Phase:
     ascending: tuple[float, ...]  # TAI93 of successive ascending nodes; at least one
     descending: float  # the descending node that follows the first of them

@@ -1,17 +1,12 @@
 """`dprep process`: the production rules on a set of files, with every wait already over."""
 
 import math
-import multiprocessing
 import os
 import shutil
-import signal
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from itertools import groupby
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from dprep import durable, segments
 from dprep.errors import DprepError, Status, blaming, printable
@@ -20,10 +15,10 @@ from dprep.formats.construction import ConstructionRecord
 from dprep.formats.delivery import Form
 from dprep.formats.tle import Tle, anchor_from
 from dprep.orbit.numbering import Anchor
-from dprep.production import allocator, archive, datasets, orders
+from dprep.production import allocator, archive, datasets, orders, parallel
 from dprep.production.catalogue import MemoryCatalogue
 from dprep.production.job import Workshop
-from dprep.production.ledger import Ledger
+from dprep.production.parallel import Mapper
 from dprep.production.planner import Hole, Planner, State, state_of
 from dprep.production.rules import Recipe
 from dprep.production.shelf import Shelf
@@ -32,8 +27,8 @@ from dprep.settings.station import Settings
 from dprep.terra import Pge, Stream
 
 Progress = Callable[[str, int, int], None]
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 _PRIVATE = ".dprep"
+_NO_ORBIT_NUMBER = "DPREP_E_INVALID_ORBNUM: no orbit number; give --initial-orbit or --tle"
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +50,7 @@ class Report:
     @property
     def status(self) -> Status:
         states = {row.state for row in self.rows}
-        if self.rejected or states & {State.FAILED, State.HALTED, State.WAITING}:
+        if self.rejected or states & {State.FAILED, State.HALTED}:
             return Status.FATAL
         return Status.REPLACE if self.holes or State.NEEDS_REPLACEMENT in states else Status.SUCCESS
 
@@ -82,27 +77,19 @@ def process(
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
     with _workshop(out, settings, jobs) as each:
         found = []
-        for result in each(_read, list(enumerate(files))):
+        for result in each(_read, enumerate(files), len(files)):
             found.append(result)
             progress("Reading", len(found), len(files))
         for one in _sound_deliveries(files, found, report, settings):
             catalogue.add(one)
+        del found
         _anchor(catalogue, initial, tles, settings, report)
         planner = Planner(catalogue, settings, math.inf)
         changed = planner.recount_all(catalogue.received[Stream.EPHEMERIS])
         counts = (catalogue.entry(segment).count for segment in changed)
         report.notes += [count.warning for count in counts if count and count.warning]
-        _borrow_ephemeris(catalogue, planner)
-        # Inertial attitude comes due only once the ephemeris is made.
-        for stage in ("Processing", "Attitude"):
-            work = [recipes for s in sorted(catalogue.entries) if (recipes := planner.due(s))]
-            for done, ledger in enumerate(each(_produce, work), 1):
-                slots = catalogue.entries[ledger.segment].ledger.slots
-                slots.update(ledger.slots)
-                progress(stage, done, len(work))
-    for segment in sorted(catalogue.entries):
-        for stream in Stream:
-            _report_on(planner, stream, segment, report)
+        _produce_all(planner, catalogue, each, report, progress)
+    report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
     if not (report.rows or report.rejected):
         report.notes.append("DPREP_W_NO_OUTPUT_GEN: the settings ask for no product")
     return report
@@ -132,22 +119,10 @@ def _workshop(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
     with durable.locked(private / "lock", "another run is writing here"):
         for bench in _shop.archive.benches():
             archive.clear(_shop.archive.take_over(archive.segment_of(bench), [bench]))
-        pool = None
-        if jobs > 1:
-            ignore_interrupt = (signal.SIGINT, signal.SIG_IGN)
-            fork = multiprocessing.get_context("fork")
-            pool = ProcessPoolExecutor(jobs, fork, signal.signal, ignore_interrupt)
-
-        def each(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
-            # Runs of neighbours go to one process, which then decodes each input once.
-            chunk = max(1, min(16, len(items) // (4 * jobs)))
-            return pool.map(function, items, chunksize=chunk) if pool else map(function, items)
-
         try:
-            yield each
+            with parallel.mapper(jobs) as each:
+                yield each
         finally:
-            if pool:
-                pool.shutdown(cancel_futures=True)
             shutil.rmtree(private / "cache", ignore_errors=True)
 
 
@@ -225,46 +200,58 @@ def _anchor(
     catalogue.orders += [orders.anchoring(anchor, 0.0) for anchor in anchors]
 
 
-def _borrow_ephemeris(catalogue: MemoryCatalogue, planner: Planner) -> None:
-    """An AEM given without raw ephemeris uses the products already in the output folder."""
-    for segment in catalogue.received[Stream.FDD_ATTITUDE]:
-        source = planner.source(Stream.FDD_ATTITUDE, segment)
-        for near in range(segment - 1, segment + 2) if source and source.is_inertial else ():
-            if not planner.source(Stream.EPHEMERIS, near):
-                slot = _shop.archive.ledger(near).slot(Stream.EPHEMERIS)
-                entry = catalogue.entries.setdefault(near, catalogue.entry(near))
-                entry.ledger.slots[Stream.EPHEMERIS] = slot
+def _produce_all(
+    planner: Planner, catalogue: MemoryCatalogue, each: Mapper, report: Report, progress: Progress
+) -> None:
+    """Plan as the workers take, and keep of each product only its row, so memory stays flat."""
+    inertial = {
+        segment
+        for segment in catalogue.received[Stream.FDD_ATTITUDE]
+        if (source := planner.source(Stream.FDD_ATTITUDE, segment)) and source.is_inertial
+    }
+
+    def planned(segments: list[int], late: bool) -> Iterator[list[Recipe]]:
+        for segment in segments:
+            recipes = []
+            for stream in Stream:
+                if late != (stream is Stream.FDD_ATTITUDE and segment in inertial):
+                    continue
+                if hole := planner.hole_before(stream, segment):
+                    report.holes.append(hole)
+                if isinstance(decision := planner.decision(stream, segment), Recipe):
+                    recipes.append(decision)
+                elif decision:
+                    report.rows.append(Row(segment, stream, State.HALTED, _NO_ORBIT_NUMBER))
+            yield recipes
+
+    def run(stage: str, segments: list[int], late: bool) -> None:
+        for done, rows in enumerate(each(_produce, planned(segments, late), len(segments)), 1):
+            report.rows += rows
+            progress(stage, done, len(segments))
+
+    run("Processing", sorted(catalogue.entries), late=False)
+    # Inertial attitude needs ephemeris products: those just made, or any already in the folder.
+    for near in {segment + step for segment in inertial for step in (-1, 0, 1)}:
+        slot = _shop.archive.ledger(near).slot(Stream.EPHEMERIS)
+        entry = catalogue.entries.setdefault(near, catalogue.entry(near))
+        entry.ledger.slots[Stream.EPHEMERIS] = slot
+    run("Attitude", sorted(inertial), late=True)
 
 
-def _produce(recipes: list[Recipe]) -> Ledger:
-    """Run one segment's recipes. Returns the slots that they touched, cut down for the report."""
-    store, segment = _shop.archive, recipes[0].segment
-    ledger = store.ledger(segment)
-    for pge, group in groupby(sorted(recipes, key=lambda r: r.pge), lambda r: r.pge):
+def _produce(recipes: list[Recipe]) -> list[Row]:
+    """Run one segment's recipes."""
+    store, rows = _shop.archive, []
+    for pge in dict.fromkeys(recipe.pge for recipe in recipes):
+        own, segment = [one for one in recipes if one.pge is pge], recipes[0].segment
         bench = store.new_bench(segment, pge)
-        ledger = _shop.stage(ledger, list(group), bench).ledger
+        ledger = _shop.stage(store.ledger(segment), own, bench).ledger
         store.commit(ledger, bench)
         store.settle(ledger, [bench])
         archive.clear([bench])
-    slots = {}
-    for recipe in recipes:
-        slot = ledger.slot(recipe.stream)
-        brief = slot.current and replace(slot.current, files={slot.current.name: ""}, urs=())
-        slots[recipe.stream] = replace(slot, current=brief, superseded=())
-    return Ledger(segment, slots=slots)
-
-
-def _report_on(planner: Planner, stream: Stream, segment: int, report: Report) -> None:
-    if hole := planner.hole_before(stream, segment):
-        report.holes.append(hole)
-    slot = planner.catalogue.entry(segment).ledger.slot(stream)
-    decision = planner.decision(stream, segment)
-    state = state_of(decision, slot) if decision else None
-    if state in (State.HALTED, State.WAITING):
-        detail = "DPREP_E_INVALID_ORBNUM: no orbit number; give --initial-orbit or --tle"
-        report.rows.append(Row(segment, stream, State.HALTED, detail))
-    elif state is State.FAILED:
-        report.rows.append(Row(segment, stream, state, slot.error))
-    elif state and slot.current:
-        detail = slot.current.summary.verdict
-        report.rows.append(Row(segment, stream, state, detail, slot.current.orbits))
+        for recipe in own:
+            slot = ledger.slot(recipe.stream)
+            made = None if slot.error else slot.current
+            detail, orbits = (made.summary.verdict, made.orbits) if made else (slot.error, ())
+            state = state_of(recipe, slot) or State.FAILED
+            rows.append(Row(segment, recipe.stream, state, detail, orbits))
+    return rows

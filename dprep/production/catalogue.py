@@ -13,7 +13,7 @@ from dprep.production.survey import Delivery, Piece
 from dprep.terra import Stream
 
 
-@dataclass
+@dataclass(slots=True)
 class Entry:
     ledger: Ledger
     pieces: tuple[Piece, ...] = ()

@@ -8,7 +8,7 @@ from dprep.orbit.numbering import Anchor, Reference
 from dprep.orbit.phase import Phase
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Count:
     origin: Anchor | Reference
     # Forward counts rest only on earlier ones, so no two segments can hold each other up.

@@ -39,7 +39,7 @@ class Slot:
     superseded: tuple[Version, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Ledger:
     segment: int
     revision: int = 0

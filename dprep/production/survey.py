@@ -19,7 +19,7 @@ PADDING_SHARE = 0.05
 Run = tuple[float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Origin:
     """The file that was delivered."""
 
@@ -30,7 +30,7 @@ class Origin:
     arrived: float  # Unix time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Piece:
     """The part of a delivery that lies in one segment."""
 
@@ -50,7 +50,7 @@ class Piece:
         return self.form.pge
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Delivery:
     origin: Origin
     size: int

@@ -210,9 +210,8 @@ def verify(root: Path) -> None:
     for fault in checks.faults(archive, tally, settings.station.reach):
         faults += 1
         click.echo(printable(fault))
-    click.echo(
-        f"Checked {tally.products} products and {inputs} raw inputs: {faults or 'no'} faults."
-    )
+    found = f"{faults or 'no'} fault{'s' * (faults != 1)}"
+    click.echo(f"Checked {tally.products} products and {inputs} raw inputs: {found}.")
     sys.exit(1 if faults else 0)
 
 
