@@ -23,6 +23,7 @@ bench: $(VENV)/.tools
 $(VENV)/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
+	$(VENV)/bin/python -m compileall -q dprep workers
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.product

@@ -1,6 +1,6 @@
 """A year of segments against a tenth of it: time and peak memory. Needs 22 GB of disk."""
 
-from harness import heading, report, scratch  # isort: skip
+from harness import heading, report, scratch, timed  # isort: skip
 
 import re
 import shutil
@@ -59,6 +59,13 @@ def in_station(folder, count):
         while fleet.made() < 2 * count:
             time.sleep(0.5)
         seconds = time.perf_counter() - start
+        fleet.wipe()
+        indexing = timed(lambda: fleet.until(lambda: f"Indexed {count} " in fleet.log, 600))
+        reviewing = timed(lambda: fleet.until(lambda: not fleet.status()["unplanned"], 600))
+        report(
+            f"Building the index of {count} segments again",
+            f"{indexing:.1f} s, and {reviewing:.1f} s to review them",
+        )
         return seconds / count, peak_megabytes([part.pid for part in fleet.parts.values()])
 
 
