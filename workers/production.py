@@ -21,7 +21,7 @@ from workers.leases import Lease
 from workers.station import TROUBLE, Station, log
 
 MOST_ATTEMPTS = 5
-_TURN_SECONDS = 0.3  # then it goes back to Celery, so that the other queues get their turn
+_TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues get their turn
 _BACK_OFF_SECONDS = 2.0
 
 

@@ -5,7 +5,9 @@ most urgent segment under a lease. So a lost or doubled message does no harm, an
 stands behind messages for a backlog.
 """
 
+import os
 import secrets
+import socket
 import time
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -20,14 +22,28 @@ SUBSCRIPTIONS = "subscriptions"
 QUEUES = (*map(str, Pge), SUBSCRIPTIONS)
 TASK = "dprep.attend"
 _REPROCESSING = 10**7  # more than any segment number, so that it ranks behind all else
+# A worker keeps to a day that no other is on, if the most urgent few offer one: it has just
+# decoded the next segment as a neighbour, and the day's folders are its own.
 _CLAIM = """
-if redis.call('EXISTS', KEYS[2]) == 0 then return false end
-for rank = 0, 100000, 16 do
-  local segments = redis.call('ZRANGE', KEYS[1], rank, rank + 15)
-  if #segments == 0 then return false end
+local ready, epoch = KEYS[1], KEYS[2]
+local leases, token, milliseconds, days, worker = unpack(ARGV)
+if redis.call('EXISTS', epoch) == 0 then return false end
+local function take(segments, polite)
+  local busy
   for _, segment in ipairs(segments) do
-    if redis.call('SET', ARGV[1] .. segment, ARGV[2], 'NX', 'PX', ARGV[3]) then return segment end
+    local day = days .. math.floor(segment / 12)
+    if polite and day ~= busy and (redis.call('GET', day) or worker) ~= worker then busy = day end
+    if day ~= busy and redis.call('SET', leases .. segment, token, 'NX', 'PX', milliseconds) then
+      redis.call('SET', day, worker, 'PX', 200)
+      return segment
+    end
   end
+end
+for rank = 0, 100000, 48 do
+  local segments = redis.call('ZRANGE', ready, rank, rank + 47)
+  if #segments == 0 then return false end
+  local segment = take(segments, true) or take(segments, false)
+  if segment then return segment end
 end
 """
 _FINISH = """
@@ -89,9 +105,9 @@ def claim(station: Station, pge: Pge) -> tuple[int, Lease] | None:
     """The most urgent segment that nobody holds. One lease covers all PGEs of a segment."""
     token, seconds = secrets.token_hex(8), station.settings.station.lease_seconds
     keys = station.key("ready", pge), station.key("index:epoch")
-    segment = station.redis.eval(
-        _CLAIM, 2, *keys, station.key("lease", ""), token, int(seconds * 1000)
-    )
+    lease = station.key("lease", ""), token, int(seconds * 1000)
+    day = station.key("day", pge, ""), f"{socket.gethostname()} {os.getpid()}"
+    segment = station.redis.eval(_CLAIM, 2, *keys, *lease, *day)
     return None if segment is None else (int(segment), Lease(station, segment, seconds, token))
 
 

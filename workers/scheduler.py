@@ -24,7 +24,7 @@ _HINTS_A_PASS = 100
 _COUNTS_A_PASS = 500
 _MOST_MESSAGES = 16  # in one Celery queue; each keeps a worker busy for a while
 _IDLE_SECONDS, _GATHER_SECONDS = 0.25, 0.04
-_SWEEP_SECONDS, _ERRANDS_SECONDS, _NOTICES_SECONDS = 0.5, 2.0, 0.5
+_SWEEP_SECONDS, _ERRANDS_SECONDS, _NOTICES_SECONDS = 1.0, 2.0, 1.0
 
 
 class Scheduler:
@@ -112,7 +112,8 @@ class Scheduler:
     ) -> set[int]:
         named = {int(segment) for _, segment in hints}
         inputs = {int(segment) for kind, segment in hints if kind == Hint.INPUT}
-        catalogue.prefetch(segment + step for segment in named for step in range(-2, 3))
+        catalogue.prefetch(segment + step for segment in named for step in (-1, 0, 1))
+        catalogue.prefetch(segment + step for segment in inputs for step in (-2, 2))
         beside = {
             near
             for segment in inputs
