@@ -6,8 +6,8 @@ import pty
 import subprocess
 from contextlib import suppress
 
-from stations import DPREP
-from support import APRIL, dprep, edos, granules, process, shared, write
+from stations import DPREP, children_of, is_running, until
+from support import APRIL, dprep, edos, granules, paths, process, shared, write
 
 from dprep.formats import delivery
 from dprep.production.survey import Origin, sha256, survey
@@ -65,6 +65,19 @@ def test_process_shows_a_progress_bar_on_a_terminal(tmp_path):
     os.close(ours)
     assert b"Processing" in shown and b"100%" in shown and b"6 passed" in shown
     assert granules(tmp_path / "out")[APRIL].orbits["number"][0] == 1
+
+
+def test_process_finishes_the_work_of_a_run_that_was_killed(tmp_path):
+    raw, out = write(tmp_path / "in", edos(range(60))), tmp_path / "out"
+    with subprocess.Popen(
+        [*DPREP, "process", raw, "--out", out, "--initial-orbit=17000", "--jobs=2"]
+    ) as run:
+        until(lambda: paths(out))
+        family = children_of(run.pid)
+        run.kill()
+    until(lambda: not any(map(is_running, family)), 10)
+    process(raw, out)
+    assert family and "120 products" in dprep("verify", out).output
 
 
 def test_boot_takes_a_tle_while_stopped_and_the_operators_number_wins(tmp_path):

@@ -1,6 +1,5 @@
 """`dprep serve`: every part as a process of its own, started again if it dies."""
 
-import ctypes
 import os
 import shutil
 import signal
@@ -18,13 +17,13 @@ import redis
 
 from dprep import durable
 from dprep.errors import DprepError
+from dprep.production.parallel import die_with_parent
 from dprep.terra import Pge
 from workers.queues import SUBSCRIPTIONS
 from workers.station import Station, log
 
 PORT_TAKEN = 3  # the exit status of `dprep web`, which is no reason to stop or restart anything
 _STOP_SECONDS = 15
-_SET_PARENT_DEATH_SIGNAL = 1
 
 
 @dataclass
@@ -108,7 +107,7 @@ class Supervisor:
             stdout=self._output,
             stderr=self._output,
             start_new_session=True,
-            preexec_fn=_die_with_parent if sys.platform == "linux" else None,
+            preexec_fn=die_with_parent,
         )
         part.started = time.monotonic()
 
@@ -152,10 +151,6 @@ class Supervisor:
     def _discard_server_data(self) -> None:
         """A damaged file stops the server from starting, and the index can be built again."""
         shutil.rmtree(self._station.root.run / "redis" / "appendonlydir", ignore_errors=True)
-
-
-def _die_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
 
 
 def _kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -1,7 +1,9 @@
 """An ordered `map` over forked processes that takes its items only as fast as it needs them."""
 
+import ctypes
 import multiprocessing
 import signal
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -12,6 +14,18 @@ from typing import Any
 # Takes the function, the items and how many there are.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any], int], Iterator[Any]]
 _LONGEST_RUN = 24
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def die_with_parent() -> None:
+    """Or a child would outlive a `kill -9`, and go on holding its locks."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+
+
+def _become_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    die_with_parent()
 
 
 @contextmanager
@@ -20,7 +34,7 @@ def mapper(jobs: int) -> Iterator[Mapper]:
         yield lambda function, items, count: map(function, items)
         return
     fork = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(jobs, fork, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    pool = ProcessPoolExecutor(jobs, fork, _become_worker)
 
     def each(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> Iterator[Any]:
         # Runs of neighbours go to one process, which then decodes each input once. They
