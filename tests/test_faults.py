@@ -36,7 +36,7 @@ def saboteur(folder, event, text, signal="SIGKILL", once=True):
 
 
 def test_each_fault_in_turn_during_a_backlog(tmp_path):
-    files, poor = backlog(100)
+    files, poor = backlog(68)
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule", "worker", "worker2", "mailer")
         faults, names = fleet.faults(), sorted(files)

@@ -39,7 +39,9 @@ def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
             "2021-04-09T02:00:00Z to 2021-04-09T04:00:00Z",
         ):
             assert text in body(message)
-        assert next(message.iter_attachments()).get_content().startswith(b"\x89PNG")
+        (plot,) = message.iter_attachments()
+        assert plot.get_content().startswith(b"\x89PNG")
+        assert max(map(len, plot.get_payload().split())) <= 76
         assert {p.name: p.read_bytes() for p in site.root.glob("raw/**/*.PDS")} == files
         for line in (
             "Arrived: P042",

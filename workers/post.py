@@ -141,8 +141,9 @@ class Post:
         return context
 
     def _message(self, letter: Letter) -> EmailMessage:
-        # Long lines stay whole, so that a command can be copied from the raw message.
-        message = EmailMessage(policy.default.clone(max_line_length=400))
+        # Headers and plain lines stay whole, so that a command can be copied from the raw message.
+        unfolded = policy.default.clone(max_line_length=400)
+        message = EmailMessage(unfolded if letter.body.isascii() else policy.default)
         domain = f"{self._station.root.id}.dprep"
         message["From"], message["To"] = self._mail.sender, ", ".join(letter.to)
         # "=?" would be decoded as an encoded word, which can hide a line break.
@@ -152,8 +153,10 @@ class Post:
         if letter.reply_to:
             message["In-Reply-To"] = message["References"] = f"<{letter.reply_to}@{domain}>"
         message.set_content(letter.body, cte=None if letter.body.isascii() else "quoted-printable")
+        message.policy = policy.default  # encoded lines may be no longer than MIME allows
         if image := self._plot(letter.plot_of):
             message.add_attachment(image, "image", "png", filename=f"{letter.plot_of}.png")
+        message.policy = unfolded
         return message
 
     def _plot(self, granule: str) -> bytes | None:
