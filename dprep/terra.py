@@ -18,6 +18,11 @@ ON_BOARD = "On-Board"
 FDD = "GSFC FDD"
 
 
+def universal_reference(esdt: str, file_name: str) -> str:
+    """For a file that no PCF has given one."""
+    return f"LGID:{esdt}:{ESDT_VERSION}:{file_name}"
+
+
 class Pge(StrEnum):
     """A PGE, and so also the kind of delivery that it takes."""
 
@@ -43,8 +48,7 @@ class Pge(StrEnum):
         return self.replace("-", "_")
 
     def ur(self, file_name: str) -> str:
-        """The universal reference of an input that no PCF has given one."""
-        return f"LGID:{self.input_esdt}:{ESDT_VERSION}:{file_name}"
+        return universal_reference(self.input_esdt, file_name)
 
 
 class Stream(StrEnum):

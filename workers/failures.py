@@ -9,6 +9,7 @@ from pathlib import Path
 
 from dprep import durable, segments, stored
 from dprep.errors import DprepError
+from dprep.pge.run import profile_of
 from dprep.production import pcf_tables
 from dprep.production.rules import Recipe
 from dprep.production.sources import Source
@@ -69,7 +70,7 @@ def of_run(station: Station, recipe: Recipe, error: DprepError, log: RunLog, com
         (str(archive.product_path(*one)), "") for one in recipe.ephemeris
     ]
     steering = {
-        pcf_tables.PROFILE: 1 + (before is None) + 2 * (after is None),
+        pcf_tables.PROFILE: profile_of(before is not None, after is not None),
         pcf_tables.START: segments.iso(recipe.segment),
         pcf_tables.STOP: segments.iso(recipe.segment + 1),
     }

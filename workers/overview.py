@@ -102,7 +102,7 @@ def gather(station: Station, board: Board, days: Iterable[int] | None = None) ->
 
 def command(station: Station, segment: int, view: View) -> str:
     """What the operator can run about a segment in this state; empty if nothing."""
-    if view.state is State.HALTED or "an orbit number" in view.waits_for:
+    if view.lacks_orbit_number:
         return advice.boot(station.root, segment)
     if view.state is State.FAILED:
         return advice.reprocess(station.root, segment)

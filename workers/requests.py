@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal
 
-from dprep import durable, segments, stored
+from dprep import segments, stored
 from dprep.quality.summary import Summary
 from dprep.segments import Span
 from dprep.terra import Stream
@@ -42,9 +42,6 @@ class Requests:
 
     def closed_ones(self) -> list[Request]:
         return stored.load_all(Request, self._closed)
-
-    def open_count(self) -> int:
-        return len(durable.visible(self._open))
 
     def numbered(self, request: Request) -> Request:
         """With its id, which is the same if a crash makes us raise it again."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dprep import stored
 from dprep.production.planner import Planner, State, state_of
-from dprep.production.rules import Decision, Wait
+from dprep.production.rules import ORBIT_NUMBER, Decision, Wait
 from dprep.terra import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING)
@@ -30,6 +30,10 @@ class View:
     waits_for: tuple[str, ...] = ()
     until: float | None = None  # Unix time
     hole_from: int | None = None  # the first of the segments before it that it has given up on
+
+    @property
+    def lacks_orbit_number(self) -> bool:
+        return self.state is State.HALTED or ORBIT_NUMBER in self.waits_for
 
 
 def view_of(

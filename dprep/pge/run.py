@@ -42,7 +42,7 @@ class Run:
 
     @property
     def profile(self) -> int:
-        return 1 + (self.preceding is None) + 2 * (self.following is None)
+        return profile_of(self.preceding is not None, self.following is not None)
 
     @property
     def urs(self) -> tuple[str, ...]:
@@ -61,6 +61,10 @@ class Product:
     granule: Granule
     summary: Summary
     replace: bool  # whether it asks for replacement data
+
+
+def profile_of(has_preceding: bool, has_following: bool) -> int:
+    return 1 + (not has_preceding) + 2 * (not has_following)
 
 
 def header_for(

@@ -20,7 +20,7 @@ from dprep.production.rules import Recipe
 from dprep.production.shelf import Shelf
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
-from dprep.terra import ESDT_VERSION, Pge, Stream
+from dprep.terra import Pge, Stream, universal_reference
 
 
 @dataclass
@@ -158,7 +158,7 @@ def retired(slot: Slot) -> Slot:
 
 
 def product_ur(name: str) -> str:
-    return f"LGID:{name.partition('.')[0]}:{ESDT_VERSION}:{name}"
+    return universal_reference(name.partition(".")[0], name)
 
 
 def product_input(granule: Granule, ur: str) -> Input:

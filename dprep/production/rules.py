@@ -10,6 +10,8 @@ from dprep.production.sources import Source
 from dprep.production.survey import sha256
 from dprep.terra import Pge, Stream
 
+ORBIT_NUMBER = "an orbit number"  # among the reasons of a wait
+
 
 class Supply(Enum):
     """How far the ephemeris of a segment has come, for attitude that needs it."""
@@ -88,7 +90,7 @@ def decide(situation: Situation, now: float, wait_seconds: float) -> Decision:
     elif s.own.pge is Pge.FDD_EPHEMERIS and s.following_is_poor:
         wanted.append(f"FDD ephemeris for the following segment, {segments.iso(segment + 1)}")
     if s.needs_count and s.count is None:
-        wanted.append("an orbit number")
+        wanted.append(ORBIT_NUMBER)
     required = []
     for at, supply, _ in s.ephemeris:
         if supply is Supply.DUE or (supply is Supply.HELD and at == segment):

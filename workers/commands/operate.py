@@ -73,7 +73,7 @@ def boot(
         at
         for state in (State.HALTED, State.WAITING)
         for (_, at), view in board.views(board.having(Stream.EPHEMERIS, state, MOST_LISTED)).items()
-        if view.state is State.HALTED or "an orbit number" in view.waits_for
+        if view.lacks_orbit_number
     )
     if tle_file and given is not None:
         click.echo("The TLE is not used: your own number wins over it.")
