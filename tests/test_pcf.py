@@ -119,6 +119,17 @@ def test_fdd_attitude_gives_what_process_gives(tmp_path, raw, form):
     assert_same(folder / "AM1ATTNF", granules(tmp_path / "out", "AM1ATTNF")[APRIL + 1])
 
 
+def test_a_renamed_preceding_product_keeps_its_esdt_in_the_input_pointer(tmp_path):
+    first, second = sorted(
+        write(tmp_path / "in", *(deliveries.fdd_attitude(APRIL + n) for n in (0, 1))).iterdir()
+    )
+    before = (run(tmp_path / "a", "fdd-attitude", 0, {1000: first}) / "AM1ATTNF").rename(
+        tmp_path / "before"
+    )
+    run(tmp_path / "b", "fdd-attitude", 1, {1000: second, 1800: before})
+    assert toolkit.read(tmp_path / "b" / "AM1ATTNF").urs[1] == "LGID:AM1ATTNF:001:before"
+
+
 def test_absent_neighbours_change_the_profile_with_the_papers_warnings(tmp_path, raw):
     log = (run(tmp_path, "edos", 0, {1000: raw[0]}, {998: 5}) / "LogStatus").read_text()
     assert "DPREP_W_PREV_PROFILE_CHANGE" in log and "profile 2 becomes profile 4" in log

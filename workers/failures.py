@@ -51,8 +51,8 @@ def of_delivery(station: Station, pge: Pge | None, kept: Path, error: DprepError
 
 def of_run(station: Station, recipe: Recipe, error: DprepError, log: RunLog, command: str) -> None:
     def files(source: Source | None) -> list[tuple[str, str]]:
-        origins = [piece.origin for piece in source.pieces] if source else []
-        return [(str(station.root.path / one.path), recipe.pge.ur(one.name)) for one in origins]
+        pieces = source.pieces if source else ()
+        return [(str(station.root.path / p.origin.path), p.pge.ur(p.origin.name)) for p in pieces]
 
     span, pge, after = segments.span(recipe.segment), recipe.pge, recipe.following
     fdd_after = after and after.pge is Pge.FDD_EPHEMERIS

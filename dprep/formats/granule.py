@@ -62,6 +62,12 @@ class Granule:
         return self.text("source")
 
     @property
+    def stream(self) -> terra.Stream:
+        if self.is_ephemeris:
+            return terra.Stream.EPHEMERIS
+        return terra.Stream.FDD_ATTITUDE if self.source == terra.FDD else terra.Stream.EDOS_ATTITUDE
+
+    @property
     def euler_order(self) -> tuple[int, ...]:
         return tuple(self.header["eulerAngleOrder"].tolist())
 

@@ -71,7 +71,7 @@ def product(entry: Entry, *, ephemeris: bool, code: str) -> tuple[Input, Granule
         wanted = "ephemeris" if ephemeris else "attitude"
         raise DprepError(code, f"it is not an {wanted} granule", str(entry.path))
     esdt_named = entry.path.name.startswith("AM1")
-    fallback = universal_reference("AM1EPHN0" if ephemeris else "AM1ATTN0", entry.path.name)
+    fallback = universal_reference(granule.stream.native_esdt, entry.path.name)
     ur = entry.ur or (product_ur(entry.path.name) if esdt_named else fallback)
     return product_input(granule, ur), granule
 

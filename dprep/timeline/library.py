@@ -104,13 +104,11 @@ class Library:
                 if not toolkit.looks_like(file.read(HEADER_BYTES)):
                     return
         granule = toolkit.read(path, header_only=True)
-        stream = Stream.FDD_ATTITUDE if granule.source == terra.FDD else Stream.EDOS_ATTITUDE
-        stream = Stream.EPHEMERIS if granule.is_ephemeris else stream
         first, last = (granule.header[name].item() for name in ("startTime", "endTime"))
         if not (np.abs(first) < 6e9 and 0 <= last - first < 400 * 86400):
             raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
         self._seen += 1
-        holding = Holding(path, stream, (*_version(path), False, self._seen), named=False)
+        holding = Holding(path, granule.stream, (*_version(path), False, self._seen), named=False)
         for segment in segments.touching(Span(first, last + 1e-3)):
             self._listed[segment].append(holding)
 
