@@ -15,8 +15,8 @@ from chaos import Fleet
 from stations import DPREP
 from support import APRIL, at, edos
 
+from dprep.archive import orders
 from dprep.orbit.numbering import Anchor
-from dprep.production import orders
 from dprep.terra import Pge, Stream
 from workers import index, overview, receipts
 from workers.board import open_board

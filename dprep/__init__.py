@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dprep.errors import DprepError
-    from dprep.quality.flags import Flag
+    from dprep.flags import Flag
     from dprep.timeline.timeline import States, Timeline
 
 __version__ = "0.1.0"
@@ -16,7 +16,7 @@ __all__ = ["DprepError", "Flag", "States", "Timeline"]
 
 _HOMES = {
     "DprepError": "dprep.errors",
-    "Flag": "dprep.quality.flags",
+    "Flag": "dprep.flags",
     "States": "dprep.timeline.timeline",
     "Timeline": "dprep.timeline.timeline",
 }

@@ -13,6 +13,12 @@ SECONDS = 7200
 PER_DAY = 12
 
 
+class Cadence(NamedTuple):
+    interval: float  # nominal seconds between records
+    long_gap: int  # the fewest missing records that make a long gap
+    epsilon: float
+
+
 class Span(NamedTuple):
     """A half-open interval of TAI93."""
 

@@ -1,5 +1,6 @@
 """Frozen dataclasses to and from the JSON in which they are stored."""
 
+import hashlib
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,3 +47,7 @@ def load_all(kind: type[T], folder: Path) -> list[T]:
     """Every file of a folder, in name order."""
     found = (load(kind, folder / name) for name in durable.visible(folder))
     return [value for value in found if value is not None]
+
+
+def sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

@@ -7,8 +7,8 @@ from typing import Protocol
 from redis import RedisError
 
 from dprep.errors import DprepError
-from dprep.production.catalogue import Entry, MemoryCatalogue
-from dprep.production.planner import Planner, State
+from dprep.planning.catalogue import Entry, MemoryCatalogue
+from dprep.planning.planner import Planner, State
 from dprep.terra import Stream
 from workers import index, receipts
 from workers.station import Station

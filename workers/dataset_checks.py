@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from dprep import durable, stored
+from dprep.archive.deliveries import Delivery, Origin
 from dprep.errors import DprepError
 from dprep.formats.construction import ConstructionRecord
 from dprep.production import datasets
-from dprep.production.survey import Delivery, Origin, sha256
+from dprep.stored import sha256
 from dprep.terra import Pge
 from workers import failures, index, receipts, rejections
 from workers.station import Station, log

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from dprep import durable, segments, stored
 from dprep.errors import DprepError
+from dprep.pcf import logical_ids
 from dprep.pge.run import profile_of
-from dprep.production import pcf_tables
-from dprep.production.rules import Recipe
-from dprep.production.sources import Source
+from dprep.planning.rules import Recipe
+from dprep.planning.sources import Source
 from dprep.runlog import RunLog
 from dprep.terra import Pge
 from workers.root import Root
@@ -46,7 +46,7 @@ def of_delivery(station: Station, pge: Pge | None, kept: Path, error: DprepError
     )
     version = station.settings.of(pge or Pge.EDOS).pge_version
     failure = Failure(kept.parent.name, pge, version, kept.name, str(error), advice)
-    _record(station, failure, log, {pcf_tables.CURRENT: [(str(kept), "")]}, {})
+    _record(station, failure, log, {logical_ids.CURRENT: [(str(kept), "")]}, {})
 
 
 def of_run(station: Station, recipe: Recipe, error: DprepError, log: RunLog, command: str) -> None:
@@ -57,22 +57,22 @@ def of_run(station: Station, recipe: Recipe, error: DprepError, log: RunLog, com
     span, pge, after = segments.span(recipe.segment), recipe.pge, recipe.following
     fdd_after = after and after.pge is Pge.FDD_EPHEMERIS
     inputs = {
-        pcf_tables.CURRENT: files(recipe.own),
-        pcf_tables.FOLLOWING_FDD if fdd_after else pcf_tables.FOLLOWING: files(after),
+        logical_ids.CURRENT: files(recipe.own),
+        logical_ids.FOLLOWING_FDD if fdd_after else logical_ids.FOLLOWING: files(after),
     }
     archive, before = station.root.archive, recipe.preceding
-    for stream, ids in pcf_tables.STREAMS[pge].items():
+    for stream, ids in logical_ids.STREAMS[pge].items():
         if before and (product := archive.ledger(before.segment).slot(stream).current):
             inputs[ids.preceding[0]] = [
                 (str(archive.product_path(before.segment, product.name)), "")
             ]
-    inputs[pcf_tables.EPHEMERIS] = [
+    inputs[logical_ids.EPHEMERIS] = [
         (str(archive.product_path(*one)), "") for one in recipe.ephemeris
     ]
     steering = {
-        pcf_tables.PROFILE: profile_of(before is not None, after is not None),
-        pcf_tables.START: segments.iso(recipe.segment),
-        pcf_tables.STOP: segments.iso(recipe.segment + 1),
+        logical_ids.PROFILE: profile_of(before is not None, after is not None),
+        logical_ids.START: segments.iso(recipe.segment),
+        logical_ids.STOP: segments.iso(recipe.segment + 1),
     }
     failure = Failure(
         f"{segments.stamp(recipe.segment)}.{recipe.fingerprint[:8]}",
@@ -94,7 +94,7 @@ def _record(
 ) -> None:
     pge = failure.pge or Pge.EDOS
     members = {
-        "PCF": pcf_tables.written(pge, station.settings.of(pge), inputs, steering),
+        "PCF": logical_ids.written(pge, station.settings.of(pge), inputs, steering),
         "LogStatus": str(log),
         "LogReport": f"{failure.subject}\n{failure.error}\nStatus 200\n\n{failure.advice}\n",
     }

@@ -17,13 +17,13 @@ from functools import lru_cache
 from typing import Any
 
 from dprep import durable, stored
+from dprep.archive.deliveries import Delivery, Piece
+from dprep.archive.ledger import Ledger
+from dprep.archive.orders import Order
+from dprep.planning.catalogue import Entry
+from dprep.planning.counting import Count
+from dprep.planning.sources import streams_fed
 from dprep.production import datasets
-from dprep.production.catalogue import Entry
-from dprep.production.counting import Count
-from dprep.production.ledger import Ledger
-from dprep.production.orders import Order
-from dprep.production.sources import streams_fed
-from dprep.production.survey import Delivery, Piece
 from dprep.terra import Pge, Stream
 from workers.station import Station
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dprep import durable, segments
+from dprep.archive.deliveries import Delivery, Origin
 from dprep.errors import DprepError
 from dprep.formats import construction, delivery
 from dprep.formats.delivery import Form
 from dprep.production import allocator
-from dprep.production.shelf import Shelf
-from dprep.production.survey import Delivery, Origin, sha256, survey
+from dprep.production.inputs import RawInputs
+from dprep.production.survey import survey
+from dprep.stored import sha256
 from dprep.terra import Pge
 from workers import failures, index, receipts, rejections
 from workers.dataset_checks import DatasetChecks
@@ -27,7 +29,7 @@ class Refusal:
 class Intake:
     def __init__(self, station: Station) -> None:
         self._station, self._root = station, station.root
-        self._shelf = Shelf(station.root.path, station.root.cache, station.settings)
+        self.inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
         self.datasets = DatasetChecks(station, self._announce)
 
@@ -56,7 +58,7 @@ class Intake:
             return self.refuse(name, data, fault, form.pge if form else None)
         durable.write(self._root.path / place, data)
         durable.drop_temporaries((self._root.path / place).parent)
-        self._shelf.split(content, origin)
+        self.inputs.split(content, origin)
         if not self.datasets.holds(found):
             self._announce(found)
         return None

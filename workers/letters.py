@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dprep import segments, timescale
-from dprep.production.ledger import Version
+from dprep.archive.ledger import Version
 from dprep.quality.summary import Summary
 from dprep.settings.station import Subscription
 from dprep.terra import Stream

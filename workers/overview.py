@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dprep import segments
-from dprep.production.planner import State
+from dprep.planning.planner import State
 from dprep.segments import PER_DAY
 from dprep.terra import Stream
 from workers import advice, health, rejections

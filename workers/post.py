@@ -164,7 +164,7 @@ class Post:
         path = name and self._station.root.archive.find(name.segment, granule)
         if not path:
             return None
-        from dprep import plots
+        from dprep.timeline import plots
 
         try:
             return plots.quick_look(toolkit.read(path), granule)

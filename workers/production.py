@@ -6,14 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from dprep import durable, segments
+from dprep.archive import products
+from dprep.archive.ledger import Ledger, Slot
 from dprep.errors import DprepError
-from dprep.production import allocator, archive
-from dprep.production.job import Workshop, retired
-from dprep.production.ledger import Ledger, Slot
-from dprep.production.planner import Planner
-from dprep.production.rules import Recipe
-from dprep.production.shelf import Shelf
-from dprep.production.survey import sha256
+from dprep.planning.planner import Planner
+from dprep.planning.rules import Recipe
+from dprep.production import allocator
+from dprep.production.inputs import RawInputs
+from dprep.production.job import Runner, retired
+from dprep.stored import sha256
 from dprep.terra import Pge
 from workers import advice, failures, queues
 from workers.index import RedisCatalogue
@@ -32,9 +33,9 @@ class _Overtaken(Exception):
 class Producer:
     def __init__(self, station: Station) -> None:
         self._station, self._archive = station, station.root.archive
-        shelf = Shelf(station.root.path, station.root.cache, station.settings)
+        inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
-        self._workshop = Workshop(shelf, self._archive, station.settings)
+        self._runner = Runner(inputs, self._archive, station.settings)
 
     def attend(self, pge: Pge) -> None:
         until = time.monotonic() + _TURN_SECONDS
@@ -70,35 +71,35 @@ class Producer:
 
         recipes = due()
         task = f"{pge}+{sha256(' '.join(one.fingerprint for one in recipes).encode())[:8]}"
-        bench = store.new_bench(segment, task)
+        staging = store.new_staging(segment, task)
         try:
-            # Listed before the check: so only the lease holder ever takes over a live bench.
-            others = [other for other in store.benches(segment) if other != bench]
+            # Listed before the check: so only the lease holder ever takes over a live staging.
+            others = [other for other in store.staging_folders(segment) if other != staging]
             check_lease()
             taken = store.take_over(segment, others)
-            # Each bench left on this same task is a run that died. They stay, as the count.
-            deaths = [other for other in taken if archive.task_of(other) == task]
-            archive.clear([other for other in taken if other not in deaths])
+            # Each staging left on this same task is a run that died. They stay, as the count.
+            deaths = [other for other in taken if products.task_of(other) == task]
+            products.clear([other for other in taken if other not in deaths])
             indexed, entry.ledger = entry.ledger, store.ledger(segment)
             if indexed.revision != entry.ledger.revision:
                 recipes = due()
-            ledger, lines = self._stage(planner, entry.ledger, recipes, bench, len(deaths))
+            ledger, lines = self._stage(planner, entry.ledger, recipes, staging, len(deaths))
             if ledger is not entry.ledger:
                 check_lease()
-                store.commit(ledger, bench)
-                store.settle(ledger, [bench])
+                store.commit(ledger, staging)
+                store.settle(ledger, [staging])
         except (_Overtaken, *TROUBLE):
             # Not a death of the job's own making. It may have committed, so its files stay.
             with suppress(OSError):
-                durable.move(bench, bench.with_name(bench.name.replace(task, f"{pge}+again")))
+                durable.move(staging, staging.with_name(staging.name.replace(task, f"{pge}+again")))
             raise
-        archive.clear([*deaths, bench])
+        products.clear([*deaths, staging])
         for line in lines:
             log.info("%s", line)
         return ledger
 
     def _stage(
-        self, planner: Planner, ledger: Ledger, recipes: list[Recipe], bench: Path, deaths: int
+        self, planner: Planner, ledger: Ledger, recipes: list[Recipe], staging: Path, deaths: int
     ) -> tuple[Ledger, list[str]]:
         segment, lines = ledger.segment, []
         for stream in planner.orphans(segment):
@@ -113,7 +114,7 @@ class Producer:
         if deaths >= MOST_ATTEMPTS:
             cause = f"the worker died {deaths} times on this job, perhaps for lack of memory"
             refusal = DprepError("DPREP_E_ABORT", cause, recipes[0].own.pieces[-1].origin.name)
-        outcome = self._workshop.stage(ledger, recipes, bench, refusal)
+        outcome = self._runner.stage(ledger, recipes, staging, refusal)
         for recipe, error in outcome.failures[:1]:
             command = advice.reprocess(self._station.root, segment)
             failures.of_run(self._station, recipe, error, outcome.log, command)

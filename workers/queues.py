@@ -12,7 +12,7 @@ import time
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from dprep.production.ledger import Ledger
+from dprep.archive.ledger import Ledger
 from dprep.terra import Pge
 from workers import index
 from workers.leases import Lease

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
 
-from dprep.production.planner import Planner
+from dprep.planning.planner import Planner
 from workers import index, leases, receipts
 from workers.index import Hint
 from workers.station import Station, log

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dprep import durable, segments, stored
-from dprep.production.survey import Delivery
+from dprep.archive.deliveries import Delivery
 from dprep.terra import Pge
 from workers.root import Root
 

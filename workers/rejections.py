@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dprep import durable
 from dprep.errors import DprepError
-from dprep.production.survey import sha256
+from dprep.stored import sha256
 from workers.root import Root
 
 _REASON = ".reason"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dprep import durable, stored
+from dprep.archive.orders import Order
+from dprep.archive.products import Archive
 from dprep.errors import DprepError
-from dprep.production.archive import Archive
-from dprep.production.orders import Order
-from dprep.production.survey import sha256
+from dprep.stored import sha256
 
 FORMAT = 1
 _FOLDERS = ("inbox", "raw", "archive", "superseded", "rejected", "failed", "outbox")

@@ -10,10 +10,10 @@ from kombu.exceptions import KombuError
 from redis import RedisError, WatchError
 
 from dprep import segments, stored, timescale
+from dprep.archive import orders, products
 from dprep.orbit.numbering import Anchor
-from dprep.production import archive, orders
-from dprep.production.planner import Planner, State
-from dprep.production.rules import Recipe, Wait
+from dprep.planning.planner import Planner, State
+from dprep.planning.rules import Recipe, Wait
 from dprep.terra import Pge, Stream
 from workers import index, leases, queues, rebuild, subscriptions
 from workers.index import Hint, RedisCatalogue
@@ -68,10 +68,10 @@ class Scheduler:
         self._anchor_plain_orbit()
         index.take_new_orders(station)
         pipe = self._redis.pipeline()
-        for bench in station.root.archive.benches():
-            segment = archive.segment_of(bench)
+        for staging in station.root.archive.staging_folders():
+            segment = products.segment_of(staging)
             if not self._redis.exists(self._key("lease", segment)):
-                pge = Pge(archive.task_of(bench).partition("+")[0])
+                pge = Pge(products.task_of(staging).partition("+")[0])
                 queues.make_ready(station, pipe, pge, segment, reprocessing=False)
         pipe.execute()
         leases.note_progress(station, "schedule")

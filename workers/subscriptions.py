@@ -11,10 +11,10 @@ from itertools import groupby
 from pathlib import Path
 
 from dprep import durable, stored
-from dprep.production.ledger import Version
-from dprep.production.planner import STREAMS_WITH_HOLES, State
-from dprep.production.survey import sha256
+from dprep.archive.ledger import Version
+from dprep.planning.planner import STREAMS_WITH_HOLES, State
 from dprep.settings.station import Subscription
+from dprep.stored import sha256
 from dprep.terra import STREAM_OF_ESDT, Stream
 from workers import failures, leases, letters
 from workers.failures import Failure

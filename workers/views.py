@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from dprep import stored
-from dprep.production.planner import Planner, State, state_of
-from dprep.production.rules import ORBIT_NUMBER, Decision, Wait
+from dprep.planning.planner import Planner, State, state_of
+from dprep.planning.rules import ORBIT_NUMBER, Decision, Wait
 from dprep.terra import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING)

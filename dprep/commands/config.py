@@ -3,7 +3,7 @@
 import click
 
 from dprep.commands.options import Command
-from dprep.production import pcf_tables
+from dprep.pcf import logical_ids
 from dprep.settings import reference
 from dprep.settings.station import Settings
 from dprep.terra import Pge
@@ -16,4 +16,4 @@ def config(what: str) -> None:
     if what in ("toml", "markdown"):
         click.echo(reference.toml() if what == "toml" else reference.markdown(), nl=False)
     else:
-        click.echo(pcf_tables.written(Pge(what), Settings().of(Pge(what))), nl=False)
+        click.echo(logical_ids.written(Pge(what), Settings().of(Pge(what))), nl=False)

@@ -9,14 +9,14 @@ from typing import Any
 import click
 import numpy as np
 
-from dprep import segments
+from dprep import segments, text
 from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
 from dprep.errors import DprepError, Status, blaming
-from dprep.formats import construction, delivery, hdf, met, text, toolkit
+from dprep.flags import Flag
+from dprep.formats import construction, delivery, hdf, met, toolkit
 from dprep.formats.delivery import Form
 from dprep.formats.granule import Granule
 from dprep.orbit.elements import Elements
-from dprep.quality.flags import Flag
 from dprep.quality.gaps import missing_between
 from dprep.records import Floats
 from dprep.settings.load import load

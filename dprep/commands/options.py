@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import click
 
 from dprep import timescale
+from dprep.archive import orders
 from dprep.errors import DprepError, Status, printable
-from dprep.production import orders
 from dprep.settings.load import CODE as BAD_SETTING
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -7,7 +7,7 @@ import click
 
 from dprep.commands.options import PATH, Command, with_settings
 from dprep.errors import Status, printable
-from dprep.production import pcf_run
+from dprep.pcf import job
 from dprep.terra import Pge
 
 
@@ -17,7 +17,7 @@ from dprep.terra import Pge
 @with_settings
 def pge(kind: str, pcf: Path, config: Path | None, overrides: tuple[str, ...]) -> None:
     """Run one PGE from a process control file. Exits 0, 216 (replace) or 200 (fatal)."""
-    status, report = pcf_run.run(Pge(kind), pcf, config, overrides)
+    status, report = job.run(Pge(kind), pcf, config, overrides)
     for line in report:
         click.echo(printable(line), err=status is Status.FATAL)
     sys.exit(status)

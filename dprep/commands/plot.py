@@ -16,7 +16,7 @@ from dprep.formats import toolkit
 )
 def plot(granule: Path, out: Path | None) -> None:
     """Draw a granule's quick-look plot."""
-    from dprep import plots
+    from dprep.timeline import plots
 
     out = out or Path(f"{granule.name}.png")
     form = out.suffix[1:].lower()

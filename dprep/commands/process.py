@@ -14,8 +14,8 @@ from dprep.commands.options import FOLDER, ORBIT, PATH, Command, print_table, wi
 from dprep.errors import DprepError
 from dprep.formats import tle
 from dprep.orbit.numbering import Anchor
+from dprep.planning.planner import State
 from dprep.production import batch
-from dprep.production.planner import State
 from dprep.settings.load import load
 
 _MOST_ROWS = 60

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
-from dprep.quality.flags import Flag
+from dprep.flags import Flag
 from dprep.timeline import export
 from dprep.timeline.timeline import ATTITUDE_CHOICES, Timeline
 

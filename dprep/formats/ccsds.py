@@ -8,9 +8,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from dprep import terra, timescale
+from dprep import terra, text, timescale
 from dprep.errors import DprepError
-from dprep.formats import text
 from dprep.quality import consistency
 from dprep.records import Floats, Mask, Records, joined
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from dprep import segments, terra, timescale
 from dprep.errors import DprepError, blaming
-from dprep.formats.text import read_text
 from dprep.orbit.numbering import Anchor
+from dprep.text import read_text
 
 CODE = "DPREP_E_INVALID_ORBNUM"
 WRAP = 100_000

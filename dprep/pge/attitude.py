@@ -6,10 +6,10 @@ import numpy as np
 
 from dprep import rotations, terra
 from dprep.errors import DprepError
+from dprep.flags import BAD, Flag, with_summary_bits
 from dprep.formats.granule import ATTITUDE_HEADER, Granule
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.quality import consistency, gaps
-from dprep.quality.flags import BAD, Flag, with_summary_bits
 from dprep.quality.limits import limit_flags, range_flags
 from dprep.quality.summary import log_findings, summarise
 from dprep.records import Floats, Mask, Records, attitude_records, joined, picked

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dprep.flags import BAD, Flag, bits, with_summary_bits
 from dprep.formats.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.quality import consistency, gaps, repair, spikes, suspects
-from dprep.quality.flags import BAD, Flag, bits, with_summary_bits
 from dprep.quality.limits import range_flags
 from dprep.quality.summary import log_findings, summarise
 from dprep.records import EPHEMERIS, Mask, Records, ephemeris_records, joined, magnitude, picked

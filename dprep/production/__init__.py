@@ -1,5 +1,1 @@
-"""From deliveries to an archive: the rules and steps that `process` and the station share.
-
-Each product is a function of the inputs that have arrived. The planner writes that function's
-arguments down as a recipe, and a product is due whenever its recipe changes.
-"""
+"""Taking a file in, running a recipe, and `dprep process`. The station uses the first two."""

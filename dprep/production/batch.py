@@ -9,21 +9,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dprep import durable, segments
+from dprep.archive import orders, products
+from dprep.archive.deliveries import Delivery, Origin
 from dprep.errors import DprepError, Status, blaming, printable
 from dprep.formats import construction, delivery
 from dprep.formats.construction import ConstructionRecord
 from dprep.formats.delivery import Form
 from dprep.formats.tle import Tle, anchor_from
 from dprep.orbit.numbering import Anchor
-from dprep.production import allocator, archive, datasets, orders, parallel
-from dprep.production.catalogue import MemoryCatalogue
-from dprep.production.job import Workshop
+from dprep.planning.catalogue import MemoryCatalogue
+from dprep.planning.planner import Hole, Planner, State, state_of
+from dprep.planning.rules import Recipe
+from dprep.production import allocator, datasets, parallel
+from dprep.production.inputs import RawInputs
+from dprep.production.job import Runner
 from dprep.production.parallel import Mapper
-from dprep.production.planner import Hole, Planner, State, state_of
-from dprep.production.rules import Recipe
-from dprep.production.shelf import Shelf
-from dprep.production.survey import Delivery, Origin, sha256, survey
+from dprep.production.survey import survey
 from dprep.settings.station import Settings
+from dprep.stored import sha256
 from dprep.terra import Pge, Stream
 
 Progress = Callable[[str, int, int], None]
@@ -55,9 +58,9 @@ class Report:
         return Status.REPLACE if self.holes or State.NEEDS_REPLACEMENT in states else Status.SUCCESS
 
 
-def out_archive(out: Path) -> archive.Archive:
+def out_archive(out: Path) -> products.Archive:
     private = out / _PRIVATE
-    return archive.Archive(
+    return products.Archive(
         out, out / "superseded", out / "logs", private / "ledgers", private / "work"
     )
 
@@ -75,7 +78,7 @@ def process(
     files = [file for path in paths for file in _files(path, out)]
     if not files:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
-    with _workshop(out, settings, jobs) as each:
+    with _runner(out, settings, jobs) as each:
         found = []
         for result in each(_read, enumerate(files), len(files)):
             found.append(result)
@@ -106,19 +109,19 @@ def _files(path: Path, out: Path) -> Iterator[Path]:
             yield from () if inner.is_symlink() and inner.is_dir() else _files(inner, out)
 
 
-_shop: Workshop  # set before any worker is forked
+_shop: Runner  # set before any worker is forked
 
 
 @contextmanager
-def _workshop(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
+def _runner(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
     """Hold the output folder, and yield a `map` that runs on `jobs` processes."""
     global _shop
     allocator.keep_freed_memory()
     private = out / _PRIVATE
-    _shop = Workshop(Shelf(Path(), private / "cache", settings), out_archive(out), settings)
+    _shop = Runner(RawInputs(Path(), private / "cache", settings), out_archive(out), settings)
     with durable.locked(private / "lock", "another run is writing here"):
-        for bench in _shop.archive.benches():
-            archive.clear(_shop.archive.take_over(archive.segment_of(bench), [bench]))
+        for staging in _shop.archive.staging_folders():
+            products.clear(_shop.archive.take_over(products.segment_of(staging), [staging]))
         try:
             with parallel.mapper(jobs) as each:
                 yield each
@@ -142,7 +145,7 @@ def _read(item: tuple[int, Path]) -> Delivery | ConstructionRecord | DprepError:
     except DprepError as error:
         return error
     origin = Origin(printable(path.name), str(path), sha256(data), (0.0, rank, ""), 0.0)
-    _shop.shelf.split(content, origin)
+    _shop.inputs.split(content, origin)
     return survey(content, origin, len(data), settings)
 
 
@@ -243,11 +246,11 @@ def _produce(recipes: list[Recipe]) -> list[Row]:
     store, rows = _shop.archive, []
     for pge in dict.fromkeys(recipe.pge for recipe in recipes):
         own, segment = [one for one in recipes if one.pge is pge], recipes[0].segment
-        bench = store.new_bench(segment, pge)
-        ledger = _shop.stage(store.ledger(segment), own, bench).ledger
-        store.commit(ledger, bench)
-        store.settle(ledger, [bench])
-        archive.clear([bench])
+        staging = store.new_staging(segment, pge)
+        ledger = _shop.stage(store.ledger(segment), own, staging).ledger
+        store.commit(ledger, staging)
+        store.settle(ledger, [staging])
+        products.clear([staging])
         for recipe in own:
             slot = ledger.slot(recipe.stream)
             made = None if slot.error else slot.current

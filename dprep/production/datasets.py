@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
+from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
 from dprep.formats.construction import ConstructionRecord
-from dprep.production.survey import Delivery
 from dprep.timescale import iso
 
 _FILE_ZERO = re.compile(r"00(?=(\.[A-Z].*)?$)")

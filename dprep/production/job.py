@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dprep import segments
+from dprep.archive import publication
+from dprep.archive.ledger import Ledger, Slot, Version
+from dprep.archive.products import Archive
 from dprep.errors import DprepError
 from dprep.formats import toolkit
 from dprep.formats.granule import Granule
 from dprep.pge import attitude, ephemeris
 from dprep.pge.run import Input, Product, Run, log_profile_change
-from dprep.production import publication
-from dprep.production.archive import Archive
-from dprep.production.ledger import Ledger, Slot, Version
-from dprep.production.rules import Recipe
-from dprep.production.shelf import Shelf
+from dprep.planning.rules import Recipe
+from dprep.production.inputs import RawInputs
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
 from dprep.terra import Pge, Stream, universal_reference
@@ -32,8 +32,8 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Workshop:
-    shelf: Shelf
+class Runner:
+    inputs: RawInputs
     archive: Archive
     settings: Settings
 
@@ -41,10 +41,10 @@ class Workshop:
         self,
         ledger: Ledger,
         recipes: Sequence[Recipe],
-        bench: Path,
+        staging: Path,
         refusal: DprepError | None = None,
     ) -> Outcome:
-        """Run recipes of one PGE onto `bench`. With a `refusal`, fail them all without running."""
+        """Run one PGE's recipes into `staging`. With a `refusal`, fail them all unrun."""
         pge, slots = recipes[0].pge, dict(ledger.slots)
         log = RunLog(pge.executable)
         log.add("DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}")
@@ -70,7 +70,7 @@ class Workshop:
             ):
                 log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.current.name} stands")
             else:
-                version = self._write(recipe, run, product, old, bench, log_name)
+                version = self._write(recipe, run, product, old, staging, log_name)
                 log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
                 outcome.made.append(version)
                 slot = replace(retired(slot), current=version, redo=recipe.redo)
@@ -79,14 +79,14 @@ class Workshop:
             asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
             log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
         log.add("DPREP_M_END", "End of run")
-        (bench / log_name).write_bytes(str(log).encode())
+        (staging / log_name).write_bytes(str(log).encode())
         return outcome
 
     def _make(self, recipe: Recipe, log: RunLog) -> tuple[Run, Product]:
         neighbours = (
-            self.shelf.input(one) if one else None for one in (recipe.preceding, recipe.following)
+            self.inputs.input(one) if one else None for one in (recipe.preceding, recipe.following)
         )
-        run = Run(segments.span(recipe.segment), self.shelf.input(recipe.own), *neighbours)
+        run = Run(segments.span(recipe.segment), self.inputs.input(recipe.own), *neighbours)
         boots = recipe.count and recipe.count.boots and not recipe.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
         orbit = [self._ephemeris(*product) for product in recipe.ephemeris]
@@ -126,7 +126,7 @@ class Workshop:
         )
 
     def _write(
-        self, recipe: Recipe, run: Run, product: Product, old: Slot, bench: Path, log_name: str
+        self, recipe: Recipe, run: Run, product: Product, old: Slot, staging: Path, log_name: str
     ) -> Version:
         p, stamp = self.settings.of(recipe.pge), segments.stamp(recipe.segment)
         last = old.current or (old.superseded[-1] if old.superseded else None)
@@ -137,7 +137,7 @@ class Workshop:
         ):
             produced += 1
         return Version(
-            publication.write(product, bench, stamp, produced, p, reprocessed=bool(last)),
+            publication.write(product, staging, stamp, produced, p, reprocessed=bool(last)),
             produced,
             recipe.pge,
             run.profile,

@@ -1,69 +1,17 @@
 """What production must know of a delivery, noted once as it arrives: one piece a segment."""
 
-import hashlib
-from dataclasses import dataclass
-
 import numpy as np
 
 from dprep import segments
+from dprep.archive.deliveries import Delivery, Origin, Piece
 from dprep.formats import delivery
-from dprep.formats.delivery import Content, Form
+from dprep.formats.delivery import Content
 from dprep.formats.level0 import PACKET
 from dprep.orbit import phase
-from dprep.orbit.elements import Elements
-from dprep.orbit.phase import Phase
 from dprep.settings.station import Settings
 from dprep.terra import Pge
 
 PADDING_SHARE = 0.05
-Run = tuple[float, float]
-
-
-@dataclass(frozen=True, slots=True)
-class Origin:
-    """The file that was delivered."""
-
-    name: str
-    path: str  # absolute, or from the station's ROOT
-    sha256: str
-    rank: tuple[float, int, str]  # of two files that overlap, the higher rank wins
-    arrived: float  # Unix time
-
-
-@dataclass(frozen=True, slots=True)
-class Piece:
-    """The part of a delivery that lies in one segment."""
-
-    segment: int
-    origin: Origin
-    form: Form
-    covers: Run  # the first and last time of the whole delivery
-    runs: tuple[Run, ...]  # this piece's unbroken runs of records
-    step: float  # the usual time between them
-    padding: bool
-    phase: Phase | None
-    elements: Elements | None
-    byte_range: tuple[int, int] | None
-
-    @property
-    def pge(self) -> Pge:
-        return self.form.pge
-
-
-@dataclass(frozen=True, slots=True)
-class Delivery:
-    origin: Origin
-    size: int
-    packets: int
-    pieces: tuple[Piece, ...]
-
-    @property
-    def covers(self) -> Run:
-        return self.pieces[0].covers
-
-
-def sha256(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
 
 
 def survey(content: Content, origin: Origin, size: int, settings: Settings) -> Delivery:

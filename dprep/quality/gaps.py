@@ -6,15 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprep.quality.flags import Flag
+from dprep.flags import Flag
 from dprep.records import Flags, Floats, Integers, Mask
-from dprep.segments import Span
-
-
-class Cadence(NamedTuple):
-    interval: float  # nominal seconds between records
-    long_gap: int  # the fewest missing records that make a long gap
-    epsilon: float
+from dprep.segments import Cadence, Span
 
 
 class Seam(NamedTuple):

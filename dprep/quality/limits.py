@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dprep.quality.flags import Flag, bits
+from dprep.flags import Flag, bits
 from dprep.records import Flags, Floats
 
 _HIGH = bits(Flag.RED_HIGH, Flag.YELLOW_HIGH)

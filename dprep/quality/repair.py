@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from dprep.quality.flags import BAD, Flag, bits
+from dprep.flags import BAD, Flag, bits
 from dprep.quality.gaps import missing_between
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, joined, picked
 from dprep.settings.parameters import EdosParameters

@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from dprep.flags import Flag, bits
 from dprep.quality import suspects
-from dprep.quality.flags import Flag, bits
 from dprep.quality.limits import limit_flags
 from dprep.records import Flags, Floats, Integers, Mask
 from dprep.settings.parameters import EdosParameters

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dprep.quality.flags import Flag, bits, in_range
+from dprep.flags import Flag, bits, in_range
 from dprep.quality.gaps import Gaps
 from dprep.records import Records
 from dprep.runlog import RunLog

@@ -12,10 +12,10 @@ from pydantic import ValidationError
 
 from dprep import segments
 from dprep.errors import DprepError, blaming
-from dprep.formats.text import read_text
 from dprep.settings.section import Section
 from dprep.settings.station import Settings, Subscription
 from dprep.terra import Pge
+from dprep.text import read_text
 
 Tree = dict[str, Any]
 CODE = "DPREP_E_BAD_INPUT_PARAM"

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, model_validator
 
 from dprep import __version__, terra
-from dprep.quality.gaps import Cadence
+from dprep.segments import Cadence
 from dprep.settings.layout import AttitudeLayout, Lower
 from dprep.settings.section import Section, setting
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from dprep import rotations, terra, timescale
 from dprep.errors import DprepError
+from dprep.flags import Flag
 from dprep.formats import aem, oem
-from dprep.quality.flags import Flag
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
 from dprep.segments import Span
 from dprep.timeline.tables import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable

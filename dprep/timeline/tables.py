@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dprep import rotations
-from dprep.quality.flags import Flag, bits
+from dprep.flags import Flag, bits
 from dprep.records import Flags, Floats, Integers, Mask, Records
 from dprep.terra import EULER_ORDER
 

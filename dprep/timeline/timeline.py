@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from dprep import rotations, segments, terra, timescale
 from dprep.errors import DprepError
-from dprep.quality.flags import Flag
+from dprep.flags import Flag
 from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Flags, Floats, Mask, Records, joined, picked
 from dprep.segments import Span
 from dprep.terra import Stream
-from dprep.timeline.library import Library
+from dprep.timeline.granules import GranuleFiles
 from dprep.timeline.tables import LONGEST_GAP_SECONDS, NO_DATA, AttitudeTable, EphemerisTable
 
 NO_VALUE = 1e50
@@ -79,9 +79,9 @@ class Timeline:
             cause = f"attitude must be one of {', '.join(_ATTITUDES)}"
             raise DprepError("DPREP_E_BAD_INPUT_PARAM", cause)
         self.ephemeris_mask, self.attitude_mask = ephemeris_mask, attitude_mask
-        self._library = Library(given)
-        self._orbit = _ORBIT if Stream.EPHEMERIS in self._library.streams else ()
-        self._attitude = tuple(s for s in _ATTITUDES[attitude] if s in self._library.streams)
+        self._files = GranuleFiles(given)
+        self._orbit = _ORBIT if Stream.EPHEMERIS in self._files.streams else ()
+        self._attitude = tuple(s for s in _ATTITUDES[attitude] if s in self._files.streams)
         if not (self._orbit or self._attitude):
             where = ", ".join(map(str, given[:3]))
             raise DprepError("DPREP_E_FILE_ACCESS", "no granule of the kind asked for", where)
@@ -138,7 +138,7 @@ class Timeline:
         found: dict[int, tuple[Any, ...]] = {}
         ends: dict[int, float] = {}
         for segment in self._segments(span):
-            for granule in reversed(self._library.granules(self._orbit, segment)):
+            for granule in reversed(self._files.granules(self._orbit, segment)):
                 closing = [*granule.orbits["ascending"][1:], granule.records["time"][-1] + 1e-3]
                 for orbit, closes in zip(granule.orbits.tolist(), closing, strict=False):
                     # Keep what the granule that holds the descending node says of it.
@@ -158,7 +158,7 @@ class Timeline:
         return Span(first, last)
 
     def _segments(self, span: Span) -> range:
-        held = self._library.extent()
+        held = self._files.extent()
         if not held:
             return held
         whole = segments.span(held[0], held[-1])
@@ -179,7 +179,7 @@ class Timeline:
     def _records_of(self, streams: tuple[Stream, ...], segment: int) -> Records | None:
         """Of granules that overlap, the better takes its whole span."""
         parts: list[Records] = []
-        for granule in self._library.granules(streams, segment):
+        for granule in self._files.granules(streams, segment):
             records = granule.records
             if not granule.is_ephemeris and granule.euler_order != terra.EULER_ORDER:
                 records = records.copy()

@@ -8,11 +8,11 @@ from pathlib import Path
 import click
 
 from dprep import durable, segments, timescale
+from dprep.archive import orders
 from dprep.commands.options import FOLDER, Command, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
-from dprep.production import orders
-from dprep.production.planner import State
+from dprep.planning.planner import State
 from dprep.simulator import deliveries, flight
 from dprep.simulator.deliveries import Fault, Files
 from dprep.terra import Stream

@@ -6,13 +6,13 @@ from pathlib import Path
 import click
 
 from dprep import segments
+from dprep.archive import orders
+from dprep.archive.orders import Order
 from dprep.commands.options import ORBIT, PATH, TIME, Command, F
 from dprep.errors import DprepError
 from dprep.formats import tle
 from dprep.orbit.numbering import Anchor
-from dprep.production import orders
-from dprep.production.orders import Order
-from dprep.production.planner import State
+from dprep.planning.planner import State
 from dprep.segments import Span
 from dprep.terra import Stream
 from workers.board import FAR, Board, open_board

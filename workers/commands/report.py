@@ -10,14 +10,14 @@ from typing import Any
 import click
 
 from dprep import segments, timescale
+from dprep.archive import verify as checks
 from dprep.commands.options import FOLDER, TIME, Command, as_json, print_table
 from dprep.errors import printable
+from dprep.planning.planner import State
 from dprep.production import batch
-from dprep.production import verify as checks
-from dprep.production.planner import State
-from dprep.production.survey import sha256
 from dprep.segments import PER_DAY, Span
 from dprep.settings.station import Settings
+from dprep.stored import sha256
 from dprep.terra import Stream
 from workers import advice, overview, receipts
 from workers.board import open_board

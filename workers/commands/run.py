@@ -8,9 +8,9 @@ from threading import Event
 
 import click
 
+from dprep.archive import orders
 from dprep.commands.options import ORBIT, Command, Parsed
 from dprep.orbit.numbering import Anchor
-from dprep.production import orders
 from workers.commands.options import with_station
 from workers.queues import QUEUES
 from workers.station import Station, log, start_log

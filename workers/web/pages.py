@@ -14,10 +14,10 @@ from redis import RedisError
 from werkzeug.exceptions import HTTPException
 
 from dprep import segments, timescale
+from dprep.archive.ledger import Slot
 from dprep.errors import DprepError
 from dprep.formats import toolkit
-from dprep.production.ledger import Slot
-from dprep.production.planner import State
+from dprep.planning.planner import State
 from dprep.terra import Stream
 from workers import advice, health, overview
 from workers.board import FAR, Board, DiskBoard, RedisBoard
@@ -151,7 +151,7 @@ class _Console:
 
     @staticmethod
     def _draw(path: Path) -> bytes:
-        from dprep import plots
+        from dprep.timeline import plots
 
         return plots.quick_look(toolkit.read(path), path.name)
 

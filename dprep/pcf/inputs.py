@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from dprep.archive.deliveries import Origin
 from dprep.errors import DprepError, blaming
 from dprep.formats import construction, delivery, toolkit
 from dprep.formats.delivery import Form
@@ -14,7 +15,7 @@ from dprep.orbit.phase import Phase
 from dprep.pge.run import Input
 from dprep.production import datasets
 from dprep.production.job import product_input, product_ur
-from dprep.production.survey import Origin, survey
+from dprep.production.survey import survey
 from dprep.quality import consistency
 from dprep.records import joined
 from dprep.segments import Span

@@ -3,10 +3,12 @@ import os
 import pytest
 from support import APRIL, dprep, edos, paths, process, write
 
+from dprep.archive.deliveries import Origin
 from dprep.formats import delivery, level0
-from dprep.production.survey import Origin, sha256, survey
+from dprep.production.survey import survey
 from dprep.settings.station import Settings
 from dprep.simulator import deliveries
+from dprep.stored import sha256
 from workers import receipts
 from workers.root import Root
 

@@ -7,8 +7,8 @@ from dprep import durable
 from dprep.formats import hdf, met, native
 from dprep.formats.granule import local_id
 from dprep.pge.run import Product
-from dprep.production.survey import sha256
 from dprep.settings.parameters import Parameters
+from dprep.stored import sha256
 from dprep.terra import Stream
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
 
-from dprep.production import counting, sources
-from dprep.production.catalogue import Catalogue
-from dprep.production.ledger import Slot
-from dprep.production.rules import Decision, Halt, Recipe, Situation, Supply, Wait, decide
-from dprep.production.sources import Source
+from dprep.archive.ledger import Slot
+from dprep.planning import counting, sources
+from dprep.planning.catalogue import Catalogue
+from dprep.planning.rules import Decision, Halt, Recipe, Situation, Supply, Wait, decide
+from dprep.planning.sources import Source
 from dprep.settings.station import Settings
 from dprep.terra import Pge, Stream
 

@@ -120,7 +120,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
             assert text in urllib.request.urlopen(f"http://127.0.0.1:{port}/{page}").read()
 
 
-def test_the_library_never_imports_the_station():
+def test_the_files_never_imports_the_station():
     code = (
         "import pkgutil, sys, dprep\n"
         "for module in pkgutil.walk_packages(dprep.__path__, 'dprep.'): __import__(module.name)\n"

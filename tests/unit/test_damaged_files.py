@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import APRIL, REPOSITORY, at, dprep, logs, process, shared, write
 
-from dprep import DprepError
-from dprep.formats import aem, ephem, fixed_attitude, level0, oem, pcf, text, tle
+from dprep import DprepError, text
+from dprep.formats import aem, ephem, fixed_attitude, level0, oem, pcf, tle
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load

@@ -8,19 +8,22 @@ from hypothesis import strategies as st
 from support import APRIL, at, differences, process, write
 
 from dprep import segments, timescale
+from dprep.archive import orders, products
+from dprep.archive.deliveries import Origin
+from dprep.archive.orders import Order
 from dprep.formats import delivery
 from dprep.orbit.numbering import Anchor
-from dprep.production import archive, batch, orders
-from dprep.production.catalogue import MemoryCatalogue
-from dprep.production.job import Workshop
-from dprep.production.orders import Order
-from dprep.production.planner import Planner
-from dprep.production.rules import Halt, Recipe, Wait
-from dprep.production.shelf import Shelf
-from dprep.production.survey import Origin, sha256, survey
+from dprep.planning.catalogue import MemoryCatalogue
+from dprep.planning.planner import Planner
+from dprep.planning.rules import Halt, Recipe, Wait
+from dprep.production import batch
+from dprep.production.inputs import RawInputs
+from dprep.production.job import Runner
+from dprep.production.survey import survey
 from dprep.settings.station import Settings
 from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault
+from dprep.stored import sha256
 from dprep.terra import Stream
 
 SETTINGS, HOUR = Settings(), 3600
@@ -137,18 +140,21 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
         1.0,
         set(),
     )
-    shop = Workshop(Shelf(folder, folder / "cache", SETTINGS), store, SETTINGS)
+    runner = Runner(RawInputs(folder, folder / "cache", SETTINGS), store, SETTINGS)
     anchor = pool()[-1]
 
     def work():
         planner = Planner(catalogue, SETTINGS, now)
         while due := [recipes for s in catalogue.entries if (recipes := planner.due(s))]:
             recipe = due[0][-1]
-            entry, bench = catalogue.entry(recipe.segment), store.new_bench(recipe.segment, "test")
-            entry.ledger = shop.stage(entry.ledger, [recipe], bench).ledger
-            store.commit(entry.ledger, bench)
-            store.settle(entry.ledger, [bench])
-            archive.clear([bench])
+            entry, staging = (
+                catalogue.entry(recipe.segment),
+                store.new_staging(recipe.segment, "test"),
+            )
+            entry.ledger = runner.stage(entry.ledger, [recipe], staging).ledger
+            store.commit(entry.ledger, staging)
+            store.settle(entry.ledger, [staging])
+            products.clear([staging])
 
     events.insert(booted, (13, 0, True))
     for which, delay, workers_keep_up in events:

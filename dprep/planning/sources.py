@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from dprep import segments
+from dprep.archive.deliveries import Extent, Piece
 from dprep.formats.delivery import Form
 from dprep.orbit.phase import Phase
-from dprep.production.survey import Piece, Run
-from dprep.quality.gaps import Cadence
+from dprep.segments import Cadence
 from dprep.settings.station import Settings
 from dprep.terra import Pge, Stream
 
@@ -20,7 +20,7 @@ class Source:
     segment: int
     pge: Pge
     pieces: tuple[Piece, ...]
-    overruled: tuple[tuple[Run, ...], ...]  # for each piece, the spans that later ones take
+    overruled: tuple[tuple[Extent, ...], ...]  # for each piece, the spans that later ones take
     arrived: float  # when the first of this kind came
 
     @property
@@ -68,8 +68,8 @@ def joined(pge: Pge, pieces: Iterable[Piece]) -> Source | None:
     if not ranked:
         return None
     kept: list[Piece] = []
-    overruled: list[tuple[Run, ...]] = []
-    taken: tuple[Run, ...] = ()
+    overruled: list[tuple[Extent, ...]] = []
+    taken: tuple[Extent, ...] = ()
     for piece in reversed(ranked):
         if _without(piece.runs, taken):
             kept.insert(0, piece)
@@ -98,7 +98,7 @@ def select(stream: Stream, pieces: tuple[Piece, ...], settings: Settings) -> Sou
     return fdd if not long_gap or lacking <= edos_lacking + 0.5 else edos
 
 
-def _without(runs: Iterable[Run], taken: Iterable[Run]) -> list[Run]:
+def _without(runs: Iterable[Extent], taken: Iterable[Extent]) -> list[Extent]:
     left = list(runs)
     for start, end in taken:
         parts = (part for a, b in left for part in ((a, min(b, start)), (max(a, end), b)))

@@ -4,11 +4,10 @@ The archives in `data/` are frozen: add one for a new version, and never make on
 """
 
 import tarfile
-from pathlib import Path
 
 import pytest
 from stations import Site
-from support import APRIL, paths
+from support import APRIL, REPOSITORY, paths
 
 from dprep import Timeline
 from workers.root import FORMAT
@@ -17,9 +16,7 @@ from workers.root import FORMAT
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, version):
     with Site(tmp_path) as site:
-        with tarfile.open(
-            Path(__file__).with_name("data") / f"station-format-{version}.tar.xz"
-        ) as tar:
+        with tarfile.open(REPOSITORY / "tests/data" / f"station-format-{version}.tar.xz") as tar:
             tar.extractall(tmp_path, filter="data")
         before, states = paths(site.archive), ["replaced", "replaced", "missing", "replaced"]
         assert site.states() == states and list(before) == [APRIL, APRIL + 1, APRIL + 3]

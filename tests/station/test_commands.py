@@ -9,9 +9,11 @@ from contextlib import suppress
 from stations import DPREP, children_of, is_running, until
 from support import APRIL, dprep, edos, granules, paths, process, shared, write
 
+from dprep.archive.deliveries import Origin
 from dprep.formats import delivery
-from dprep.production.survey import Origin, sha256, survey
+from dprep.production.survey import survey
 from dprep.settings.station import Settings
+from dprep.stored import sha256
 from workers import receipts
 from workers.root import Root
 

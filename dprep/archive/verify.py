@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dprep import segments
+from dprep.archive.ledger import Version
+from dprep.archive.products import Archive
 from dprep.errors import DprepError
+from dprep.flags import Flag
 from dprep.formats import met, toolkit
 from dprep.formats.granule import Granule, parse_name
-from dprep.production.archive import Archive
-from dprep.production.ledger import Version
-from dprep.production.survey import sha256
-from dprep.quality.flags import Flag
+from dprep.stored import sha256
 from dprep.terra import STREAM_OF_ESDT, Stream
 
 # The Toolkit rejects granules that disagree about one orbit by this much.

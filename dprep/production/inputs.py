@@ -9,17 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from dprep import segments, stored
+from dprep.archive.deliveries import Origin, Piece
 from dprep.errors import DprepError
 from dprep.formats import delivery, level0
 from dprep.formats.delivery import Content
 from dprep.pge.run import Input
-from dprep.production.sources import Source
-from dprep.production.survey import Origin, Piece, sha256
+from dprep.planning.sources import Source
 from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
+from dprep.stored import sha256
 
 
-class Shelf:
+class RawInputs:
     """Level 0 is read by byte range. FDD files of many segments are split once, into `cache`."""
 
     def __init__(self, base: Path, cache: Path, settings: Settings) -> None:

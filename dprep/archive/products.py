@@ -1,7 +1,7 @@
 """The archive on disk, and how a new version takes its place whole.
 
-Files are written to a bench, a private folder. One rename then moves the segment's new ledger
-off the bench, and that is the commit. `settle` makes the archive agree with the ledger; it can
+Files are written to a private staging folder. One rename then moves the segment's new ledger
+out of it, and that is the commit. `settle` makes the archive agree with the ledger; it can
 be repeated by anyone, so a crash at any point is finished or undone by the next run.
 """
 
@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dprep import durable, segments, stored
-from dprep.production.ledger import Ledger
+from dprep.archive.ledger import Ledger
 
 _ABANDONED = ".abandoned"
-_BENCH = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
+_STAGING = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
 
 
 @dataclass(frozen=True)
@@ -52,60 +52,60 @@ class Archive:
             for day in durable.visible(self.ledgers / year):
                 yield from stored.load_all(Ledger, self.ledgers / year / day)
 
-    def benches(self, segment: int | None = None) -> list[Path]:
-        named = filter(None, map(_BENCH.match, durable.visible(self.work)))
+    def staging_folders(self, segment: int | None = None) -> list[Path]:
+        named = filter(None, map(_STAGING.match, durable.visible(self.work)))
         return [self.work / one.string for one in named if segment in (None, int(one[1]))]
 
-    def new_bench(self, segment: int, task: str) -> Path:
-        bench = self.work / f"{segment}_{task}_{secrets.token_hex(6)}"
-        bench.mkdir(parents=True)
-        return bench
+    def new_staging(self, segment: int, task: str) -> Path:
+        staging = self.work / f"{segment}_{task}_{secrets.token_hex(6)}"
+        staging.mkdir(parents=True)
+        return staging
 
-    def take_over(self, segment: int, benches: list[Path]) -> list[Path]:
-        """Rename the benches of earlier runs, so that one that is still alive can publish
+    def take_over(self, segment: int, staging_folders: list[Path]) -> list[Path]:
+        """Rename the folders of earlier runs, so that one that is still alive can publish
         nothing, and finish what any of them had committed."""
-        taken = [bench.with_suffix(_ABANDONED) for bench in benches]
-        for old, new in zip(benches, taken, strict=True):
+        taken = [staging.with_suffix(_ABANDONED) for staging in staging_folders]
+        for old, new in zip(staging_folders, taken, strict=True):
             durable.move(old, new)
         if taken:
             self.settle(self.ledger(segment), taken)
         return taken
 
-    def commit(self, ledger: Ledger, bench: Path) -> None:
-        staged, target = bench / "ledger", self.ledger_path(ledger.segment)
+    def commit(self, ledger: Ledger, staging: Path) -> None:
+        staged, target = staging / "ledger", self.ledger_path(ledger.segment)
         durable.write_behind(staged, stored.dumps(ledger))
-        for name in os.listdir(bench):
+        for name in os.listdir(staging):
             if not name.endswith(".log"):  # a power cut may cost a log, but never a product
-                durable.sync(f"{bench}/{name}")
+                durable.sync(f"{staging}/{name}")
         if not durable.move(staged, target):
-            raise FileNotFoundError(f"{bench} was taken over by another worker")
+            raise FileNotFoundError(f"{staging} was taken over by another worker")
         durable.sync(target.parent)
 
-    def settle(self, ledger: Ledger, benches: list[Path]) -> None:
+    def settle(self, ledger: Ledger, staging_folders: list[Path]) -> None:
         """New files move in before old ones move out, and each `.met` before its granule."""
         segment = ledger.segment
         for slot in ledger.slots.values():
-            for bench in benches:
+            for staging in staging_folders:
                 if slot.log:
-                    durable.move(bench / slot.log, self.log_path(segment, slot.log))
+                    durable.move(staging / slot.log, self.log_path(segment, slot.log))
                 for name in reversed(slot.current.files if slot.current else {}):
-                    durable.move(bench / name, self.product_path(segment, name))
+                    durable.move(staging / name, self.product_path(segment, name))
             for name in slot.superseded[-1].files if slot.superseded else ():
                 old = self.product_path(segment, name, superseded=True)
                 durable.move(self.product_path(segment, name), old)
 
 
-def segment_of(bench: Path) -> int:
-    return int(bench.name.partition("_")[0])
+def segment_of(staging: Path) -> int:
+    return int(staging.name.partition("_")[0])
 
 
-def task_of(bench: Path) -> str:
-    return bench.name.split("_")[1]
+def task_of(staging: Path) -> str:
+    return staging.name.split("_")[1]
 
 
-def clear(benches: list[Path]) -> None:
-    for bench in benches:
+def clear(staging_folders: list[Path]) -> None:
+    for staging in staging_folders:
         try:
-            os.rmdir(bench)
+            os.rmdir(staging)
         except OSError:
-            shutil.rmtree(bench, ignore_errors=True)
+            shutil.rmtree(staging, ignore_errors=True)

@@ -9,21 +9,22 @@ from itertools import pairwise
 from pathlib import Path
 
 from dprep import durable, timescale
+from dprep.archive import publication
 from dprep.errors import DprepError, Status, blaming
 from dprep.formats import pcf as pcf_format
 from dprep.formats.pcf import Entry, Pcf
-from dprep.formats.text import read_text
 from dprep.orbit.numbering import Anchor, Reference
+from dprep.pcf import inputs
+from dprep.pcf import logical_ids as ids
 from dprep.pge import attitude, ephemeris
 from dprep.pge.run import Input, Product, Run, log_profile_change
-from dprep.production import pcf_inputs, publication
-from dprep.production import pcf_tables as ids
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.load import load
 from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.terra import Pge, Stream
+from dprep.text import read_text
 
 _ID_ERROR = "DPREP_E_PCF_ID_ERROR"
 _OWN_CODES = {
@@ -91,7 +92,7 @@ class _Job:
         span, profile = self._span(), self._integer(ids.PROFILE, "DPREP_E_INVALID_PROFILE_ID", 0)
         if profile not in (1, 2, 3, 4):
             raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
-        current = pcf_inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
+        current = inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
         following = self._following() if profile in (1, 2) else None
         edos = self.settings.edos
         wanted = {Stream.EPHEMERIS: edos.make_ephemeris, Stream.EDOS_ATTITUDE: edos.make_attitude}
@@ -107,7 +108,7 @@ class _Job:
                 products.append(ephemeris.make(run, origin, self.settings, self.log))
                 continue
             code = "DPREP_E_OPEN_PREV_ATT_DATA"
-            preceding = pcf_inputs.product(entry, ephemeris=False, code=code)[0] if entry else None
+            preceding = inputs.product(entry, ephemeris=False, code=code)[0] if entry else None
             run = Run(span, current, preceding, following)
             if stream is Stream.EDOS_ATTITUDE:
                 products.append(attitude.from_edos(run, edos, self.log))
@@ -130,15 +131,15 @@ class _Job:
         )
         moves: list[tuple[Path, Path]] = []
         try:
-            with tempfile.TemporaryDirectory() as bench:
+            with tempfile.TemporaryDirectory() as staging:
                 for product in products:
                     targets = self._targets(ids.STREAMS[self.pge][product.stream])
                     p = self.settings.of(self.pge)
-                    files = publication.write(product, Path(bench), stamp, time.time(), p)
+                    files = publication.write(product, Path(staging), stamp, time.time(), p)
                     for name, target in zip(files, targets, strict=True):
                         target.parent.mkdir(parents=True, exist_ok=True)
                         moves.append((target.with_name(f".{name}.tmp"), target))
-                        shutil.copyfile(Path(bench, name), moves[-1][0])
+                        shutil.copyfile(Path(staging, name), moves[-1][0])
                         durable.sync(moves[-1][0])
                     report.append(f"{product.stream.label}: {product.summary}")
                     report += [f"Wrote {targets[0]} and {targets[2]}, each with its .met"]
@@ -208,7 +209,7 @@ class _Job:
         for id, pge in choices.items():
             try:
                 if id in self.pcf.files:
-                    return pcf_inputs.raw(pge, self.pcf.files[id], self.settings, None)
+                    return inputs.raw(pge, self.pcf.files[id], self.settings, None)
             except DprepError as error:
                 # A bad delivery is fatal to its own run only.
                 self.log.add("DPREP_N_NOTICE", f"The following input is not used: {error}")
@@ -230,7 +231,7 @@ class _Job:
         code = "DPREP_E_OPEN_PREV_EPHEM_DATA" if edos else "DPREP_E_PRENAT_OPEN_ERROR"
         p: EphemerisParameters = self.settings.edos if edos else self.settings.fdd_ephemeris
         if entry:
-            return pcf_inputs.preceding_ephemeris(entry, p, code)
+            return inputs.preceding_ephemeris(entry, p, code)
         number = self._integer(ids.INITIAL_ORBIT, "DPREP_E_PARSE_PCF_ORBNUM_ERROR", -1)
         if 0 <= number < 10**7:
             return None, Anchor(number, span.start)
@@ -243,7 +244,7 @@ class _Job:
     def _ephemeris(self) -> list[Input]:
         entries = self.pcf.files.get(ids.EPHEMERIS, [])
         found = [
-            pcf_inputs.product(e, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0] for e in entries
+            inputs.product(e, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0] for e in entries
         ]
         found.sort(key=lambda one: float(one.times[0]))
         if any(a.times[-1] >= b.times[0] for a, b in pairwise(found)):

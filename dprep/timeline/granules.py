@@ -20,7 +20,7 @@ from dprep.terra import STREAM_OF_ESDT, Stream
 
 
 @dataclass(frozen=True)
-class Holding:
+class GranuleFile:
     path: Path
     stream: Stream
     rank: tuple[str, str, bool, int]  # the highest is the newest version
@@ -36,9 +36,9 @@ def _version(path: Path) -> tuple[str, str]:
     return terra.ESDT_VERSION, time.strftime("%Y%j%H%M%S", time.gmtime(path.stat().st_mtime))
 
 
-class Library:
+class GranuleFiles:
     def __init__(self, paths: Iterable[Path]) -> None:
-        self._listed: dict[int, list[Holding]] = defaultdict(list)
+        self._listed: dict[int, list[GranuleFile]] = defaultdict(list)
         self._trees: list[tuple[Stream, Path]] = []  # ESDT/YYYY/DDD, listed a day at a time
         self._seen = 0
         self.read = lru_cache(maxsize=8)(toolkit.read)
@@ -108,14 +108,16 @@ class Library:
         if not (np.abs(first) < 6e9 and 0 <= last - first < 400 * 86400):
             raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
         self._seen += 1
-        holding = Holding(path, granule.stream, (*_version(path), False, self._seen), named=False)
+        holding = GranuleFile(
+            path, granule.stream, (*_version(path), False, self._seen), named=False
+        )
         for segment in segments.touching(Span(first, last + 1e-3)):
             self._listed[segment].append(holding)
 
     @staticmethod
-    def _named(path: Path) -> Holding | None:
+    def _named(path: Path) -> GranuleFile | None:
         name = parse_name(path.name)
         if name is None:
             return None
         rank = name.version, name.produced, path.suffix != ".hdf", 0
-        return Holding(path, STREAM_OF_ESDT[name.esdt], rank, named=True)
+        return GranuleFile(path, STREAM_OF_ESDT[name.esdt], rank, named=True)

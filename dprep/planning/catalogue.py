@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from dprep.production.counting import Count
-from dprep.production.ledger import Ledger
-from dprep.production.orders import Order
-from dprep.production.sources import streams_fed
-from dprep.production.survey import Delivery, Piece
+from dprep.archive.deliveries import Delivery, Piece
+from dprep.archive.ledger import Ledger
+from dprep.archive.orders import Order
+from dprep.planning.counting import Count
+from dprep.planning.sources import streams_fed
 from dprep.terra import Stream
 
 

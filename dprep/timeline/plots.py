@@ -11,11 +11,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from dprep import rotations, segments, terra, timescale
+from dprep.flags import BAD, Flag, bits, in_range
 from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Granule
 from dprep.orbit import frames
 from dprep.orbit.elements import EARTH_RADIUS, EARTH_RATE
 from dprep.quality import spikes
-from dprep.quality.flags import BAD, Flag, bits, in_range
 from dprep.records import Floats, Mask, magnitude
 from dprep.segments import Span
 from dprep.settings.parameters import EdosParameters
