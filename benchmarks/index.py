@@ -17,7 +17,7 @@ from support import APRIL, at, edos
 
 from dprep.archive import orders
 from dprep.orbit.numbering import Anchor
-from dprep.terra import Pge, Stream
+from dprep.streams import Pge, Stream
 from workers import index, overview, receipts
 from workers.board import open_board
 from workers.intake import Intake

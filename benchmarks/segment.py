@@ -8,13 +8,12 @@ from statistics import median
 import numpy as np
 from pyhdf import VS
 from pyhdf.HDF import HC, HDF
-from support import APRIL, write
+from support import APRIL, packed, simulator, write
 
 from dprep.formats import level0
 from dprep.production import batch
 from dprep.records import magnitude
 from dprep.settings.station import Settings
-from dprep.simulator import deliveries
 
 SEGMENTS, ROUNDS = 60, 7
 
@@ -60,8 +59,8 @@ def main():
     rng, seconds = np.random.default_rng(0), {"baseline": [], "bytes": [], "clean": [], "bad": []}
     with scratch() as folder:
         for segment in range(APRIL, APRIL + SEGMENTS):
-            packets = deliveries.ancillary(segment)
-            write(folder / "clean", {f"{segment}": level0.encode(packets)})
+            packets = simulator.ancillary(segment)
+            write(folder / "clean", {f"{segment}": packed(packets)})
             write(folder / "bad", {f"{segment}": level0.encode(spoilt(packets.copy(), rng))})
         for turn in range(ROUNDS):
             os.sync()

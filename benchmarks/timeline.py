@@ -8,10 +8,9 @@ from statistics import median
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
-from support import APRIL, all_records, edos, process, write
+from support import APRIL, all_records, edos, process, simulator, write
 
 from dprep import Timeline
-from dprep.simulator import deliveries
 
 POINTS, SEGMENTS, ROUNDS = 500_000, 3, 7
 
@@ -33,7 +32,7 @@ def with_scipy(archive, times):
 def main():
     heading(f"{POINTS:,} times over {SEGMENTS} segments, from opening the files")
     with scratch() as folder:
-        attitude = (deliveries.fdd_attitude(APRIL + step) for step in range(SEGMENTS))
+        attitude = (simulator.fdd_attitude(APRIL + step) for step in range(SEGMENTS))
         archive = folder / "out"
         process(write(folder / "in", edos(range(SEGMENTS)), *attitude), archive)
         first, last = all_records(archive)["time"][[2, -3]]

@@ -1,4 +1,4 @@
-"""Ephemeris and attitude for NASA's Terra satellite.
+"""Ephemeris and attitude for NASA's Terra satellite and its successors.
 
 The names in `__all__` are the public API; every submodule is internal.
 """

@@ -1,9 +1,14 @@
 """The one exception type, and the paper's exit statuses."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from os import PathLike
+
+BAD_SETTING = "DPREP_E_BAD_INPUT_PARAM"
+_LOGIN = re.compile(r"(?i)(\b(?:redis|smtp|ftp|unix|http)[\w+]*:/*[^\s:]*:)(?:\S*|[^\n]*?)@")
+_PASSWORD = re.compile(r"(?i)(password=)[^&\s]*")
 
 
 class Status(IntEnum):
@@ -19,6 +24,7 @@ class DprepError(Exception):
     """
 
     def __init__(self, code: str, cause: str, file: str = "", cut: bool = False) -> None:
+        cause, file = redacted(cause), redacted(file)
         super().__init__(code, cause, file, cut)
         self.code, self.cause, self.file, self.cut = code, cause, file, cut
 
@@ -35,6 +41,11 @@ def blaming(file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS") 
         raise DprepError(error.code, error.cause, error.file or str(file), error.cut) from None
     except OSError as error:
         raise DprepError(unreadable, error.strerror or str(error), str(file)) from None
+
+
+def redacted(text: str) -> str:
+    """Without the password of any URL in it, however badly the URL is written."""
+    return _PASSWORD.sub(r"\1***", _LOGIN.sub(r"\1***@", text))
 
 
 def printable(text: str) -> str:

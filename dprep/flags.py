@@ -26,6 +26,7 @@ class Flag(IntFlag):
     INTERPOLATED = 1 << 14
     PLATFORM_FATAL = 1 << 16
     SAFE_MODE = 1 << 17
+    DYNAMICS_FAILED = 1 << 18  # ours, in a bit that NASA leaves to the platform
 
     OUT_OF_BOUNDS = RED_LOW | YELLOW_LOW | YELLOW_HIGH | RED_HIGH
     FATAL = RED_LOW | RED_HIGH | QA_FAILED | NO_DATA | PLATFORM_FATAL | SAFE_MODE
@@ -43,7 +44,9 @@ def bits(*flags: Flag) -> np.uint32:
     return np.uint32(sum(flags))
 
 
-BAD = bits(Flag.OUT_OF_BOUNDS, Flag.QA_FAILED, Flag.PLATFORM_FATAL, Flag.SAFE_MODE)
+_FATAL_HERE = bits(Flag.SAFE_MODE, Flag.DYNAMICS_FAILED)
+BAD = bits(Flag.OUT_OF_BOUNDS, Flag.QA_FAILED, Flag.PLATFORM_FATAL) | _FATAL_HERE
+UNTRUE = bits(Flag.DYNAMICS_FAILED, Flag.RED_HIGH)  # a record that breaks the laws of motion
 _GENERIC = np.uint32(0x0FFC)
 
 
@@ -53,7 +56,7 @@ def with_summary_bits(flags: Flags) -> Flags:
         found
         | (found != 0) * bits(Flag.OVERALL)
         | ((found & _GENERIC) != 0) * bits(Flag.DATA_STATE)
-        | ((found & bits(Flag.SAFE_MODE)) != 0) * bits(Flag.PLATFORM_FATAL)
+        | ((found & _FATAL_HERE) != 0) * bits(Flag.PLATFORM_FATAL)
     )
     return summarised
 

@@ -1,6 +1,7 @@
 """The structured arrays that carry records from decoding to writing."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,22 @@ ORBIT = np.dtype(
     ]
 )
 
-# FDD attitude as delivered: angles against the orbital frame (`axes` is roll, pitch, yaw) or,
-# where `inertial` is set, a body-to-J2000 quaternion that still needs the ephemeris.
+
+class Against(IntEnum):
+    """What a record of delivered FDD attitude gives. All but the first need the ephemeris."""
+
+    ORBITAL = 0  # `axes` is roll, pitch and yaw against the orbital frame; inertial rates
+    J2000 = 1  # a body-to-J2000 quaternion; inertial rates
+    LVLH = 2  # a body-to-orbital quaternion; rates against that frame too
+
+
 RAW_ATTITUDE = np.dtype(
     [
         ("time", "f8"),
         ("axes", "f8", 3),
         ("quaternion", "f8", 4),
         ("rates", "f8", 3),
-        ("inertial", "?"),
+        ("frame", "u1"),
     ]
 )
 

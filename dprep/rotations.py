@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dprep.records import Floats
+from dprep.records import Floats, Mask
+from dprep.streams import EULER_ORDER
 
 Order = Sequence[int]
 
@@ -115,3 +116,18 @@ def orbital_frame(position: Floats, velocity: Floats, near: Floats | None = None
     z = position * (-1 / np.sqrt(dot(position, position)))
     y = unit(cross(z, velocity))
     return from_axes(cross(y, z), y, z, near)
+
+
+def axes_of(quaternions: Floats) -> Floats:
+    """Roll, pitch and yaw of rows of quaternions, as rows."""
+    return to_euler(unit(quaternions.T), EULER_ORDER)[[1, 2, 0]].T
+
+
+def quaternions_of(axes: Floats) -> Floats:
+    """The inverse of `axes_of`."""
+    return from_euler(axes.T[[2, 0, 1]], EULER_ORDER).T
+
+
+def is_unit(quaternions: Floats, tolerance: float = 1e-4) -> Mask:
+    """For rows of quaternions: whether the sum of squares is near enough to 1."""
+    return np.abs(dot(quaternions.T, quaternions.T) - 1) <= tolerance

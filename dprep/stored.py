@@ -1,9 +1,10 @@
 """Frozen dataclasses to and from the JSON in which they are stored."""
 
 import hashlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -11,6 +12,10 @@ from dprep import durable
 from dprep.errors import DprepError
 
 T = TypeVar("T")
+
+
+class Damaged(DprepError):
+    """A stored file that does not hold what it should."""
 
 
 @cache
@@ -29,25 +34,51 @@ def loads(kind: type[T], data: bytes | str) -> T:
 
 
 def save(path: Path, value: object, *, keep_existing: bool = False) -> None:
-    durable.write(path, dumps(value), keep_existing=keep_existing)
+    """With `keep_existing`, only a damaged file is written over."""
+    if not (keep_existing and path.exists()):
+        durable.write(path, dumps(value), keep_existing=keep_existing)
+    elif load_sound(type(value), path) is None:
+        durable.write(path, dumps(value))
 
 
 def load(kind: type[T], path: Path) -> T | None:
     """None if there is no such file."""
     try:
-        return loads(kind, path.read_bytes())
-    except FileNotFoundError:
+        with open(path, "rb") as file:
+            return loads(kind, file.read())
+    except (FileNotFoundError, NotADirectoryError):
         return None
     except ValidationError as error:
-        cause = f"damaged ({error.errors()[0]['msg']}); restore it from a backup"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause, str(path)) from None
+        fault = error.errors()[0]["msg"]
+    except (IsADirectoryError, PermissionError) as error:
+        fault = str(error.strerror)
+    raise Damaged("DPREP_E_FILE_ACCESS", f"damaged ({fault[:60]})", str(path))
+
+
+def load_sound(kind: type[T], path: Path) -> T | None:
+    """None if there is no such file, or if it is damaged."""
+    with suppress(Damaged):
+        return load(kind, path)
+    return None
 
 
 def load_all(kind: type[T], folder: Path) -> list[T]:
-    """Every file of a folder, in name order."""
-    found = (load(kind, folder / name) for name in durable.visible(folder))
+    """Every sound file of a folder, in name order. One that is damaged must not stop the rest."""
+    found = (load_sound(kind, folder / name) for name in durable.visible(folder))
     return [value for value in found if value is not None]
 
 
 def sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
+
+
+def digest_of(file: BinaryIO, algorithm: str) -> str:
+    file.seek(0)
+    digest = hashlib.new(algorithm)
+    while piece := file.read(1 << 20):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def sha256_of(file: BinaryIO) -> str:
+    return digest_of(file, "sha256")

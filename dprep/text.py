@@ -1,9 +1,15 @@
 """Text as people save it: UTF-8, UTF-16 or Windows-1252, with or without a BOM, any line end."""
 
 import codecs
+import io
+import re
+import tomllib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, BinaryIO
 
-from dprep.errors import DprepError
+from dprep import compression
+from dprep.errors import BAD_SETTING, DprepError
 
 LARGEST_TEXT_BYTES = 4 << 20
 _MARKS = (
@@ -14,22 +20,60 @@ _MARKS = (
 )
 
 
-def decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+_PIECE_CHARACTERS = 1 << 20
+
+
+def _encoding(head: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if len(head) > 1 and (head[0] == 0) != (head[1] == 0):
+        return "utf-16-le" if head[0] else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8-sig")
+        codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode(encoding or "cp1252", "replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+        return "utf-8" if head.startswith(codecs.BOM_UTF8) else "cp1252"
+    return "utf-8"
+
+
+def _plain(text: str) -> str:
+    return text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a")
+
+
+def decode(data: bytes) -> str:
+    text = data.decode(_encoding(data), "replace")
+    return _plain(text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def pieces(file: BinaryIO) -> Iterator[str]:
+    """A file of any size, a megabyte at a time. A piece ends with a line, unless that is longer."""
+    file.seek(0)
+    encoding = _encoding(file.read(65536))
+    file.seek(0)
+    reader = io.TextIOWrapper(file, encoding, "replace")
+    try:
+        while piece := reader.read(_PIECE_CHARACTERS):
+            yield _plain(piece + reader.readline(_PIECE_CHARACTERS))
+    finally:
+        if not file.closed:
+            reader.detach()
 
 
 def read_text(path: Path, code: str) -> str:
     """A small text file that a person wrote: settings, a PCF, a TLE."""
     with path.open("rb") as file:
         data = file.read(LARGEST_TEXT_BYTES + 1)
+    if len(data) <= LARGEST_TEXT_BYTES:
+        with compression.unpacking(io.BytesIO(data)) as stream:
+            data = stream.read(LARGEST_TEXT_BYTES + 1)
     if len(data) > LARGEST_TEXT_BYTES:
         raise DprepError(code, f"larger than the limit of {LARGEST_TEXT_BYTES >> 20} MiB")
     return decode(data)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    # TOML allows only `true` and `false`, but people write `True`.
+    text = re.sub(r"(?im)^([^\"'#\n]*=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), text)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DprepError(BAD_SETTING, f"not valid TOML: {error}") from None

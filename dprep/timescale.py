@@ -8,13 +8,13 @@ import re
 from bisect import bisect_right
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import astropy_iers_data
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from dprep.errors import DprepError
 from dprep.records import Floats, Integers
@@ -26,11 +26,16 @@ TAI_MINUS_UTC_AT_EPOCH = 27
 # What each uniform scale's clock reads, less TAI's.
 SCALE_OFFSETS = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0, "A.1": 0.0343817}
 FIRST_DAY, LAST_DAY = (date(1972, 1, 1) - EPOCH).days, (date(2200, 1, 1) - EPOCH).days
+REAL_TIMES = (FIRST_DAY * float(DAY), LAST_DAY * float(DAY))
 
 _ISO = re.compile(
-    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?)?(?:Z|\+00:?00)?",
+    r"(?P<year>\d{4})(?:-?(?P<month>\d\d)-?(?P<day>\d\d)|-(?P<of_year>\d{3}))"
+    r"(?:(?:T| +)(?P<hour>\d\d):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d*)?))?"
+    r"(?: ?(?P<sign>[-+])(?P<hours>[01]\d)(?::?(?P<minutes>[0-5]\d))?)?)?(?: "
+    r"?(?:Z|UTC|GMT)|\+00:?00)?",
     re.IGNORECASE | re.ASCII,
 )
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,10 @@ def leap_seconds() -> LeapSeconds:
     text = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text()
     rows = [line.split() for line in text.splitlines() if line.strip() and line[0] != "#"]
     days = [int(float(row[0])) - EPOCH_MJD for row in rows]
-    expiry = re.search(r"expires on\s+(\d+ \w+ \d{4})", text)
-    expires = day_of(datetime.strptime(expiry[1], "%d %B %Y").date()) if expiry else days[-1]
+    expires = days[-1]
+    # Not by strptime, which reads the month in the language of the caller's locale.
+    if expiry := re.search(r"expires on\s+(\d+) (\w{3})\w* (\d{4})", text):
+        expires = day_of(date(int(expiry[3]), _MONTHS.index(expiry[2]) + 1, int(expiry[1])))
     return LeapSeconds(days, [int(row[4]) - TAI_MINUS_UTC_AT_EPOCH for row in rows], expires)
 
 
@@ -99,30 +106,45 @@ def from_elapsed(day: int, elapsed: Floats, scale: str = "UTC") -> Floats:
     return from_clock(day + days.astype(np.int64), seconds, scale)
 
 
+def _matched(text: str) -> tuple[int, re.Match[str]]:
+    match = _ISO.fullmatch(text.strip())
+    if not match:
+        raise ValueError("write it like 2021-04-09T02:00:00Z")
+    year = int(match["year"])
+    if not match["of_year"]:
+        return day_of(date(year, int(match["month"]), int(match["day"]))), match
+    day = day_of(date(year, 1, 1)) + int(match["of_year"]) - 1
+    if date_of(day).year != year:
+        raise ValueError("no such day of the year")
+    return day, match
+
+
+@lru_cache(maxsize=16)
+def calendar_day(text: str) -> int:
+    """The day of a date in any year, such as the epoch of a time code. ValueError if it is none."""
+    return _matched(text)[0]
+
+
 def parse(text: str, scale: str = "UTC") -> float:
-    """TAI93 of `2021-04-09T02:00:00.5Z`, `2021-099T02:00:00` or a bare date."""
+    """TAI93 of `2021-04-09T02:00:00.5Z`, `2021-099T04:00+02:00`, `20210409` and the like."""
     try:
-        match = _ISO.fullmatch(text.strip())
-        if not match:
-            raise ValueError("write it like 2021-04-09T02:00:00Z")
-        year, month, day_of_month, day_of_year, hour, minute, second = match.groups("0")
-        if match[4]:
-            day = day_of(date(int(year), 1, 1)) + int(day_of_year) - 1
-            if date_of(day).year != int(year):
-                raise ValueError("no such day of the year")
-        else:
-            day = day_of(date(int(year), int(month), int(day_of_month)))
+        day, match = _matched(text)
+        hour, minute, second, hours, minutes = (
+            float(match[name] or 0) for name in ("hour", "minute", "second", "hours", "minutes")
+        )
+        offset = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
+        days, of_day = divmod(int(60 * hour + minute - offset), 1440)
+        day += days
         if not FIRST_DAY <= day < LAST_DAY:
             raise ValueError("the year is outside 1972-2199")
-        leaps = scale == "UTC" and (hour, minute) == ("23", "59")
+        leaps = scale == "UTC" and of_day == 1439
         minute_length = 60 + (midnight(day + 1) - midnight(day) - DAY if leaps else 0)
-        if int(hour) > 23 or int(minute) > 59 or float(second) >= minute_length:
+        if hour > 23 or minute > 59 or second >= minute_length:
             raise ValueError("no such time of day")
     except (ValueError, OverflowError) as error:
         cause = f"{text[:40]!r} is not a time: {error}"
         raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause) from None
-    seconds = int(hour) * 3600 + int(minute) * 60 + float(second)
-    return float(from_clock(np.array(day), np.array(seconds), scale))
+    return float(from_clock(np.array(day), np.array(of_day * 60 + second), scale))
 
 
 def parse_many(texts: NDArray[Any], scale: str = "UTC") -> Floats:
@@ -173,27 +195,3 @@ def iso_many(tai93: Floats) -> NDArray[np.str_]:
 def wall_iso(unix_seconds: float) -> str:
     """ISO 8601 UTC of a reading of the computer's clock."""
     return datetime.fromtimestamp(unix_seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def to_tai93(times: ArrayLike | datetime | list[Any]) -> Floats:
-    """TAI93 from numbers, UTC strings, `datetime` (naive means UTC) or `datetime64`."""
-    mixed = isinstance(times, list | tuple) and len({type(time) for time in times}) > 1
-    given = np.asarray(times, dtype=object if mixed else None).ravel()
-    if given.dtype.kind in "fiu" or not given.size:
-        return given.astype(np.float64, copy=False)
-    if given.dtype.kind in "US":
-        return parse_many(given)
-    if given.dtype.kind == "M":
-        days = given.astype("M8[D]")
-        seconds = (given - days) / np.timedelta64(1, "s")  # NaN for NaT
-        numbers = np.where(np.isnat(days), 0, (days - np.datetime64(EPOCH)).astype(np.int64))
-        return from_clock(numbers, seconds)
-    return np.array([_one_tai93(time) for time in given])
-
-
-def _one_tai93(time: object) -> float:
-    if isinstance(time, datetime):
-        time = np.datetime64(time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time)
-    if isinstance(time, str | int | float | np.number | np.datetime64):
-        return float(to_tai93(np.array([time]))[0])
-    raise DprepError("DPREP_E_BAD_TIME_CONVERSION", f"{time!r} is not a time")

@@ -7,9 +7,8 @@ from contextlib import suppress
 
 import redis
 from stations import ANCHOR, Mailbox, Site, any_redis_server, children_of, free_port
-from support import APRIL, at, edos
+from support import APRIL, at, edos, simulator
 
-from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault
 
 
@@ -20,7 +19,7 @@ def backlog(count):
     faults += [Fault("gap", at(APRIL + step, -9), 20) for step in range(1, count, 5)]
     files = edos(range(count), faults)
     for step in range(4):
-        files |= deliveries.fdd_attitude(APRIL + step, form="aem" if step == 1 else "fixed")
+        files |= simulator.fdd_attitude(APRIL + step, form="aem" if step == 1 else "fixed")
     return files, [APRIL + step for step in poor]
 
 

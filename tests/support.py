@@ -1,5 +1,7 @@
 """Reference data, and the product driven as a user drives it."""
 
+import io
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +10,22 @@ from click.testing import CliRunner
 
 from dprep import segments, timescale
 from dprep.commands import main
-from dprep.formats import level0, toolkit
+from dprep.formats import delivery, level0, toolkit
+from dprep.formats.ccsds import oem
 from dprep.formats.granule import parse_name
-from dprep.simulator import deliveries
+from dprep.production import intake
+from dprep.production.intake import Arrival
+from dprep.settings.station import Settings
+from dprep.simulator.deliveries import Simulator
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 SHARED = REPOSITORY.parent / "shared" / "data"
 APRIL = segments.containing(timescale.parse("2021-04-09"))
 ONE_SECOND = ("--set", "edos.5050=1.0")
 METRE, DEGREE = 1.0, np.pi / 180
+SETTINGS = Settings()
+TERRA, simulator = SETTINGS.craft, Simulator(SETTINGS)
+NAMES = TERRA.object_names
 
 
 def shared(pattern):
@@ -49,15 +58,39 @@ def write(folder, *file_sets):
     return folder
 
 
-def flight():
+@cache
+def _flown():
+    return [level0.decode_part(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
+
+
+def flown():
     """The three segments of flight data, decoded."""
-    return [level0.decode(path.read_bytes()).records for path in shared("flight/*.PDS")]
+    return [part.copy() for part in _flown()]
+
+
+def packed(records):
+    return level0.encode(records, TERRA)
+
+
+def oem_text(records):
+    return "".join(oem.encode([records], NAMES))
+
+
+def decoded(data, *overrides, any_object=True):
+    """The content of a delivery."""
+    settings, file = load(None, overrides), io.BytesIO(data)
+    return delivery.decode(file, delivery.identify(file, settings), settings, any_object=any_object)
+
+
+def surveyed(name, data, path="", arrived=1.0):
+    arrival = Arrival(name, (arrived, 0, name), arrived)
+    return intake.take(io.BytesIO(data), arrival, lambda *_: path or name, SETTINGS)
 
 
 def write_packets(folder, records):
     """Decoded packets, as one file for each segment."""
     parts = segments.split(records["time"])
-    return write(folder, *(deliveries.data_set(records[part], at) for at, part in parts))
+    return write(folder, *(simulator.data_set(records[part], at) for at, part in parts))
 
 
 def at(segment, seconds=0.0):
@@ -129,4 +162,4 @@ def text_variants(text):
 
 
 def edos(steps, faults=(), first=APRIL):
-    return {n: d for step in steps for n, d in deliveries.edos(first + step, faults).items()}
+    return {n: d for step in steps for n, d in simulator.edos(first + step, faults).items()}

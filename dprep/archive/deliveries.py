@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from dprep.formats.delivery import Form
 from dprep.orbit.elements import Elements
 from dprep.orbit.phase import Phase
-from dprep.terra import Pge
+from dprep.streams import Pge
 
 Extent = tuple[float, float]
+Sample = tuple[float, float, float, float, float, float, float]  # TAI93, position and velocity
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +20,14 @@ class Origin:
     sha256: str
     rank: tuple[float, int, str]  # of two files that overlap, the higher rank wins
     arrived: float  # Unix time
+
+
+@dataclass(frozen=True, slots=True)
+class Track:
+    """A few states of a piece of ephemeris: enough to judge a replacement with no file read."""
+
+    samples: tuple[Sample, ...]  # at fixed times, the same for every piece of a segment
+    ends: tuple[Sample, ...]  # the first and last good state, if it has any
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +44,9 @@ class Piece:
     phase: Phase | None
     elements: Elements | None
     byte_range: tuple[int, int] | None
+    crc: int | None = None  # of those bytes
+    track: Track | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def pge(self) -> Pge:
@@ -44,10 +56,23 @@ class Piece:
 @dataclass(frozen=True, slots=True)
 class Delivery:
     origin: Origin
-    size: int
+    size: int  # unpacked
     packets: int
     pieces: tuple[Piece, ...]
+    stamped: Extent | None = None  # the first and last packet time of Level 0
 
     @property
-    def covers(self) -> Extent:
-        return self.pieces[0].covers
+    def pge(self) -> Pge:
+        return self.pieces[0].pge
+
+    @property
+    def packet_times(self) -> Extent:
+        return self.stamped or self.pieces[0].covers
+
+    @property
+    def segments(self) -> list[int]:
+        return sorted({piece.segment for piece in self.pieces})
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(text for piece in self.pieces for text in piece.warnings))

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from dprep.quality.findings import Finding
 from dprep.quality.summary import Summary
-from dprep.terra import Pge, Stream
+from dprep.streams import Pge, Stream
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,13 @@ class Version:
     replace: bool
     orbits: tuple[int, ...]
     log: str
+    findings: tuple[Finding, ...] = ()
+    hand_off: bool = False  # it was made while the hand-off to the archive was on
+
+    @property
+    def is_recovered(self) -> bool:
+        """Whether it was read back from its files, and no run has yet confirmed it."""
+        return not self.source_key
 
     @property
     def name(self) -> str:
@@ -37,6 +45,7 @@ class Slot:
     log: str = ""
     current: Version | None = None
     superseded: tuple[Version, ...] = ()
+    orbit: int | None = None  # the count that the last run was given, to start a new index from
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,15 +1,18 @@
 """An operator's decisions. They are inputs like any other, and are kept like them."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
-from dprep.terra import Stream
+from dprep.streams import Stream
 
-Kind = Literal["anchor", "release", "reprocess"]
+Kind = Literal[
+    "anchor", "release", "reprocess", "withdraw", "restore", "cancel", "dismiss", "resend"
+]
 
 
 @dataclass(frozen=True)
@@ -17,9 +20,11 @@ class Order:
     kind: Kind
     first: int  # segments, inclusive
     last: int
-    given: float  # Unix time
+    given: float  # Unix time, or later if the clock has gone back: it always rises
     streams: tuple[Stream, ...] = tuple(Stream)
     anchor: Anchor | None = None
+    subjects: tuple[str, ...] = ()  # checksums of deliveries, a request's id, names dismissed
+    why: str = ""
 
     def covers(self, stream: Stream, segment: int) -> bool:
         return self.first <= segment <= self.last and stream in self.streams
@@ -28,6 +33,18 @@ class Order:
 def anchoring(anchor: Anchor, given: float) -> Order:
     segment = segments.containing(anchor.tai93)
     return Order("anchor", segment, segment, given, anchor=anchor)
+
+
+def withdrawn(orders: Iterable[Order]) -> set[str]:
+    """The checksums of the deliveries that are out of use. `orders` is oldest first."""
+    latest = {
+        digest: o.kind for o in orders if o.kind in ("withdraw", "restore") for digest in o.subjects
+    }
+    return {digest for digest, kind in latest.items() if kind == "withdraw"}
+
+
+def dismissed(orders: Iterable[Order]) -> set[str]:
+    return {name for order in orders if order.kind == "dismiss" for name in order.subjects}
 
 
 def parse_orbit(text: str) -> Anchor | int:

@@ -10,11 +10,14 @@ import re
 import secrets
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from dprep import durable, segments, stored
-from dprep.archive.ledger import Ledger
+from dprep.archive.ledger import Ledger, Version
+from dprep.errors import DprepError
+from dprep.stored import Damaged
 
 _ABANDONED = ".abandoned"
 _STAGING = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
@@ -37,6 +40,13 @@ class Archive:
         paths = (self.product_path(segment, name, superseded=old) for old in (False, True))
         return next((path for path in paths if path.exists()), None)
 
+    def lost(self, segment: int, version: Version) -> list[str]:
+        """The files of a current product that are not in the archive."""
+        top, day = str(self.products), segments.folder(segment)
+        return [
+            n for n in version.files if not os.path.exists(f"{top}/{n.partition('.')[0]}/{day}/{n}")
+        ]
+
     def log_path(self, segment: int, name: str) -> Path:
         return self.logs / f"{segments.folder(segment)}/{name}"
 
@@ -46,11 +56,13 @@ class Archive:
     def ledger(self, segment: int) -> Ledger:
         return stored.load(Ledger, self.ledger_path(segment)) or Ledger(segment)
 
-    def all_ledgers(self) -> Iterator[Ledger]:
-        """In time order."""
+    def recorded(self) -> Iterator[int]:
+        """Those that have a ledger, in time order."""
         for year in durable.visible(self.ledgers):
             for day in durable.visible(self.ledgers / year):
-                yield from stored.load_all(Ledger, self.ledgers / year / day)
+                for name in durable.visible(self.ledgers / year / day):
+                    with suppress(DprepError):
+                        yield segments.from_stamp(name)
 
     def staging_folders(self, segment: int | None = None) -> list[Path]:
         named = filter(None, map(_STAGING.match, durable.visible(self.work)))
@@ -68,7 +80,8 @@ class Archive:
         for old, new in zip(staging_folders, taken, strict=True):
             durable.move(old, new)
         if taken:
-            self.settle(self.ledger(segment), taken)
+            with suppress(Damaged):  # the run that follows makes it again
+                self.settle(self.ledger(segment), taken)
         return taken
 
     def commit(self, ledger: Ledger, staging: Path) -> None:

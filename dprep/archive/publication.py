@@ -1,5 +1,6 @@
 """Writing a product's files: each granule with its `.met`."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -7,38 +8,48 @@ from dprep import durable
 from dprep.formats import hdf, met, native
 from dprep.formats.granule import local_id
 from dprep.pge.run import Product
-from dprep.settings.parameters import Parameters
+from dprep.settings.station import Settings
 from dprep.stored import sha256
-from dprep.terra import Stream
+from dprep.streams import Pge, Stream
 
 
-def local_ids(stream: Stream, platform: str, stamp: str, produced: float) -> list[str]:
+def local_ids(
+    stream: Stream, pge: Pge, stamp: str, produced: float, settings: Settings
+) -> list[str]:
     """Of the native granule and the HDF one."""
-    when = f"{datetime.fromtimestamp(produced, UTC):%Y%j%H%M%S}"
-    return [local_id(esdt, platform, stamp, when) for esdt in (stream.native_esdt, stream.hdf_esdt)]
+    esdts, when = (
+        settings.craft.esdt.product(stream),
+        f"{datetime.fromtimestamp(produced, UTC):%Y%j%H%M%S}",
+    )
+    rest = settings.of(pge).platform, stamp, settings.handoff.collection_version, when
+    return [local_id(esdts.native, *rest), local_id(esdts.hdf, *rest) + ".hdf"]
 
 
 def write(
     product: Product,
+    pge: Pge,
     folder: Path,
     stamp: str,
     produced: float,
-    p: Parameters,
+    settings: Settings,
     reprocessed: bool = False,
+    final_names: Sequence[str] = (),
 ) -> dict[str, str]:
     """Write the four files, for the caller to sync. Returns each name with its SHA-256, in the
-    order native, its `.met`, HDF, its `.met`."""
-    native_name, hdf_name = local_ids(product.stream, p.platform, stamp, produced)
+    order native, its `.met`, HDF, its `.met`. `final_names` are those that a PCF gives the two."""
+    native_name, hdf_name = local_ids(product.stream, pge, stamp, produced, settings)
     hdf.write(product.granule, folder / hdf_name)
     granules = {
         native_name: native.encode(product.granule),
         hdf_name: (folder / hdf_name).read_bytes(),
     }
     files = {}
-    when = datetime.fromtimestamp(produced, UTC)
-    inventory = met.Inventory(product.granule, product.summary, when, p.pge_version, reprocessed)
-    for name, data in granules.items():
-        files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data))
+    when, version = datetime.fromtimestamp(produced, UTC), settings.of(pge).pge_version
+    inventory = met.Inventory(
+        product.granule, product.summary, when, settings.craft.name, version, reprocessed
+    )
+    for (name, data), final in zip(granules.items(), final_names or granules, strict=True):
+        files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data), final)
     for name, data in files.items():
         durable.write_behind(folder / name, None if name == hdf_name else data)
     return {name: sha256(data) for name, data in files.items()}

@@ -2,19 +2,22 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import segments
+from dprep import durable, segments
 from dprep.archive.ledger import Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
 from dprep.flags import Flag
 from dprep.formats import met, toolkit
 from dprep.formats.granule import Granule, parse_name
-from dprep.stored import sha256
-from dprep.terra import STREAM_OF_ESDT, Stream
+from dprep.spacecraft.description import ESDT_PATTERN
+from dprep.stored import Damaged, sha256
+from dprep.streams import Stream
 
 # The Toolkit rejects granules that disagree about one orbit by this much.
 _NODE_SECONDS, _NODE_RADIANS = 60.0, math.radians(0.25)
@@ -29,8 +32,13 @@ class Tally:
 def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
     """Each fault, as a line. Orbit numbers are followed over gaps of up to `reach` segments."""
     last: dict[Stream, tuple[int, Granule]] = {}
-    for ledger in archive.all_ledgers():
-        segment = ledger.segment
+    for segment in archive.recorded():
+        try:
+            ledger = archive.ledger(segment)
+        except Damaged as error:
+            yield f"{error.file}: {error.cause}; the next run on its segment makes it again"
+            last.clear()
+            continue
         for stream, slot in ledger.slots.items():
             where = f"{stream} {segments.iso(segment)}"
             if slot.error:
@@ -112,13 +120,14 @@ def _seam(
 
 
 def _strays(archive: Archive) -> Iterator[str]:
-    for esdt, stream in STREAM_OF_ESDT.items():
+    for esdt in filter(re.compile(ESDT_PATTERN).fullmatch, durable.visible(archive.products)):
         for folder, _, names in os.walk(archive.products / esdt):
             for name in sorted(names):
-                parsed = parse_name(name.removesuffix(".met"))
-                current = parsed and archive.ledger(parsed.segment).slot(stream).current
-                path = Path(folder, name)
-                if not (
-                    parsed and current and name in current.files
-                ) or path != archive.product_path(parsed.segment, name):
-                    yield f"{path}: not a current product, so it does not belong in the archive"
+                path, parsed = Path(folder, name), parse_name(name.removesuffix(".met"))
+                with suppress(Damaged):  # which has been told already
+                    slots = archive.ledger(parsed.segment).slots.values() if parsed else ()
+                    current = any(slot.current and name in slot.current.files for slot in slots)
+                    if not (
+                        parsed and current and path == archive.product_path(parsed.segment, name)
+                    ):
+                        yield f"{path}: not a current product, so it does not belong in the archive"

@@ -36,4 +36,4 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dprep")
 def main() -> None:
-    """Make, check and read the ephemeris and attitude granules of NASA's Terra satellite."""
+    """Make, check and read the ephemeris and attitude granules of Terra and its successors."""

@@ -2,18 +2,28 @@
 
 import click
 
-from dprep.commands.options import Command
+from dprep.commands.options import Command, with_spacecraft
 from dprep.pcf import logical_ids
 from dprep.settings import reference
-from dprep.settings.station import Settings
-from dprep.terra import Pge
+from dprep.settings.load import defaults
+from dprep.spacecraft import known
+from dprep.streams import Pge
 
 
 @click.command(cls=Command)
-@click.argument("what", default="toml", type=click.Choice(["toml", "markdown", *map(str, Pge)]))
-def config(what: str) -> None:
-    """Print every setting as an annotated station.toml, or a PGE's template PCF."""
-    if what in ("toml", "markdown"):
-        click.echo(reference.toml() if what == "toml" else reference.markdown(), nl=False)
+@click.argument(
+    "what",
+    default="toml",
+    type=click.Choice(["toml", "markdown", *map(str, Pge), *known.NAMES], case_sensitive=False),
+)
+@with_spacecraft
+def config(what: str, spacecraft: str | None) -> None:
+    """Print every setting as TOML, a PGE's template PCF, or a spacecraft's description."""
+    settings = defaults(known.chosen(spacecraft))
+    if what in known.NAMES:
+        text = known.file_of(what).read_text()
+    elif what in ("toml", "markdown"):
+        text = (reference.toml if what == "toml" else reference.markdown)(settings)
     else:
-        click.echo(logical_ids.written(Pge(what), Settings().of(Pge(what))), nl=False)
+        text = logical_ids.written(Pge(what), settings)
+    click.echo(text, nl=False)

@@ -2,9 +2,10 @@
 
 import json
 import math
+import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import click
 import numpy as np
@@ -13,15 +14,17 @@ from dprep import segments, text
 from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
 from dprep.errors import DprepError, Status, blaming
 from dprep.flags import Flag
-from dprep.formats import construction, delivery, hdf, met, toolkit
+from dprep.formats import delivery, hdf, manifest, met, pdr, replies, toolkit
 from dprep.formats.delivery import Form
 from dprep.formats.granule import Granule
+from dprep.formats.pdr import Pdr
 from dprep.orbit.elements import Elements
 from dprep.quality.gaps import missing_between
 from dprep.records import Floats
 from dprep.settings.load import load
 from dprep.settings.station import Settings
-from dprep.terra import FDD
+from dprep.spacecraft import known
+from dprep.streams import FDD, Pge
 from dprep.timescale import iso
 
 Facts = dict[str, Any]
@@ -37,10 +40,14 @@ _MET_ITEMS = (
 @as_json
 @with_settings
 def inspect(
-    files: tuple[Path, ...], as_json: bool, config: Path | None, overrides: tuple[str, ...]
+    files: tuple[Path, ...],
+    as_json: bool,
+    spacecraft: str | None,
+    config: Path | None,
+    overrides: tuple[str, ...],
 ) -> None:
-    """Describe any input or product: its kind, times, quality, source and inputs."""
-    settings, found = load(config, overrides), []
+    """Describe any input, product, PDR or reply: its kind, times, quality, source and inputs."""
+    settings, found = load(config, overrides, known.chosen(spacecraft)), []
     for path in files:
         facts: Facts = {"file": str(path)}
         try:
@@ -59,32 +66,81 @@ def inspect(
 
 def _describe(path: Path, settings: Settings, facts: Facts) -> None:
     with path.open("rb") as file:
-        data = delivery.read_limited(file, settings)
-    if toolkit.looks_like(data):
-        facts |= _granule(toolkit.read(path), "HDF4" if hdf.looks_like(data) else "native")
-    elif b"INVENTORYMETADATA" in data[:200]:
-        odl = text.decode(data)
-        facts["kind"] = "inventory metadata"
-        facts |= {name: met.value_of(odl, name.upper()) for name in _MET_ITEMS.split()}
-    elif (form := delivery.identify(data, settings)) is Form.CONSTRUCTION:
-        record = construction.decode(data)
-        facts |= {"kind": str(form), "data_set": record.data_set, "packets": record.packets}
-        facts |= {"start": iso(record.first_tai93, 6), "end": iso(record.last_tai93, 6)}
-        facts["sources"] = [{"spacecraft": craft, "apid": apid} for craft, apid in record.sources]
-        facts |= {"bytes": record.octets, "files": list(record.files)}
-    else:
-        facts |= {"kind": str(form), "esdt": form.pge.input_esdt, "pge": str(form.pge)}
-        content = delivery.decode(data, form, settings, any_object=True)
-        epsilon = settings.of(form.pge).clock_epsilon_seconds
-        held = segments.split(delivery.without_closing_record(content, epsilon)["time"])
-        facts |= _times(content.records["time"]) | {"segments": sum(1 for _ in held)}
-        if content.elements:
-            facts["elements"] = _elements(content.elements)
-        if form is not Form.LEVEL0:
-            try:
-                delivery.decode(data, form, settings)
-            except DprepError as error:
-                facts["would_be_refused"] = str(error)
+        delivery.check_size(file.seek(0, os.SEEK_END), settings)
+        head = delivery.head_of(file)
+        if toolkit.looks_like(head):
+            facts |= _granule(toolkit.read(path), "HDF4" if hdf.looks_like(head) else "native")
+        elif b"INVENTORYMETADATA" in head[:200]:
+            odl = text.decode(head)
+            facts["kind"] = "inventory metadata"
+            facts |= {name: met.value_of(odl, name.upper()) for name in _MET_ITEMS.split()}
+        elif path.suffix.upper() in (".PAN", ".PDRD") or replies.looks_like(head):
+            reply = replies.decode(delivery.head_of(file, 4 * pdr.LARGEST_BYTES))
+            facts |= {
+                "kind": "PAN" if "PAN" in reply.message_type else "PDRD",
+                "message_type": reply.message_type,
+            }
+            facts["successful"] = reply.is_success
+            facts["dispositions"] = [
+                {"of": what or "all", "disposition": how} for what, how in reply.dispositions
+            ]
+        elif manifest.kind_of(path.name) == "pdr" or pdr.looks_like(head):
+            facts["kind"] = "PDR"
+            facts |= _pdr(pdr.decode(delivery.head_of(file, pdr.LARGEST_BYTES + 1)))
+        elif (form := delivery.identify(file, settings)) is Form.CONSTRUCTION:
+            record = delivery.construction_record(file, None)
+            facts |= {"kind": str(form), "data_set": record.data_set, "packets": record.packets}
+            facts |= {"start": iso(record.first_tai93, 6), "end": iso(record.last_tai93, 6)}
+            facts["sources"] = [
+                {"spacecraft": craft, "apid": apid} for craft, apid in record.sources
+            ]
+            facts |= {"bytes": record.octets, "files": list(record.files)}
+        else:
+            _describe_delivery(file, form, settings, facts)
+
+
+def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Facts) -> None:
+    facts |= {"kind": str(form), "esdt": settings.craft.esdt.input(form.pge), "pge": str(form.pge)}
+    # The file's own records: none is resampled.
+    as_it_is = settings.changed(Pge.FDD_EPHEMERIS, interval_seconds=math.inf)
+    content = delivery.decode(file, form, as_it_is, any_object=True)
+    epsilon = settings.of(form.pge).clock_epsilon_seconds
+    held = segments.split(delivery.without_closing_record(content, epsilon)["time"])
+    facts |= _times(content.records["time"]) | {"segments": sum(1 for _ in held)}
+    if content.elements:
+        facts["elements"] = _elements(content.elements)
+    warnings = content.warnings
+    del content
+    if form is not Form.LEVEL0:
+        try:
+            warnings = delivery.decode(file, form, settings).warnings
+        except DprepError as error:
+            facts["would_be_refused"], warnings = str(error), ()
+    if warnings:
+        facts["warnings"] = list(warnings)
+
+
+def _pdr(record: Pdr) -> Facts:
+    files = [
+        {
+            "name": one.name,
+            "directory": one.directory,
+            "data_type": record.data_types[one.group],
+            "file_type": one.file_type,
+            "bytes": one.size,
+            **(
+                {"checksum_type": one.checksum_type, "checksum": one.checksum}
+                if one.checksum
+                else {}
+            ),
+        }
+        for one in record.files
+    ]
+    return {
+        "originating_system": record.originating_system,
+        "groups": len(record.data_types),
+        "files": files,
+    }
 
 
 def _times(time: Floats) -> Facts:
@@ -111,6 +167,7 @@ def _granule(granule: Granule, encoding: str) -> Facts:
     facts = {
         "kind": f"{'ephemeris' if granule.is_ephemeris else 'attitude'} granule",
         "encoding": encoding,
+        "spacecraft": granule.toolkit_id,
         "source": granule.source,
         "supplied_by": "FDD" if granule.source == FDD else "EDOS",
         "inputs": list(granule.urs),

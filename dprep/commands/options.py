@@ -9,8 +9,9 @@ import click
 
 from dprep import timescale
 from dprep.archive import orders
-from dprep.errors import DprepError, Status, printable
-from dprep.settings.load import CODE as BAD_SETTING
+from dprep.errors import BAD_SETTING, DprepError, Status, printable, redacted
+from dprep.spacecraft import known
+from dprep.timeline.times import as_date
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -19,6 +20,14 @@ FOLDER = click.Path(path_type=Path, file_okay=False)
 
 class Command(click.Command):
     """Exits 2 for a bad setting and 200 for any other fault, with one line that says why."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:  # it quotes what it does not understand
+            if (text := redacted(error.format_message())) != error.format_message():
+                raise click.UsageError(text, ctx) from None
+            raise
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -54,16 +63,38 @@ def _time(text: str) -> float:
         tai93 = float(text)
     except ValueError:
         return timescale.parse(text)
+    if (day := as_date(tai93)) is not None:
+        return day
     if not timescale.FIRST_DAY < tai93 / timescale.DAY < timescale.LAST_DAY - 1:
         raise ValueError(f"{text} is not a TAI93 time from 1972 to 2199")
     return tai93
+
+
+def number_within(low: float, high: float) -> Parsed:
+    """Click's own range lets NaN through."""
+
+    def parse(text: str) -> float:
+        if not low <= (number := float(text)) <= high:
+            raise ValueError(f"{text} is not a number from {low:g} to {high:g}")
+        return number
+
+    return Parsed("number", parse)
 
 
 TIME = Parsed("time", _time)
 ORBIT = Parsed("N[@TIME]", orders.parse_orbit)
 
 
+with_spacecraft = click.option(
+    "--spacecraft",
+    metavar="NAME|FILE",
+    envvar="DPREP_SPACECRAFT",
+    help=f"{', '.join(known.NAMES)}, or a description of your own. Default: {known.DEFAULT}.",
+)
+
+
 def with_settings(command: F) -> F:
+    command = with_spacecraft(command)
     command = click.option(
         "--set",
         "overrides",

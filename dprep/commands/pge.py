@@ -8,16 +8,19 @@ import click
 from dprep.commands.options import PATH, Command, with_settings
 from dprep.errors import Status, printable
 from dprep.pcf import job
-from dprep.terra import Pge
+from dprep.spacecraft import known
+from dprep.streams import Pge
 
 
 @click.command(cls=Command)
 @click.argument("kind", type=click.Choice([str(one) for one in Pge], case_sensitive=False))
 @click.option("--pcf", type=PATH, required=True, envvar="PGS_PC_INFO_FILE", show_envvar=True)
 @with_settings
-def pge(kind: str, pcf: Path, config: Path | None, overrides: tuple[str, ...]) -> None:
+def pge(
+    kind: str, pcf: Path, spacecraft: str | None, config: Path | None, overrides: tuple[str, ...]
+) -> None:
     """Run one PGE from a process control file. Exits 0, 216 (replace) or 200 (fatal)."""
-    status, report = job.run(Pge(kind), pcf, config, overrides)
+    status, report = job.run(Pge(kind), pcf, known.chosen(spacecraft), config, overrides)
     for line in report:
         click.echo(printable(line), err=status is Status.FATAL)
     sys.exit(status)

@@ -17,6 +17,7 @@ from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.production import batch
 from dprep.settings.load import load
+from dprep.spacecraft import known
 
 _MOST_ROWS = 60
 
@@ -34,6 +35,7 @@ def process(
     initial_orbit: tuple[Anchor | int, ...],
     tle_file: Path | None,
     jobs: int,
+    spacecraft: str | None,
     config: Path | None,
     overrides: tuple[str, ...],
 ) -> None:
@@ -41,7 +43,8 @@ def process(
 
     Exits 0, 216 if replacement data is needed, or 200 if a delivery failed or a segment halted.
     """
-    settings, tles = load(config, overrides), tle.read(tle_file) if tle_file else []
+    settings = load(config, overrides, known.chosen(spacecraft))
+    tles = tle.read(tle_file, settings.craft) if tle_file else []
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     # No refresh thread: worker processes are forked while the bar is up.

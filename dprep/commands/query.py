@@ -10,7 +10,7 @@ import click
 from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
 from dprep.flags import Flag
 from dprep.timeline import export
-from dprep.timeline.timeline import ATTITUDE_CHOICES, Timeline
+from dprep.timeline.timeline import ATTITUDE_CHOICES, VELOCITY_CHOICES, Timeline
 
 
 def _mask(text: str) -> int:
@@ -34,6 +34,12 @@ def with_timeline(command: F) -> F:
             default="toolkit_default",
             help="Flags that make a point unusable: a number, or names such as `fatal`.",
         ),
+        click.option(
+            "--velocity",
+            type=click.Choice(VELOCITY_CHOICES),
+            default=VELOCITY_CHOICES[0],
+            help="The derivative of the position's curve, as in the Toolkit; or from the stored.",
+        ),
         click.option("--attitude", type=click.Choice(ATTITUDE_CHOICES), default="fdd"),
         click.argument("paths", nargs=-1, required=True, type=PATH),
     ):
@@ -49,6 +55,7 @@ def with_timeline(command: F) -> F:
 def query(
     paths: tuple[Path, ...],
     attitude: Any,
+    velocity: Any,
     mask: int,
     words: bool,
     times: tuple[float, ...],
@@ -56,7 +63,9 @@ def query(
     as_json: bool,
 ) -> None:
     """Position, velocity and attitude at given times, from granules or an archive."""
-    timeline = Timeline(paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask)
+    timeline = Timeline(
+        paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask, velocity=velocity
+    )
     states = timeline.at(list(times))
     if as_csv:
         sys.stdout.writelines(export.as_csv([states], words))

@@ -7,10 +7,12 @@ from typing import Any
 import click
 
 from dprep import durable, segments, timescale
-from dprep.commands.options import FOLDER, TIME, Command, F, Parsed
-from dprep.simulator import deliveries, flight
-from dprep.simulator.deliveries import Fault
-from dprep.terra import Pge
+from dprep.commands.options import FOLDER, TIME, Command, F, Parsed, with_spacecraft
+from dprep.settings.load import defaults
+from dprep.simulator import deliveries
+from dprep.simulator.deliveries import Fault, Simulator
+from dprep.spacecraft import known
+from dprep.streams import Pge
 
 
 def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
@@ -42,8 +44,10 @@ def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
 @_fault("spike", "Move packets' positions outwards by 800 m.")
 @_fault("safe-mode", "Mark packets as in safe mode.")
 @_fault("attitude-gap", "Leave out FDD attitude records.")
+@with_spacecraft
 def simulate(
     folder: Path,
+    spacecraft: str | None,
     start: float,
     count: int,
     kinds: tuple[str, ...],
@@ -52,20 +56,24 @@ def simulate(
     construction_records: bool,
     **requested: tuple[Fault, ...],
 ) -> None:
-    """Write a Terra-like flight in the raw formats, with faults on request."""
+    """Write a simulated flight in the raw formats, with faults on request."""
+    simulator = Simulator(defaults(craft := known.chosen(spacecraft)))
+    if requested["safe_mode"] and not craft.packet.flags:
+        raise click.UsageError(f"The packets of {craft.name} have no safe-mode flag.")
     faults = [fault for some in requested.values() for fault in some]
     first, written = segments.containing(start), 0
     for segment in range(first, first + count):
         files: deliveries.Files = {}
         if Pge.EDOS in kinds:
-            files |= deliveries.edos(segment, faults, record=construction_records)
+            files |= simulator.edos(segment, faults, record=construction_records)
         if Pge.FDD_ATTITUDE in kinds:
-            files |= deliveries.fdd_attitude(segment, faults, attitude_format)
+            files |= simulator.fdd_attitude(segment, faults, attitude_format)
         if Pge.FDD_EPHEMERIS in kinds:
-            files |= deliveries.fdd_ephemeris(segment, ephemeris_format)
+            files |= simulator.fdd_ephemeris(segment, ephemeris_format)
         for name, data in files.items():
             durable.write(folder / name, data)
         written += len(files)
-    orbit = max(flight.orbit_number(segments.start(first)), 0)
+    orbit = max(simulator.flight.orbit_number(segments.start(first)), 0)
     click.echo(f"Wrote {written} files to {folder}, for {segments.span(first, first + count - 1)}.")
-    click.echo(f"Process them with --initial-orbit {orbit}@{segments.iso(first)}")
+    option = f"--spacecraft {spacecraft} " if spacecraft else ""
+    click.echo(f"Process them with {option}--initial-orbit {orbit}@{segments.iso(first)}")

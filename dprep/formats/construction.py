@@ -1,14 +1,16 @@
 """The construction record of an EDOS data set: file 00, which describes the others."""
 
+import math
 import re
 import struct
 from dataclasses import dataclass
 
 import numpy as np
 
-from dprep import terra
 from dprep.errors import DprepError
-from dprep.formats import level0
+from dprep.formats import time_codes
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
 
 _DATA_SET_ID = re.compile(rb"[PE]\d{7}[0-9A-Z]{28}")
 
@@ -46,7 +48,11 @@ class _Cursor:
 def decode(data: bytes) -> ConstructionRecord:
     cursor = _Cursor(data, 50)
     cursor.take(16 * cursor.number(2) + 12)
-    first, last = level0.decode_times(np.frombuffer(cursor.take(16), level0.TIME_CODE)).tolist()
+    codes = np.frombuffer(cursor.take(16), time_codes.dtype_of(time_codes.DAY_SEGMENTED))
+    first, last = time_codes.decode(codes).tolist()
+    if math.isnan(first + last):
+        cause = "the construction record has a time code that names no real time"
+        raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
     packets, octets = cursor.number(4, skip=20), cursor.number(8)
     sources = []
     for _ in range(cursor.number(1, skip=19)):
@@ -67,24 +73,35 @@ def decode(data: bytes) -> ConstructionRecord:
     )
 
 
-def decode_terra(data: bytes) -> ConstructionRecord:
-    """The record, provided that it describes Terra's ancillary packets."""
+def decode_for(data: bytes, craft: Spacecraft) -> ConstructionRecord:
+    """The record, provided that it describes that spacecraft's ancillary packets."""
     record = decode(data)
-    if (terra.CCSDS_SPACECRAFT_ID, terra.ANCILLARY_APID) not in record.sources:
-        found = "; ".join(f"spacecraft {craft}, APID {apid}" for craft, apid in record.sources)
-        cause = f"a construction record for {found or 'no APID'}, not for Terra (42), APID 4"
-        raise DprepError("DPREP_E_NO_MATCHING_APID", cause)
+
+    def describes(one: Spacecraft) -> bool:
+        return (one.ccsds_id, one.packet.apid) in record.sources
+
+    if not describes(craft):
+        found = "; ".join(f"spacecraft {id}, APID {apid}" for id, apid in record.sources)
+        right_apid = any(apid == craft.packet.apid for _, apid in record.sources)
+        raise DprepError(
+            "DPREP_E_UNKNOWN_SATELLITE" if right_apid else "DPREP_E_NO_MATCHING_APID",
+            f"a construction record for {found or 'no APID'}, not for {craft.name} "
+            f"({craft.ccsds_id}), APID {craft.packet.apid}{known.advice(describes)}",
+        )
     return record
 
 
 def encode(record: ConstructionRecord) -> bytes:
-    times = level0.encode_times(np.array([record.first_tai93, record.last_tai93])).tobytes()
+    """Each packet file is said to hold every source, over the whole span."""
+    times = time_codes.encode(np.array([record.first_tai93, record.last_tai93])).tobytes()
+    slots = b"".join(struct.pack(">xBH16s4x", *source, times) for source in record.sources)
+    counts = record.packets, record.octets
     parts = [
         struct.pack(">2xBx36s10xH", 1, record.data_set.encode(), 0),
-        struct.pack(">12x16s20xIQ19xB", times, record.packets, record.octets, len(record.sources)),
-        *(struct.pack(">xBH88x", *source) for source in record.sources),
+        struct.pack(">12x16s20xIQ19xB", times, *counts, len(record.sources)),
+        *(struct.pack(">xBH32x16s20xIQ8x", *source, times, *counts) for source in record.sources),
         struct.pack(">3xB", 1 + len(record.files)),
         struct.pack(">40s28x", f"{record.data_set}.PDS".encode()),
-        *(struct.pack(">40s3xB24x", name.encode(), 1) for name in record.files),
+        *(struct.pack(">40s3xB", n.encode(), len(record.sources)) + slots for n in record.files),
     ]
     return b"".join(parts)

@@ -1,22 +1,33 @@
-"""A raw delivery of any kind: known by its content, decoded, and checked for consistency."""
+"""A raw delivery of any kind: known by its first kilobytes, decoded, and checked."""
 
 import os
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from dprep import segments, timescale
+from dprep import compression, segments, timescale
 from dprep.errors import DprepError
-from dprep.formats import aem, ccsds, construction, ephem, fixed_attitude, level0, oem, toolkit
+from dprep.formats import construction, ephem, fixed_attitude, level0, packets, toolkit
+from dprep.formats.ccsds import aem, message, oem
+from dprep.formats.construction import ConstructionRecord
+from dprep.formats.level0 import Level0
+from dprep.formats.resampling import Resampler
 from dprep.orbit.elements import Elements
-from dprep.quality import consistency
-from dprep.records import Integers, Records
+from dprep.quality import body_rates, consistency
+from dprep.records import EPHEMERIS, Records
 from dprep.settings.station import Settings
-from dprep.terra import Pge
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge
 
 HEAD_BYTES = 65536
+_LARGEST_RECORD_BYTES = 16 << 20
+_LONGEST_BRIDGED_SECONDS = 60.0  # by the Toolkit
 
 
 class Form(StrEnum):
@@ -46,74 +57,76 @@ _PGES = {
 class Content:
     form: Form
     records: Records
+    warnings: tuple[str, ...] = ()
     elements: Elements | None = None  # from an EPHEM header
-    offsets: Integers | None = None  # of each Level-0 packet
-    packets: int = 0
+    level0: Level0 | None = None
+    size: int = 0  # unpacked
+    in_place: bool = False  # each record can be read back from the file by its offset
+    other_form: Form | None = None  # what else an NDM holds
 
 
-def read_limited(file: BinaryIO, settings: Settings) -> bytes:
-    size, limit = os.fstat(file.fileno()).st_size, settings.station.max_file_bytes
-    if size > limit:
+def check_size(size: int, settings: Settings) -> None:
+    if size > (limit := settings.station.max_file_bytes):
         cause = f"its {size} bytes are over the limit of {limit} (station.max_file_bytes)"
         raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
-    return file.read(size)
 
 
-def identify(data: bytes, settings: Settings) -> Form:
-    head = data[:HEAD_BYTES]
+def head_of(file: BinaryIO, size: int = HEAD_BYTES) -> bytes:
+    """The start of what a file holds, packed or not."""
+    file.seek(0)
+    with compression.unpacking(file) as stream:
+        return stream.read(size)
+
+
+def identify(file: BinaryIO, settings: Settings) -> Form:
+    check_size(file.seek(0, os.SEEK_END), settings)
+    head = head_of(file)
     if not head:
         raise DprepError("DPREP_E_L0_DATA_ERROR", "the file is empty", cut=True)
     if construction.looks_like(head):
         return Form.CONSTRUCTION
-    if level0.starts_with_ancillary(head):  # the usual case, before the slower tests for text
+    if packets.starts_with(head, settings.craft.packet):  # before the slower tests for text
         return Form.LEVEL0
     if ephem.looks_like(head):
         return Form.EPHEM
-    if kind := ccsds.kind_of(head):
+    if kind := message.kind_of(head):
         return Form[kind]
     if fixed_attitude.looks_like(head, settings.fdd_attitude.layout):
         return Form.FIXED_ATTITUDE
-    if level0.looks_like(head):
+    if packets.looks_like(head) and not toolkit.looks_like(head):
         return Form.LEVEL0
     what = "a finished granule" if toolkit.looks_like(head) else f"it starts {str(head[:16])[1:]}"
+    advice = known.advice(
+        lambda one: head.startswith(f"{one.esdt.fdd_attitude_input} START=".encode())
+    )
     raise DprepError(
         "DPREP_E_NO_MATCHING_APID",
-        f"not Level-0 packets, a construction record, EPHEM, OEM, AEM or FDD attitude ({what})",
-        cut=len(head) < 128,
+        "not Level-0 packets, a construction record, EPHEM, OEM, "
+        f"AEM or FDD attitude ({what}){advice}",
+        cut=len(head) < 128 and not head.endswith(b"\n"),
     )
 
 
-def decode(data: bytes, form: Form, settings: Settings, *, any_object: bool = False) -> Content:
+def construction_record(file: BinaryIO, craft: Spacecraft | None) -> ConstructionRecord:
+    """With no `craft`, that of any spacecraft."""
+    data = head_of(file, _LARGEST_RECORD_BYTES)
+    return construction.decode_for(data, craft) if craft else construction.decode(data)
+
+
+def decode(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = False) -> Content:
     """The records of any form but a construction record."""
-    epsilon = settings.of(form.pge).clock_epsilon_seconds
-    if form is Form.LEVEL0:
-        packets = level0.decode(data)
-        consistency.check_times(packets.records["time"], epsilon)
-        return Content(form, packets.records, None, packets.offsets, packets.packets)
-    orbit, attitude = settings.fdd_ephemeris, settings.fdd_attitude
-    elements = None
     if form is Form.EPHEM:
-        file = ephem.decode(data)
-        if file.satellite != orbit.satellite_id and not any_object:
-            raise DprepError(
-                "DPREP_E_UNKNOWN_SATELLITE",
-                f"it is for satellite {file.satellite}, "
-                f"not {orbit.satellite_id} (fdd_ephemeris.satellite_id)",
-            )
-        records, elements = file.records, file.elements
-        consistency.check_times(records["time"], epsilon)
-        consistency.check_header_times(records["time"], file.start_tai93, file.end_tai93, epsilon)
-    elif form is Form.OEM:
-        records = oem.decode(data, None if any_object else orbit.object_names, epsilon)
-    elif form is Form.AEM:
-        names = None if any_object else attitude.object_names
-        records = aem.decode(data, names, epsilon, attitude.quaternion_tolerance)
-    else:
-        records = fixed_attitude.decode(data, attitude.layout, epsilon)
-    if form.pge is Pge.FDD_EPHEMERIS and orbit.first_day_only:
-        end = records["time"][0] + timescale.DAY - epsilon
-        records = records[: np.searchsorted(records["time"], end)]
-    return Content(form, records, elements)
+        ephem.check_header(head_of(file))
+    with _unpacked(file, settings) as plain:
+        size = plain.seek(0, os.SEEK_END)
+        plain.seek(0)
+        if form is Form.LEVEL0:
+            edos = settings.edos
+            found = level0.decode(plain, settings.craft, edos.ephemeris_cadence, edos.salvage)
+            in_place = plain is file and found.offsets is not None
+            return Content(form, found.records, found.warnings, None, found, size, in_place)
+        read = _ephemeris if form.pge is Pge.FDD_EPHEMERIS else _attitude
+        return replace(read(plain, form, settings, any_object), size=size)
 
 
 def without_closing_record(content: Content, epsilon: float, end: float | None = None) -> Records:
@@ -122,3 +135,68 @@ def without_closing_record(content: Content, epsilon: float, end: float | None =
     boundary = segments.start(segments.containing(last + epsilon)) if end is None else end
     closes = content.form.pge is not Pge.EDOS and abs(last - boundary) <= epsilon
     return content.records[:-1] if closes and len(content.records) > 1 else content.records
+
+
+@contextmanager
+def _unpacked(file: BinaryIO, settings: Settings) -> Iterator[BinaryIO]:
+    file.seek(0)
+    with ExitStack() as stack:
+        with compression.unpacking(file) as stream:
+            plain: Any = file
+            if stream is not file:
+                plain = stack.enter_context(tempfile.TemporaryFile())
+                while piece := stream.read(1 << 20):
+                    plain.write(piece)
+                    if plain.tell() > (limit := settings.station.max_file_bytes):
+                        cause = (
+                            f"unpacked, it is over the limit of {limit} "
+                            "bytes (station.max_file_bytes)"
+                        )
+                        raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+        yield plain
+
+
+def _ephemeris(file: BinaryIO, form: Form, settings: Settings, any_object: bool) -> Content:
+    p = settings.fdd_ephemeris
+    epsilon = p.clock_epsilon_seconds
+    resampler = Resampler(p.interval_seconds, settings.station.max_file_bytes // EPHEMERIS.itemsize)
+    elements, other = None, None
+    if form is Form.OEM:
+        read = oem.decode(file, None if any_object else p.object_names, epsilon, resampler)
+        records, other = read.records, Form.AEM if read.holds_other_kind else None
+    else:
+        binary = ephem.decode(file.read())
+        if binary.satellite != p.satellite_id and not any_object:
+            raise DprepError(
+                "DPREP_E_UNKNOWN_SATELLITE",
+                f"it is for satellite {binary.satellite}, not {p.satellite_id} "
+                "(fdd_ephemeris.satellite_id)"
+                + known.advice(lambda one: one.fdd_satellite_id == binary.satellite),
+            )
+        time = binary.records["time"]
+        consistency.check_times(time, epsilon)
+        consistency.check_header_times(time, binary.start_tai93, binary.end_tai93, epsilon)
+        records, elements = resampler.filled(binary.records), binary.elements
+    if p.first_day_only:
+        end = records["time"][0] + timescale.DAY - epsilon
+        records = records[: np.searchsorted(records["time"], end)]
+    steps, warnings = np.diff(records["time"][:1000]), []
+    if steps.size and (step := np.median(steps)) > _LONGEST_BRIDGED_SECONDS + epsilon:
+        warnings.append(
+            f"Its records are kept {step:g} s apart, and over "
+            f"{_LONGEST_BRIDGED_SECONDS:g} s no time "
+            "between two can be queried; a finer fdd_ephemeris.5050 has them resampled"
+        )
+    return Content(form, records, tuple(warnings), elements, other_form=other)
+
+
+def _attitude(file: BinaryIO, form: Form, settings: Settings, any_object: bool) -> Content:
+    p = settings.fdd_attitude
+    if form is Form.AEM:
+        names = None if any_object else p.object_names
+        read = aem.decode(file, names, p.clock_epsilon_seconds, p.quaternion_tolerance)
+        other = Form.OEM if read.holds_other_kind else None
+        return Content(form, read.records, read.warnings, other_form=other)
+    records = fixed_attitude.decode(file, p.layout, p.clock_epsilon_seconds)
+    derived = body_rates.reconcile_orbital(records, settings.craft.orbit.rate)
+    return Content(form, records, (body_rates.warning(derived, len(records)),) if derived else ())

@@ -1,4 +1,4 @@
-"""FDD's binary ephemeris, EPHEM or "Code 500" (AM1EPHF), in either byte order."""
+"""FDD's binary ephemeris, EPHEM or "Code 500", in either byte order."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from dprep import timescale
 from dprep.errors import DprepError
+from dprep.orbit import frames
 from dprep.orbit.elements import Elements
 from dprep.records import Floats, Records, ephemeris_records
 
@@ -37,7 +38,8 @@ HEADER = np.dtype(
 )
 DATA = np.dtype([("start", "3f8"), ("step", "f8"), ("states", "f8", (STATES, 6)), ("rest", "V368")])
 _UNITS = np.repeat([1e7, 1e7 / 864], 3)
-_FRAMES = {"INER": "true of date", "MEAN": "B1950", "EFI": "Earth-fixed"}
+_FRAMES = {"2000": "j2000", "INER": "true-of-date"}
+_OTHER_FRAMES = {"MEAN": "B1950", "EFI": "Earth-fixed"}
 _IDS = {"product": ("EPHEM",), "tape": ("STANDARD",), "source": ("GTDS", "AMPT")}
 
 
@@ -46,7 +48,7 @@ class Ephem:
     satellite: int
     start_tai93: float
     end_tai93: float
-    elements: Elements
+    elements: Elements | None  # None if they are not of J2000
     records: Records
 
 
@@ -54,7 +56,8 @@ def looks_like(head: bytes) -> bool:
     return head.startswith(b"EPHEM") or head[80:88] == b"STANDARD"
 
 
-def decode(data: bytes) -> Ephem:
+def check_header(data: bytes) -> Records:
+    """The first header, which needs only the start of the file."""
     if len(data) < 2 * RECORD_BYTES:
         first = len(data) < RECORD_BYTES
         code = "DPREP_E_FDD_HEADER1_READ_ERROR" if first else "DPREP_E_FDD_HEADER2_READ_ERROR"
@@ -68,20 +71,33 @@ def decode(data: bytes) -> Ephem:
         if (found := _text(header[name])) not in allowed:
             cause = f"the {name} id is {found!r}, not {' or '.join(allowed)}"
             raise DprepError("DPREP_E_NOT_FDD", cause)
-    if (frame := _text(header["frame"])) != "2000":
-        cause = f"frame {frame} ({_FRAMES.get(frame, 'unknown')}) is not converted; ask for J2000"
+    if (frame := _text(header["frame"])) not in _FRAMES:
+        name = _OTHER_FRAMES.get(frame, "unknown")
+        cause = f"frame {frame} ({name}) is not converted; ask for J2000"
         raise DprepError("DPREP_E_FDD_DATA_ERROR", cause)
     if not np.isfinite([header["satellite"], *header["elements"]]).all():
         cause = "the satellite id or an element is not a number"
         raise DprepError("DPREP_E_FDD_HEADER1_READ_ERROR", cause)
+    return np.array(header)
+
+
+def decode(data: bytes) -> Ephem:
+    header = check_header(data)
+    frame, order = _text(header["frame"].item()), header.dtype["step"].str[0]
     if len(data) % RECORD_BYTES:
         cause = f"cut off inside record {len(data) // RECORD_BYTES + 1}"
         raise DprepError("DPREP_E_FDD_EPHEM_READ_ERROR", cause, cut=True)
     scale = "UTC" if header["time_system"] == 2 else "A.1"
     blocks = np.frombuffer(data, DATA.newbyteorder(order), offset=2 * RECORD_BYTES)  # type: ignore[arg-type]
     start, end = _times(np.array([header["start"], header["end"]]), np.zeros((2, 1)), scale)
+    elements, records = _elements(header, scale), _states(blocks, scale)
+    frames.turn_to_j2000(_FRAMES[frame], records)
     return Ephem(
-        round(header["satellite"]), start, end, _elements(header, scale), _states(blocks, scale)
+        round(header["satellite"].item()),
+        start,
+        end,
+        elements if frame == "2000" else None,
+        records,
     )
 
 
@@ -90,6 +106,7 @@ def encode(ephem: Ephem, order: str = ">") -> bytes:
     time = ephem.records["time"]
     step = round(float(np.median(np.diff(time))), 6)
     header = np.zeros(2, HEADER.newbyteorder(order))  # type: ignore[arg-type]
+    assert ephem.elements, "only J2000 files are written"
     a, e, inclination, node, perigee, anomaly, epoch = ephem.elements
     day, seconds = timescale.day_and_seconds(epoch)
     when = timescale.date_of(day)

@@ -1,6 +1,8 @@
-"""FDD attitude (AM1ATTF) as a text header and fixed records, in the layout of the settings."""
+"""FDD attitude as a text header and fixed records, in the layout of the settings."""
 
+import os
 import re
+from typing import BinaryIO
 
 import numpy as np
 
@@ -22,16 +24,18 @@ def looks_like(head: bytes, layout: AttitudeLayout) -> bool:
     return _header(head, layout) is not None
 
 
-def decode(data: bytes, layout: AttitudeLayout, epsilon: float) -> Records:
-    header = _header(data, layout)
+def decode(file: BinaryIO, layout: AttitudeLayout, epsilon: float) -> Records:
+    header = _header(file.read(layout.header_bytes), layout)
     if not header or not re.fullmatch(r"\s*[0-9]{1,12}\s*", header["count"] or ""):
         cause = "the header does not match fdd_attitude.layout.header_pattern"
         raise DprepError("DPREP_E_CANT_PARSE_FDD_HEADER", cause)
     count = int(header["count"])
     size = layout.header_bytes + count * layout.record_bytes
-    if len(data) != size or not count:
-        cause = f"the header gives {count} records, which is {size} bytes; the file has {len(data)}"
-        raise DprepError("DPREP_E_FDD_DATA_ERROR", cause, cut=len(data) < size)
+    if (found := file.seek(0, os.SEEK_END)) != size or not count:
+        cause = f"the header gives {count} records, which is {size} bytes; the file has {found}"
+        raise DprepError("DPREP_E_FDD_DATA_ERROR", cause, cut=found < size)
+    file.seek(0)
+    data = file.read()
 
     def raw(name: str) -> Records:
         kind, offset, _ = layout.field(name)
@@ -71,9 +75,9 @@ def _tai93(seconds: Floats, days: Floats | None, layout: AttitudeLayout, scale: 
     return timescale.from_clock(day + days.astype(np.int64), seconds + into_day, scale)
 
 
-def encode(records: Records) -> bytes:
+def encode(records: Records, esdt: str) -> bytes:
     """In the default layout."""
     start, end = (timescale.iso(records["time"][at], 6) for at in (0, -1))
-    header = f"AM1ATTF START={start} END={end} RECORDS={len(records)}".ljust(127) + "\n"
+    header = f"{esdt} START={start} END={end} RECORDS={len(records)}".ljust(127) + "\n"
     table = np.column_stack([records["time"], records["axes"], records["rates"]])
     return header.encode() + table.astype(">f8").tobytes()

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprep import segments, terra
+from dprep import segments
 from dprep.errors import DprepError
 from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Records
+from dprep.spacecraft.description import ESDT_PATTERN
+from dprep.streams import FDD, Stream
 
 UR_BYTES = 256
 HEADER_BYTES = 512
@@ -43,7 +45,7 @@ ATTITUDE_HEADER = np.dtype([*_COMMON, ("eulerAngleOrder", "i4", 3), *_QA])
 EPHEMERIS_QA_IDS = (5000, 5001, *range(5004, 5009), 5025, *range(5030, 5034), 5053, 5054, 5057, 0)
 ATTITUDE_QA_IDS = (*range(5009, 5022), 5036, 5037, 5057)
 
-_NAME = re.compile(r"(AM1\w{5})\.[A-Z](\d{7}\.\d{4})\.(\d{3})\.(\d{13})(?:\.hdf)?")
+_NAME = re.compile(rf"({ESDT_PATTERN})\." r"[A-Z](\d{7}\.\d{4})\.(\d{3})\.(\d{13})(?:\.hdf)?")
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,14 @@ class Granule:
         return self.text("source")
 
     @property
-    def stream(self) -> terra.Stream:
+    def toolkit_id(self) -> str:
+        return self.text("spacecraftId")
+
+    @property
+    def stream(self) -> Stream:
         if self.is_ephemeris:
-            return terra.Stream.EPHEMERIS
-        return terra.Stream.FDD_ATTITUDE if self.source == terra.FDD else terra.Stream.EDOS_ATTITUDE
+            return Stream.EPHEMERIS
+        return Stream.FDD_ATTITUDE if self.source == FDD else Stream.EDOS_ATTITUDE
 
     @property
     def euler_order(self) -> tuple[int, ...]:
@@ -113,14 +119,13 @@ class GranuleName(NamedTuple):
     produced: str  # YYYYDDDHHMMSS
 
 
-def local_id(esdt: str, platform: str, stamp: str, produced: str) -> str:
-    extension = ".hdf" if terra.STREAM_OF_ESDT[esdt].hdf_esdt == esdt else ""
-    return f"{esdt}.{platform.upper()}{stamp}.{terra.ESDT_VERSION}.{produced}{extension}"
+def local_id(esdt: str, platform: str, stamp: str, version: str, produced: str) -> str:
+    return f"{esdt}.{platform.upper()}{stamp}.{version}.{produced}"
 
 
 def parse_name(name: str) -> GranuleName | None:
     match = _NAME.fullmatch(name)
-    if not match or match[1] not in terra.STREAM_OF_ESDT:
+    if not match:
         return None
     try:
         return GranuleName(match[1], segments.from_stamp(match[2]), match[3], match[4])

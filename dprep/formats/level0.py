@@ -1,154 +1,169 @@
-"""Terra's Level-0 ancillary packets (AM1ANC)."""
+"""Level-0 ancillary packets, in the layout of the spacecraft's description."""
 
+import io
 from dataclasses import dataclass
-from datetime import date
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from dprep import terra, timescale
 from dprep.errors import DprepError
+from dprep.formats import packets, time_codes
+from dprep.orbit import frames
+from dprep.quality import consistency, strays
 from dprep.records import Floats, Integers, Records, picked
-
-TIME_CODE = np.dtype([("day", ">u2"), ("millisecond", ">u4"), ("microsecond", ">u2")])
-PACKET = np.dtype(
-    [
-        ("identification", ">u2"),
-        ("sequence", ">u2"),
-        ("length", ">u2"),
-        ("time", TIME_CODE),
-        ("flags", "u1"),
-        ("time_conversion", "V3"),
-        ("position", ">i4", 3),
-        ("velocity", ">i4", 3),
-        ("axes", ">u2", 3),
-        ("rates", ">u2", 3),
-        ("unused", "V10"),
-    ]
-)
-# A decoded packet. `axes` is roll, pitch, yaw, and `flags` is the packet's own byte.
-ANCILLARY = np.dtype(
-    [
-        ("time", "f8"),
-        ("position", "f8", 3),
-        ("velocity", "f8", 3),
-        ("axes", "f8", 3),
-        ("rates", "f8", 3),
-        ("flags", "u8"),
-    ]
-)
-ARCSECOND = np.pi / 648000
-UNITS = {"position": 1 / 8, "velocity": 1 / 4096, "axes": ARCSECOND, "rates": ARCSECOND / 2}
-_LENGTH_FIELD = PACKET.itemsize - 7
-_DAY_ZERO = timescale.day_of(date(1958, 1, 1))
+from dprep.rotations import axes_of, is_unit, quaternions_of
+from dprep.segments import Cadence
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.spacecraft.packet import HEADER_BYTES, Number, Packet, TimeCode
 
 
 @dataclass(frozen=True)
 class Level0:
     records: Records
-    offsets: Integers  # where in the file each record's packet starts
+    offsets: Integers | None  # where each record's packet starts; None if any was set aside
     packets: int  # of every APID
+    stamped: tuple[float, float]  # the first and last packet time, as a construction record has
+    warnings: tuple[str, ...] = ()
 
 
-def looks_like(head: bytes) -> bool:
-    """Whether it starts with a CCSDS header of version 0. Text that starts with a tab does not."""
-    return (
-        len(head) > 6 and head[0] >> 5 == 0 and not head[:6].strip().decode("latin-1").isprintable()
+def record_type(packet: Packet) -> np.dtype[Any]:
+    """A decoded packet: a J2000 state, the packet's own flags, and attitude as far as it is given.
+
+    `axes` is roll, pitch and yaw against the orbital frame; `quaternion` is body to J2000.
+    """
+    attitude = packet.attitude
+    fields: list[Any] = [("time", "f8"), ("position", "f8", 3), ("velocity", "f8", 3)]
+    fields += [("axes", "f8", 3) if attitude.frame == "orbital" else ("quaternion", "f8", 4)]
+    fields += [("rates", "f8", 3)] if attitude.rates else []
+    fields += [("attitude_time", "f8")] if attitude.time else []
+    return np.dtype([*fields, ("flags", "u8")])
+
+
+def decode(file: BinaryIO, craft: Spacecraft, cadence: Cadence, salvage: bool = False) -> Level0:
+    """A whole delivery: checked for order, and without its stray packets."""
+    found = packets.find(file, craft)
+    fields = _Fields(found.rows, craft.packet)
+    if craft.packet.ccsds_id:
+        _check_sender(fields.raw(craft.packet.ccsds_id, 1)[:, 0], craft)
+    records = fields.records()
+    kept, warnings = strays.sort_out(records, cadence, salvage)
+    offsets: Integers | None = found.offsets
+    if kept is not None:
+        records, offsets = picked(records, kept), None
+    consistency.check_times(records["time"], cadence.epsilon)
+    first, last = _Fields(found.rows[[0, -1]], craft.packet).times(craft.packet.time).tolist()
+    return Level0(_in_j2000(records, craft.packet), offsets, found.total, (first, last), warnings)
+
+
+def decode_part(data: bytes, craft: Spacecraft) -> Records:
+    """Some packets of a delivery that `decode` has already accepted."""
+    rows = packets.find(io.BytesIO(data), craft).rows
+    return _in_j2000(_Fields(rows, craft.packet).records(), craft.packet)
+
+
+def encode(records: Records, craft: Spacecraft) -> bytes:
+    packet, time = craft.packet, records["time"]
+    rows = np.zeros((len(records), packet.bytes), np.uint8)
+    rows[:, :HEADER_BYTES] = packets.headers(len(records), packet)
+    fields, state, attitude = _Fields(rows, packet), packet.ephemeris, packet.attitude
+    for code in filter(None, (packet.time, state.time)):
+        fields.put_times(code, time)
+    if attitude.time:
+        fields.put_times(attitude.time, records["attitude_time"])
+    position, velocity = frames.from_j2000(
+        state.frame, time, records["position"], records["velocity"]
     )
+    fields.put(state.position, position)
+    fields.put(state.velocity, velocity)
+    fields.put(packet.flags, records["flags"][:, None])
+    fields.put(packet.ccsds_id, np.full((len(records), 1), craft.ccsds_id))
+    if attitude.rates:
+        fields.put(attitude.rates, records["rates"])
+    orbital = attitude.frame == "orbital"
+    if attitude.angles:
+        fields.put(attitude.angles, records["axes"] if orbital else axes_of(records["quaternion"]))
+    else:
+        q = quaternions_of(records["axes"]) if orbital else records["quaternion"]
+        fields.put(attitude.quaternion, np.roll(q, -(attitude.scalar == "last"), axis=1))
+    return rows.tobytes()
 
 
-def starts_with_ancillary(head: bytes) -> bool:
-    return int.from_bytes(head[:2]) == 0x0800 | terra.ANCILLARY_APID
+def _check_sender(ids: Records, craft: Spacecraft) -> None:
+    if (usual := int(np.sort(ids)[len(ids) // 2])) != craft.ccsds_id:
+        cause = f"the packets are from spacecraft {usual}, not {craft.name} ({craft.ccsds_id})"
+        advice = known.advice(lambda one: one.ccsds_id == usual)
+        raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause + advice)
 
 
-def decode(data: bytes) -> Level0:
-    packets, offsets, total = _ancillary_packets(data)
-    records = np.empty(len(packets), ANCILLARY)
-    records["time"], records["flags"] = decode_times(packets["time"]), packets["flags"]
-    for axis in range(3):  # by columns, because NumPy is slow along an axis of three
-        for name in ("position", "velocity"):
-            records[name][:, axis] = packets[name][:, axis] * UNITS[name]
-        for name in ("axes", "rates"):
-            counts = (packets[name][:, axis] << 4).view(np.int16) >> 4
-            records[name][:, axis] = counts * UNITS[name]
-    return Level0(records, offsets, total)
+def _in_j2000(records: Records, packet: Packet) -> Records:
+    frames.turn_to_j2000(packet.ephemeris.frame, records)
+    return records
 
 
-def encode(records: Records) -> bytes:
-    packets = np.zeros(len(records), PACKET)
-    packets["identification"] = 0x0800 | terra.ANCILLARY_APID
-    packets["sequence"] = 0xC000 | np.arange(len(records)) % 0x4000
-    packets["length"], packets["flags"] = _LENGTH_FIELD, records["flags"]
-    packets["time"] = encode_times(records["time"])
-    for name, size in UNITS.items():
-        counts = np.rint(records[name] / size).astype(np.int64)
-        packets[name] = counts.clip(-2048, 2047) & 0x0FFF if name in ("axes", "rates") else counts
-    return packets.tobytes()
+class _Fields:
+    """Views of the fields of some packets."""
 
+    def __init__(self, rows: Records, packet: Packet) -> None:
+        self._rows, self._packet = rows, packet
 
-def decode_times(codes: Records) -> Floats:
-    days = codes["day"].astype(np.int64) + _DAY_ZERO
-    seconds = codes["millisecond"] / 1e3 + codes["microsecond"] / 1e6
-    wrong = (codes["day"] >= 0x8000) | (codes["microsecond"] > 999)
-    late = np.flatnonzero(seconds >= timescale.DAY)
-    length = timescale.midnights(days[late] + 1) - timescale.midnights(days[late])
-    wrong[late] |= seconds[late] >= length
-    if wrong.any():
-        cause = f"record {wrong.argmax() + 1} has a time code that names no real time"
-        raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
-    return timescale.from_clock(days, seconds)
+    def _view(self, kind: Any, offset: int, *count: int) -> Records:
+        strides = (self._packet.bytes, np.dtype(kind).itemsize)[: 1 + len(count)]
+        return np.ndarray((len(self._rows), *count), kind, self._rows, offset, strides)
 
+    def raw(self, number: Number, count: int) -> Records:
+        return self._view(self._packet.order + number.type, number.offset, count)
 
-def encode_times(tai93: Floats) -> Records:
-    days, _ = timescale.days_and_seconds(tai93 + 5e-7)
-    microseconds = np.rint((tai93 - timescale.midnights(days)) * 1e6).astype(np.int64)
-    codes = np.zeros(len(tai93), TIME_CODE)
-    codes["day"] = days - _DAY_ZERO
-    codes["millisecond"], codes["microsecond"] = np.divmod(microseconds, 1000)
-    return codes
+    def times(self, code: TimeCode) -> Floats:
+        kind = time_codes.dtype_of(code, self._packet.order)
+        return time_codes.decode(self._view(kind, code.offset), code)
 
+    def fill(self, out: Floats, number: Number) -> None:
+        spare = 8 * number.size - number.bits if number.bits else 0
+        # By columns, because NumPy is slow along an axis of three.
+        for column, counts in zip(out.T, self.raw(number, out.shape[1]).T, strict=True):
+            counts = counts << spare >> spare if spare else counts
+            np.multiply(counts, number.factor, out=column, dtype=np.float64)
 
-def _ancillary_packets(data: bytes) -> tuple[Records, Integers, int]:
-    size = PACKET.itemsize
-    if data and len(data) % size == 0:
-        packets = np.frombuffer(data, PACKET)
-        ours = (packets["identification"] & 0xE7FF == terra.ANCILLARY_APID) & (
-            packets["length"] == _LENGTH_FIELD
-        )
-        if ours.all():
-            return packets, np.arange(0, len(data), size), len(packets)
-    offsets, total = _walk(data)
-    windows = np.ndarray((len(data) - size + 1,), PACKET, data, strides=(1,))
-    return picked(windows, offsets), offsets, total
+    def records(self) -> Records:
+        """With states still in the packet's own frame."""
+        packet, attitude = self._packet, self._packet.attitude
+        records = np.empty(len(self._rows), record_type(packet))
+        records["time"] = self.times(packet.ephemeris.time or packet.time)
+        records["flags"] = self.raw(packet.flags, 1)[:, 0] if packet.flags else 0
+        if attitude.time:
+            records["attitude_time"] = self.times(attitude.time)
+        orbital = attitude.frame == "orbital"
+        with np.errstate(all="ignore"):  # a float field may hold anything
+            self.fill(records["position"], packet.ephemeris.position)
+            self.fill(records["velocity"], packet.ephemeris.velocity)
+            if attitude.rates:
+                self.fill(records["rates"], attitude.rates)
+            if attitude.angles and orbital:
+                self.fill(records["axes"], attitude.angles)
+            elif attitude.angles:
+                self.fill(axes := np.empty((len(records), 3)), attitude.angles)
+                records["quaternion"] = quaternions_of(axes)
+            elif attitude.quaternion:
+                self.fill(q := np.empty((len(records), 4)), attitude.quaternion)
+                q = np.roll(q, int(attitude.scalar == "last"), axis=1)
+                if orbital:
+                    records["axes"] = np.where(is_unit(q)[:, None], axes_of(q), np.nan)
+                else:
+                    records["quaternion"] = q
+        return records
 
+    def put_times(self, code: TimeCode, tai93: Floats) -> None:
+        values = time_codes.encode(tai93, code, self._packet.order)
+        self._view(values.dtype, code.offset)[:] = values
 
-def _walk(data: bytes) -> tuple[Integers, int]:
-    """Follow the length fields of a mixed file: only each packet tells where the next starts."""
-    offsets, others = [], set()
-    at = total = 0
-    blank = bytes(PACKET.itemsize)
-    while at < len(data):
-        total += 1
-        if data.startswith(blank, at):  # a packet lost to zero fill is a gap like any other
-            at += len(blank)
-            continue
-        apid = int.from_bytes(data[at : at + 2]) & 0x7FF
-        length = int.from_bytes(data[at + 4 : at + 6]) + 7
-        if data[at] >> 5:
-            cause = f"packet {total}, at byte {at}, has no CCSDS header"
-            raise DprepError("DPREP_E_L0_CORRUPTED", cause)
-        if at + length > len(data):
-            cause = f"the file is cut off inside packet {total}, at byte {len(data)}"
-            raise DprepError("DPREP_E_CANT_READ_PKT", cause, cut=True)
-        if apid != terra.ANCILLARY_APID:
-            others.add(apid)
-        elif length == PACKET.itemsize:
-            offsets.append(at)
-        else:
-            cause = f"packet {total} is {length} bytes long; an ancillary packet is 64"
-            raise DprepError("DPREP_E_L0_CORRUPTED", cause)
-        at += length
-    if not offsets:
-        found = ", ".join(map(str, sorted(others)[:8])) or "none"
-        cause = f"no Terra ancillary packet (APID 4); APIDs found: {found}"
-        raise DprepError("DPREP_E_NO_MATCHING_APID", cause)
-    return np.array(offsets), total
+    def put(self, number: Number | None, values: Floats) -> None:
+        if number is None:
+            return
+        counts: Any = values / number.factor
+        if number.type[0] != "f":
+            counts = np.rint(counts).astype(np.int64)
+        if number.bits:
+            half = 1 << number.bits - 1
+            counts = counts.clip(-half, half - 1) & 2 * half - 1
+        self.raw(number, values.shape[1])[:] = counts

@@ -4,7 +4,6 @@ import math
 import re
 from datetime import datetime
 
-from dprep import terra
 from dprep.formats.granule import Granule
 from dprep.quality.summary import Summary
 from dprep.timescale import iso
@@ -21,6 +20,7 @@ class Inventory:
         granule: Granule,
         summary: Summary,
         produced: datetime,
+        platform_name: str,
         pge_version: str,
         reprocessed: bool,
     ) -> None:
@@ -41,7 +41,7 @@ class Inventory:
             RANGEENDINGTIME=last[1],
         )
         sensor = "ASSOCIATEDPLATFORMINSTRUMENTSENSOR"
-        platform = _items(1, ASSOCIATEDPLATFORMSHORTNAME=terra.PLATFORM_NAME)
+        platform = _items(1, ASSOCIATEDPLATFORMSHORTNAME=platform_name)
         self._provenance = (
             _group("INPUTGRANULE", _items(INPUTPOINTER=list(granule.urs)))
             + _group("RANGEDATETIME", times)
@@ -49,9 +49,11 @@ class Inventory:
             + _group("PGEVERSIONCLASS", _items(PGEVERSION=pge_version))
         )
 
-    def encode(self, local_id: str, size_bytes: int) -> bytes:
-        identity = _items(LOCALGRANULEID=local_id, SIZEMBECSDATAGRANULE=size_bytes / 2**20)
-        collection = _items(SHORTNAME=local_id.partition(".")[0], VERSIONID=int(terra.ESDT_VERSION))
+    def encode(self, local_id: str, size_bytes: int, file_name: str) -> bytes:
+        """`file_name` differs from `local_id` only where a PCF names the file."""
+        identity = _items(LOCALGRANULEID=file_name, SIZEMBECSDATAGRANULE=size_bytes / 2**20)
+        esdt, _, _, version, *_ = local_id.split(".")
+        collection = _items(SHORTNAME=esdt, VERSIONID=int(version))
         body = (
             "GROUPTYPE = MASTERGROUP\n"
             + _group("ECSDATAGRANULE", identity + self._production)
@@ -66,6 +68,16 @@ def value_of(text: str, name: str) -> str | None:
     """The first value of an item in a `.met` file of ours, without its quotes."""
     match = re.search(rf"OBJECT\s*=\s*{name}\s.*?VALUE\s*=\s*([^\n]*)", text, re.DOTALL)
     return match[1].strip().strip('"') if match else None
+
+
+def values_of(text: str) -> dict[str, list[str]]:
+    """Every value of every item in a `.met` file of ours, as text."""
+    found: dict[str, list[str]] = {}
+    for name, value in re.findall(
+        r"OBJECT = (\w+)\n(?:\s*CLASS.*\n)?\s*NUM_VAL.*\n\s*VALUE = (.*)", text
+    ):
+        found.setdefault(name, []).extend(re.findall(r'"([^"]*)"', value) or [value])
+    return found
 
 
 def _quality(granule: Granule, summary: Summary) -> str:

@@ -1,10 +1,10 @@
 """The Toolkit's native granule: written big-endian, as NASA does, and read in either order."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from dprep import terra
 from dprep.errors import DprepError
 from dprep.formats.granule import (
     ATTITUDE_HEADER,
@@ -13,13 +13,18 @@ from dprep.formats.granule import (
     UR_BYTES,
     Granule,
     record_type,
+    text_of,
     unpacked_urs,
 )
 from dprep.records import EPHEMERIS, ORBIT, Records
+from dprep.streams import FDD, ON_BOARD
 
 
 def looks_like(head: bytes) -> bool:
-    return head.startswith(terra.SPACECRAFT.encode() + b"\0")
+    """Whether it has a spacecraft's name, and then either its time range or a known source."""
+    source = text_of(head[72:104])
+    named = re.match(rb"[A-Za-z][\w -]{1,22}\0", head)
+    return bool(named and (source in (ON_BOARD, FDD) or re.match(rb"\d{4}-\d", head[24:])))
 
 
 def encode(granule: Granule) -> bytes:
@@ -32,14 +37,14 @@ def encode(granule: Granule) -> bytes:
 
 def decode_header(head: bytes, size: int) -> tuple[Records, str]:
     """The header and the byte order: those under which the counts add up to the file's size."""
-    if looks_like(head) and len(head) >= HEADER_BYTES:
+    if re.match(rb"[\w -]{1,23}\0", head) and len(head) >= HEADER_BYTES:
         for order in (">", "<"):
             for kind in (EPHEMERIS_HEADER, ATTITUDE_HEADER):
                 header = np.frombuffer(head, kind.newbyteorder(order), 1).astype(kind).reshape(())
                 sizes = _sizes(header)
                 if min(sizes) >= 0 and HEADER_BYTES + sum(sizes) == size:
                     return header, order
-    cause = "not a whole Toolkit granule of Terra: its header does not account for its size"
+    cause = "not a whole Toolkit granule: its header does not account for its size"
     raise DprepError("DPREP_E_FILE_ACCESS", cause)
 
 

@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dprep.orbit.frames import wrapped
+from dprep.orbit.motion import GM
 from dprep.records import Floats, Records
 from dprep.rotations import cross, dot, unit
 
-GM = 3.986004415e14  # m^3/s^2
-EARTH_RADIUS = 6378137.0
-EARTH_RATE = 7.2921158553e-5  # rad/s
-J2 = 1.08262668e-3
 AVERAGED = 5
 
 

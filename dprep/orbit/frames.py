@@ -1,4 +1,4 @@
-"""J2000 to true of date (IAU 1976/1980) and Greenwich sidereal time, as the Toolkit has them."""
+"""Frames and sidereal time, by the IAU 1976/1980 models that the Toolkit uses."""
 
 from functools import cache, lru_cache
 from pathlib import Path
@@ -8,9 +8,13 @@ import erfa
 import numpy as np
 
 from dprep import timescale
-from dprep.records import Floats
+from dprep.records import Floats, Records
 from dprep.timescale import DAY, EPOCH_MJD
 
+EARTH_RATE = 7.2921158553e-5  # rad/s, against the equinox
+_SPIN = 7.292115146706979e-5  # rad/s, against the stars
+_ARCSECOND = np.pi / 648000
+_KNOT_SECONDS = 1800.0  # precession and nutation are straight lines over this, to 0.1 mm
 _EPOCH_JD = EPOCH_MJD + 2400000.5
 _TT_AT_EPOCH = timescale.TAI_MINUS_UTC_AT_EPOCH + timescale.SCALE_OFFSETS["TT"]
 
@@ -29,30 +33,82 @@ def frame_bias() -> Floats:
 
 
 @lru_cache(maxsize=64)
-def ut1_minus_utc(day: int) -> float | None:
-    """The IERS value at the start of a UTC day, or None outside the table."""
+def earth_orientation(day: int) -> tuple[float, float, float] | None:
+    """UT1 - UTC and the pole's x and y at the start of a UTC day; None outside the IERS table."""
     # The table has one fixed-width line a day, so one seek finds any of them.
     with Path(astropy_iers_data.IERS_A_FILE).open("rb") as table:
         first = table.readline()
         row = day + EPOCH_MJD - int(float(first[7:15]))
         table.seek(max(row, 0) * len(first))
         line = table.readline()
-    found = line[58:68].strip() and float(line[7:15]) == day + EPOCH_MJD
-    return float(line[58:68]) if found else None
+    if not (line[58:68].strip() and float(line[7:15]) == day + EPOCH_MJD):
+        return None
+    return float(line[58:68]), float(line[18:27]) * _ARCSECOND, float(line[37:46]) * _ARCSECOND
+
+
+def _ut1_and_pole(tai93: Floats) -> tuple[Floats, Floats, Floats]:
+    """UT1 as a Julian date in two parts, and the pole's x and y by rows."""
+    days, seconds = timescale.days_and_seconds(tai93)
+    table = np.zeros((3, len(tai93)))
+    for day in set(days.tolist()):
+        today, tomorrow = earth_orientation(day), earth_orientation(day + 1)
+        if today and tomorrow:
+            leap = timescale.midnight(day + 1) - timescale.midnight(day) - DAY
+            start, these = np.array(today)[:, None], days == day
+            change = np.array([tomorrow[0] - leap, *tomorrow[1:]])[:, None] - start
+            table[:, these] = start + change * seconds[these] / DAY
+    return _EPOCH_JD + days.astype(np.float64), (seconds + table[0]) / DAY, table[1:]
 
 
 def sidereal_time(tai93: Floats) -> Floats:
     """Greenwich apparent sidereal time, in radians, for a few instants."""
-    days, ut1 = np.empty((2, len(tai93)))
-    for at, time in enumerate(tai93.tolist()):
-        day, seconds = timescale.day_and_seconds(time)
-        today, tomorrow = ut1_minus_utc(day), ut1_minus_utc(day + 1)
-        days[at], ut1[at] = day, seconds
-        if today is not None and tomorrow is not None:
-            leap = timescale.midnight(day + 1) - timescale.midnight(day) - DAY
-            ut1[at] += today + (tomorrow - leap - today) * seconds / DAY
-    angle: Floats = erfa.gst94(_EPOCH_JD + days, ut1 / DAY)
+    angle: Floats = erfa.gst94(*_ut1_and_pole(tai93)[:2])
     return angle
+
+
+def to_j2000(
+    frame: str, tai93: Floats, position: Floats, velocity: Floats
+) -> tuple[Floats, Floats]:
+    """States of shape (n, 3), from a frame as a spacecraft's description names it."""
+    if frame == "j2000":
+        return position, velocity
+    with np.errstate(all="ignore"):  # a bad record may hold anything
+        matrices, spin = _orientation(frame, tai93)
+        position = np.einsum("nji,nj->ni", matrices, position)
+        return position, np.einsum("nji,nj->ni", matrices, velocity) + np.cross(spin, position)
+
+
+def from_j2000(
+    frame: str, tai93: Floats, position: Floats, velocity: Floats
+) -> tuple[Floats, Floats]:
+    if frame == "j2000":
+        return position, velocity
+    matrices, spin = _orientation(frame, tai93)
+    velocity = velocity - np.cross(spin, position)
+    return np.einsum("nij,nj->ni", matrices, position), np.einsum("nij,nj->ni", matrices, velocity)
+
+
+def _orientation(frame: str, tai93: Floats) -> tuple[Floats, Floats]:
+    """Matrices from J2000 to the frame, and the frame's angular velocity in J2000."""
+    still = np.zeros(3)
+    if frame == "icrf":
+        return np.broadcast_to(frame_bias().T, (len(tai93), 3, 3)), still
+    # The knots are on a fixed grid, so a state's value does not depend on the file that holds it.
+    index, share = np.divmod(tai93 / _KNOT_SECONDS, 1)
+    knots, which = np.unique(index, return_inverse=True)
+    tt = ((knots + np.arange(2)[:, None]) * _KNOT_SECONDS + _TT_AT_EPOCH) / DAY
+    if frame == "mean-of-date":
+        ends = erfa.pmat76(_EPOCH_JD, tt)
+    else:
+        ends = erfa.pnm80(_EPOCH_JD, tt)
+        if frame != "true-of-date":  # TEME, from which mean sidereal time is counted
+            ends = erfa.rz(erfa.eqeq94(_EPOCH_JD, tt), ends)
+    matrices = ends[0][which] + (ends[1] - ends[0])[which] * share[:, None, None]
+    if frame != "earth-fixed":
+        return matrices, still
+    day, fraction, pole = _ut1_and_pole(tai93)
+    turned = erfa.rz(erfa.gmst82(day, fraction), matrices)
+    return erfa.pom00(*pole, 0.0) @ turned, _SPIN * matrices[:, 2]
 
 
 def wrapped(angle: Floats) -> Floats:
@@ -67,6 +123,16 @@ def tables_lacking(tai93: float) -> list[str]:
     lacking = []
     if day >= timescale.leap_seconds().expires_day:
         lacking.append("the leap-second table has expired, so its last count is used")
-    if ut1_minus_utc(day + 1) is None:
-        lacking.append("the UT1 table does not reach this day, so UT1 is taken as UTC")
+    if earth_orientation(day + 1) is None:
+        lacking.append("the IERS table ends too soon, so UT1 is taken as UTC, with no polar motion")
     return lacking
+
+
+def turn_to_j2000(frame: str, records: Records, epoch: float | None = None) -> None:
+    """In place and in pieces. With an `epoch`, the frame is the one of that instant."""
+    for start in range(0, len(records) if frame != "j2000" else 0, 50_000):
+        part = records[start : start + 50_000]
+        time = part["time"] if epoch is None else np.full(len(part), epoch)
+        part["position"], part["velocity"] = to_j2000(
+            frame, time, part["position"], part["velocity"]
+        )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dprep import segments
 from dprep.errors import DprepError
-from dprep.orbit import phase
+from dprep.flags import Flag, bits
+from dprep.orbit import nodes, phase
 from dprep.orbit.frames import wrapped
 from dprep.orbit.phase import Phase
-from dprep.records import ORBIT, Records
+from dprep.records import ORBIT, Records, picked
 from dprep.runlog import RunLog
 from dprep.timescale import iso
 
@@ -76,9 +78,9 @@ def count(
         rough = _rough_phase(granule, good, origin)
         known = known or (rough.period, rough.propagation)
         if not len(ups):
-            ups = np.array([(rough.ascending[-1], 0.0, True)], nodes.dtype)
+            ups = np.array([(rough.ascending[-1], 0.0, True, False)], nodes.dtype)
         if not len(downs):
-            downs = np.array([(rough.descending, rough.longitude, False)], nodes.dtype)
+            downs = np.array([(rough.descending, rough.longitude, False, False)], nodes.dtype)
     period, propagation = known
 
     def nearest(like: Records, guess: float) -> tuple[float, float]:
@@ -111,6 +113,24 @@ def count(
         log.add("DPREP_W_BEGIN_PROJECT_ORBIT", f"Projecting nodes with a period of {period:.3f} s")
         log.add("DPREP_W_END_PROJECT_ORBIT", "Projected " + ", ".join(map(iso, projected)))
     return Orbits(orbits, period, math.remainder(propagation, 2 * math.pi))
+
+
+def share(orbit: Records, measured: Records, good: Records, boundary: float) -> None:
+    """Give an orbit that crosses `boundary` the nodes that the granule on its other side does.
+
+    A projected node rests on a period that the two granules work out differently, so a node that
+    is not measured closely comes from a coast, from the original records that both can see.
+    """
+    close = measured["time"][measured["close"]].tolist()
+    for name in ("ascending", "descending"):
+        if (guess := float(orbit[name][0])) in close:
+            continue
+        seen = np.abs(good["time"] - boundary) < segments.SECONDS
+        seen &= (good["flags"] & bits(Flag.REPAIRED)) == 0
+        if node := nodes.coast_to(picked(good, seen), guess, name == "ascending", boundary):
+            orbit[name] = node[0]
+            if name == "descending":
+                orbit["longitude"] = node[1]
 
 
 def _rough_phase(granule: Records, good: Records, origin: Anchor | Reference) -> Phase:

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dprep.orbit import frames
-from dprep.orbit.elements import EARTH_RADIUS, EARTH_RATE, GM, J2, osculating
+from dprep.orbit.elements import osculating
+from dprep.orbit.frames import EARTH_RATE
+from dprep.orbit.motion import EARTH_RADIUS, GM, J2
 from dprep.records import Floats, Records, picked
 
 _SAMPLE = 41  # more than twice the longest burst

@@ -3,25 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dprep.archive.deliveries import Origin
 from dprep.errors import DprepError, blaming
-from dprep.formats import construction, delivery, toolkit
-from dprep.formats.delivery import Form
+from dprep.formats import delivery, toolkit
+from dprep.formats.delivery import Content, Form
 from dprep.formats.granule import Granule
 from dprep.formats.pcf import Entry
 from dprep.orbit import phase
 from dprep.orbit.numbering import Reference
 from dprep.orbit.phase import Phase
-from dprep.pge.run import Input
-from dprep.production import datasets
+from dprep.pcf.logical_ids import EPHEMERIS
+from dprep.pge.run import Input, Run
+from dprep.pge.window import good_of
+from dprep.planning import replacements
+from dprep.production import datasets, intake
+from dprep.production.intake import Arrival, Described, Refused
 from dprep.production.job import product_input, product_ur
-from dprep.production.survey import survey
+from dprep.production.survey import track_of
 from dprep.quality import consistency
 from dprep.records import joined
 from dprep.segments import Span
 from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
-from dprep.terra import Pge, universal_reference
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge, universal_reference
 
 _UNREADABLE = {
     Pge.EDOS: "DPREP_E_L0_DATA_ERROR",
@@ -33,53 +38,84 @@ _UNREADABLE = {
 def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | None) -> Input:
     """The files listed under one logical ID, end to end."""
     epsilon = settings.of(pge).clock_epsilon_seconds
-    record, parts, urs, members, elements = None, [], [], [], None
+    parts: list[Content] = []
+    urs, members, record = [], [], None
     for entry in entries:
         with blaming(entry.path, _UNREADABLE[pge]):
             with entry.path.open("rb") as file:
-                data = delivery.read_limited(file, settings)
-            form = delivery.identify(data, settings)
-            if form.pge is not pge:
+                contents: list[Content] = []
+                keep = lambda content, _, contents=contents: contents.append(content)  # noqa: E731
+                taken = intake.take(file, Arrival(entry.path.name), lambda *_: "", settings, keep)
+            if isinstance(taken, Refused):
+                raise taken.error
+            forms = [one.form for one in contents] or [Form.CONSTRUCTION]
+            if all(form.pge is not pge for form in forms):
                 code = "DPREP_E_NO_MATCHING_APID" if pge is Pge.EDOS else "DPREP_E_NOT_FDD"
-                raise DprepError(code, f"it holds {form}, where {pge.input_esdt} is expected")
-            if form is Form.CONSTRUCTION:
-                record = entry, construction.decode_terra(data)
+                raise DprepError(
+                    code, f"it holds {forms[0]}, where {settings.craft.esdt.input(pge)} is expected"
+                )
+            if isinstance(taken, Described):
+                record = entry, taken.record
                 continue
-            content = delivery.decode(data, form, settings)
-            parts.append(delivery.without_closing_record(content, epsilon, within and within.end))
+            content = next(one for one in contents if one.form.pge is pge)
+            own = delivery.without_closing_record(content, epsilon, within and within.end)
             if within:
-                consistency.check_within(parts[-1]["time"], within)
-        urs.append(entry.ur or pge.ur(entry.path.name))
-        elements = elements or content.elements
-        if record:
-            origin = Origin(entry.path.name, "", "", (0, 0, ""), 0)
-            members.append(survey(content, origin, len(data), settings))
+                consistency.check_within(own["time"], within)
+        parts.append(replace(content, records=own))
+        urs.append(entry.ur or settings.craft.ur(pge, entry.path.name))
+        members.append(taken)
     if record:
         with blaming(record[0].path):
             datasets.check(record[1], members, epsilon)
-    records = joined(parts)
+    records = joined([one.records for one in parts])
     with blaming(" and ".join(str(entry.path) for entry in entries)):
         consistency.check_times(records["time"], epsilon)
-    return Input(pge, records, tuple(dict.fromkeys(urs)), elements)
+    elements = next((one.elements for one in parts if one.elements), None)
+    warnings = tuple(text for one in parts for text in one.warnings)
+    return Input(pge, records, tuple(dict.fromkeys(urs)), elements, warnings=warnings)
 
 
-def product(entry: Entry, *, ephemeris: bool, code: str) -> tuple[Input, Granule]:
+def check_replacement(run: Run, settings: Settings) -> None:
+    """A PCF lists no EDOS data of the same times, so FDD's must join its EDOS neighbours."""
+    if settings.fdd_ephemeris.dynamics_check:
+        offered = track_of(run.current.records, Pge.FDD_EPHEMERIS, settings)
+        good = [
+            good_of(one.records) if one.records.dtype == EPHEMERIS else one.records
+            for one in (run.preceding, run.following)
+            if one and one.pge is Pge.EDOS
+        ]
+        tracks = (track_of(records, Pge.EDOS, settings) for records in good if len(records))
+        if why := replacements.refusal(replacements.compare(one, offered) for one in tracks):
+            raise replacements.refusal_of(run.current.urs[0], why)
+
+
+def product(
+    entry: Entry, craft: Spacecraft, *, ephemeris: bool, code: str
+) -> tuple[Input, Granule]:
     try:
         granule = toolkit.read(entry.path)
     except DprepError as error:
         raise DprepError(code, error.cause, error.file) from None
+    if granule.toolkit_id != craft.toolkit_id:
+        advice = known.advice(lambda one: one.toolkit_id == granule.toolkit_id)
+        cause = (
+            f"it is a granule of spacecraft {granule.toolkit_id}, not {craft.toolkit_id}{advice}"
+        )
+        raise DprepError("DPREP_E_INVALID_SCNM", cause, str(entry.path))
     if granule.is_ephemeris != ephemeris:
         wanted = "ephemeris" if ephemeris else "attitude"
         raise DprepError(code, f"it is not an {wanted} granule", str(entry.path))
-    esdt_named = entry.path.name.startswith("AM1")
-    fallback = universal_reference(granule.stream.native_esdt, entry.path.name)
+    esdt_named = entry.path.name.partition(".")[0] in craft.esdt.streams
+    fallback = universal_reference(craft.esdt.product(granule.stream).native, entry.path.name)
     ur = entry.ur or (product_ur(entry.path.name) if esdt_named else fallback)
     return product_input(granule, ur), granule
 
 
-def preceding_ephemeris(entry: Entry, p: EphemerisParameters, code: str) -> tuple[Input, Reference]:
+def preceding_ephemeris(
+    entry: Entry, craft: Spacecraft, p: EphemerisParameters, code: str
+) -> tuple[Input, Reference]:
     """A preceding product, and its last orbit, from which counting resumes."""
-    preceding, granule = product(entry, ephemeris=True, code=code)
+    preceding, granule = product(entry, craft, ephemeris=True, code=code)
     period, propagation = (
         granule.header[n].item() for n in ("orbitalPeriod", "descNodePropagation")
     )

@@ -3,8 +3,9 @@
 import shutil
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -20,21 +21,23 @@ from dprep.pge import attitude, ephemeris
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.runlog import RunLog
 from dprep.segments import Span
-from dprep.settings.load import load
+from dprep.settings.load import Tree, load
 from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
-from dprep.terra import Pge, Stream
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge, Stream
 from dprep.text import read_text
 
 _ID_ERROR = "DPREP_E_PCF_ID_ERROR"
 _OWN_CODES = {
     "spacecraft": "DPREP_E_INVALID_SCNM",
+    "satellite_id": "DPREP_E_PARSE_PCF_SCID_ERROR",
     "first_day_only": "DPREP_E_INVALID_PROCESS_MODE",
 }
 
 
 def run(
-    pge: Pge, path: Path, config: Path | None = None, overrides: Sequence[str] = ()
+    pge: Pge, path: Path, craft: Spacecraft, config: Path | None, overrides: Sequence[str]
 ) -> tuple[Status, list[str]]:
     """The exit status and the lines of LogReport. A failure leaves logs and no product."""
     log, pcf = RunLog(pge.executable), Pcf()
@@ -42,7 +45,9 @@ def run(
     try:
         with blaming(path, pcf_format.CODE):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
-            job = _Job(pge, pcf, _settings(pge, pcf, path, config, overrides), log)
+            job = _Job(
+                pge, pcf, _settings(pge, pcf, path, partial(load, config, overrides, craft)), log
+            )
             products = job.make()
             report = job.publish(products)
         status = Status.REPLACE if any(one.replace for one in products) else Status.SUCCESS
@@ -67,12 +72,12 @@ def run(
 
 
 def _settings(
-    pge: Pge, pcf: Pcf, path: Path, config: Path | None, overrides: Sequence[str]
+    pge: Pge, pcf: Pcf, path: Path, loader: Callable[[tuple[str, Tree]], Settings]
 ) -> Settings:
     names = Settings().of(pge).logical_ids()
     given = {names[id]: value for id, value in pcf.parameters.items() if id in names}
     try:
-        return load(config, overrides, (str(path), {pge.section: given}))
+        return loader((str(path), {pge.section: given}))
     except DprepError as error:
         name = error.cause.partition(":")[0].removeprefix(f"{pge.section}.")
         label = "".join(f"logical ID {id}, " for id, known in names.items() if known == name)
@@ -94,7 +99,7 @@ class _Job:
             raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
         current = inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
         following = self._following() if profile in (1, 2) else None
-        edos = self.settings.edos
+        edos, craft = self.settings.edos, self.settings.craft
         wanted = {Stream.EPHEMERIS: edos.make_ephemeris, Stream.EDOS_ATTITUDE: edos.make_attitude}
         products = []
         for stream, numbers in ids.STREAMS[self.pge].items():
@@ -104,17 +109,22 @@ class _Job:
             log_profile_change(bool(entry), bool(following), profile, self.log)
             if stream is Stream.EPHEMERIS:
                 preceding, origin = self._origin(entry, span, profile)
-                run = Run(span, current, preceding, following)
+                run = Run(craft, span, current, preceding, following)
+                if self.pge is Pge.FDD_EPHEMERIS:
+                    ephemeris.check_overlaps(run)
+                    inputs.check_replacement(run, self.settings)
                 products.append(ephemeris.make(run, origin, self.settings, self.log))
                 continue
             code = "DPREP_E_OPEN_PREV_ATT_DATA"
-            preceding = inputs.product(entry, ephemeris=False, code=code)[0] if entry else None
-            run = Run(span, current, preceding, following)
+            preceding = (
+                inputs.product(entry, craft, ephemeris=False, code=code)[0] if entry else None
+            )
+            run = Run(craft, span, current, preceding, following)
             if stream is Stream.EDOS_ATTITUDE:
-                products.append(attitude.from_edos(run, edos, self.log))
+                products.append(attitude.from_edos(run, self.settings, self.log))
             else:
                 mask = self._integer(ids.EPHEMERIS_MASK, _ID_ERROR, 0) & 0xFFFFFFFF
-                orbit = self._ephemeris() if current.records["inertial"].any() else []
+                orbit = self._ephemeris() if current.records["frame"].any() else []
                 products.append(
                     attitude.from_fdd(run, orbit, self.settings.fdd_attitude, self.log, mask)
                 )
@@ -134,8 +144,16 @@ class _Job:
             with tempfile.TemporaryDirectory() as staging:
                 for product in products:
                     targets = self._targets(ids.STREAMS[self.pge][product.stream])
-                    p = self.settings.of(self.pge)
-                    files = publication.write(product, Path(staging), stamp, time.time(), p)
+                    names = [targets[0].name, targets[2].name]
+                    files = publication.write(
+                        product,
+                        self.pge,
+                        Path(staging),
+                        stamp,
+                        time.time(),
+                        self.settings,
+                        final_names=names,
+                    )
                     for name, target in zip(files, targets, strict=True):
                         target.parent.mkdir(parents=True, exist_ok=True)
                         moves.append((target.with_name(f".{name}.tmp"), target))
@@ -231,7 +249,7 @@ class _Job:
         code = "DPREP_E_OPEN_PREV_EPHEM_DATA" if edos else "DPREP_E_PRENAT_OPEN_ERROR"
         p: EphemerisParameters = self.settings.edos if edos else self.settings.fdd_ephemeris
         if entry:
-            return inputs.preceding_ephemeris(entry, p, code)
+            return inputs.preceding_ephemeris(entry, self.settings.craft, p, code)
         number = self._integer(ids.INITIAL_ORBIT, "DPREP_E_PARSE_PCF_ORBNUM_ERROR", -1)
         if 0 <= number < 10**7:
             return None, Anchor(number, span.start)
@@ -244,7 +262,8 @@ class _Job:
     def _ephemeris(self) -> list[Input]:
         entries = self.pcf.files.get(ids.EPHEMERIS, [])
         found = [
-            inputs.product(e, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0] for e in entries
+            inputs.product(e, self.settings.craft, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0]
+            for e in entries
         ]
         found.sort(key=lambda one: float(one.times[0]))
         if any(a.times[-1] >= b.times[0] for a, b in pairwise(found)):

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dprep.formats import pcf
-from dprep.settings.parameters import Parameters
-from dprep.terra import Pge, Stream
+from dprep.settings.station import Settings
+from dprep.streams import Pge, Stream
 
 CURRENT, FOLLOWING, FOLLOWING_FDD = 1000, 1010, 1020
 FOLLOWING_CHOICE, INITIAL_ORBIT, PROFILE = 960, 998, 999
@@ -35,19 +35,24 @@ STREAMS = {
 
 def written(
     pge: Pge,
-    p: Parameters,
+    settings: Settings,
     inputs: Mapping[int, Sequence[tuple[str, str]]] | None = None,
     steering: Mapping[int, object] | None = None,
 ) -> str:
     """A PCF with every logical ID of a PGE. `inputs` gives the path and UR of each file;
     with none, it is a template."""
-    streams = STREAMS[pge]
+    streams, p, esdt = STREAMS[pge], settings.of(pge), settings.craft.esdt
     files = {
-        CURRENT: f"{pge.input_esdt} to process; list a construction record first"
-        if pge is Pge.EDOS
-        else f"{pge.input_esdt} to process",
-        FOLLOWING: f"{'AM1ATTF' if pge is Pge.FDD_ATTITUDE else 'AM1ANC'} of the following segment",
-        **{ids.preceding[0]: f"Preceding {s.native_esdt} product" for s, ids in streams.items()},
+        CURRENT: f"{esdt.input(pge)} to process"
+        + ", with its construction record if any" * (pge is Pge.EDOS),
+        FOLLOWING: (
+            f"{esdt.input(pge) if pge is Pge.FDD_ATTITUDE else esdt.level0} "
+            "of the following segment"
+        ),
+        **{
+            ids.preceding[0]: f"Preceding {esdt.product(s).native} product"
+            for s, ids in streams.items()
+        },
     }
     values: dict[int, tuple[str, object]] = {PROFILE: ("Profile, 1 to 4", 1)}
     if pge is Pge.FDD_ATTITUDE:
@@ -56,15 +61,16 @@ def written(
     else:
         values[INITIAL_ORBIT] = ("Orbit in progress at the start, for profiles 2 and 4", -1)
     if pge is Pge.FDD_EPHEMERIS:
-        files[FOLLOWING_FDD] = "AM1EPHF of the following segment"
+        files[FOLLOWING_FDD] = f"{esdt.input(pge)} of the following segment"
         values[FOLLOWING_CHOICE] = ("Following input, 1010 or 1020; empty prefers 1020", "")
     outputs = []
     for stream, ids in streams.items():
-        outputs.append(pcf.line(ids.native, stream.native_esdt, "", "", "", "", 1))
-        outputs.append(pcf.line(ids.hdf, f"{stream.hdf_esdt}.hdf", "", "", "", "", 1))
-        values[ids.metadata] = (f"File that gets the {stream.native_esdt} .met", f"{ids.native}:1")
+        native, hdf = esdt.product(stream).native, esdt.product(stream).hdf
+        outputs.append(pcf.line(ids.native, native, "", "", "", "", 1))
+        outputs.append(pcf.line(ids.hdf, f"{hdf}.hdf", "", "", "", "", 1))
+        values[ids.metadata] = (f"File that gets the {native} .met", f"{ids.native}:1")
         if ids.preceding_choice:
-            label = f"ID of the preceding {stream.native_esdt}; 0 takes the first listed"
+            label = f"ID of the preceding {native}; 0 takes the first listed"
             values[ids.preceding_choice] = (label, 0)
     for id, name in p.logical_ids().items():
         value, unit = getattr(p, name), p.note(name, "unit")

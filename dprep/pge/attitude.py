@@ -1,40 +1,65 @@
 """Attitude granules from EDOS packets and from FDD: convert, check, flag gaps, summarise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dprep import rotations, terra
+from dprep import rotations
 from dprep.errors import DprepError
-from dprep.flags import BAD, Flag, with_summary_bits
+from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
 from dprep.formats.granule import ATTITUDE_HEADER, Granule
+from dprep.orbit import motion
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
-from dprep.quality import consistency, gaps
+from dprep.pge.window import Window
+from dprep.quality import body_rates, consistency, gaps
 from dprep.quality.limits import limit_flags, range_flags
 from dprep.quality.summary import log_findings, summarise
-from dprep.records import Floats, Mask, Records, attitude_records, joined, picked
+from dprep.records import (
+    ATTITUDE,
+    Against,
+    Flags,
+    Floats,
+    Mask,
+    Records,
+    attitude_records,
+    joined,
+    magnitude,
+    picked,
+)
 from dprep.runlog import RunLog
+from dprep.segments import Span
 from dprep.settings.parameters import AttitudeParameters, EdosParameters, FddAttitudeParameters
-from dprep.terra import Stream
+from dprep.settings.station import Settings
+from dprep.streams import EULER_ORDER, Stream
 from dprep.timeline.tables import EphemerisTable
 
 _EULER_OF_AXES = [2, 0, 1]  # yaw, roll, pitch from roll, pitch, yaw
-_AXES_OF_EULER = [1, 2, 0]
 
 
-def from_edos(run: Run, p: EdosParameters, log: RunLog) -> Product:
+def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
     log_start(run, Stream.EDOS_ATTITUDE, log)
-    packets = run.current.records
-    records = attitude_records(
-        packets["time"], packets["axes"][:, _EULER_OF_AXES], packets["rates"]
-    )
-    records["flags"][packets["flags"] & p.safe_mode_mask != 0] = Flag.SAFE_MODE
-    pitch_rate = float(np.sort(packets["rates"][:, 1])[len(packets) // 2])
-    lacking = abs(pitch_rate) < abs(pitch_rate - terra.ORBITAL_RATE)
-    if p.add_orbital_rate == "always" or (p.add_orbital_rate == "auto" and lacking):
-        log.add("DPREP_N_NOTICE", "Adding the orbital rate to the packets' rates")
-        records["rates"] += _orbital_rate(packets, records["euler"], p)
-    return _finish(run, Stream.EDOS_ATTITUDE, records, (), p, log)
+    p, packets, layout = settings.edos, run.current.records, run.craft.packet.attitude
+    time, lead = _attitude_times(packets)
+    flags = (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
+    if layout.time:
+        flags |= ~(time == packets["attitude_time"]) * UNTRUE
+    with np.errstate(all="ignore"):
+        if layout.frame == "orbital":
+            axes = packets["axes"]
+            flags |= ~np.isfinite(axes[:, 0] + axes[:, 1] + axes[:, 2]) * UNTRUE
+        else:
+            flags |= ~rotations.is_unit(packets["quaternion"]) * UNTRUE
+            axes, state_flags = _against_own_states(run, time, settings)
+            flags |= state_flags
+        records = attitude_records(time, axes[:, _EULER_OF_AXES], np.zeros(3))
+        records["flags"] = flags
+        _add_rates(records, run, p, log)
+    if flags.any():
+        for name in ("euler", "rates"):
+            records[name] = np.nan_to_num(records[name], posinf=0, neginf=0)
+    span = Span(run.span.start - lead, run.span.end - lead)
+    return _finish(run, Stream.EDOS_ATTITUDE, records, (), p, log, span)
 
 
 def from_fdd(
@@ -43,10 +68,11 @@ def from_fdd(
     """`ephemeris` is the products that inertial attitude needs; `mask` rules out more of it."""
     log_start(run, Stream.FDD_ATTITUDE, log)
     raw = run.current.records
-    axes, known = raw["axes"].copy(), np.ones(len(raw), bool)
-    inertial = raw["inertial"]
-    if inertial.any():
-        axes[inertial], known[inertial] = _against_orbit(picked(raw, inertial), ephemeris, mask)
+    axes, rates, known = raw["axes"].copy(), raw["rates"].copy(), np.ones(len(raw), bool)
+    if (needy := raw["frame"] != Against.ORBITAL).any():
+        axes[needy], rates[needy], known[needy] = _against_orbit(
+            picked(raw, needy), ephemeris, mask
+        )
         if not known.any():
             raise DprepError(
                 "DPREP_E_BAD_EPHEMERIS",
@@ -56,7 +82,7 @@ def from_fdd(
         if not known.all():
             left_out = np.count_nonzero(~known)
             log.add("DPREP_W_EPHEM_QA_ERROR", f"Left out {left_out} records with no good ephemeris")
-    values = np.vstack([axes.T, raw["rates"].T])[:, known]
+    values = np.vstack([axes.T, rates.T])[:, known]
     low, high, yellow, red = np.array(
         [p.bounds("min"), p.bounds("max"), p.limits("yellow"), p.limits("red")]
     )[..., None]
@@ -64,34 +90,94 @@ def from_fdd(
     records = attitude_records(raw["time"][known], values[_EULER_OF_AXES].T, values[3:].T)
     records["flags"] = np.where(beyond, beyond, limit_flags(values, yellow, red))
     urs = tuple(ur for product in ephemeris for ur in product.urs)
-    return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log)
+    return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log, run.span)
 
 
-def _orbital_rate(packets: Records, euler: Floats, p: EdosParameters) -> Floats:
-    """The turning of the orbital frame, on the body's axes."""
-    position, velocity = packets["position"].T, packets["velocity"].T
+def _attitude_times(records: Records) -> tuple[Floats, float]:
+    """The time of each attitude, and by how much it usually leads its ephemeris. One that is far
+    from usual is put where it should be, so that the records stay in order."""
+    if "attitude_time" not in (records.dtype.names or ()):
+        return records["time"], 0.0
+    time, given = records["time"], records["attitude_time"]
+    leads = np.nan_to_num(time - given, nan=np.inf)
+    lead = float(np.sort(leads)[len(leads) // 2])
+    lead = lead if abs(lead) < 60 else 0.0
+    tolerance = np.diff(time).min(initial=1.0) / 4
+    return np.where(np.abs(leads - lead) < tolerance, given, time - lead), lead
+
+
+def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Floats, Flags]:
+    """Roll, pitch and yaw of the packets' inertial attitude, and the flags that they inherit.
+
+    The states are checked and repaired first, or a bad one would give wrong angles and no flag.
+    """
+    preceding = run.preceding if run.preceding and run.preceding.records.dtype != ATTITUDE else None
+    window = Window(replace(run, preceding=preceding), settings)
+    window.check_ranges_and_limits()
+    mended = window.repair(window.flag_gaps()).records
+    states = picked(mended, np.searchsorted(mended["time"], run.current.times))
+    then = motion.shifted(motion.states_of(states), time - states["time"], motion.pole(time[0]))
+    to_orbit = rotations.inverse(rotations.orbital_frame(then[:3], then[3:]))
+    body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)
+    untested = states["flags"] & bits(Flag.QA_FAILED)
+    wrong = (states["flags"] & bits(Flag.OUT_OF_BOUNDS)) != 0
+    return rotations.axes_of(body.T), untested | wrong * UNTRUE
+
+
+def _add_rates(records: Records, run: Run, p: EdosParameters, log: RunLog) -> None:
+    packets, layout, nominal = run.current.records, run.craft.packet.attitude, run.craft.orbit.rate
+    lacking = layout.frame == "orbital"
+    if layout.rates:
+        records["rates"] = packets["rates"]
+        pitch_rate = float(
+            np.partition(packets["rates"][:, 1], len(packets) // 2)[len(packets) // 2]
+        )
+        lacking = abs(pitch_rate) < abs(pitch_rate - nominal)
+        lacking = p.add_orbital_rate == "always" or (p.add_orbital_rate == "auto" and lacking)
+        if lacking:
+            log.add("DPREP_N_NOTICE", "Adding the orbital rate to the packets' rates")
+    elif (sound := (records["flags"] & bits(Flag.DYNAMICS_FAILED)) == 0).any():
+        q = rotations.quaternions_of(packets["axes"]) if lacking else packets["quaternion"]
+        records["rates"][sound] = body_rates.differenced(
+            records["time"][sound], rotations.unit(q[sound].T)
+        ).T
+    if lacking:
+        position, velocity = packets["position"], packets["velocity"]
+        sound = (range_flags(magnitude(position), p.radius_min, p.radius_max) == 0) & (
+            range_flags(magnitude(velocity), p.speed_min, p.speed_max) == 0
+        )
+        rate = np.where(sound, _orbital_rate(position.T, velocity.T), nominal)
+        body = rotations.from_euler(records["euler"].T, EULER_ORDER)
+        records["rates"] += body_rates.frame_turning(body, rate).T
+
+
+def _orbital_rate(position: Floats, velocity: Floats) -> Floats:
+    """The turning of the orbital frame about its y axis."""
     momentum = rotations.cross(position, velocity)
-    radius, speed = (np.sqrt(rotations.dot(v, v)) for v in (position, velocity))
-    sound = (range_flags(radius, p.radius_min, p.radius_max) == 0) & (
-        range_flags(speed, p.speed_min, p.speed_max) == 0
-    )
-    turning = np.zeros_like(position)
-    rate = -np.sqrt(rotations.dot(momentum, momentum)) / np.where(sound, radius, 1) ** 2
-    turning[1] = np.where(sound, rate, terra.ORBITAL_RATE)
-    to_body = rotations.inverse(rotations.from_euler(euler.T, terra.EULER_ORDER))
-    return rotations.rotate(to_body, turning).T
+    radius = np.sqrt(rotations.dot(position, position))
+    rate: Floats = -np.sqrt(rotations.dot(momentum, momentum)) / radius**2
+    return rate
 
 
-def _against_orbit(raw: Records, ephemeris: Sequence[Input], mask: int) -> tuple[Floats, Mask]:
-    """Roll, pitch and yaw of inertial quaternions, and where the ephemeris allows them."""
+def _against_orbit(
+    raw: Records, ephemeris: Sequence[Input], mask: int
+) -> tuple[Floats, Floats, Mask]:
+    """Roll, pitch and yaw of quaternions, their inertial rates, and where the ephemeris allows."""
     states = joined([product.records for product in ephemeris]) if ephemeris else raw[:0]
     if len(states):
         states = picked(states, (states["flags"] & (BAD | np.uint32(mask))) == 0)
     if len(states) < 2:
-        return np.zeros((len(raw), 3)), np.zeros(len(raw), bool)
-    frames, known = EphemerisTable(states).steady_frames(raw["time"])
-    body = rotations.multiply(rotations.inverse(frames), raw["quaternion"].T)
-    return rotations.to_euler(body, terra.EULER_ORDER)[_AXES_OF_EULER].T, known
+        return np.zeros((len(raw), 3)), raw["rates"], np.zeros(len(raw), bool)
+    position, velocity, known = EphemerisTable(states).steady_states(raw["time"])
+    q, local = raw["quaternion"].T, raw["frame"] == Against.LVLH
+    body = rotations.multiply(rotations.inverse(rotations.orbital_frame(position, velocity)), q)
+    rates = raw["rates"]
+    if local.any():
+        body = np.where(local, q, body)
+        rates = (
+            rates + (local * body_rates.frame_turning(body, _orbital_rate(position, velocity))).T
+        )
+    return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, known
 
 
 def _finish(
@@ -101,22 +187,26 @@ def _finish(
     more_urs: tuple[str, ...],
     p: AttitudeParameters,
     log: RunLog,
+    span: Span,
 ) -> Product:
-    times, before, after = records["time"], run.preceding, run.following
+    """`span` is the run's, moved by as much as attitude leads the ephemeris of its packets."""
+    times = records["time"]
     code = "DPREP_E_L0_OVERLAP" if stream is Stream.EDOS_ATTITUDE else "DPREP_E_FDD_DATA_ERROR"
-    if before:
-        consistency.check_no_overlap(before.times, times, code, before.urs[0])
-    if after:
-        consistency.check_no_overlap(times, after.times, code, after.urs[0])
-    seams = (
-        gaps.Seam(one.times[edge]) if one else None for one, edge in ((before, -1), (after, 0))
-    )
-    found = gaps.find(times, run.span, p.attitude_cadence, *seams)
+    before = after = None
+    if run.preceding:
+        earlier = _attitude_times(run.preceding.records)[0]
+        consistency.check_no_overlap(earlier, times, code, run.preceding.urs[0])
+        before = gaps.Seam(earlier[-1])
+    if run.following:
+        later = _attitude_times(run.following.records)[0]
+        consistency.check_no_overlap(times, later, code, run.following.urs[0])
+        after = gaps.Seam(later[0])
+    found = gaps.find(times, span, p.attitude_cadence, before, after)
     records["flags"] = with_summary_bits(records["flags"] | found.flags())
     log_findings(records, "Attitude", log)
-    if p.euler_order != terra.EULER_ORDER:
+    if p.euler_order != EULER_ORDER:
         with np.errstate(invalid="ignore"):
-            body = rotations.from_euler(records["euler"].T, terra.EULER_ORDER)
+            body = rotations.from_euler(records["euler"].T, EULER_ORDER)
             records["euler"] = rotations.to_euler(body, p.euler_order).T
 
     summary = summarise(records, found, run.nominal_seconds(p), p.interval_seconds)

@@ -1,87 +1,60 @@
 """An ephemeris granule from EDOS or FDD data: check, analyse, repair, count orbits, summarise.
 
-FDD's records get no limit analysis or repair. The neighbours go through the same steps as the
-segment itself, so two granules always agree about the boundary between them.
+FDD's records get no limit analysis or repair.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dprep.flags import BAD, Flag, bits, with_summary_bits
+from dprep.flags import BAD
 from dprep.formats.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
-from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
-from dprep.quality import consistency, gaps, repair, spikes, suspects
-from dprep.quality.limits import range_flags
+from dprep.pge.run import Product, Run, header_for, log_start, log_verdict
+from dprep.pge.window import Mended, Window, good_of
+from dprep.quality import consistency, findings
+from dprep.quality.findings import Finding
+from dprep.quality.gaps import Gaps
 from dprep.quality.summary import log_findings, summarise
-from dprep.records import EPHEMERIS, Mask, Records, ephemeris_records, joined, magnitude, picked
+from dprep.records import Records
 from dprep.runlog import RunLog
-from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
-from dprep.terra import Pge, Stream
+from dprep.streams import Pge, Stream
 
 _ADJACENT_SECONDS = 7202
 
 
 def make(run: Run, origin: Anchor | Reference, settings: Settings, log: RunLog) -> Product:
-    edos = run.current.pge is Pge.EDOS
-    p = _parameters(run.current, settings)
     log_start(run, Stream.EPHEMERIS, log)
-    _check_overlaps(run)
+    check_overlaps(run)
+    window = Window(run, settings)  # with the dynamics check done
+    window.check_ranges_and_limits()
+    gaps = window.flag_gaps()
+    mended = window.repair(gaps)
+    found = _report(run, window, mended, log)
 
-    before = _excerpt(run.preceding, -1, settings)
-    after = _excerpt(run.following, 0, settings)
-    records = joined([before, _states(run.current.records, settings), after])
-    own = slice(len(before), len(records) - len(after))
-    from_edos = np.repeat(
-        [bool(one and one.pge is Pge.EDOS) for one in (run.preceding, run.current, run.following)],
-        [len(before), own.stop - own.start, len(after)],
+    p, edos, granule = window.parameters(run.current), run.current.pge is Pge.EDOS, mended.granule
+    orbits, has_nodes = _count_orbits(run, window, mended, origin, log)
+    summary = replace(
+        summarise(granule, mended.gaps, run.nominal_seconds(p), p.interval_seconds),
+        no_nodes=not has_nodes,
+        break_metres=max((round(one.metres) for one in window.breaks), default=None),
     )
-    original = from_edos & ((records["flags"] & bits(Flag.REPAIRED)) == 0)
-    _analyse(records, original, from_edos, settings)
-
-    seams = _seam(run, run.preceding, -1, settings), _seam(run, run.following, 0, settings)
-    found = gaps.find(run.current.times, run.span, p.ephemeris_cadence, *seams)
-    records["flags"][own] |= found.flags()
-    log_findings(records[own], "Ephemeris", log)
-    bad = np.count_nonzero(records["flags"][own] & BAD)
-
-    mended = repair.repair(records, original, settings.edos)
-    filled = np.concatenate([[False], mended.filled, [False]])[own.start : own.stop + 1]
-    found = replace(found, lacking=np.where(filled, 0, found.lacking))
-    # Records that fill a gap across a boundary go to the granule after it.
-    bounds = [before["time"][-1] if len(before) else -np.inf, run.current.times[-1]]
-    first, last = np.searchsorted(mended.records["time"], bounds, side="right")
-    granule = mended.records[first:last]
-    granule["flags"] = with_summary_bits(granule["flags"])
-    if edos:
-        _log_repairs(granule, len(granule) - len(run.current.records), int(bad), found, log)
-
-    good = _good(granule)
-    measured = nodes.measure(_good(mended.records), p.interval_seconds)
-    orbits = _count_orbits(run, granule, good, measured, origin, p, log)
-    inside = (measured["time"] >= run.span.start) & (measured["time"] < run.span.end)
-    summary = summarise(granule, found, run.nominal_seconds(p), p.interval_seconds)
-    summary = replace(summary, no_nodes=not inside.any())
-
     header = header_for(EPHEMERIS_HEADER, granule, run, summary, p)
-    _describe_orbit(header, orbits, run.current.elements or elements.averaged(good), log)
+    _describe_orbit(
+        header, orbits, run.current.elements or elements.averaged(good_of(granule)), log
+    )
     header["fddReplacement"] = not edos
     asks = bool(summary.faults) and not (edos and settings.edos.ignore_request)
     product = Product(
-        Stream.EPHEMERIS, Granule(header, run.urs, granule, orbits.records), summary, asks
+        Stream.EPHEMERIS, Granule(header, run.urs, granule, orbits.records), summary, asks, found
     )
     log_verdict(product, run.span, log)
     return product
 
 
-def _parameters(one: Input, settings: Settings) -> EphemerisParameters:
-    return settings.edos if one.pge is Pge.EDOS else settings.fdd_ephemeris
-
-
-def _check_overlaps(run: Run) -> None:
+def check_overlaps(run: Run) -> None:
     edos, times = run.current.pge is Pge.EDOS, run.current.times
     if run.preceding:
         code = "DPREP_E_L0_OVERLAP" if edos else "DPREP_E_OVERLAP_EPHEM_TIMELINE"
@@ -93,62 +66,22 @@ def _check_overlaps(run: Run) -> None:
         consistency.check_no_overlap(times, run.following.times, code, run.following.urs[0])
 
 
-def _states(records: Records, settings: Settings) -> Records:
-    """As ephemeris records; those from packets are flagged for safe mode."""
-    if records.dtype == EPHEMERIS:
-        return records
-    states = ephemeris_records(records["time"], records["position"], records["velocity"])
-    states["flags"][records["flags"] & settings.edos.safe_mode_mask != 0] = Flag.SAFE_MODE
-    return states
+def _report(run: Run, window: Window, mended: Mended, log: RunLog) -> tuple[Finding, ...]:
+    """Log what the checks found and what repair did about it."""
+    own = window.records[window.own]
+    log_findings(own, "Ephemeris", log)
+    found = [*map(findings.of_break, window.breaks[: findings.MOST])]
+    found += findings.of_runs(window.records, window.own, mended.records)
+    found.sort(key=lambda one: one.start)
+    for one in found:
+        log.add("DPREP_W_BAD_DATA_FIT", str(one))
+    if run.current.pge is Pge.EDOS:
+        bad = int(np.count_nonzero(own["flags"] & BAD))
+        _log_repairs(mended.granule, len(mended.granule) - len(own), bad, mended.gaps, log)
+    return tuple(found)
 
 
-def _excerpt(neighbour: Input | None, edge: int, settings: Settings) -> Records:
-    """What matters of a neighbour: the records near our boundary and near its nodes."""
-    if neighbour is None:
-        return np.zeros(0, EPHEMERIS)
-    records, p = neighbour.records, settings.edos
-    # As far as one record's fate can depend on another: a repair, a window and a burst.
-    reach = p.ephemeris_long_gap + 2 * repair.SIDE + p.window_max // 2 + suspects.LONGEST_BURST
-    wanted = np.zeros(len(records), bool)
-    wanted[slice(-2 * reach, None) if edge else slice(2 * reach)] = True
-    coarse = max(reach // 4, 1)
-    for at in (nodes.sign_changes(records[::coarse]) * coarse).tolist():
-        wanted[max(at - reach, 0) : at + coarse + reach] = True
-    wanted[slice(coarse + reach) if edge else slice(-coarse - reach, None)] = True
-    return _states(picked(records, wanted), settings)
-
-
-def _analyse(records: Records, original: Mask, from_edos: Mask, settings: Settings) -> None:
-    """Set the range, limit and failure-of-QA flags."""
-    sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
-    flags = records["flags"].copy()
-    for p, these in ((settings.edos, from_edos), (settings.fdd_ephemeris, ~from_edos)):
-        if these.any():
-            flags |= these * (
-                range_flags(sizes[0], p.radius_min, p.radius_max)
-                | range_flags(sizes[1], p.speed_min, p.speed_max)
-            )
-    tested = np.flatnonzero(original & ((flags & BAD) == 0))
-    times = records["time"][tested]
-    flags[tested] |= spikes.analyse(times, sizes.take(tested, 1), settings.edos).flags
-    records["flags"] = flags
-
-
-def _seam(run: Run, neighbour: Input | None, edge: int, settings: Settings) -> gaps.Seam | None:
-    if neighbour is None:
-        return None
-    if neighbour.pge is run.current.pge:
-        return gaps.Seam(neighbour.times[edge])
-    allowance = settings.edos.interval_seconds + settings.fdd_ephemeris.interval_seconds
-    return gaps.Seam(neighbour.times[edge], settings.edos.ephemeris_cadence, allowance)
-
-
-def _good(records: Records) -> Records:
-    good = (records["flags"] & BAD) == 0
-    return records if good.all() else picked(records, good)
-
-
-def _log_repairs(granule: Records, filled: int, bad: int, found: gaps.Gaps, log: RunLog) -> None:
+def _log_repairs(granule: Records, filled: int, bad: int, found: Gaps, log: RunLog) -> None:
     left = int(np.count_nonzero(granule["flags"] & BAD))
     if filled and bad > left:
         log.add("DPREP_M_DATA_FILLED_REPAIRED", f"Filled {filled} records, repaired {bad - left}")
@@ -163,14 +96,17 @@ def _log_repairs(granule: Records, filled: int, bad: int, found: gaps.Gaps, log:
 
 
 def _count_orbits(
-    run: Run,
-    granule: Records,
-    good: Records,
-    measured: Records,
-    origin: Anchor | Reference,
-    p: EphemerisParameters,
-    log: RunLog,
-) -> Orbits:
+    run: Run, window: Window, mended: Mended, origin: Anchor | Reference, log: RunLog
+) -> tuple[Orbits, bool]:
+    """The granule's orbits, and whether any node was measured in it."""
+    p, good, own = window.parameters(run.current), good_of(mended.records), good_of(mended.granule)
+    first, last = run.current.times[[0, -1]]
+    for one in window.breaks:  # what lies beyond a break at a seam is not our orbit
+        if one.before < first:
+            good = good[np.searchsorted(good["time"], one.after) :]
+        if one.after > last:
+            good = good[: np.searchsorted(good["time"], one.before, "right")]
+    measured = nodes.measure(good, p.interval_seconds)
     limits = p.period_min, p.period_max
     near = measured["time"] > run.span.start - _ADJACENT_SECONDS
     known = numbering.revolution(measured[near], limits)
@@ -181,7 +117,13 @@ def _count_orbits(
             known = run.preceding.revolution or numbering.revolution(measured[~near], limits)
         whence = "the preceding granule" if known else "the orbital elements"
         log.add("DPREP_W_USING_DEFAULT_ORBIT", f"Taking the period from {whence}")
-    return numbering.count(granule, good, measured[near], known, origin, log)
+    orbits = numbering.count(mended.granule, own, measured[near], known, origin, log)
+    if run.preceding and run.preceding.times[-1] > run.span.start - _ADJACENT_SECONDS:
+        numbering.share(orbits.records[:1], measured, good, run.span.start)
+    if run.following:
+        numbering.share(orbits.records[-1:], measured, good, run.span.end)
+    inside = (measured["time"] >= run.span.start) & (measured["time"] < run.span.end)
+    return orbits, bool(inside.any())
 
 
 def _describe_orbit(

@@ -1,20 +1,23 @@
 """What a PGE is given and what it gives back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dprep import terra
 from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_HEADER, EPHEMERIS_QA_IDS, Granule
 from dprep.orbit import frames
 from dprep.orbit.elements import Elements
+from dprep.quality import dynamics
+from dprep.quality.findings import Finding
 from dprep.quality.summary import Summary
 from dprep.records import Records
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import Parameters
-from dprep.terra import Pge, Stream
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge, Stream
 from dprep.timescale import iso
 
 
@@ -27,6 +30,12 @@ class Input:
     urs: tuple[str, ...]
     elements: Elements | None = None  # from an EPHEM header
     revolution: tuple[float, float] | None = None  # a product's period and propagation
+    warnings: tuple[str, ...] = ()  # from decoding
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Worked out once, though a segment is read three times: as itself and as a neighbour."""
+        return dynamics.is_smooth(self.records)
 
     @property
     def times(self) -> Records:
@@ -35,6 +44,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Run:
+    craft: Spacecraft
     span: Span
     current: Input
     preceding: Input | None = None  # perhaps days earlier
@@ -61,6 +71,7 @@ class Product:
     granule: Granule
     summary: Summary
     replace: bool  # whether it asks for replacement data
+    findings: tuple[Finding, ...] = ()
 
 
 def profile_of(has_preceding: bool, has_following: bool) -> int:
@@ -73,7 +84,7 @@ def header_for(
     """A header with the fields that ephemeris and attitude share."""
     first, last = records["time"][[0, -1]]
     header = np.zeros((), kind)
-    header["spacecraftId"] = terra.SPACECRAFT
+    header["spacecraftId"] = run.craft.toolkit_id
     header["asciiTimeRange"] = f"{iso(first)} - {iso(last)}"
     header["source"], header["version"] = run.current.pge.source, parameters.pge_version[:7]
     header["startTime"], header["endTime"] = first, last
@@ -88,6 +99,9 @@ def header_for(
 def log_start(run: Run, stream: Stream, log: RunLog) -> None:
     log.add("DPREP_M_PROCESS_TIMES", f"{stream.label}, {run.span}, profile {run.profile}")
     log.add("DPREP_N_NOTICE", f"Inputs: {', '.join(run.urs)}")
+    for warning in run.current.warnings:
+        code = "DPREP_W_L0_FILE_WARNING" if run.current.pge is Pge.EDOS else "DPREP_W_BAD_DATA_FIT"
+        log.add(code, warning)
     for lack in frames.tables_lacking(run.span.end):
         log.add("DPREP_N_NOTICE", f"Warning: {lack}; update astropy-iers-data")
 

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 from dprep.archive.deliveries import Delivery, Piece
@@ -10,14 +9,7 @@ from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Order
 from dprep.planning.counting import Count
 from dprep.planning.sources import streams_fed
-from dprep.terra import Stream
-
-
-@dataclass(slots=True)
-class Entry:
-    ledger: Ledger
-    pieces: tuple[Piece, ...] = ()
-    count: Count | None = None
+from dprep.streams import Stream
 
 
 class Catalogue(Protocol):
@@ -25,7 +17,14 @@ class Catalogue(Protocol):
     def orders(self) -> Sequence[Order]:
         """Oldest first."""
 
-    def entry(self, segment: int) -> Entry: ...
+    def pieces(self, segment: int) -> tuple[Piece, ...]:
+        """Of every delivery, in use or not."""
+
+    def ledger(self, segment: int) -> Ledger: ...
+
+    def count(self, segment: int) -> Count | None: ...
+
+    def set_count(self, segment: int, count: Count | None) -> None: ...
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         """The nearest other received segment, earlier (-1) or later (+1)."""
@@ -34,19 +33,33 @@ class Catalogue(Protocol):
 class MemoryCatalogue:
     def __init__(self) -> None:
         self.orders: list[Order] = []
-        self.entries: dict[int, Entry] = {}
         self.received: dict[Stream, list[int]] = {stream: [] for stream in Stream}
+        self.ledgers: dict[int, Ledger] = {}
+        self._pieces: dict[int, tuple[Piece, ...]] = {}
+        self._counts: dict[int, Count | None] = {}
+
+    @property
+    def segments(self) -> list[int]:
+        return sorted({*self._pieces, *self.ledgers})
 
     def add(self, delivery: Delivery) -> None:
         for piece in delivery.pieces:
-            entry = self.entries.setdefault(piece.segment, Entry(Ledger(piece.segment)))
-            known = {stream for earlier in entry.pieces for stream in streams_fed(earlier)}
-            entry.pieces += (piece,)
-            for stream in set(streams_fed(piece)) - known:
+            earlier = self.pieces(piece.segment)
+            self._pieces[piece.segment] = (*earlier, piece)
+            for stream in set(streams_fed(piece)).difference(*map(streams_fed, earlier)):
                 insort(self.received[stream], piece.segment)
 
-    def entry(self, segment: int) -> Entry:
-        return self.entries.get(segment) or Entry(Ledger(segment))
+    def pieces(self, segment: int) -> tuple[Piece, ...]:
+        return self._pieces.get(segment, ())
+
+    def ledger(self, segment: int) -> Ledger:
+        return self.ledgers.get(segment) or Ledger(segment)
+
+    def count(self, segment: int) -> Count | None:
+        return self._counts.get(segment)
+
+    def set_count(self, segment: int, count: Count | None) -> None:
+        self._counts[segment] = count
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         received = self.received[stream]

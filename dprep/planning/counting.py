@@ -7,6 +7,8 @@ from dprep import segments
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.orbit.phase import Phase
 
+_ASTRAY = 0.05  # of an orbit: a phase this far from the running one is not our spacecraft's
+
 
 @dataclass(frozen=True, slots=True)
 class Count:
@@ -63,4 +65,7 @@ def _carried(origin: Anchor | Reference, phase: Phase | None) -> Anchor | Refere
         return origin
     if isinstance(origin, Anchor):
         return Reference(origin.number - phase.orbits_until(origin.tai93), phase)
+    turns = (phase.ascending[0] - origin.phase.ascending[0]) / origin.phase.period
+    if abs(turns) < 15 and abs(turns - round(turns)) > _ASTRAY:
+        return origin  # for up to a day: restated on a wrong file, the count could slip by one
     return Reference(origin.number_of(phase.ascending[0]), phase)

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache
+from functools import lru_cache, partial
 
+from dprep.archive import orders
+from dprep.archive.deliveries import Piece
 from dprep.archive.ledger import Slot
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
+from dprep.planning.replacements import Judge
 from dprep.planning.rules import Decision, Halt, Recipe, Situation, Supply, Wait, decide
 from dprep.planning.sources import Source
 from dprep.settings.station import Settings
-from dprep.terra import Pge, Stream
+from dprep.streams import Pge, Stream
 
 # EDOS attitude never asks for replacement.
 STREAMS_WITH_HOLES = (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
@@ -46,7 +49,22 @@ class Planner:
     def __init__(self, catalogue: Catalogue, settings: Settings, now: float) -> None:
         self.catalogue, self.settings, self.now = catalogue, settings, now
         self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
-        self.source = lru_cache(maxsize=256)(self._source)
+        self._withdrawn = orders.withdrawn(catalogue.orders)
+        self._orders = [one for one in catalogue.orders if one.kind in ("release", "reprocess")]
+        self.source = lru_cache(maxsize=512)(self._source)
+        self.refusals = lru_cache(maxsize=256)(self._refusals)
+
+    def pieces(self, segment: int) -> tuple[Piece, ...]:
+        """Those that the operator has not withdrawn."""
+        pieces = self.catalogue.pieces(segment)
+        return tuple(one for one in pieces if one.origin.sha256 not in self._withdrawn)
+
+    def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
+        """The nearest other segment with an input in use, earlier (-1) or later (+1)."""
+        at = self.catalogue.nearest(stream, segment, direction)
+        while at is not None and not self.source(stream, at):
+            at = self.catalogue.nearest(stream, at, direction)
+        return at
 
     def recount(self, pending: list[int]) -> Iterator[int]:
         """Bring orbit counts up to date from the `pending` segments outwards, yielding each that
@@ -60,21 +78,20 @@ class Planner:
 
     def recount_one(self, segment: int) -> bool:
         """Work out one count from its neighbours' as they stand. True if it changes."""
-        own, entry = self.source(Stream.EPHEMERIS, segment), self.catalogue.entry(segment)
-        earlier, later = (
-            None if at is None else (at, self.catalogue.entry(at).count)
-            for at in self._sides(segment)
-        )
-        old, reach = entry.count, self.settings.station.reach
-        entry.count = (
-            counting.count(segment, own.phase, self._anchors, earlier, later, reach)
-            if own
-            else None
-        )
-        return entry.count != old
+        own, count = self.source(Stream.EPHEMERIS, segment), None
+        if own:
+            earlier, later = (
+                None if at is None else (at, self.catalogue.count(at))
+                for at in self._sides(segment)
+            )
+            reach = self.settings.station.reach
+            count = counting.count(segment, own.phase, self._anchors, earlier, later, reach)
+        if changed := count != self.catalogue.count(segment):
+            self.catalogue.set_count(segment, count)
+        return changed
 
     def _sides(self, segment: int) -> list[int | None]:
-        return [self.catalogue.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
+        return [self.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
 
     def decision(self, stream: Stream, segment: int) -> Decision | None:
         """None where the stream has nothing to make."""
@@ -85,8 +102,11 @@ class Planner:
             edos.make_ephemeris if stream is Stream.EPHEMERIS else edos.make_attitude
         ):
             return None
-        entry, following = self.catalogue.entry(segment), self.source(stream, segment + 1)
-        earlier = self.catalogue.nearest(stream, segment, -1)
+        slot, following = (
+            self.catalogue.ledger(segment).slot(stream),
+            self.source(stream, segment + 1),
+        )
+        earlier = self.nearest(stream, segment, -1)
         preceding = None
         if earlier is not None and segment - earlier <= self.settings.station.reach:
             preceding = self.source(stream, earlier)
@@ -95,10 +115,10 @@ class Planner:
             own,
             preceding,
             following,
-            entry.count,
+            self.catalogue.count(segment),
             needs_count=own.pge is Pge.FDD_EPHEMERIS
             or (own.pge is Pge.EDOS and edos.make_ephemeris),
-            wait_over=entry.ledger.slot(stream).pge is own.pge or self._released(stream, own),
+            wait_over=slot.pge is own.pge or self._released(stream, own),
             following_is_poor=own.pge is Pge.FDD_EPHEMERIS and self._is_poor_edos(following),
             redo=self._latest("reprocess", stream, segment),
             ephemeris=tuple(map(self._supply, range(segment - 1, segment + 2)))
@@ -109,7 +129,7 @@ class Planner:
 
     def due(self, segment: int) -> list[Recipe]:
         """The recipes of a segment that have yet to be tried."""
-        ledger = self.catalogue.entry(segment).ledger
+        ledger = self.catalogue.ledger(segment)
         decisions = (self.decision(stream, segment) for stream in Stream)
         return [
             recipe
@@ -122,41 +142,54 @@ class Planner:
         return sorted(set(self.recount(list(received))))
 
     def orphans(self, segment: int) -> list[Stream]:
-        """Streams whose product has lost its input, because the delivery was withdrawn."""
-        slots = self.catalogue.entry(segment).ledger.slots
+        """Streams whose product has lost its input, as that was withdrawn or refused."""
+        slots = self.catalogue.ledger(segment).slots
         return [s for s, slot in slots.items() if slot.pge and not self.source(s, segment)]
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
         later = self.source(stream, segment) if stream in STREAMS_WITH_HOLES else None
-        earlier = self.catalogue.nearest(stream, segment, -1) if later else None
+        earlier = self.nearest(stream, segment, -1) if later else None
         before = None if earlier is None or earlier == segment - 1 else self.source(stream, earlier)
         if later is None or before is None:
             return None
         # If the earlier side came last, the hole is as new as it is.
-        newest = max(later, before, key=lambda source: source.arrived)
+        newest = max(later, before, key=lambda source: source.ordinal)
         due = newest.arrived + self.settings.station.wait_seconds
-        released = self._latest("release", stream, segment) >= newest.arrived > 0
+        released = self._latest("release", stream, segment) >= newest.ordinal > 0
         return Hole(stream, before.segment + 1, segment - 1, 0.0 if released else due)
 
     def _source(self, stream: Stream, segment: int) -> Source | None:
-        return sources.select(stream, self.catalogue.entry(segment).pieces, self.settings)
+        pieces = self.pieces(segment)
+        if stream is Stream.EPHEMERIS and (refused := [one for one, _ in self.refusals(segment)]):
+            pieces = tuple(one for one in pieces if one not in refused)
+        return sources.select(stream, pieces, self.settings)
+
+    def _refusals(self, segment: int) -> list[tuple[Piece, str]]:
+        """The replacement ephemeris of a segment that EDOS's contradicts, each with the reason."""
+        offered = [one for one in self.pieces(segment) if one.pge is Pge.FDD_EPHEMERIS]
+        if not (offered and self.settings.fdd_ephemeris.dynamics_check):
+            return []
+        judge = Judge(
+            self.pieces, partial(self.nearest, Stream.EDOS_ATTITUDE), self.settings.station.reach
+        )
+        return [(one, why) for one in offered if (why := judge.refusal(one))]
 
     def _is_poor_edos(self, source: Source | None) -> bool:
         cadence = self.settings.edos.ephemeris_cadence
         return source is not None and source.pge is Pge.EDOS and source.shortfall(cadence)[1]
 
     def _released(self, stream: Stream, source: Source) -> bool:
-        return self._latest("release", stream, source.segment) > source.arrived
+        return self._latest("release", stream, source.segment) > source.ordinal
 
     def _latest(self, kind: str, stream: Stream, segment: int) -> float:
-        orders = self.catalogue.orders
-        return max(
-            (o.given for o in orders if o.kind == kind and o.covers(stream, segment)), default=0.0
+        given = (
+            one.given for one in self._orders if one.kind == kind and one.covers(stream, segment)
         )
+        return max(given, default=0.0)
 
     def _supply(self, segment: int) -> tuple[int, Supply, str]:
         decision = self.decision(Stream.EPHEMERIS, segment)
-        slot = self.catalogue.entry(segment).ledger.slot(Stream.EPHEMERIS)
+        slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
         supply = Supply.ABSENT if decision is None else Supply.HELD
         if isinstance(decision, Recipe):
             supply = Supply.SETTLED if decision.fingerprint == slot.fingerprint else Supply.DUE

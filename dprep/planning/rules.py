@@ -8,7 +8,7 @@ from dprep import segments
 from dprep.planning.counting import Count
 from dprep.planning.sources import Source
 from dprep.stored import sha256
-from dprep.terra import Pge, Stream
+from dprep.streams import Pge, Stream
 
 ORBIT_NUMBER = "an orbit number"  # among the reasons of a wait
 

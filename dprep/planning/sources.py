@@ -10,7 +10,8 @@ from dprep.formats.delivery import Form
 from dprep.orbit.phase import Phase
 from dprep.segments import Cadence
 from dprep.settings.station import Settings
-from dprep.terra import Pge, Stream
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge, Stream
 
 
 @dataclass(frozen=True)
@@ -22,15 +23,15 @@ class Source:
     pieces: tuple[Piece, ...]
     overruled: tuple[tuple[Extent, ...], ...]  # for each piece, the spans that later ones take
     arrived: float  # when the first of this kind came
+    ordinal: float  # the same by the counter that also orders an operator's decisions
 
     @property
     def key(self) -> str:
         """Equal keys mean equal records."""
         return f"{self.segment}:" + "+".join(piece.origin.sha256[:24] for piece in self.pieces)
 
-    @property
-    def urs(self) -> tuple[str, ...]:
-        return tuple(self.pge.ur(piece.origin.name) for piece in reversed(self.pieces))
+    def urs(self, craft: Spacecraft) -> tuple[str, ...]:
+        return tuple(craft.ur(self.pge, piece.origin.name) for piece in reversed(self.pieces))
 
     @property
     def phase(self) -> Phase | None:
@@ -63,7 +64,8 @@ class Source:
 
 
 def joined(pge: Pge, pieces: Iterable[Piece]) -> Source | None:
-    """Where spans overlap, the later delivery takes its whole span, gaps included."""
+    """Where spans overlap, the later delivery takes its whole span in the segment, gaps
+    included."""
     ranked = sorted((p for p in pieces if p.pge is pge), key=lambda p: p.origin.rank)
     if not ranked:
         return None
@@ -75,9 +77,11 @@ def joined(pge: Pge, pieces: Iterable[Piece]) -> Source | None:
             kept.insert(0, piece)
             overruled.insert(0, taken)
             margin = min(piece.step, 1.024) / 2
-            taken += ((piece.covers[0] - margin, piece.covers[1] + margin),)
+            taken += ((piece.runs[0][0] - margin, piece.runs[-1][1] + margin),)
     arrived = min(piece.origin.arrived for piece in ranked)
-    return Source(ranked[0].segment, pge, tuple(kept), tuple(overruled), arrived)
+    return Source(
+        ranked[0].segment, pge, tuple(kept), tuple(overruled), arrived, ranked[0].origin.rank[0]
+    )
 
 
 def streams_fed(piece: Piece) -> list[Stream]:

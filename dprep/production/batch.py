@@ -1,33 +1,35 @@
 """`dprep process`: the production rules on a set of files, with every wait already over."""
 
 import math
-import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from dprep import durable, segments
 from dprep.archive import orders, products
-from dprep.archive.deliveries import Delivery, Origin
-from dprep.errors import DprepError, Status, blaming, printable
-from dprep.formats import construction, delivery
-from dprep.formats.construction import ConstructionRecord
-from dprep.formats.delivery import Form
+from dprep.archive.ledger import Ledger
+from dprep.archive.products import Archive
+from dprep.archive.recovery import ledger_of
+from dprep.errors import DprepError, Status, printable
 from dprep.formats.tle import Tle, anchor_from
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Hole, Planner, State, state_of
+from dprep.planning.replacements import refusal_of
 from dprep.planning.rules import Recipe
-from dprep.production import allocator, datasets, parallel
+from dprep.production import allocator, given_files, parallel
 from dprep.production.inputs import RawInputs
-from dprep.production.job import Runner
+from dprep.production.job import Runner, without_orphans
 from dprep.production.parallel import Mapper
-from dprep.production.survey import survey
 from dprep.settings.station import Settings
-from dprep.stored import sha256
-from dprep.terra import Pge, Stream
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.stored import Damaged
+from dprep.streams import Pge, Stream
 
 Progress = Callable[[str, int, int], None]
 _PRIVATE = ".dprep"
@@ -74,113 +76,66 @@ def process(
     jobs: int = 1,
     progress: Progress = lambda stage, done, total: None,
 ) -> Report:
-    report, catalogue = Report(), MemoryCatalogue()
-    files = [file for path in paths for file in _files(path, out)]
+    files = [file for path in paths for file in given_files.under(path, out)]
     if not files:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
-    with _runner(out, settings, jobs) as each:
-        found = []
-        for result in each(_read, enumerate(files), len(files)):
-            found.append(result)
-            progress("Reading", len(found), len(files))
-        for one in _sound_deliveries(files, found, report, settings):
-            catalogue.add(one)
-        del found
+    files, faults = given_files.check_manifests(files)
+    report = Report(rejected=faults)
+    with _holding(out, settings) as runner, parallel.mapper(jobs, runner) as each:
+        catalogue = _read(files, each, settings, report, progress)
         _anchor(catalogue, initial, tles, settings, report)
         planner = Planner(catalogue, settings, math.inf)
-        changed = planner.recount_all(catalogue.received[Stream.EPHEMERIS])
-        counts = (catalogue.entry(segment).count for segment in changed)
+        counts = map(catalogue.count, planner.recount_all(catalogue.received[Stream.EPHEMERIS]))
         report.notes += [count.warning for count in counts if count and count.warning]
-        _produce_all(planner, catalogue, each, report, progress)
+        _produce_all(runner, planner, catalogue, each, report, progress)
     report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
     if not (report.rows or report.rejected):
         report.notes.append("DPREP_W_NO_OUTPUT_GEN: the settings ask for no product")
     return report
 
 
-def _files(path: Path, out: Path) -> Iterator[Path]:
-    if not path.is_dir():
-        if path.suffix.upper() != ".XFR":
-            yield path
-        return
-    for name in sorted(os.listdir(path)):
-        inner = path / name
-        if not name.startswith(".") and inner.resolve() != out.resolve():
-            yield from () if inner.is_symlink() and inner.is_dir() else _files(inner, out)
-
-
-_shop: Runner  # set before any worker is forked
-
-
 @contextmanager
-def _runner(out: Path, settings: Settings, jobs: int) -> Iterator[Mapper]:
-    """Hold the output folder, and yield a `map` that runs on `jobs` processes."""
-    global _shop
+def _holding(out: Path, settings: Settings) -> Iterator[Runner]:
+    """Hold the output folder, and finish what a killed run left in it."""
     allocator.keep_freed_memory()
-    private = out / _PRIVATE
-    _shop = Runner(RawInputs(Path(), private / "cache", settings), out_archive(out), settings)
+    private, archive = out / _PRIVATE, out_archive(out)
     with durable.locked(private / "lock", "another run is writing here"):
-        for staging in _shop.archive.staging_folders():
-            products.clear(_shop.archive.take_over(products.segment_of(staging), [staging]))
+        _check_spacecraft(archive, settings.craft)
+        for staging in archive.staging_folders():
+            products.clear(archive.take_over(products.segment_of(staging), [staging]))
         try:
-            with parallel.mapper(jobs) as each:
-                yield each
+            yield Runner(RawInputs(Path(), private / "cache", settings), archive, settings)
         finally:
             shutil.rmtree(private / "cache", ignore_errors=True)
 
 
-def _read(item: tuple[int, Path]) -> Delivery | ConstructionRecord | DprepError:
-    rank, path = item
-    settings = _shop.settings
-    try:
-        with blaming(path):
-            if path.exists() and not path.is_file():
-                raise DprepError("DPREP_E_FILE_ACCESS", "not a regular file")
-            with path.open("rb") as file:
-                data = delivery.read_limited(file, settings)
-            form = delivery.identify(data, settings)
-            if form is Form.CONSTRUCTION:
-                return construction.decode_terra(data)
-            content = delivery.decode(data, form, settings)
-    except DprepError as error:
-        return error
-    origin = Origin(printable(path.name), str(path), sha256(data), (0.0, rank, ""), 0.0)
-    _shop.inputs.split(content, origin)
-    return survey(content, origin, len(data), settings)
+def _check_spacecraft(archive: Archive, craft: Spacecraft) -> None:
+    """A segment has one ledger, so another spacecraft's run would supersede what is there."""
+    for segment in islice(archive.recorded(), 1):
+        with suppress(Damaged):
+            for slot in archive.ledger(segment).slots.values():
+                if (
+                    slot.current
+                    and (esdt := slot.current.name.partition(".")[0]) not in craft.esdt.streams
+                ):
+                    advice = known.advice(lambda one: esdt in one.esdt.streams)
+                    cause = f"it holds {esdt}, which is not a product of {craft.name}{advice}"
+                    raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause, str(archive.products))
 
 
-def _sound_deliveries(
-    files: list[Path],
-    found: list[Delivery | ConstructionRecord | DprepError],
-    report: Report,
-    settings: Settings,
-) -> Iterable[Delivery]:
-    """Each distinct delivery that has passed its own checks and its construction record's."""
-    report.rejected += [one for one in found if isinstance(one, DprepError)]
-    deliveries = [one for one in found if isinstance(one, Delivery)]
-    known = {
-        (Path(one.origin.path).parent, key): one
-        for one in deliveries
-        if one.pieces[0].pge is Pge.EDOS
-        for key in datasets.keys(one)
-    }
-    anywhere = {key: one for (_, key), one in known.items()}
-    refused: set[str] = set()
-    for path, record in zip(files, found, strict=True):
-        if isinstance(record, ConstructionRecord):
-
-            def find(key: str, folder: Path = path.parent) -> Delivery | None:
-                return known.get((folder, key)) or anywhere.get(key)
-
-            members = datasets.members(record, path.name, find)
-            try:
-                with blaming(path):
-                    datasets.check(record, members, settings.edos.clock_epsilon_seconds)
-            except DprepError as error:
-                report.rejected.append(error)
-                refused.update(one.origin.path for one in members if one)
-    sound = (one for one in reversed(deliveries) if one.origin.path not in refused)
-    return {one.origin.sha256: one for one in sound}.values()
+def _read(
+    files: list[Path], each: Mapper, settings: Settings, report: Report, progress: Progress
+) -> MemoryCatalogue:
+    found, catalogue = [], MemoryCatalogue()
+    for taken in each(given_files.take, enumerate(files), len(files)):
+        found.append(taken)
+        progress("Reading", len(found), len(files))
+    deliveries, faults = given_files.sound_deliveries(found, settings.edos.clock_epsilon_seconds)
+    report.rejected += faults
+    for one in deliveries:
+        catalogue.add(one)
+        report.notes += [printable(f"Warning: {one.origin.path}: {text}") for text in one.warnings]
+    return catalogue
 
 
 def _anchor(
@@ -204,7 +159,12 @@ def _anchor(
 
 
 def _produce_all(
-    planner: Planner, catalogue: MemoryCatalogue, each: Mapper, report: Report, progress: Progress
+    runner: Runner,
+    planner: Planner,
+    catalogue: MemoryCatalogue,
+    each: Mapper,
+    report: Report,
+    progress: Progress,
 ) -> None:
     """Plan as the workers take, and keep of each product only its row, so memory stays flat."""
     inertial = {
@@ -213,7 +173,9 @@ def _produce_all(
         if (source := planner.source(Stream.FDD_ATTITUDE, segment)) and source.is_inertial
     }
 
-    def planned(segments: list[int], late: bool) -> Iterator[list[Recipe]]:
+    refused: dict[str, DprepError] = {}
+
+    def planned(segments: list[int], late: bool) -> Iterator[tuple[int, list[Recipe], bool]]:
         for segment in segments:
             recipes = []
             for stream in Stream:
@@ -225,32 +187,38 @@ def _produce_all(
                     recipes.append(decision)
                 elif decision:
                     report.rows.append(Row(segment, stream, State.HALTED, _NO_ORBIT_NUMBER))
-            yield recipes
+            refusals = (
+                [] if late else [one for one in planner.refusals(segment) if not one[0].padding]
+            )
+            for piece, why in refusals:
+                refused.setdefault(piece.origin.path, refusal_of(piece.origin.path, why))
+            yield segment, recipes, bool(refusals) and not planner.source(Stream.EPHEMERIS, segment)
 
     def run(stage: str, segments: list[int], late: bool) -> None:
         for done, rows in enumerate(each(_produce, planned(segments, late), len(segments)), 1):
             report.rows += rows
             progress(stage, done, len(segments))
 
-    run("Processing", sorted(catalogue.entries), late=False)
+    run("Processing", catalogue.segments, late=False)
+    report.rejected += refused.values()
     # Inertial attitude needs ephemeris products: those just made, or any already in the folder.
     for near in {segment + step for segment in inertial for step in (-1, 0, 1)}:
-        slot = _shop.archive.ledger(near).slot(Stream.EPHEMERIS)
-        entry = catalogue.entries.setdefault(near, catalogue.entry(near))
-        entry.ledger.slots[Stream.EPHEMERIS] = slot
+        slot = ledger_of(runner.archive, near, runner.settings.craft).slot(Stream.EPHEMERIS)
+        catalogue.ledgers[near] = Ledger(near, slots={Stream.EPHEMERIS: slot})
     run("Attitude", sorted(inertial), late=True)
 
 
-def _produce(recipes: list[Recipe]) -> list[Row]:
-    """Run one segment's recipes."""
-    store, rows = _shop.archive, []
+def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> list[Row]:
+    """Run one segment's recipes. If its only ephemeris is refused, withdraw what that once made."""
+    (segment, recipes, refused), archive, rows = work, runner.archive, []
+    current = partial(ledger_of, archive, segment, runner.settings.craft)
+    if refused and current().slot(Stream.EPHEMERIS).pge is Pge.FDD_EPHEMERIS:
+        staging = archive.new_staging(segment, Pge.FDD_EPHEMERIS)
+        _publish(archive, without_orphans(current(), [Stream.EPHEMERIS]), staging)
     for pge in dict.fromkeys(recipe.pge for recipe in recipes):
-        own, segment = [one for one in recipes if one.pge is pge], recipes[0].segment
-        staging = store.new_staging(segment, pge)
-        ledger = _shop.stage(store.ledger(segment), own, staging).ledger
-        store.commit(ledger, staging)
-        store.settle(ledger, [staging])
-        products.clear([staging])
+        own, staging = [one for one in recipes if one.pge is pge], archive.new_staging(segment, pge)
+        ledger = runner.stage(current(), own, staging).ledger
+        _publish(archive, ledger, staging)
         for recipe in own:
             slot = ledger.slot(recipe.stream)
             made = None if slot.error else slot.current
@@ -258,3 +226,9 @@ def _produce(recipes: list[Recipe]) -> list[Row]:
             state = state_of(recipe, slot) or State.FAILED
             rows.append(Row(segment, recipe.stream, state, detail, orbits))
     return rows
+
+
+def _publish(archive: Archive, ledger: Ledger, staging: Path) -> None:
+    archive.commit(ledger, staging)
+    archive.settle(ledger, [staging])
+    products.clear([staging])

@@ -33,7 +33,7 @@ def time_key(covers: tuple[float, float]) -> str:
 
 def keys(delivery: Delivery) -> list[str]:
     """The keys under which a construction record may look for a packet file."""
-    return [delivery.origin.name.upper(), time_key(delivery.covers)]
+    return [delivery.origin.name.upper(), time_key(delivery.packet_times)]
 
 
 def members(
@@ -59,7 +59,9 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
             f"but {names} has {packets} in {size}",
             cut=size < record.octets,
         )
-    first, last = files[0].covers[0], files[-1].covers[1]
+    if any(one.warnings for one in files):
+        return  # a packet had a wild time, which the record may or may not share
+    first, last = files[0].packet_times[0], files[-1].packet_times[1]
     # The record's times are those of packets of any APID, so only a pure set must match them.
     early, late = first - record.first_tai93, record.last_tai93 - last
     if min(early, late) < -epsilon or (len(record.sources) == 1 and max(early, late) > epsilon):

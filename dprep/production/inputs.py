@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import zlib
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -12,12 +13,13 @@ from dprep import segments, stored
 from dprep.archive.deliveries import Origin, Piece
 from dprep.errors import DprepError
 from dprep.formats import delivery, level0
-from dprep.formats.delivery import Content
+from dprep.formats.delivery import Content, Form
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
 from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
-from dprep.stored import sha256
+from dprep.stored import sha256, sha256_of
+from dprep.streams import Pge
 
 
 class RawInputs:
@@ -26,12 +28,12 @@ class RawInputs:
     def __init__(self, base: Path, cache: Path, settings: Settings) -> None:
         self._base, self._cache, self._settings = base, cache, settings
         # A segment is read three times: as itself and as each neighbour.
-        self._records = lru_cache(maxsize=6)(self._read)
+        self.input = lru_cache(maxsize=5)(self._input)
 
-    def input(self, source: Source) -> Input:
+    def _input(self, source: Source) -> Input:
         parts = []
         for piece, overruled in zip(source.pieces, source.overruled, strict=True):
-            part = self._records(piece)
+            part = self._read(piece)
             for start, end in overruled:
                 part = picked(part, (part["time"] < start) | (part["time"] > end))
             parts.append(part)
@@ -40,15 +42,22 @@ class RawInputs:
             records = joined(parts)
             records = picked(records, np.argsort(records["time"]))
         largest = max(zip(source.pieces, parts, strict=True), key=lambda pair: len(pair[1]))[0]
-        return Input(source.pge, records, source.urs, largest.elements)
+        warnings = tuple(dict.fromkeys(text for piece in source.pieces for text in piece.warnings))
+        return Input(
+            source.pge,
+            records,
+            source.urs(self._settings.craft),
+            largest.elements,
+            warnings=warnings,
+        )
 
     def split(self, content: Content, origin: Origin) -> dict[int, Records]:
         """The records of each segment, kept for later if decoding them again would be slow."""
         epsilon = self._settings.of(content.form.pge).clock_epsilon_seconds
         records = delivery.without_closing_record(content, epsilon)
         parts = {segment: records[part] for segment, part in segments.split(records["time"])}
-        if content.offsets is None and len(parts) > 1:
-            folder = self._folder(origin)
+        if not content.in_place and len(parts) > 1:
+            folder = self._folder(origin, content.form)
             folder.mkdir(parents=True, exist_ok=True)
             for segment, part in parts.items():
                 temporary = folder / f".{secrets.token_hex(8)}.npy"
@@ -56,31 +65,54 @@ class RawInputs:
                 os.replace(temporary, folder / f"{segment}.npy")
         return parts
 
-    def _folder(self, origin: Origin) -> Path:
-        layout = stored.dumps(self._settings.fdd_attitude.layout)
-        return self._cache / f"{origin.sha256[:24]}-{sha256(layout)[:8]}"
+    def _folder(self, origin: Origin, form: Form) -> Path:
+        """Named for all that decides the records of a file."""
+        layouts = stored.dumps(self._settings.fdd_attitude.layout) + stored.dumps(
+            self._settings.craft.packet
+        )
+        return self._cache / f"{origin.sha256[:24]}-{sha256(layouts + form.encode())[:8]}"
 
     def _read(self, piece: Piece) -> Records:
         try:
             records = self._decode(piece)
         except FileNotFoundError:
-            raise DprepError("DPREP_E_FILE_ACCESS", "it has gone", piece.origin.path) from None
+            raise DprepError(
+                "DPREP_E_FILE_ACCESS", "it has gone; send it again", piece.origin.path
+            ) from None
         except DprepError as error:
             raise DprepError(error.code, error.cause, piece.origin.path) from None
         if records is None or records["time"][0] != piece.runs[0][0]:
-            cause = "it no longer holds what it held on arrival"
+            cause = "it no longer holds what it held on arrival; send it again"
             raise DprepError("DPREP_E_FILE_ACCESS", cause, piece.origin.path)
         records.flags.writeable = False
         return records
 
     def _decode(self, piece: Piece) -> Records | None:
-        path = self._base / piece.origin.path
-        if piece.byte_range:
-            with path.open("rb") as file:
+        if not piece.byte_range:
+            with suppress(OSError, ValueError, EOFError):
+                cached: Records = np.load(
+                    self._folder(piece.origin, piece.form) / f"{piece.segment}.npy"
+                )
+                return cached
+        with (self._base / piece.origin.path).open("rb") as file:
+            if piece.byte_range:
                 file.seek(piece.byte_range[0])
-                return level0.decode(file.read(piece.byte_range[1] - piece.byte_range[0])).records
-        with suppress(OSError, ValueError, EOFError):
-            cached: Records = np.load(self._folder(piece.origin) / f"{piece.segment}.npy")
-            return cached
-        content = delivery.decode(path.read_bytes(), piece.form, self._settings, any_object=True)
+                data = file.read(piece.byte_range[1] - piece.byte_range[0])
+                whole = (
+                    piece.crc == zlib.crc32(data)
+                    if piece.crc is not None
+                    else sha256_of(file) == piece.origin.sha256
+                )
+                return level0.decode_part(data, self._settings.craft) if whole else None
+            if sha256_of(file) != piece.origin.sha256:
+                return None
+            content = delivery.decode(file, piece.form, self._as_on_arrival(piece), any_object=True)
         return self.split(content, piece.origin).get(piece.segment)
+
+    def _as_on_arrival(self, piece: Piece) -> Settings:
+        """What was accepted stays readable, and as coarse as it was, whatever has been
+        set since."""
+        settings = self._settings.changed(Pge.EDOS, salvage=True)
+        if 1 / 1.5 < piece.step / settings.of(piece.pge).interval_seconds < 1.5:
+            return settings
+        return settings.changed(piece.pge, interval_seconds=piece.step)

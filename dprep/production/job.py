@@ -13,14 +13,15 @@ from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
 from dprep.formats import toolkit
-from dprep.formats.granule import Granule
+from dprep.formats.granule import Granule, parse_name
+from dprep.orbit.numbering import Reference
 from dprep.pge import attitude, ephemeris
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.planning.rules import Recipe
 from dprep.production.inputs import RawInputs
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
-from dprep.terra import Pge, Stream, universal_reference
+from dprep.streams import ESDT_VERSION, Pge, Stream, universal_reference
 
 
 @dataclass
@@ -54,6 +55,7 @@ class Runner:
         for recipe in recipes:
             old = ledger.slot(recipe.stream)
             slot = replace(old, fingerprint=recipe.fingerprint, pge=pge, log=log_name, error="")
+            slot = replace(slot, orbit=_plain_count(recipe))
             try:
                 if refusal:
                     raise refusal
@@ -65,10 +67,14 @@ class Runner:
                 continue
             if (
                 old.current
-                and old.redo == recipe.redo
+                and recipe.redo <= old.redo
                 and self._is_same(old.current, product, recipe)
             ):
                 log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.current.name} stands")
+                if old.current.is_recovered:
+                    files, produced = old.current.files, old.current.produced
+                    confirmed = _version(files, produced, recipe, run, product, log_name)
+                    slot = replace(slot, current=replace(confirmed, urs=old.current.urs))
             else:
                 version = self._write(recipe, run, product, old, staging, log_name)
                 log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
@@ -86,13 +92,18 @@ class Runner:
         neighbours = (
             self.inputs.input(one) if one else None for one in (recipe.preceding, recipe.following)
         )
-        run = Run(segments.span(recipe.segment), self.inputs.input(recipe.own), *neighbours)
+        run = Run(
+            self.settings.craft,
+            segments.span(recipe.segment),
+            self.inputs.input(recipe.own),
+            *neighbours,
+        )
         boots = recipe.count and recipe.count.boots and not recipe.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
         orbit = [self._ephemeris(*product) for product in recipe.ephemeris]
         try:
             if recipe.stream is Stream.EDOS_ATTITUDE:
-                return run, attitude.from_edos(run, self.settings.edos, log)
+                return run, attitude.from_edos(run, self.settings, log)
             if recipe.stream is Stream.FDD_ATTITUDE:
                 own = any(segment == recipe.segment for segment, _ in recipe.ephemeris)
                 p = self.settings.fdd_attitude
@@ -107,13 +118,20 @@ class Runner:
             raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, run.urs[0]) from error
 
     def _ephemeris(self, segment: int, name: str) -> Input:
-        path = self.archive.find(segment, name) or self.archive.product_path(segment, name)
-        return product_input(toolkit.read(path), product_ur(name))
+        path = self.archive.find(segment, name)
+        if path is None and any(
+            Path(one, name).exists() for one in self.archive.staging_folders(segment)
+        ):
+            raise FileNotFoundError(f"{name} has yet to be moved into the archive")
+        return product_input(
+            toolkit.read(path or self.archive.product_path(segment, name)), product_ur(name)
+        )
 
     def _is_same(self, version: Version, product: Product, recipe: Recipe) -> bool:
         """Whether the archive already holds this, give or take its input pointers."""
         paths = [self.archive.product_path(recipe.segment, name) for name in version.files]
-        if (version.summary, version.replace) != (product.summary, product.replace):
+        verdicts = (version.summary, version.replace), (product.summary, product.replace)
+        if not version.is_recovered and verdicts[0] != verdicts[1]:
             return False
         try:
             old, new = toolkit.read(paths[0]), product.granule
@@ -128,26 +146,57 @@ class Runner:
     def _write(
         self, recipe: Recipe, run: Run, product: Product, old: Slot, staging: Path, log_name: str
     ) -> Version:
-        p, stamp = self.settings.of(recipe.pge), segments.stamp(recipe.segment)
+        settings, stamp = self.settings, segments.stamp(recipe.segment)
         last = old.current or (old.superseded[-1] if old.superseded else None)
         # The later version must have the later name, even within one second.
         produced = max(time.time(), int(last.produced) + 1 if last else 0)
         while self.archive.find(
-            recipe.segment, publication.local_ids(recipe.stream, p.platform, stamp, produced)[0]
+            recipe.segment,
+            publication.local_ids(recipe.stream, recipe.pge, stamp, produced, settings)[0],
         ):
             produced += 1
-        return Version(
-            publication.write(product, staging, stamp, produced, p, reprocessed=bool(last)),
-            produced,
-            recipe.pge,
-            run.profile,
-            recipe.own.key,
-            product.granule.urs,
-            product.summary,
-            product.replace,
-            tuple(product.granule.orbits["number"].tolist()),
-            log_name,
+        files = publication.write(
+            product, recipe.pge, staging, stamp, produced, settings, bool(last)
         )
+        version = _version(files, produced, recipe, run, product, log_name)
+        return replace(version, hand_off=bool(settings.handoff.folder))
+
+
+def _version(
+    files: dict[str, str], produced: float, recipe: Recipe, run: Run, product: Product, log: str
+) -> Version:
+    return Version(
+        files,
+        produced,
+        recipe.pge,
+        run.profile,
+        recipe.own.key,
+        product.granule.urs,
+        product.summary,
+        product.replace,
+        tuple(product.granule.orbits["number"].tolist()),
+        log,
+        product.findings,
+    )
+
+
+def _plain_count(recipe: Recipe) -> int | None:
+    """The number of the recipe's first orbit, where that and its own phase are the whole count."""
+    origin = recipe.count.origin if recipe.count and recipe.count.forward else None
+    plain = recipe.stream is Stream.EPHEMERIS
+    return (
+        origin.number
+        if plain and isinstance(origin, Reference) and origin.phase == recipe.own.phase
+        else None
+    )
+
+
+def without_orphans(ledger: Ledger, streams: Sequence[Stream]) -> Ledger:
+    """The ledger with the products of those streams taken out of use."""
+    if not streams:
+        return ledger
+    emptied = {one: Slot(superseded=retired(ledger.slot(one)).superseded) for one in streams}
+    return replace(ledger, revision=ledger.revision + 1, slots=ledger.slots | emptied)
 
 
 def retired(slot: Slot) -> Slot:
@@ -158,7 +207,10 @@ def retired(slot: Slot) -> Slot:
 
 
 def product_ur(name: str) -> str:
-    return universal_reference(name.partition(".")[0], name)
+    parsed = parse_name(name)
+    return universal_reference(
+        name.partition(".")[0], name, parsed.version if parsed else ESDT_VERSION
+    )
 
 
 def product_input(granule: Granule, ur: str) -> Input:

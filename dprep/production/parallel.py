@@ -8,11 +8,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any
 
-# Takes the function, the items and how many there are.
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any], int], Iterator[Any]]
+# Takes a function of the shared object and an item, the items, and how many there are.
+Mapper = Callable[[Callable[[Any, Any], Any], Iterable[Any], int], Iterator[Any]]
 _LONGEST_RUN = 24
 _SET_PARENT_DEATH_SIGNAL = 1
 
@@ -23,20 +24,27 @@ def die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
 
 
-def _become_worker() -> None:
+# Set only in a forked worker, which thereby keeps what it has decoded from one run to the next.
+_shared: ContextVar[object] = ContextVar("shared")
+
+
+def _become_worker(shared: object) -> None:
+    _shared.set(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     die_with_parent()
 
 
 @contextmanager
-def mapper(jobs: int) -> Iterator[Mapper]:
+def mapper(jobs: int, shared: object) -> Iterator[Mapper]:
     if jobs == 1:
-        yield lambda function, items, count: map(function, items)
+        yield lambda function, items, count: (function(shared, item) for item in items)
         return
     fork = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(jobs, fork, _become_worker)
+    pool = ProcessPoolExecutor(jobs, fork, _become_worker, (shared,))
 
-    def each(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> Iterator[Any]:
+    def each(
+        function: Callable[[Any, Any], Any], items: Iterable[Any], count: int
+    ) -> Iterator[Any]:
         # Runs of neighbours go to one process, which then decodes each input once. They
         # shorten towards the end, so that all processes finish together.
         source, running = iter(items), deque[Future[list[Any]]]()
@@ -54,5 +62,5 @@ def mapper(jobs: int) -> Iterator[Mapper]:
         pool.shutdown(cancel_futures=True)
 
 
-def _all(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    return [function(item) for item in items]
+def _all(function: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]:
+    return [function(_shared.get(), item) for item in items]

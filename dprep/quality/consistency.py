@@ -14,7 +14,7 @@ def check_times(times: Floats, epsilon: float) -> None:
     """Times must be real, in order and distinct."""
     wild = np.flatnonzero(~((times > FIRST_DAY * DAY) & (times < LAST_DAY * DAY)))
     if wild.size:
-        cause = f"record {wild[0] + 1} has a time outside 1972-2199"
+        cause = f"record {wild[0] + 1} has no real time from 1972 to 2199"
         raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
     steps = np.diff(times)
     faults = np.flatnonzero(steps <= epsilon)

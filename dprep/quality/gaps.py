@@ -56,7 +56,7 @@ def find(
     missing = np.concatenate([[0], missing_between(times, cadence.interval), [0]])
     long, lacking = missing >= cadence.long_gap, missing.copy()
     # A record due exactly at the start belongs here; one due at the end does not.
-    room_before = math.floor((times[0] - span.start + 1e-5) / cadence.interval)
+    room_before = max(math.floor((times[0] - span.start + 1e-5) / cadence.interval), 0)
     room_after = math.ceil((span.end - times[-1] - cadence.epsilon) / cadence.interval) - 1
     for at, seam, room in ((0, before, room_before), (-1, after, max(room_after, 0))):
         if seam is None:

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dprep.flags import BAD, Flag, bits
+from dprep.orbit import motion
+from dprep.quality.dynamics import Verdict
 from dprep.quality.gaps import missing_between
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, joined, picked
 from dprep.settings.parameters import EdosParameters
@@ -13,6 +15,8 @@ from dprep.settings.parameters import EdosParameters
 SIDE = 5
 DEGREE = 4
 _INTEGRAL = legendre.legint(np.eye(DEGREE + 1))
+_AT_NODES = legendre.legvander(legendre.leggauss(DEGREE + 2)[0], DEGREE + 1)
+_FROM_NODES = np.linalg.inv(_AT_NODES)[:DEGREE]
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,14 @@ class Repair:
     filled: Mask  # for each interval between the given records: was its gap filled?
 
 
-def repair(records: Records, original: Mask, parameters: EdosParameters) -> Repair:
-    """Mend what the criteria allow. Only `original` records may support a repair or get one."""
+def repair(
+    records: Records, original: Mask, parameters: EdosParameters, verdict: Verdict | None
+) -> Repair:
+    """Mend what the criteria allow. Only `original` records may support a repair or get one.
+
+    With the `verdict` of the dynamics check, no repair crosses a manoeuvre, and velocity is
+    fitted against gravity.
+    """
     p = parameters
     time, bad = records["time"].copy(), (records["flags"] & BAD) != 0
     good = np.flatnonzero(original & ~bad)
@@ -33,9 +43,11 @@ def repair(records: Records, original: Mask, parameters: EdosParameters) -> Repa
         rank = np.searchsorted(good, indices, side="right")
         enough = (rank >= SIDE) & (rank + SIDE <= len(good))
         indices, rank = indices[enough], rank[enough]
-        reach = time[good[rank + SIDE - 1]] - time[good[rank - SIDE]]
+        start, end = time[good[rank - SIDE]], time[good[rank + SIDE - 1]]
         longest = (p.ephemeris_long_gap + 2 * SIDE - 2) * p.interval_seconds
-        close = reach <= longest + p.clock_epsilon_seconds
+        close = end - start <= longest + p.clock_epsilon_seconds
+        if verdict:
+            close &= ~verdict.disturbs(start, end)
         return indices[close], rank[close]
 
     spoilt, spoilt_rank = mendable(np.flatnonzero(original & bad))
@@ -57,14 +69,18 @@ def repair(records: Records, original: Mask, parameters: EdosParameters) -> Repa
         np.concatenate([spoilt_rank, np.repeat(gap_rank, counts)]), return_inverse=True
     )
     support = records[good[holes[:, None] + np.arange(-SIDE, SIDE)]]
-    position, velocity = _states(support, hole, result["time"][targets], p.repair_method)
+    axis = motion.pole(time[len(time) // 2]) if verdict else None
+    position, velocity = _states(support, hole, result["time"][targets], p.repair_method, axis)
     result["position"][targets], result["velocity"][targets] = position, velocity
     result["flags"][targets] = result["flags"][targets] & ~BAD | bits(Flag.REPAIRED)
     return Repair(picked(result, np.argsort(result["time"], kind="stable")), filled)
 
 
-def _states(support: Records, hole: Integers, times: Floats, method: str) -> tuple[Floats, Floats]:
-    """Position and velocity at `times`, each from the ten records `support[hole]`."""
+def _states(
+    support: Records, hole: Integers, times: Floats, method: str, axis: Floats | None
+) -> tuple[Floats, Floats]:
+    """Position and velocity at `times`, each from the ten records `support[hole]`. Given the
+    Earth's `axis`, velocity is the integral of gravity and a line through what that leaves."""
     first = support["time"][:, :1]
     half_width = (support["time"][:, -1:] - first) / 2
     known = legendre.legvander((support["time"] - first) / half_width - 1, DEGREE + 1)
@@ -77,12 +93,22 @@ def _states(support: Records, hole: Integers, times: Floats, method: str) -> tup
         terms[:, :1] += centre
         return terms
 
+    def integrated(terms: Floats, values: Floats) -> Floats:
+        """The integral of a series, with the line that brings it nearest to the values."""
+        count = terms.shape[1]
+        integral: Floats = _INTEGRAL[: count + 1, :count] @ terms * half_width[..., None]
+        integral[:, :2] += fit(values - known[..., : count + 1] @ integral, 1)
+        return integral
+
     velocity = fit(support["velocity"], DEGREE)
+    position = integrated(velocity, support["position"])
+    if axis is not None:
+        path = _AT_NODES @ position
+        pull = motion.gravity(path.reshape(-1, 3).T, axis).T.reshape(path.shape)
+        velocity = integrated(_FROM_NODES @ pull, support["velocity"])
+        position = integrated(velocity, support["position"])
     if method == "position":
         position = fit(support["position"], DEGREE)
-    else:
-        position = _INTEGRAL @ velocity * half_width[..., None]
-        position[:, :2] += fit(support["position"] - known @ position, 1)
     return (
         (wanted[..., : position.shape[1]] @ position[hole])[:, 0],
         (wanted[..., : DEGREE + 1] @ velocity[hole])[:, 0],

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dprep.flags import Flag, bits, in_range
+from dprep.flags import UNTRUE, Flag, bits, in_range
 from dprep.quality.gaps import Gaps
-from dprep.records import Records
+from dprep.records import EPHEMERIS, Records
 from dprep.runlog import RunLog
 from dprep.timescale import iso
 
@@ -37,6 +37,8 @@ class Summary:
     long_gap: bool
     range_violation: bool
     no_nodes: bool = False
+    unusable: int = 0  # of the missing: there, but in safe mode or untested
+    break_metres: int | None = None  # the size of its largest break, within it or at a seam
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -62,10 +64,16 @@ class Summary:
         faults = []
         if self.met_missing:
             how = "a long gap" if self.long_gap else "short gaps"
+            if not self.long_gap and 2 * self.unusable > self.missing:
+                how = "unusable records"
             faults.append(f"{how}: {self.missing} of {self.nominal} records missing")
         if self.met_out_of_bounds:
             how = "a range violation" if self.range_violation else "limit violations"
             faults.append(f"{how}: {self.out_of_bounds} of {self.nominal} records out of bounds")
+        if self.break_metres is not None:
+            faults.append(
+                f"a break of {self.break_metres} m in the orbit, within it or at its edge"
+            )
         if self.no_nodes:
             faults.append("no node crossing in the good records")
         return faults
@@ -94,12 +102,17 @@ class Summary:
 
 
 def summarise(records: Records, gaps: Gaps, seconds: float, interval: float) -> Summary:
-    flags = records["flags"]
+    flags = np.ascontiguousarray(records["flags"])
+    unusable = 0
+    if records.dtype == EPHEMERIS:
+        untested = (flags & bits(Flag.SAFE_MODE, Flag.QA_FAILED)) != 0
+        unusable = int(np.count_nonzero(untested & ((flags & bits(Flag.OUT_OF_BOUNDS)) == 0)))
     return Summary(
         nominal=max(math.ceil(seconds / interval - 1e-9), 1),
         records=len(records),
         repaired=int(np.count_nonzero(flags & bits(Flag.REPAIRED))),
-        missing=int(gaps.lacking.sum()),
+        missing=int(gaps.lacking.sum()) + unusable,
+        unusable=unusable,
         out_of_bounds=int(np.count_nonzero(flags & bits(Flag.OUT_OF_BOUNDS))),
         long_gap=gaps.lacks_long,
         range_violation=not in_range(flags).all(),
@@ -110,6 +123,7 @@ def log_findings(records: Records, what: str, log: RunLog) -> None:
     """The paper's warning for each flagged record."""
     flagged = np.flatnonzero(records["flags"])
     times, flags = records["time"][flagged], records["flags"][flagged]
+    flags[in_range(flags) & ((flags & bits(Flag.DYNAMICS_FAILED)) != 0)] &= ~UNTRUE  # told by runs
     for flag, code in _MESSAGES.items():
         hits = times[(flags & bits(flag)) != 0].tolist()
         log.add_each(code, hits, lambda time: f"{what} record at {iso(time, 3)}")

@@ -4,21 +4,30 @@ import re
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from dprep import timescale
 from dprep.errors import DprepError
 from dprep.settings.section import Section, setting
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.spacecraft.packet import Lower
 
-Lower = BeforeValidator(lambda text: text.lower() if isinstance(text, str) else text)
 ANGLES, RATES = ("roll", "pitch", "yaw"), ("x_rate", "y_rate", "z_rate")
 _FIELD = re.compile(r"(f[48]|[iu][1248]|s[1-9]\d?)@(\d{1,5})(?:\*([-+.\de]+))?", re.IGNORECASE)
+
+
+def own_header_pattern(craft: Spacecraft) -> str:
+    return (
+        craft.esdt.fdd_attitude_input
+        + r" START=(?P<start>\S+) END=(?P<end>\S+) RECORDS=(?P<count>\d+)"
+    )
 
 
 class AttitudeLayout(Section):
     header_bytes: int = setting(128, "Size of the text header", "bytes", gt=0, le=65536)
     header_pattern: str = setting(
-        r"AM1ATTF START=(?P<start>\S+) END=(?P<end>\S+) RECORDS=(?P<count>\d+)",
+        own_header_pattern(known.built_in()),
         "Regular expression for the header, with groups start, end and count",
     )
     record_bytes: int = setting(56, "Size of a record", "bytes", gt=0, le=65536)

@@ -3,7 +3,6 @@
 import difflib
 import os
 import re
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,25 +10,52 @@ from typing import Any
 from pydantic import ValidationError
 
 from dprep import segments
-from dprep.errors import DprepError, blaming
+from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.settings.layout import own_header_pattern
 from dprep.settings.section import Section
 from dprep.settings.station import Settings, Subscription
-from dprep.terra import Pge
-from dprep.text import read_text
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import Pge
+from dprep.text import parse_toml, read_text
 
 Tree = dict[str, Any]
-CODE = "DPREP_E_BAD_INPUT_PARAM"
-_VARIABLE = re.compile(r"DPREP_(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB)__?(\w+)")
+CODE = BAD_SETTING
+_VARIABLE = re.compile(
+    r"DPREP_(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF)__?(\w+)"
+)
 
 
 def load(
-    file: Path | None = None, overrides: Iterable[str] = (), pcf: tuple[str, Tree] | None = None
+    file: Path | None = None,
+    overrides: Iterable[str] = (),
+    craft: Spacecraft | None = None,
+    pcf: tuple[str, Tree] | None = None,
 ) -> Settings:
     """`pcf` is a PCF's name and parameters, which only `overrides` outrank."""
-    layers: list[tuple[str, Tree]] = []
+    craft = craft or known.built_in()
+    settings, sources = _combine([*_described(craft), *_given(file, overrides, pcf)])
+    _check_against(craft, settings, sources)
+    for pge in Pge:
+        if settings.of(pge).segment_seconds != segments.SECONDS and not pcf:
+            cause = f"{pge.section}.segment_seconds must be 7200 except in a PCF"
+            raise DprepError(CODE, cause, str(file or ""))
+    return settings.about(craft)
+
+
+def collection_version(file: Path | None, overrides: Iterable[str]) -> str | None:
+    """That one setting if it is given, for readers of products, which know no spacecraft."""
+    handoff = _combine(_given(file, overrides, None))[0].handoff
+    return handoff.collection_version if "collection_version" in handoff.model_fields_set else None
+
+
+def _given(
+    file: Path | None, overrides: Iterable[str], pcf: tuple[str, Tree] | None
+) -> list[tuple[str, Tree]]:
+    layers = []
     if file:
         with blaming(file):
-            layers.append((str(file), _toml(read_text(file, CODE))))
+            layers.append((str(file), parse_toml(read_text(file, CODE))))
     for variable, value in os.environ.items():
         if (match := _VARIABLE.fullmatch(variable)) and value:
             layers.append((f"${variable}", _nested([match[1], *match[2].split("__")], value)))
@@ -37,42 +63,64 @@ def load(
         layers.append(pcf)
     for override in overrides:
         key, equals, value = override.partition("=")
-        if not equals or "." not in key:
-            raise DprepError(CODE, "write it as SECTION.NAME=VALUE", f"--set {key}")
+        if not equals or not re.fullmatch(r"[\w -]*\.[\w. -]*", key):
+            name = re.split(r"[^\w.-]", key)[0]  # the rest may be a secret
+            raise DprepError(CODE, "write it as SECTION.NAME=VALUE", f"--set {name}")
         layers.append((f"--set {key}", _nested(key.split("."), value)))
-    settings = _combine(layers)
+    return layers
+
+
+def defaults(craft: Spacecraft) -> Settings:
+    """A spacecraft's own, whatever the environment says."""
+    return _combine(_described(craft))[0].about(craft)
+
+
+def _described(craft: Spacecraft) -> list[tuple[str, Tree]]:
+    source = f"the [defaults] of {craft.name}'s description"
+    return [(source, _facts_of(craft)), (source, {str(k): v for k, v in craft.defaults.items()})]
+
+
+def _facts_of(craft: Spacecraft) -> Tree:
+    """The settings that follow from a description."""
+    ids = {"spacecraft": craft.toolkit_id, "platform": craft.platform_letter}
+    names = ids | {"object_names": tuple(dict.fromkeys((*craft.object_names, craft.toolkit_id)))}
+    return {
+        "edos": ids | {"interval_seconds": craft.packet.interval_seconds},
+        "fdd_attitude": names | {"layout": {"header_pattern": own_header_pattern(craft)}},
+        "fdd_ephemeris": names | {"satellite_id": craft.fdd_satellite_id},
+    }
+
+
+def _check_against(craft: Spacecraft, settings: Settings, sources: dict[str, str]) -> None:
     for pge in Pge:
-        if settings.of(pge).segment_seconds != segments.SECONDS and not pcf:
-            cause = f"{pge.section}.segment_seconds must be 7200 except in a PCF"
-            raise DprepError(CODE, cause, str(file or ""))
-    return settings
+        key, given = f"{pge.section}.spacecraft", settings.of(pge).spacecraft.upper()
+        if given != craft.toolkit_id.upper():
+            advice = known.advice(lambda one, given=given: one.toolkit_id == given)  # type: ignore[misc]
+            cause = f"{key}: {given[:40]} is not {craft.toolkit_id}, the name of {craft.name}"
+            raise DprepError(CODE, cause + advice, sources[key])
+    for one in settings.subscriptions:
+        if one.esdt and one.esdt not in craft.esdt.streams:
+            cause = f"subscriptions: esdt must be one of {', '.join(craft.esdt.streams)}"
+            raise DprepError(CODE, cause, sources["subscriptions"])
 
 
-def _combine(layers: Iterable[tuple[str, Tree]]) -> Settings:
-    """Settings from trees of values, each with the name of its source for error messages."""
+def _combine(layers: Iterable[tuple[str, Tree]]) -> tuple[Settings, dict[str, str]]:
+    """Settings from trees of values, and the source of each value for error messages."""
     tree: Tree = {}
     sources: dict[str, str] = {}
     for source, layer in layers:
         with blaming(source):
             _merge(tree, layer, Settings, "", sources, source)
     try:
-        return Settings.model_validate(tree)
+        return Settings.model_validate(tree), sources
     except ValidationError as error:
         fault = error.errors()[0]
         path = [str(part) for part in fault["loc"]]
-        known = (".".join(path[:depth]) for depth in range(len(path), 0, -1))
-        source = next((sources[key] for key in known if key in sources), "")
+        given = [key for key in sources if key.startswith(".".join(path))]
+        keys = given[-1:] + [".".join(path[:depth]) for depth in range(len(path), 0, -1)]
+        source = next((sources[key] for key in keys if key in sources), "")
         cause = f"{'.'.join(path)}: {fault['msg'].removeprefix('Value error, ')}"
         raise DprepError(CODE, cause, source) from None
-
-
-def _toml(text: str) -> Tree:
-    # TOML allows only `true` and `false`, but people write `True`.
-    text = re.sub(r"(?im)^([^\"'#\n]*=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), text)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise DprepError(CODE, f"not valid TOML: {error}") from None
 
 
 def _nested(path: list[str], value: Any) -> Any:
@@ -86,6 +134,7 @@ def _merge(
         raise DprepError(CODE, f"{prefix.rstrip('.')} must be a table of settings")
     for key, value in layer.items():
         name = _name(key, model, prefix)
+        sources.pop(prefix + name, None)  # so that the latest given comes last
         sources[prefix + name] = source
         kind = model.model_fields[name].annotation
         if isinstance(kind, type) and issubclass(kind, Section):

@@ -4,11 +4,14 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from dprep import __version__, terra
+from dprep import __version__
 from dprep.segments import Cadence
-from dprep.settings.layout import AttitudeLayout, Lower
+from dprep.settings.layout import AttitudeLayout
 from dprep.settings.section import Section, setting
+from dprep.spacecraft import known
+from dprep.spacecraft.packet import Lower
 
+_CRAFT = known.built_in()  # another spacecraft's description brings its own defaults
 _PI, _HALF_PI = 3.141592654, 1.5707964  # as the paper gives them
 
 
@@ -37,7 +40,7 @@ def _limit(default: float, what: str, unit: str, id: int) -> Any:
 
 
 def _object_names() -> Any:
-    return setting(terra.OBJECT_NAMES, "A CCSDS file must give one of these as name or ID")
+    return setting(_CRAFT.object_names, "A CCSDS file must give one of these as name or ID")
 
 
 class Parameters(Section):
@@ -45,12 +48,16 @@ class Parameters(Section):
 
     ORDERED: ClassVar[tuple[tuple[str, str], ...]] = ()
 
-    spacecraft: str = setting(terra.SPACECRAFT, "Spacecraft name", "", 950, pattern="(?i)^EOSAM1$")
-    platform: str = setting(terra.PLATFORM, "Platform letter", "", 955, pattern="^[A-Za-z]$")
+    spacecraft: str = setting(
+        _CRAFT.toolkit_id, "Spacecraft name; it must be the description's", "", 950
+    )
+    platform: str = setting(
+        _CRAFT.platform_letter, "Platform letter", "", 955, pattern="^[A-Za-z]$"
+    )
     pge_version: str = setting(
         __version__, "PGE version", "", 990, pattern=r"^[A-Za-z0-9_. +-]{1,32}$"
     )
-    interval_seconds: float = _interval(1.024)
+    interval_seconds: float = _interval(_CRAFT.packet.interval_seconds)
     clock_epsilon_seconds: float = setting(
         0.002, "Times this close are equal", "s", 5057, ge=0, le=1
     )
@@ -85,6 +92,7 @@ class EphemerisParameters(Parameters):
     speed_min: float = setting(6850, "Least speed", "m/s", 5033, gt=0)
     period_max: float = setting(6420, "Longest credible orbital period", "s", 5053, ge=600)
     period_min: float = setting(5250, "Shortest credible orbital period", "s", 5054, ge=600)
+    dynamics_check: bool = setting(True, "Check every state against the laws of motion")
 
     @property
     def ephemeris_cadence(self) -> Cadence:
@@ -133,6 +141,7 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
     repair_method: Annotated[Literal["velocity_aided", "position"], Lower] = setting(
         "velocity_aided", "velocity_aided, or position to fit position alone"
     )
+    salvage: bool = setting(False, "Drop or reorder packets with a bad time, if under 1% of a file")
     safe_mode_mask: Bits = setting(0x7F, "Packet flag bits that mean safe mode", ge=0, le=255)
     add_orbital_rate: Annotated[Literal["auto", "always", "never"], Lower] = setting(
         "auto", "Add the orbital rate to the packet's rates: auto, always or never"
@@ -148,7 +157,7 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
 class FddEphemerisParameters(EphemerisParameters):
     interval_seconds: float = _interval(1.0)
     ephemeris_long_gap: int = _long_gap(2, "ephemeris", 5008)
-    satellite_id: int = setting(terra.FDD_SATELLITE_ID, "Satellite ID of an EPHEM file", "", 1200)
+    satellite_id: int = setting(_CRAFT.fdd_satellite_id, "Satellite ID of an EPHEM file", "", 1200)
     first_day_only: bool = setting(False, "Take only a file's first 24 hours", "", 1202)
     object_names: Names = _object_names()
 

@@ -10,53 +10,51 @@ from dprep.settings.station import Settings, Subscription
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤"}
 
 
-def toml() -> str:
-    """Every setting at its default, commented out."""
+def toml(settings: Settings) -> str:
+    """Every setting at its value in `settings`, commented out."""
     lines = ["# DPREP's settings, each at its default. Remove the # before one to change it."]
-    for title, model in _sections():
-        lines += ["", "# [[subscriptions]]" if model is Subscription else f"[{title}]"]
-        for name, id, default, unit, meaning, _ in _settings(model):
+    for title, section in _sections(settings):
+        lines += ["", "# [[subscriptions]]" if title == "subscriptions" else f"[{title}]"]
+        for name, id, default, unit, meaning, _ in _settings(section):
             about = ", ".join(part for part in (unit, id and f"ID {id}") if part)
             lines += [f"## {meaning}{f' ({about})' if about else ''}", f"# {name} = {default}"]
     return "\n".join(lines) + "\n"
 
 
-def markdown() -> str:
+def markdown(settings: Settings) -> str:
     lines = []
-    for title, model in _sections():
+    for title, section in _sections(settings):
         lines += [f"### `{title}`", "", "| Name | ID | Default | Unit | Range | Meaning |"]
         lines.append("|---|---|---|---|---|---|")
-        for name, id, default, unit, meaning, bounds in _settings(model):
+        for name, id, default, unit, meaning, bounds in _settings(section):
             lines.append(f"| `{name}` | {id} | `{default}` | {unit} | {bounds} | {meaning} |")
         lines.append("")
     return "\n".join(lines)
 
 
-def _sections(
-    model: type[Section] = Settings, prefix: str = ""
-) -> Iterator[tuple[str, type[Section]]]:
-    for name, field in model.model_fields.items():
-        if isinstance(field.default, Section):
-            yield prefix + name, type(field.default)
-            yield from _sections(type(field.default), f"{prefix}{name}.")
-    if model is Settings:
-        yield "subscriptions", Subscription
+def _sections(section: Section, prefix: str = "") -> Iterator[tuple[str, Section]]:
+    for name, value in section:
+        if isinstance(value, Section):
+            yield prefix + name, value
+            yield from _sections(value, f"{prefix}{name}.")
+    if not prefix:
+        yield "subscriptions", Subscription.model_construct()
 
 
-def _settings(model: type[Section]) -> Iterator[tuple[str, str, str, str, str, str]]:
-    """Name, logical ID, default, unit, meaning and range; those with an ID first."""
-    fields = model.model_fields
-    for name in sorted(fields, key=lambda name: model.note(name, "id") or 10**6):
-        field = fields[name]
-        if not isinstance(field.default, Section):
+def _settings(section: Section) -> Iterator[tuple[str, str, str, str, str, str]]:
+    """Name, logical ID, value, unit, meaning and range; those with an ID first."""
+    fields = type(section).model_fields
+    for name in sorted(fields, key=lambda name: section.note(name, "id") or 10**6):
+        declared, value = fields[name], getattr(section, name)
+        if not isinstance(value, Section):
             bounds = [
                 f"{sign} {getattr(rule, key):g}"
-                for rule in field.metadata
+                for rule in declared.metadata
                 for key, sign in _BOUNDS.items()
                 if hasattr(rule, key)
             ]
-            id, unit = str(model.note(name, "id") or ""), model.note(name, "unit")
-            yield name, id, _value(field.default), unit, str(field.description), ", ".join(bounds)
+            id, unit = str(section.note(name, "id") or ""), section.note(name, "unit")
+            yield name, id, _value(value), unit, str(declared.description), ", ".join(bounds)
 
 
 def _value(value: Any) -> str:

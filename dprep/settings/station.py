@@ -1,11 +1,11 @@
-"""Settings of production, mail, subscriptions and the web page, and the whole set."""
+"""Settings of the station, its mail, hand-off and console; and the whole set."""
 
 import re
 from datetime import date
 from typing import Annotated, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, PrivateAttr, model_validator
 
 from dprep import segments
 from dprep.settings.parameters import (
@@ -16,7 +16,9 @@ from dprep.settings.parameters import (
     Parameters,
 )
 from dprep.settings.section import Section, setting
-from dprep.terra import STREAM_OF_ESDT, Pge, Stream
+from dprep.spacecraft import known
+from dprep.spacecraft.description import Spacecraft
+from dprep.streams import ESDT_VERSION, Pge, Stream
 
 _MAILBOX = r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+"
 _ADDRESS = re.compile(rf"{_MAILBOX}|[\w .'-]*<{_MAILBOX}>", re.ASCII)
@@ -32,10 +34,22 @@ def _url(*schemes: str) -> AfterValidator:
     def check(text: str) -> str:
         if not text:
             return text
-        parts = urlsplit(text)
-        if parts.scheme not in schemes:
+        # No message quotes the URL, or lets the parser do so: any part may be a password.
+        if text.partition("://")[0].lower() not in schemes:
             raise ValueError(f"must start with {' or '.join(f'{s}://' for s in schemes)}")
-        if parts.port == 0 or not (parts.path if parts.scheme == "unix" else parts.hostname):
+        try:
+            parts = urlsplit(text)
+            port, path_may_hold_at = parts.port, parts.scheme == "unix" or "@" in parts.netloc
+            cut_short = "@" in parts.fragment + parts.query.partition("=")[0]
+            if cut_short or (
+                "@" in parts.path and not (path_may_hold_at and parts.scheme[0] in "uf")
+            ):
+                raise ValueError
+        except ValueError:
+            raise ValueError(
+                "its host or port is not valid; in a password, percent-encode / ? # @ [ and ]"
+            ) from None
+        if port == 0 or not (parts.path if parts.scheme == "unix" else parts.hostname):
             raise ValueError("names no server")
         return parts.scheme + text[len(parts.scheme) :]
 
@@ -49,6 +63,9 @@ class StationSettings(Section):
     redis_url: Annotated[str, _url("redis", "rediss", "unix")] = setting(
         "", "Redis server; with none, `serve` starts its own"
     )
+    redis_server: str = setting(
+        "", "The program for that; by default valkey-server or redis-server"
+    )
     wait_seconds: float = setting(14400, "Wait for a missing neighbour", "s", ge=0, le=1e8)
     lookback_days: float = setting(7, "Furthest to count orbits over a gap", "days", ge=0, le=60)
     settle_seconds: float = setting(2, "A file is read once unchanged this long", "s", ge=0)
@@ -57,6 +74,12 @@ class StationSettings(Section):
     file_events: bool = setting(True, "Use file-system events as well as the timer")
     lease_seconds: float = setting(30, "A silent worker loses its job after this", "s", ge=0.5)
     stuck_seconds: float = setting(300, "Work unattended this long is unhealthy", "s", gt=0)
+    silence_seconds: float = setting(
+        21600, "Raise an alarm after this long with no Level 0; 0 never does", "s", ge=0
+    )
+    low_disk_bytes: int = setting(
+        2 << 30, "Warn when less disk space than this is free", "bytes", ge=0
+    )
     max_file_bytes: int = setting(1 << 30, "Larger files are refused unread", "bytes", gt=0)
 
     @property
@@ -73,6 +96,37 @@ class MailSettings(Section):
     sender: Annotated[str, AfterValidator(_address)] = setting("dprep@localhost", "From address")
     ca_file: str = setting("", "Certificates to trust for SMTP and FTP, beside the system's")
     retry_seconds: float = setting(10, "Wait before trying unsent mail again", "s", gt=0)
+
+    digest_seconds: float = setting(
+        600, "At most one mail about rejected files in this time", "s", ge=0
+    )
+
+
+FtpUrl = Annotated[str, _url("ftp", "ftps")]
+
+
+class ReplySettings(Section):
+    to: Addresses = setting((), "Also mail each PAN and PDRD to these")
+    ftp_url: FtpUrl = setting(
+        "", "Also push it to ftp:// or ftps://[USER:PASSWORD@]HOST[:PORT]/FOLDER"
+    )
+
+
+class HandoffSettings(Section):
+    folder: str = setting(
+        "",
+        "Offer each granule to the archive here, absolute or from ROOT",
+        pattern=r"""^[^;"'=\x00-\x1f]*$""",
+    )
+    reply_seconds: float = setting(86400, "Mail if an offer has no answer after this", "s", gt=0)
+    node_name: str = setting(
+        "", "NODE_NAME in our PDRs; by default this host's name", pattern=r"^[\w.-]*$"
+    )
+    collection_version: Annotated[str, AfterValidator(lambda text: text.zfill(3))] = setting(
+        ESDT_VERSION,
+        "The collection's version, in names, metadata, PDRs and UMM-G",
+        pattern="^[0-9]{1,3}$",
+    )
 
 
 class WebSettings(Section):
@@ -98,7 +152,7 @@ class Subscription(Section):
     )
     pge_version: str = setting("", "Only for this version of the failed PGE")
     to: Addresses = setting((), "Recipients; with none, `mail.to`")
-    ftp_url: Annotated[str, _url("ftp", "ftps")] = setting(
+    ftp_url: FtpUrl = setting(
         "", "Push the FAILPGE tar to ftp:// or ftps://[USER:PASSWORD@]HOST[:PORT]/FOLDER"
     )
     expires: date | None = setting(None, "Its last day, UTC")
@@ -108,22 +162,22 @@ class Subscription(Section):
     def _one_trigger(self) -> Self:
         if self.enabled and bool(self.esdt) == bool(self.failed_pge):
             raise ValueError("give either esdt or failed_pge")
-        if self.esdt and self.esdt not in STREAM_OF_ESDT:
-            raise ValueError(f"esdt must be one of {', '.join(STREAM_OF_ESDT)}")
         if self.failed_pge not in ("", "any", *Pge):
             raise ValueError(f"failed_pge must be any, {', '.join(Pge)}")
         return self
 
 
-DEFAULT_SUBSCRIPTIONS = (
-    *(
+def _default_subscriptions(craft: Spacecraft) -> list[Subscription]:
+    poor = [
         Subscription(
-            name=stream, esdt=stream.native_esdt, missing_percent=1, out_of_bounds_percent=1
+            name=stream,
+            esdt=craft.esdt.product(stream).native,
+            missing_percent=1,
+            out_of_bounds_percent=1,
         )
         for stream in (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
-    ),
-    Subscription(name="failures", failed_pge="any"),
-)
+    ]
+    return [*poor, Subscription(name="failures", failed_pge="any")]
 
 
 class Settings(Section):
@@ -133,7 +187,24 @@ class Settings(Section):
     station: StationSettings = StationSettings()
     mail: MailSettings = MailSettings()
     web: WebSettings = WebSettings()
+    replies: ReplySettings = ReplySettings()
+    handoff: HandoffSettings = HandoffSettings()
     subscriptions: tuple[Subscription, ...] = ()
+    _craft: Spacecraft = PrivateAttr(default_factory=lambda: known.built_in())
+
+    @property
+    def craft(self) -> Spacecraft:
+        """The spacecraft that they are about."""
+        return self._craft
+
+    def about(self, craft: Spacecraft) -> Self:
+        copy = self.model_copy()
+        copy._craft = craft
+        return copy
+
+    def changed(self, pge: Pge, **values: object) -> Self:
+        """With other values, which are not checked, for some parameters of one PGE."""
+        return self.model_copy(update={pge.section: self.of(pge).model_copy(update=values)})
 
     def of(self, pge: Pge) -> Parameters:
         parameters: Parameters = getattr(self, pge.section)
@@ -142,8 +213,8 @@ class Settings(Section):
     @property
     def active_subscriptions(self) -> list[Subscription]:
         """The defaults and the user's own, each with a name."""
-        named = {}
-        for at, given in enumerate((*DEFAULT_SUBSCRIPTIONS, *self.subscriptions)):
-            name = given.name.lower() or f"number {at - len(DEFAULT_SUBSCRIPTIONS) + 1}"
+        named, defaults = {}, _default_subscriptions(self.craft)
+        for at, given in enumerate((*defaults, *self.subscriptions)):
+            name = given.name.lower() or f"number {at - len(defaults) + 1}"
             named[name] = given.model_copy(update={"name": name, "to": given.to or self.mail.to})
         return [subscription for subscription in named.values() if subscription.enabled]

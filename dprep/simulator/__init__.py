@@ -1,1 +1,1 @@
-"""A Terra-like spacecraft, and its data in the raw formats, for demonstrations and tests."""
+"""A spacecraft's flight, and its data in the raw formats, for demonstrations and tests."""

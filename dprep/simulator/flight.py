@@ -2,43 +2,48 @@
 
 import numpy as np
 
-from dprep import rotations, terra
-from dprep.orbit.elements import EARTH_RADIUS, GM, J2
+from dprep import rotations, timescale
+from dprep.orbit.motion import EARTH_RADIUS, GM, J2
 from dprep.records import Floats
+from dprep.spacecraft.description import NominalOrbit
+from dprep.streams import EULER_ORDER
 
-_AXIS, _ECCENTRICITY, _INCLINATION = 7_077_760.0, 0.0012, np.radians(98.2)
-_LAUNCH_TAI93 = 219_700_000.0
-_K = J2 * (EARTH_RADIUS / _AXIS) ** 2 / 2
-_COS, _SIN = np.cos(_INCLINATION), np.sin(_INCLINATION)
-_MOTION = np.sqrt(GM / _AXIS**3)
-_LATITUDE_RATE = _MOTION * (1 + 3 * _K * (3 - 4 * _SIN**2))
-_NODE_RATE = -3 * _K * _MOTION * _COS
+_ECCENTRICITY = 0.0012
 
 
-def orbit_number(tai93: float) -> int:
-    """The simulated spacecraft's own count; within seconds of a node it may be one off."""
-    return int((tai93 - _LAUNCH_TAI93) * _LATITUDE_RATE // (2 * np.pi))
+class Flight:
+    def __init__(self, orbit: NominalOrbit) -> None:
+        self._axis, self._launch = orbit.semi_major_axis_metres, timescale.parse(orbit.launch)
+        inclination = np.radians(orbit.inclination_degrees)
+        self._cos, self._sin = np.cos(inclination), np.sin(inclination)
+        self._k, motion = J2 * (EARTH_RADIUS / self._axis) ** 2 / 2, np.sqrt(GM / self._axis**3)
+        self._latitude_rate = motion * (1 + 3 * self._k * (3 - 4 * self._sin**2))
+        self._node_rate = -3 * self._k * motion * self._cos
 
+    def orbit_number(self, tai93: float) -> int:
+        """The simulated spacecraft's own count; within seconds of a node it may be one off."""
+        return int((tai93 - self._launch) * self._latitude_rate // (2 * np.pi))
 
-def states(tai93: Floats) -> tuple[Floats, Floats]:
-    """Position and velocity in J2000, as (n, 3), with J2's secular and short-period terms."""
-    # An imaginary step in time gives the exact derivative as the imaginary part.
-    step = 1e-20
-    time = tai93 - _LAUNCH_TAI93 + 1j * step
-    mean = _LATITUDE_RATE * time
-    sine, cosine = np.sin(mean), np.cos(mean)  # the perigee is frozen over the north pole
-    sine2, cosine2 = 2 * sine * cosine, cosine * cosine - sine * sine
-    radius = _AXIS * (
-        1 - _ECCENTRICITY * sine - 1.5 * _K * (3 * _COS**2 - 1) + _K / 2 * _SIN**2 * cosine2
-    )
-    latitude = mean - 2 * _ECCENTRICITY * cosine - _K / 4 * (7 * _COS**2 - 1) * sine2
-    node = 1.1 + _NODE_RATE * time + 1.5 * _K * _COS * sine2
-    tilt = 1.5 * _K * _COS * _SIN * cosine2
-    along, across = radius * np.cos(latitude), radius * np.sin(latitude)
-    level, up = across * (_COS - _SIN * tilt), across * (_SIN + _COS * tilt)
-    c, s = np.cos(node), np.sin(node)
-    position = np.column_stack([along * c - level * s, along * s + level * c, up])
-    return position.real, position.imag / step
+    def states(self, tai93: Floats) -> tuple[Floats, Floats]:
+        """Position and velocity in J2000, as (n, 3), with J2's secular and short-period terms."""
+        k, cos, sin = self._k, self._cos, self._sin
+        # An imaginary step in time gives the exact derivative as the imaginary part.
+        step = 1e-20
+        time = tai93 - self._launch + 1j * step
+        mean = self._latitude_rate * time
+        sine, cosine = np.sin(mean), np.cos(mean)  # the perigee is frozen over the north pole
+        sine2, cosine2 = 2 * sine * cosine, cosine * cosine - sine * sine
+        radius = self._axis * (
+            1 - _ECCENTRICITY * sine - 1.5 * k * (3 * cos**2 - 1) + k / 2 * sin**2 * cosine2
+        )
+        latitude = mean - 2 * _ECCENTRICITY * cosine - k / 4 * (7 * cos**2 - 1) * sine2
+        node = 1.1 + self._node_rate * time + 1.5 * k * cos * sine2
+        tilt = 1.5 * k * cos * sin * cosine2
+        along, across = radius * np.cos(latitude), radius * np.sin(latitude)
+        level, up = across * (cos - sin * tilt), across * (sin + cos * tilt)
+        c, s = np.cos(node), np.sin(node)
+        position = np.column_stack([along * c - level * s, along * s + level * c, up])
+        return position.real, position.imag / step
 
 
 def attitude(tai93: Floats, position: Floats, velocity: Floats) -> tuple[Floats, Floats, Floats]:
@@ -49,5 +54,5 @@ def attitude(tai93: Floats, position: Floats, velocity: Floats) -> tuple[Floats,
     r, v = position.T, velocity.T
     momentum = rotations.cross(r, v)
     rates[1] -= np.sqrt(rotations.dot(momentum, momentum)) / rotations.dot(r, r)
-    body = rotations.from_euler(axes[[2, 0, 1]], terra.EULER_ORDER)
+    body = rotations.from_euler(axes[[2, 0, 1]], EULER_ORDER)
     return axes.T, rates.T, rotations.multiply(rotations.orbital_frame(r, v), body).T

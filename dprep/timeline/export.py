@@ -4,18 +4,20 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dprep import rotations, terra, timescale
+from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import Flag
-from dprep.formats import aem, oem
+from dprep.formats.ccsds import aem, oem
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
-from dprep.segments import Span
+from dprep.streams import EULER_ORDER
+from dprep.timeline.interpolation import NO_VALUE
 from dprep.timeline.tables import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable
-from dprep.timeline.timeline import NO_VALUE, States, Timeline
+from dprep.timeline.timeline import States, Timeline
 
 VALUES = "x y z vx vy vz yaw roll pitch x_rate y_rate z_rate q0 q1 q2 q3".split()  # noqa: SIM905
 COLUMNS = ["utc", "tai93", *VALUES, "ephemeris_flags", "attitude_flags", "usable"]
@@ -45,12 +47,12 @@ def as_csv(batches: Iterable[States], words: bool) -> Iterator[str]:
         yield text.getvalue()
 
 
-def as_oem(batches: Iterable[States]) -> Iterator[str]:
+def as_oem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
     def records(states: States) -> Records:
         keep = states.usable & (states.position[:, 0] != NO_VALUE)
         return picked(ephemeris_records(states.tai93, states.position, states.velocity), keep)
 
-    return oem.encode(_runs(map(records, batches)))
+    return oem.encode(_runs(map(records, batches)), timeline._files.object_names)
 
 
 def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
@@ -64,15 +66,28 @@ def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
         if len(times):
             reach = LONGEST_GAP_SECONDS + 1
             orbit = EphemerisTable(timeline.ephemeris_records(times[0] - reach, times[-1] + reach))
-            body = rotations.from_euler(states.euler[keep].T, terra.EULER_ORDER)
-            table["quaternion"] = rotations.multiply(orbit.steady_frames(times)[0], body).T
+            body = rotations.from_euler(states.euler[keep].T, EULER_ORDER)
+            table["quaternion"] = rotations.multiply(
+                rotations.orbital_frame(*orbit.steady_states(times)[:2]), body
+            ).T
         return table
 
-    return aem.encode(map(_of_one_sign, _runs(map(records, batches))))
+    return aem.encode(map(_of_one_sign, _runs(map(records, batches))), timeline._files.object_names)
 
 
-def sampled(timeline: Timeline, span: Span, step: float | None, attitude: bool) -> Iterator[States]:
+def described(timeline: Timeline, start: float | None, end: float | None) -> Iterator[Path]:
+    """The current granules, in both encodings, of the segments that the span touches."""
+    span = timeline._span(start, end)
+    for segment in timeline._segments(span):
+        if segments.start(segment) <= span.end and segments.start(segment + 1) > span.start:
+            yield from timeline._files.current(segment)
+
+
+def sampled(
+    timeline: Timeline, start: float | None, end: float | None, step: float | None, attitude: bool
+) -> Iterator[States]:
     """States at the stored times of one stream, or every `step` seconds where it has data."""
+    span = timeline._span(start, end)
     origin, done = span.start, 0
     for stored in timeline._by_segment(span, attitude):
         times: Floats = stored["time"]

@@ -1,6 +1,7 @@
 """Finding the granules that serve a segment, without opening any that do not."""
 
 import os
+import re
 import time
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,12 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dprep import durable, segments, terra
+from dprep import durable, segments
 from dprep.errors import DprepError, blaming
 from dprep.formats import met, toolkit
 from dprep.formats.granule import HEADER_BYTES, Granule, parse_name
 from dprep.segments import Span
-from dprep.terra import STREAM_OF_ESDT, Stream
+from dprep.spacecraft import known
+from dprep.spacecraft.description import ESDT_PATTERN
+from dprep.streams import ESDT_VERSION, Stream
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ def _version(path: Path) -> tuple[str, str]:
         text = Path(f"{path}.met").read_text("ascii", "replace")
         if name := parse_name(met.value_of(text, "LOCALGRANULEID") or ""):
             return name.version, name.produced
-    return terra.ESDT_VERSION, time.strftime("%Y%j%H%M%S", time.gmtime(path.stat().st_mtime))
+    return ESDT_VERSION, time.strftime("%Y%j%H%M%S", time.gmtime(path.stat().st_mtime))
 
 
 class GranuleFiles:
@@ -41,27 +44,50 @@ class GranuleFiles:
         self._listed: dict[int, list[GranuleFile]] = defaultdict(list)
         self._trees: list[tuple[Stream, Path]] = []  # ESDT/YYYY/DDD, listed a day at a time
         self._seen = 0
-        self.read = lru_cache(maxsize=8)(toolkit.read)
+        self._streams: dict[str, Stream] = {}  # by ESDT
+        self._first: tuple[str, Path] | None = None  # a spacecraft's id, and where it was seen
+        self.read = lru_cache(maxsize=8)(self._read)
         for path in paths:
             with blaming(path):
                 self._add_folder(path) if path.is_dir() else self._add_file(path, required=True)
         self.streams = {one.stream for held in self._listed.values() for one in held}
         self.streams |= {stream for stream, _ in self._trees}
 
+    @property
+    def object_names(self) -> tuple[str, ...]:
+        """The spacecraft's name and id for a CCSDS file. A granule holds only its Toolkit name."""
+        id = self._first[0] if self._first else "UNKNOWN"
+        craft = known.matching(lambda one: one.toolkit_id == id)
+        return craft.object_names if craft else (id, "UNKNOWN")
+
     def granules(self, streams: tuple[Stream, ...], segment: int) -> list[Granule]:
         """What serves a segment, best first. `streams` is in order of preference."""
-        held = list(self._listed.get(segment, ()))
-        for stream, tree in self._trees:
-            if stream in streams:
-                folder, stamp = tree / segments.folder(segment), segments.stamp(segment)
-                names = (name for name in durable.visible(folder) if stamp in name[:23])
-                held += filter(None, (self._named(folder / name) for name in names))
+        held = self._held(streams, segment)
         for stream in streams:
             ranked = sorted((h for h in held if h.stream is stream), key=lambda h: h.rank)[::-1]
             if ranked:
                 best = [h for h in ranked if h.named][:1]
                 return [self.read(h.path) for h in ranked if h in best or not h.named]
         return []
+
+    def current(self, segment: int) -> list[Path]:
+        """The newest version of each of a segment's granules, in each encoding."""
+        ranked = sorted(self._held(tuple(Stream), segment), key=lambda one: one.rank)
+        return list(
+            {
+                one.path.name.partition(".")[0] if one.named else one.path: one.path
+                for one in ranked
+            }.values()
+        )
+
+    def _held(self, streams: tuple[Stream, ...], segment: int) -> list[GranuleFile]:
+        held = list(self._listed.get(segment, ()))
+        for stream, tree in self._trees:
+            if stream in streams:
+                folder, stamp = tree / segments.folder(segment), segments.stamp(segment)
+                names = (name for name in durable.visible(folder) if stamp in name)
+                held += filter(None, (self._named(folder / name) for name in names))
+        return held
 
     def extent(self) -> range:
         """From the first segment held to the last, to the day for an archive folder."""
@@ -79,10 +105,11 @@ class GranuleFiles:
 
     def _add_folder(self, top: Path) -> None:
         for folder, inner, names in os.walk(top):
-            stream = STREAM_OF_ESDT.get(os.path.basename(folder))
-            if stream and inner and all(name.isdigit() and len(name) == 4 for name in inner):
-                self._trees.append((stream, Path(folder)))
-                inner.clear()
+            if inner and all(name.isdigit() and len(name) == 4 for name in inner):
+                esdt = os.path.basename(os.path.abspath(folder))
+                if stream := self._stream_of(esdt, Path(folder).glob("*/*/*")):
+                    self._trees.append((stream, Path(folder)))
+                    inner.clear()
             if "format.json" in names and "archive" in inner:  # a station's ROOT
                 inner[:] = ["archive"]
             inner[:] = sorted(name for name in inner if name != "superseded" and name[0] != ".")
@@ -104,6 +131,7 @@ class GranuleFiles:
                 if not toolkit.looks_like(file.read(HEADER_BYTES)):
                     return
         granule = toolkit.read(path, header_only=True)
+        self._note(granule.toolkit_id, path)
         first, last = (granule.header[name].item() for name in ("startTime", "endTime"))
         if not (np.abs(first) < 6e9 and 0 <= last - first < 400 * 86400):
             raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
@@ -114,10 +142,49 @@ class GranuleFiles:
         for segment in segments.touching(Span(first, last + 1e-3)):
             self._listed[segment].append(holding)
 
-    @staticmethod
-    def _named(path: Path) -> GranuleFile | None:
+    def _named(self, path: Path) -> GranuleFile | None:
         name = parse_name(path.name)
-        if name is None:
+        stream = self._stream_of(name.esdt, [path]) if name else None
+        if not (name and stream):
             return None
-        rank = name.version, name.produced, path.suffix != ".hdf", 0
-        return GranuleFile(path, STREAM_OF_ESDT[name.esdt], rank, named=True)
+        return GranuleFile(
+            path, stream, (name.version, name.produced, path.suffix != ".hdf", 0), named=True
+        )
+
+    def _stream_of(self, esdt: str, samples: Iterable[Path]) -> Stream | None:
+        """By a built-in description; or else by the header of one of its granules."""
+        if esdt not in self._streams and re.fullmatch(ESDT_PATTERN, esdt):
+            sample = next((path for path in samples if parse_name(path.name)), None)
+            craft = known.matching(lambda one: esdt in one.esdt.streams)
+            if craft:
+                self._streams[esdt] = craft.esdt.streams[esdt]
+            if sample:
+                try:
+                    granule = toolkit.read(sample, header_only=True)
+                except DprepError:  # it is reported if a query needs it
+                    if craft:
+                        self._note(craft.toolkit_id, sample)
+                else:
+                    self._note(granule.toolkit_id, sample)
+                    self._streams.setdefault(esdt, granule.stream)
+        return self._streams.get(esdt)
+
+    def _read(self, path: Path) -> Granule:
+        granule = toolkit.read(path)
+        self._note(granule.toolkit_id, path)
+        return granule
+
+    def _note(self, toolkit_id: str, path: Path) -> None:
+        self._first = self._first or (toolkit_id, path)
+        if toolkit_id != self._first[0]:
+            ours, theirs = (_spelt(one) for one in (toolkit_id, self._first[0]))
+            cause = (
+                f"it is of {ours}, but {self._first[1]} is of {theirs}; "
+                "give one spacecraft's products"
+            )
+            raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause, str(path))
+
+
+def _spelt(toolkit_id: str) -> str:
+    craft = known.matching(lambda one: one.toolkit_id == toolkit_id)
+    return f"{craft.name} ({toolkit_id})" if craft else toolkit_id

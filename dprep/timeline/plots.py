@@ -1,7 +1,10 @@
-"""Quick-look plots of one granule. All that they show comes from the granule itself."""
+"""Quick-look plots of one granule. All but the findings comes from the granule itself."""
 
 import io
 import threading
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,15 +13,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
-from dprep import rotations, segments, terra, timescale
+from dprep import rotations, segments, timescale
 from dprep.flags import BAD, Flag, bits, in_range
 from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Granule
 from dprep.orbit import frames
-from dprep.orbit.elements import EARTH_RADIUS, EARTH_RATE
-from dprep.quality import spikes
+from dprep.orbit.frames import EARTH_RATE
+from dprep.orbit.motion import EARTH_RADIUS
+from dprep.quality import spikes, steps
+from dprep.quality.findings import Finding
 from dprep.records import Floats, Mask, magnitude
 from dprep.segments import Span
 from dprep.settings.parameters import EdosParameters
+from dprep.streams import EULER_ORDER, FDD
 
 INK, REPAIRED, RED, YELLOW, GAP = "#1f4e79", "#00876c", "#c62828", "#d99a00", "#f6d9d5"
 _ARCSECONDS = 648000 / np.pi
@@ -26,10 +32,13 @@ _FLATTENING = 1 / 298.257223563
 _DRAWING = threading.Lock()  # Matplotlib's font cache is not safe between threads
 
 
-def quick_look(granule: Granule, title: str, form: str = "png") -> bytes:
+def quick_look(
+    granule: Granule, title: str, form: str = "png", findings: Sequence[Finding] = ()
+) -> bytes:
+    """`findings` are those of its run, which show how far out each record was before repair."""
     with _DRAWING, np.errstate(all="ignore"):
-        figure = Figure(figsize=(11, 8.2 if granule.is_ephemeris else 6.8), layout="constrained")
-        sheet = _Sheet(granule)
+        figure = Figure(figsize=(11, 10 if granule.is_ephemeris else 6.8), layout="constrained")
+        sheet = _Sheet(granule, findings)
         (_ephemeris if granule.is_ephemeris else _attitude)(figure, sheet)
         interpolated, missing, out_of_bounds, _ = granule.header["qaStatistics"]
         figure.suptitle(
@@ -38,7 +47,13 @@ def quick_look(granule: Granule, title: str, form: str = "png") -> bytes:
             fontsize=11,
             parse_math=False,
         )
-        figure.legend(handles=sheet.legend(), loc="outside lower center", ncols=7, frameon=False)
+        figure.legend(
+            handles=sheet.legend(),
+            loc="outside lower center",
+            ncols=8,
+            columnspacing=1,
+            frameon=False,
+        )
         image = io.BytesIO()
         figure.savefig(image, format=form, dpi=100)
         return image.getvalue()
@@ -47,7 +62,8 @@ def quick_look(granule: Granule, title: str, form: str = "png") -> bytes:
 class _Sheet:
     """The time axis, gaps and marks that every panel of a granule shares."""
 
-    def __init__(self, granule: Granule) -> None:
+    def __init__(self, granule: Granule, findings: Sequence[Finding]) -> None:
+        self.findings = findings
         self.granule, self.time = granule, granule.records["time"]
         flags = granule.records["flags"]
         self.repaired = (flags & bits(Flag.REPAIRED)) != 0
@@ -108,6 +124,7 @@ class _Sheet:
                 Line2D([], [], color=colour, marker=marker, linestyle="", label=label)
                 for colour, marker, label in (
                     (REPAIRED, "o", "repaired"),
+                    *([(RED, "D", "size of a fault")] if self.findings else []),
                     ("black", "^", "ascending node"),
                     ("black", "v", "descending node"),
                 )
@@ -135,12 +152,12 @@ def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
     x, y, z = frames.true_of_date(float(sheet.time[0])) @ records["position"].T
     latitude = np.arctan2(z, np.hypot(x, y))
     altitude = sizes[0] - EARTH_RADIUS * (1 - _FLATTENING * np.sin(latitude) ** 2)
-    grid = figure.subplot_mosaic("AB;CD;EE", height_ratios=[1, 1, 1.7])
+    grid = figure.subplot_mosaic("AB;CD;FG;EE", height_ratios=[1, 1, 1, 2.1])
     sheet.panel(grid["A"], "Altitude (km)", altitude / 1e3, sheet.sane)
     sheet.panel(grid["B"], "Speed (m/s)", sizes[1], sheet.sane)
 
     given = dict(zip(EPHEMERIS_QA_IDS, granule.header["qaParameters"].tolist(), strict=True))
-    absolute, tested = bool(given[5025]), granule.source != terra.FDD and given[5005] > 0
+    absolute, tested = bool(given[5025]), granule.source != FDD and given[5005] > 0
     interval = float(np.median(np.diff(sheet.time))) if len(sheet.time) > 1 else 1.0
     window = {"window_max": int(given[5000]) | 1} if 7 <= given[5000] <= 301 else {}
     p = EdosParameters().model_copy(
@@ -155,18 +172,52 @@ def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
     ):
         yellow, red = (given[id], given[id + 1]) if tested else (0, 0)
         values = np.clip(scores[row], -1.25 * red, 1.25 * red) if red else scores[row]
-        sheet.panel(grid[key], f"{name} residual ({unit if absolute else 'SD'})", values, sane)
+        sheet.panel(
+            grid[key], f"{name} magnitude, residual ({unit if absolute else 'SD'})", values, sane
+        )
         _limits(grid[key], yellow, red)
         if not tested:
             grid[key].set_ylim(-10, 10)
             grid[key].set_title("no limits apply", loc="right", fontsize=9, color="#586675")
+
+    _dynamics(grid["F"], grid["G"], sheet)
 
     turned = frames.sidereal_time(sheet.time[:1]) + EARTH_RATE * (sheet.time - sheet.time[0])
     longitude = frames.wrapped(np.arctan2(y, x) - turned)
     _ground_track(grid["E"], sheet, np.degrees(longitude), np.degrees(latitude))
 
 
+def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
+    """By how much each record misses where the one before it leads, beside what the run found."""
+    records = sheet.granule.records
+    sane = (
+        sheet.sane & (magnitude(records["position"]) < 1e9) & (magnitude(records["velocity"]) < 1e5)
+    )
+    size = np.full((2, len(records)), np.nan)
+    if (at := np.flatnonzero(sane)).size > 1:
+        size[:, at[1:]] = np.maximum(steps.sizes(steps.residuals_of(records[at])), [[1e-3], [1e-6]])
+    known = [one for one in sheet.findings if one.metres is not None]
+    minutes = [(one.start - sheet.span.start) / 60 for one in known]
+    found = [one.metres or 0 for one in known], [one.metres_a_second or 0 for one in known]
+    titles = "Dynamics residual, position (m)", "Dynamics residual, velocity (m/s)"
+    for row, axes in enumerate((left, right)):
+        sheet.panel(axes, titles[row], size[row], sane)
+        axes.plot(minutes, found[row], "D", color=RED, markersize=4)
+        axes.axhline(steps.FLOORS[row], color=YELLOW, linestyle="--", linewidth=1)
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=steps.FLOORS[row] / 200)
+
+
+@cache
+def _coastlines() -> Floats:
+    """Longitudes and latitudes by rows, with NaN between one line and the next."""
+    lines = (Path(__file__).parent / "coastlines.txt").read_text().splitlines()
+    points = (np.array(f"{line} nan nan".split(), float) for line in lines if line[0] != "#")
+    return np.concatenate([np.cumsum(one.reshape(-1, 2) / 10, axis=0) for one in points]).T
+
+
 def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats) -> None:
+    axes.plot(*_coastlines(), color="#a9b4bf", linewidth=0.6)
     east, north = sheet.broken(np.where(sheet.sane, longitude, np.nan)), sheet.broken(latitude)
     east[1:][np.abs(np.diff(east)) > 180] = np.nan
     axes.plot(east, north, color=INK, linewidth=1.2)
@@ -208,10 +259,8 @@ def _attitude(figure: Figure, sheet: _Sheet) -> None:
     granule = sheet.granule
     given = dict(zip(ATTITUDE_QA_IDS, granule.header["qaParameters"] * _ARCSECONDS, strict=True))
     euler = granule.records["euler"].T
-    if granule.euler_order != terra.EULER_ORDER:
-        euler = rotations.to_euler(
-            rotations.from_euler(euler, granule.euler_order), terra.EULER_ORDER
-        )
+    if granule.euler_order != EULER_ORDER:
+        euler = rotations.to_euler(rotations.from_euler(euler, granule.euler_order), EULER_ORDER)
     grid = figure.subplots(3, 2)
     for axis, (name, column) in enumerate((("Roll", 1), ("Pitch", 2), ("Yaw", 0))):
         sheet.panel(grid[axis, 0], f"{name} (arcsec)", euler[column] * _ARCSECONDS, sheet.sane)

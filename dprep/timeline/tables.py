@@ -9,8 +9,9 @@ import numpy as np
 
 from dprep import rotations
 from dprep.flags import Flag, bits
+from dprep.orbit import motion
 from dprep.records import Flags, Floats, Integers, Mask, Records
-from dprep.terra import EULER_ORDER
+from dprep.streams import EULER_ORDER
 
 LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
@@ -28,7 +29,7 @@ class Table:
         flags = records["flags"]
         between = flags | np.roll(flags, -1) | bits(Flag.INTERPOLATED)
         self._bridged = self.width <= LONGEST_GAP_SECONDS + SAME_TIME_SECONDS
-        self._between = np.where(self._bridged, between, NO_DATA)
+        self.between: Flags = np.where(self._bridged, between, NO_DATA)
         self._ranks = np.arange(len(records), dtype=np.float64)
 
     def locate(self, times: Floats) -> tuple[Integers, Floats, Flags, Integers]:
@@ -36,7 +37,7 @@ class Table:
         # np.interp starts each search where the last ended, and so beats np.searchsorted.
         at = np.interp(times + SAME_TIME_SECONDS, self.time, self._ranks).astype(np.int64)
         into = times - self.time.take(at)
-        flags = self._between.take(at)
+        flags = self.between.take(at)
         early = np.flatnonzero(into < SAME_TIME_SECONDS)
         exact = early[into[early] >= -2 * SAME_TIME_SECONDS]
         flags[early] = NO_DATA
@@ -47,16 +48,27 @@ class Table:
 class EphemerisTable(Table):
     """The cubic Hermite polynomial through each pair of states."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, stored_velocity: bool = False) -> None:
         super().__init__(records)
         self._terms = terms = np.zeros((4, 3, len(records)))
         terms[0], terms[1] = records["position"].T, records["velocity"].T
-        rate = 1 / self.width[:-1]
-        start, end = terms[1, :, :-1], terms[1, :, 1:]
+        self._velocity_terms: Floats | None = None
         with np.errstate(all="ignore"):
-            mean = np.diff(terms[0]) * rate
-            terms[2, :, :-1] = (3 * mean - 2 * start - end) * rate
-            terms[3, :, :-1] = (start + end - 2 * mean) * (rate * rate)
+            self._complete(terms)
+            if stored_velocity:  # the same kind of curve, with gravity as its slope
+                self._velocity_terms = np.zeros_like(terms)
+                self._velocity_terms[:2] = (
+                    terms[1],
+                    motion.gravity(terms[0], motion.pole(self.time[0])),
+                )
+                self._complete(self._velocity_terms)
+
+    def _complete(self, terms: Floats) -> None:
+        """Given values and slopes, work out the square and cubic terms."""
+        rate = 1 / self.width[:-1]
+        start, end, mean = terms[1, :, :-1], terms[1, :, 1:], np.diff(terms[0]) * rate
+        terms[2, :, :-1] = (3 * mean - 2 * start - end) * rate
+        terms[3, :, :-1] = (start + end - 2 * mean) * (rate * rate)
 
     @cached_property
     def _frames(self) -> Floats:
@@ -78,9 +90,12 @@ class EphemerisTable(Table):
         square += linear
         square *= into
         np.add(constant, square, out=position)
+        if self._velocity_terms is not None:
+            constant, linear, square, cube = self._velocity_terms.take(at, axis=2, mode="clip")
+            velocity[:] = constant + into * (linear + into * (square + into * cube))
 
-    def steady_frames(self, times: Floats) -> tuple[Floats, Mask]:
-        """The orbital frame at `times`, and where it is known: up to two seconds past the data.
+    def steady_states(self, times: Floats) -> tuple[Floats, Floats, Mask]:
+        """States for the orbital frame, and where they are known: to two seconds past the data.
 
         It takes velocity from the stored velocities. The Hermite derivative would turn the
         noise of position into 2e-5 rad of yaw, enough to break the yellow limit.
@@ -97,9 +112,7 @@ class EphemerisTable(Table):
         position, velocity = np.empty((2, 3, len(times)))
         self.evaluate(at, into, position, velocity)
         start, end = (self._terms[1].take(at + step, axis=1, mode="clip") for step in (0, 1))
-        return rotations.orbital_frame(
-            position, start + (end - start) * into / self.width[at]
-        ), known
+        return position, start + (end - start) * into / self.width[at], known
 
 
 class AttitudeTable(Table):

@@ -2,31 +2,40 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dprep import rotations, segments, terra, timescale
-from dprep.errors import DprepError
+from dprep import segments, timescale
+from dprep.errors import BAD_SETTING, DprepError
 from dprep.flags import Flag
 from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Flags, Floats, Mask, Records, joined, picked
 from dprep.segments import Span
-from dprep.terra import Stream
+from dprep.streams import Stream
 from dprep.timeline.granules import GranuleFiles
-from dprep.timeline.tables import LONGEST_GAP_SECONDS, NO_DATA, AttitudeTable, EphemerisTable
+from dprep.timeline.interpolation import (
+    EULER,
+    MARGIN_SECONDS,
+    POSITION,
+    QUATERNION,
+    RATES,
+    VELOCITY,
+    Interpolator,
+)
+from dprep.timeline.polynomials import Polynomials
+from dprep.timeline.tables import NO_DATA
+from dprep.timeline.times import as_date, from_unix, to_tai93
 
-NO_VALUE = 1e50
-Times = ArrayLike | datetime | list[Any]
-Time = float | str | datetime | np.datetime64
+Times = Any
+Time = Any
 PathLike = str | os.PathLike[str]
 
-_BLOCK = 4096  # points at a time: the temporaries of a block fit the processor's cache
-_MARGIN_SECONDS = LONGEST_GAP_SECONDS + 1
+VELOCITY_CHOICES = ("derivative", "stored")
+_MOST_FOR_POLYNOMIALS = 4096  # for more points than this, a table would not repay its making
 _ORBIT = (Stream.EPHEMERIS,)
 _ATTITUDES = {
     "fdd": (Stream.FDD_ATTITUDE, Stream.EDOS_ATTITUDE),
@@ -36,8 +45,6 @@ _ATTITUDES = {
     "none": (),
 }
 ATTITUDE_CHOICES = tuple(_ATTITUDES)
-_POSITION, _VELOCITY, _EULER, _RATES = (slice(at, at + 3) for at in (0, 3, 6, 9))
-_QUATERNION = slice(12, 16)
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,7 @@ class Timeline:
     `attitude` is `fdd` or `edos` to prefer that source, `fdd-only` or `edos-only` to use no
     other, or `none` for ephemeris alone. A point is usable if it has an answer and its flags
     share no bit with `ephemeris_mask` and `attitude_mask`, which may be changed at any time.
+    `velocity` is `derivative`, that of the position's curve as in the Toolkit, or `stored`.
     """
 
     def __init__(
@@ -73,11 +81,15 @@ class Timeline:
         attitude: Literal["fdd", "edos", "fdd-only", "edos-only", "none"] = "fdd",
         ephemeris_mask: int = Flag.TOOLKIT_DEFAULT,
         attitude_mask: int = Flag.TOOLKIT_DEFAULT,
+        velocity: Literal["derivative", "stored"] = "derivative",
     ) -> None:
         given = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-        if attitude not in _ATTITUDES:
-            cause = f"attitude must be one of {', '.join(_ATTITUDES)}"
-            raise DprepError("DPREP_E_BAD_INPUT_PARAM", cause)
+        for name, value, choices in (
+            ("attitude", attitude, ATTITUDE_CHOICES),
+            ("velocity", velocity, VELOCITY_CHOICES),
+        ):
+            if value not in choices:
+                raise DprepError(BAD_SETTING, f"{name} must be one of {', '.join(choices)}")
         self.ephemeris_mask, self.attitude_mask = ephemeris_mask, attitude_mask
         self._files = GranuleFiles(given)
         self._orbit = _ORBIT if Stream.EPHEMERIS in self._files.streams else ()
@@ -85,44 +97,36 @@ class Timeline:
         if not (self._orbit or self._attitude):
             where = ", ".join(map(str, given[:3]))
             raise DprepError("DPREP_E_FILE_ACCESS", "no granule of the kind asked for", where)
-        self._own = lru_cache(maxsize=8)(self._records_of)
-        self._table = lru_cache(maxsize=4)(self._table_of)
+        self._interpolator = Interpolator(
+            self._files, self._orbit, self._attitude, velocity == "stored"
+        )
+        self._polynomials = Polynomials(self._interpolator)
+        self._mask_word = lru_cache(maxsize=4)(self._mask_word_of)
 
     def at(self, times: Times) -> States:
-        """States at TAI93 numbers, UTC strings, `datetime` or `datetime64`, in the order given."""
-        tai93 = timescale.to_tai93(times)
-        values, flags = np.empty((16, len(tai93))), np.empty((2, len(tai93)), np.uint32)
-        in_order = bool((tai93[1:] >= tai93[:-1]).all())
-        order = slice(None) if in_order else np.argsort(tai93)
-        ordered = tai93[order]
-        first, last = np.searchsorted(
-            ordered, np.array([timescale.FIRST_DAY, timescale.LAST_DAY]) * 86400.0
+        """States at TAI93 numbers, or UTC times in any usual form, in the order given."""
+        tai93 = to_tai93(times)
+        if len(tai93) > _MOST_FOR_POLYNOMIALS:
+            tai93, values, words = self._interpolated(tai93)
+        else:
+            values, words, unknown = self._polynomials.at(tai93)
+            if unknown is not None:
+                tai93 = tai93.copy()
+                tai93[unknown], values[unknown], words[unknown] = self._interpolated(tai93[unknown])
+        flags, states = words.view(np.uint32), object.__new__(States)
+        # Not by the frozen class's own `__init__`, which would be a fifth of a small query.
+        states.__dict__.update(
+            tai93=tai93,
+            position=values[:, POSITION],
+            velocity=values[:, VELOCITY],
+            euler=values[:, EULER],
+            rates=values[:, RATES],
+            quaternion=values[:, QUATERNION],
+            ephemeris_flags=flags[::2],
+            attitude_flags=flags[1::2],
+            usable=np.logical_not(words & self._mask_word(self.ephemeris_mask, self.attitude_mask)),
         )
-        for wild in (slice(first), slice(last, None)):
-            values[:, wild], flags[:, wild] = NO_VALUE, NO_DATA
-        real = slice(first, last)
-        with np.errstate(all="ignore"):  # flagged records may hold anything
-            for segment, part in segments.split(ordered[real]):
-                self._answer(
-                    segment, ordered[real][part], values[:, real][:, part], flags[:, real][:, part]
-                )
-        if not in_order:
-            back = np.empty(len(tai93), np.int64)
-            back[order] = np.arange(len(tai93))
-            for row in (*values, *flags):
-                row[:] = row.take(back)
-        usable = np.ones(len(tai93), bool)
-        for streams, row, mask in (
-            (self._orbit, flags[0], self.ephemeris_mask),
-            (self._attitude, flags[1], self.attitude_mask),
-        ):
-            if streams:
-                usable &= (row & np.uint32(int(mask) | Flag.NO_DATA)) == 0
-        parts = (values[rows].T for rows in (_POSITION, _VELOCITY, _EULER, _RATES, _QUATERNION))
-        position, velocity, euler, rates, quaternion = parts
-        return States(
-            tai93, position, velocity, euler, rates, quaternion, flags[0], flags[1], usable
-        )
+        return states
 
     def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The stored records from `start` to `end` inclusive: time, position, velocity, flags."""
@@ -148,11 +152,61 @@ class Timeline:
         touched = [o for n, o in sorted(found.items()) if o[2] <= span.end and ends[n] > span.start]
         return _public([np.array(touched, ORBIT)], ORBIT)
 
+    def _mask_word_of(self, ephemeris_mask: int, attitude_mask: int) -> Records:
+        """Both masks as one number. That of a stream which is not there rules nothing out."""
+        pairs = (self._orbit, ephemeris_mask), (self._attitude, attitude_mask)
+        masks = [int(mask) | Flag.NO_DATA if streams else 0 for streams, mask in pairs]
+        return np.array(masks, np.uint32).view(np.uint64).reshape(())
+
+    def _interpolated(self, tai93: Floats) -> tuple[Floats, Floats, Records]:
+        """The times as they were meant, the values by rows, and both flags as one number."""
+        values, flags = self._interpolator.at(tai93)
+        lost = flags[0 if self._orbit else 1] == NO_DATA
+        if lost.any() and not np.array_equal(
+            meant := self._as_meant(tai93, lost), tai93, equal_nan=True
+        ):
+            return self._interpolated(meant)
+        return tai93, values.T, np.ascontiguousarray(flags.T).view(np.uint64)[:, 0]
+
+    def _as_meant(self, tai93: Floats, outside: Mask) -> Floats:
+        """Of numbers that lie outside the data, 20210410 is a date, and Unix time is an error."""
+        doubtful, meant = np.unique(tai93[outside]), tai93
+        for number in doubtful[
+            (doubtful > 1e7) & (doubtful < 3e7) & (doubtful == doubtful.round())
+        ].tolist():
+            if (day := as_date(number)) is not None:
+                meant = np.where(tai93 == number, day, meant)
+        # No Unix time of the Toolkit's years is as small as 1993's, or as large as 2199's.
+        doubtful = doubtful[(doubtful > 7.2e8) & (doubtful < 7e9)]
+        for segment, part in segments.split(unix := from_unix(doubtful)):
+            if self._has_data(segment, unix[part]) and not self._spans(doubtful[part][0]):
+                cause = (
+                    f"{doubtful[part][0]:.0f} lies outside the data as "
+                    "TAI93 (seconds since 1993), but "
+                    f"inside it as Unix time, {timescale.iso(unix[part][0])}; give UTC or TAI93"
+                )
+                raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
+        return meant
+
+    def _has_data(self, segment: int, times: Floats) -> bool:
+        records = None
+        with suppress(DprepError):  # a granule that was not asked for need not be readable
+            records = self._interpolator.records(self._orbit or self._attitude, segment)
+        if records is None:
+            return False
+        first, last = records["time"][[0, -1]]
+        return bool(((times >= first - 2) & (times <= last + 2)).any())
+
+    def _spans(self, tai93: float) -> bool:
+        """In an archive of over 23 years, a time in a gap may also be some Unix time's number."""
+        return segments.containing(tai93) in self._files.extent()
+
     def _span(self, start: Time | None, end: Time | None) -> Span:
-        first, last = (
-            default if time is None else float(timescale.to_tai93([time])[0])
-            for time, default in ((start, -np.inf), (end, np.inf))
-        )
+        bounds = [
+            -np.inf if start is None else to_tai93([start])[0],
+            np.inf if end is None else to_tai93([end])[0],
+        ]
+        first, last = self._as_meant(np.array(bounds), np.isfinite(bounds)).tolist()
         if not first <= last:
             raise DprepError("DPREP_E_BAD_INPUT_PARAM", "the span ends before it starts")
         return Span(first, last)
@@ -162,94 +216,19 @@ class Timeline:
         if not held:
             return held
         whole = segments.span(held[0], held[-1])
-        first, last = np.clip([span.start, span.end + _MARGIN_SECONDS], whole.start, whole.end - 1)
+        first, last = np.clip([span.start, span.end + MARGIN_SECONDS], whole.start, whole.end - 1)
         return range(segments.containing(first), segments.containing(last) + 1)
 
     def _by_segment(self, span: Span, attitude: bool) -> Iterator[Records]:
         """The stored records of a span, a segment at a time."""
         streams, latest = self._attitude if attitude else self._orbit, -np.inf
         for segment in self._segments(span):
-            if (records := self._own(streams, segment)) is not None:
+            if (records := self._interpolator.records(streams, segment)) is not None:
                 time = records["time"]
                 part = picked(records, (time >= span.start) & (time <= span.end) & (time > latest))
                 latest = time[-1]
                 if len(part):
                     yield part
-
-    def _records_of(self, streams: tuple[Stream, ...], segment: int) -> Records | None:
-        """Of granules that overlap, the better takes its whole span."""
-        parts: list[Records] = []
-        for granule in self._files.granules(streams, segment):
-            records = granule.records
-            if not granule.is_ephemeris and granule.euler_order != terra.EULER_ORDER:
-                records = records.copy()
-                body = rotations.from_euler(records["euler"].T, granule.euler_order)
-                records["euler"] = rotations.to_euler(body, terra.EULER_ORDER).T
-            for better in parts:
-                first, last = better["time"][[0, -1]]
-                records = picked(records, (records["time"] < first) | (records["time"] > last))
-            if len(records):
-                parts.append(records)
-        if len(parts) < 2:
-            return parts[0] if parts else None
-        records = joined(parts)
-        return picked(records, np.argsort(records["time"]))
-
-    def _table_of(
-        self, streams: tuple[Stream, ...], segment: int, before: bool, after: bool
-    ) -> Any:
-        span, own = segments.span(segment), self._own(streams, segment)
-        parts = [] if own is None else [own]
-        if before and (records := self._own(streams, segment - 1)) is not None:
-            stop = np.searchsorted(records["time"], parts[0]["time"][0] if parts else np.inf)
-            start = np.searchsorted(records["time"], span.start - _MARGIN_SECONDS)
-            parts.insert(0, records[start:stop])
-        parts = [part for part in parts if len(part)]
-        if after and (records := self._own(streams, segment + 1)) is not None:
-            latest = parts[-1]["time"][-1] if parts else -np.inf
-            time = records["time"]
-            parts.append(picked(records, (time > latest) & (time <= span.end + _MARGIN_SECONDS)))
-        if not sum(map(len, parts)):
-            return None
-        return (EphemerisTable if streams == _ORBIT else AttitudeTable)(joined(parts))
-
-    def _table_for(self, streams: tuple[Stream, ...], segment: int, times: Floats) -> Any:
-        """A neighbour is opened only for a time that lies near it and outside our own records."""
-        span, own = segments.span(segment), self._own(streams, segment)
-        first, last = (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
-        before = times[0] < min(first, span.start + _MARGIN_SECONDS)
-        after = times[-1] > max(last, span.end - 2 * _MARGIN_SECONDS)
-        return self._table(streams, segment, bool(before), bool(after))
-
-    def _answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
-        orbit: EphemerisTable | None = self._table_for(self._orbit, segment, times)
-        attitude: AttitudeTable | None = self._table_for(self._attitude, segment, times)
-        if bool(orbit) != bool(self._orbit) or bool(attitude) != bool(self._attitude):
-            values[:], flags[:] = NO_VALUE, NO_DATA
-            return
-        if not orbit:
-            values[:6], values[_QUATERNION], flags[0] = NO_VALUE, NO_VALUE, NO_DATA
-        if not attitude:
-            values[6:], flags[1] = NO_VALUE, NO_DATA
-        for start in range(0, len(times), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            out, lost = values[:, block], np.zeros(len(times[block]), bool)
-            if orbit:
-                interval, into, flags[0, block], _ = orbit.locate(times[block])
-                orbit.evaluate(interval, into, out[_POSITION], out[_VELOCITY])
-                lost |= flags[0, block] == NO_DATA
-            if attitude:
-                at, into, flags[1, block], exact = attitude.locate(times[block])
-                body = attitude.evaluate(at, into, out[_EULER], out[_RATES])
-                out[_EULER, exact] = attitude.records["euler"][at[exact]].T
-                lost |= flags[1, block] == NO_DATA
-            if orbit and attitude:
-                frame = rotations.orbital_frame(
-                    out[_POSITION], out[_VELOCITY], orbit.near(interval)
-                )
-                rotations.multiply(frame, body, out[_QUATERNION])
-            if lost.any():
-                out[:, lost], flags[:, block][:, lost] = NO_VALUE, NO_DATA
 
 
 def _public(parts: list[Records], kind: np.dtype[Any]) -> Records:

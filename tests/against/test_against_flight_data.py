@@ -10,7 +10,7 @@ from support import (
     ONE_SECOND,
     all_records,
     flagged,
-    flight,
+    flown,
     granules,
     logs,
     met_of,
@@ -36,7 +36,7 @@ REPAIRED, SHORT_FOLLOWS, SHORT_PRECEDES, LONG_FOLLOWS, LONG_PRECEDES = (
 
 @pytest.fixture(scope="module")
 def truth():
-    return np.concatenate(flight())
+    return np.concatenate(flown())
 
 
 def run(tmp_path, records, *options, status=0):

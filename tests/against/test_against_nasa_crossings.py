@@ -11,8 +11,9 @@ from support import (
     APRIL,
     DEGREE,
     ONE_SECOND,
+    TERRA,
     at,
-    flight,
+    flown,
     granules,
     logs,
     process,
@@ -21,12 +22,10 @@ from support import (
     write_packets,
 )
 
-from dprep import segments, timescale
+from dprep import segments, simulator, timescale
 from dprep.formats import level0, tle
 from dprep.orbit import phase
-from dprep.orbit.elements import GM
-from dprep.simulator import deliveries
-from dprep.simulator import flight as simulated
+from dprep.orbit.motion import GM
 from dprep.simulator.deliveries import Fault
 
 
@@ -42,7 +41,7 @@ def propagated(row, times):
     _, position, velocity = satellite.sgp4_array(days + 2448988.5, seconds / 86400)
     tt = 2448988.5, (times.mean() + 59.184) / 86400
     to_j2000 = erfa.pnm80(*tt).T @ erfa.rz(-erfa.eqeq94(*tt), np.eye(3))
-    records = np.zeros(len(times), level0.ANCILLARY)
+    records = np.zeros(len(times), level0.record_type(TERRA.packet))
     records["time"] = times
     records["position"], records["velocity"] = (1e3 * v @ to_j2000.T for v in (position, velocity))
     return records
@@ -70,7 +69,7 @@ def test_against_nasa_crossings_with_the_number_from_the_tle(tmp_path, index):
 def test_the_operators_number_wins_over_the_tle_and_a_distant_tle_is_refused(tmp_path):
     row = crossings()[0]
     (tmp_path / "tle").write_text(f"{row['tle_line1']}\n{row['tle_line2']}\n")
-    write(tmp_path / "in", deliveries.edos(APRIL))
+    write(tmp_path / "in", simulator.edos(APRIL))
     options = tmp_path / "in", tmp_path / "out", "--tle", tmp_path / "tle"
     assert "too far" in process(*options, orbit=None, status=200).stderr
     process(*options, orbit=5)
@@ -79,11 +78,12 @@ def test_the_operators_number_wins_over_the_tle_and_a_distant_tle_is_refused(tmp
     assert "checksum" in process(*options, status=200).stderr
 
 
-def test_the_revolution_number_wraps_at_100000():
-    wrapped = tle._decode(
-        "1 25994U 99068A   21099.50000000  .00000100  00000-0  30000-4 0  9995",
-        "2 25994  98.1600 174.0000 0001200  90.0000 270.0000 14.57120000133476",
+def test_the_revolution_number_wraps_at_100000(tmp_path):
+    (tmp_path / "tle").write_text(
+        "1 25994U 99068A   21099.50000000  .00000100  00000-0  30000-4 0  9995\n"
+        "2 25994  98.1600 174.0000 0001200  90.0000 270.0000 14.57120000133476"
     )
+    (wrapped,) = tle.read(tmp_path / "tle", TERRA)
     assert wrapped.revolution == 113347
 
 
@@ -107,7 +107,7 @@ def test_neighbours_agree_exactly_and_elements_give_back_the_state(tmp_path):
 
 def test_the_phase_of_raw_data_survives_spikes(tmp_path):
     process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND)
-    granule, records = granules(tmp_path)[APRIL + 1], flight()[1]
+    granule, records = granules(tmp_path)[APRIL + 1], flown()[1]
     node = granule.orbits["ascending"][1]
     near = np.searchsorted(records["time"], node)
     records["position"][near - 10 : near + 10, 2] += 2e5
@@ -121,20 +121,20 @@ def test_the_phase_of_raw_data_survives_spikes(tmp_path):
 @pytest.mark.parametrize("anchored", [0, 1])
 def test_orbits_are_counted_either_way_over_up_to_seven_days(tmp_path, missing, counted, anchored):
     both = APRIL, APRIL + missing + 1
-    write(tmp_path / "in", *map(deliveries.edos, both))
+    write(tmp_path / "in", *map(simulator.edos, both))
     time = at(both[anchored], 100)
-    anchor = f"{simulated.orbit_number(time)}@{timescale.iso(time)}"
+    anchor = f"{simulator.flight.orbit_number(time)}@{timescale.iso(time)}"
     process(tmp_path / "in", tmp_path / "out", orbit=anchor, status=216 if counted else 200)
     made = granules(tmp_path / "out")
     assert list(made) == (list(both) if counted else [both[anchored]])
     for granule in made.values():
         for orbit in granule.orbits:
-            assert orbit["number"] == simulated.orbit_number(orbit["descending"])
+            assert orbit["number"] == simulator.flight.orbit_number(orbit["descending"])
 
 
 @pytest.mark.parametrize("offset, number", [(-1, 17001), (1, 17000)])
 def test_an_anchor_a_second_from_a_node_names_the_right_orbit(tmp_path, offset, number):
-    write(tmp_path / "in", deliveries.edos(APRIL))
+    write(tmp_path / "in", simulator.edos(APRIL))
     process(tmp_path / "in", tmp_path / "a")
     node = granules(tmp_path / "a")[APRIL].orbits["ascending"][1]
     process(tmp_path / "in", tmp_path / "b", orbit=f"17000@{timescale.iso(node + offset, 3)}")
@@ -142,7 +142,7 @@ def test_an_anchor_a_second_from_a_node_names_the_right_orbit(tmp_path, offset, 
 
 
 def test_an_anchor_inside_a_segment_wins_with_a_warning(tmp_path):
-    write(tmp_path / "in", *(deliveries.edos(APRIL + step) for step in range(3)))
+    write(tmp_path / "in", *(simulator.edos(APRIL + step) for step in range(3)))
     second = "--initial-orbit", "500@2021-04-09T02:00:00Z"
     assert "changes the running count" in process(tmp_path / "in", tmp_path / "out", *second).output
     starts = [int(g.header["orbitNumberStart"]) for g in granules(tmp_path / "out").values()]
@@ -152,12 +152,12 @@ def test_an_anchor_inside_a_segment_wins_with_a_warning(tmp_path):
 @pytest.mark.parametrize("which", [[1], [0, 1, 2]])
 @pytest.mark.parametrize("kind", ["gap", "safe-mode"])
 def test_a_granule_with_no_node_is_published_with_projected_orbits(tmp_path, which, kind):
-    write(tmp_path / "whole", *(deliveries.edos(APRIL + step) for step in range(3)))
+    write(tmp_path / "whole", *(simulator.edos(APRIL + step) for step in range(3)))
     anchor = "17000@2021-04-09T00:00:00Z"
     process(tmp_path / "whole", tmp_path / "truth", orbit=anchor)
     truth = granules(tmp_path / "truth")[APRIL + 1].orbits
     faults = [Fault(kind, at(APRIL + 1, 200), 6835)]
-    write(tmp_path / "in", *(deliveries.edos(APRIL + step, faults) for step in which))
+    write(tmp_path / "in", *(simulator.edos(APRIL + step, faults) for step in which))
     process(tmp_path / "in", tmp_path / "out", orbit=anchor, status=216)
     orbits = granules(tmp_path / "out")[APRIL + 1].orbits
     assert orbits["number"].tolist() == truth["number"][: len(orbits)].tolist()
@@ -169,9 +169,14 @@ def test_a_granule_with_no_node_is_published_with_projected_orbits(tmp_path, whi
 
 
 def test_a_segment_of_zeros_is_projected_from_its_neighbour(tmp_path):
-    zeros = deliveries.ancillary(APRIL + 2)
+    zeros = simulator.ancillary(APRIL + 2)
     zeros["position"] = zeros["velocity"] = 0
-    write(tmp_path / "in", deliveries.edos(APRIL), deliveries.data_set(zeros, APRIL + 2))
-    process(tmp_path / "in", tmp_path / "out", orbit=simulated.orbit_number(at(APRIL)), status=216)
+    write(tmp_path / "in", simulator.edos(APRIL), simulator.data_set(zeros, APRIL + 2))
+    process(
+        tmp_path / "in",
+        tmp_path / "out",
+        orbit=simulator.flight.orbit_number(at(APRIL)),
+        status=216,
+    )
     for orbit in granules(tmp_path / "out")[APRIL + 2].orbits:
-        assert orbit["number"] == simulated.orbit_number(orbit["descending"])
+        assert orbit["number"] == simulator.flight.orbit_number(orbit["descending"])

@@ -7,10 +7,21 @@ import tarfile
 from datetime import UTC, datetime, timedelta
 
 from stations import DPREP, Mailbox, Site, body, children_of, is_running, until
-from support import APRIL, all_records, at, edos, flagged, granules, logs, paths, shared, write
+from support import (
+    APRIL,
+    all_records,
+    at,
+    edos,
+    flagged,
+    granules,
+    logs,
+    paths,
+    shared,
+    simulator,
+    write,
+)
 
 from dprep import segments, timescale
-from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault
 
 
@@ -67,9 +78,9 @@ def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
 
 def test_the_replacement_loop_closes_by_itself(tmp_path):
     first = edos(range(4), [Fault("gap", at(APRIL + 2, -204.8), 200)])
-    first |= deliveries.fdd_attitude(APRIL + 1, form="aem")
-    first |= deliveries.fdd_attitude(APRIL + 2, [Fault("attitude-gap", at(APRIL + 2, 99), 50)])
-    second = deliveries.fdd_ephemeris(APRIL + 1) | deliveries.fdd_attitude(APRIL + 2)
+    first |= simulator.fdd_attitude(APRIL + 1, form="aem")
+    first |= simulator.fdd_attitude(APRIL + 2, [Fault("attitude-gap", at(APRIL + 2, 99), 50)])
+    second = simulator.fdd_ephemeris(APRIL + 1) | simulator.fdd_attitude(APRIL + 2)
     with Site(tmp_path) as site:
         site.drop(first)
         site.serve().settle()
@@ -167,11 +178,11 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path):
         Fault("safe-mode", at(first + 1, -3), 6),
         Fault("attitude-gap", at(first + 4, -1), 4),
     ]
-    files = edos([0, 1, 2, 3, 4, 5, 6, 9], faults, first) | deliveries.fdd_ephemeris(
+    files = edos([0, 1, 2, 3, 4, 5, 6, 9], faults, first) | simulator.fdd_ephemeris(
         first + 6, "oem"
     )
     for step, form in ((2, "fixed"), (3, "aem"), (4, "aem")):
-        files |= deliveries.fdd_attitude(first + step, faults, form)
+        files |= simulator.fdd_attitude(first + step, faults, form)
     order = [*files, *rng.sample(sorted(files), 4)]
     rng.shuffle(order)
     anchor = "90000@2016-12-31T23:59:60Z"
@@ -200,7 +211,7 @@ def test_a_plain_initial_orbit_is_stored_once_on_the_earliest_segment(tmp_path):
 
 
 def test_an_aem_fails_without_ephemeris_and_runs_again_when_it_comes(tmp_path):
-    attitude = deliveries.fdd_attitude(APRIL, form="aem")
+    attitude = simulator.fdd_attitude(APRIL, form="aem")
     with Site(tmp_path) as site:
         site.serve().drop(attitude)
         site.settle()

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 from chaos import Fleet
 from stations import Site
-from support import APRIL, at, edos, paths, shared, write
+from support import APRIL, at, edos, paths, shared, simulator, write
 
 from dprep.formats import construction, fixed_attitude
 from dprep.records import RAW_ATTITUDE
-from dprep.simulator import deliveries
 
 
 def one(step):
@@ -99,7 +98,7 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
 
 def test_construction_records_and_signal_files_in_either_order(tmp_path):
     def data_set(step, **change):
-        (name, packets), (record_name, record) = deliveries.edos(APRIL + step, record=True).items()
+        (name, packets), (record_name, record) = simulator.edos(APRIL + step, record=True).items()
         wrong = construction.encode(replace(construction.decode(record), **change))
         return {name: packets}, {record_name: wrong}
 
@@ -158,7 +157,7 @@ def test_5000_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
         records = np.zeros(20, RAW_ATTITUDE)
         records["time"] = at(APRIL + step) + 360 * np.arange(20)
         for part, two in enumerate(np.split(records, 10)):
-            files[f"{step % 2}-{step:03d}-{part}"] = fixed_attitude.encode(two)
+            files[f"{step % 2}-{step:03d}-{part}"] = fixed_attitude.encode(two, "AM1ATTF")
     with Fleet(tmp_path, {"station.wait_seconds": 0, "fdd_attitude.5050": 360}) as fleet:
         fleet.drop(files)
         fleet.launch("redis", "watch", "schedule")

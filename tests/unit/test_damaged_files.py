@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import APRIL, REPOSITORY, at, dprep, logs, process, shared, write
+from support import APRIL, NAMES, REPOSITORY, TERRA, at, dprep, logs, packed, process, shared, write
 
-from dprep import DprepError, text
-from dprep.formats import aem, ephem, fixed_attitude, level0, oem, pcf, tle
+from dprep import DprepError, simulator, text
+from dprep.formats import ephem, fixed_attitude, pcf, tle
+from dprep.formats.ccsds import aem, oem
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load
-from dprep.simulator import deliveries, flight
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 NASTY = [
@@ -50,19 +50,19 @@ def mutated(data, edits):
 @cache
 def deliveries_in_small():
     times = at(APRIL) + np.arange(60.0)
-    states = ephemeris_records(times, *flight.states(times))
+    states = ephemeris_records(times, *simulator.flight.states(times))
     attitude = np.zeros(len(times), RAW_ATTITUDE)
     attitude["time"], attitude["quaternion"][:, 0] = times, 1
-    packets = deliveries.ancillary(APRIL)[:60]
+    packets = simulator.ancillary(APRIL)[:60]
     return {
-        "packets": level0.encode(packets),
-        "construction": list(deliveries.data_set(packets, APRIL, record=True).values())[1],
+        "packets": packed(packets),
+        "construction": list(simulator.data_set(packets, APRIL, record=True).values())[1],
         "ephem": ephem.encode(
             ephem.Ephem(9906801, *times[[0, -1]], elements.averaged(states), states)
         ),
-        "oem": "".join(oem.encode([states])).encode(),
-        "aem": "".join(aem.encode([attitude])).encode(),
-        "fixed": fixed_attitude.encode(attitude),
+        "oem": "".join(oem.encode([states], NAMES)).encode(),
+        "aem": "".join(aem.encode([attitude], NAMES)).encode(),
+        "fixed": fixed_attitude.encode(attitude, "AM1ATTF"),
     }
 
 
@@ -103,7 +103,7 @@ def text_sample(kind):
     """A whole file, and its reader."""
     if kind == "tle":
         row = shared("terra-crossings.csv")[0].read_text().split("\n")[1]
-        return "\n".join(row.split(",")[3:]), tle.read
+        return "\n".join(row.split(",")[3:]), lambda path: tle.read(path, TERRA)
     if kind == "toml":
         settings_text = (REPOSITORY / "config/station.toml").read_text().partition("# [[")[0]
         return re.sub(r"(?m)^#[ ]|^##.*\n", "", settings_text.partition("\n")[2]), load

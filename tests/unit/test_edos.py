@@ -15,21 +15,22 @@ from support import (
     granules,
     logs,
     met_percentages,
+    packed,
     paths,
     process,
     shared,
+    simulator,
     write,
     write_packets,
 )
 
 from dprep import segments, timescale
-from dprep.formats import construction, level0
-from dprep.simulator import deliveries
+from dprep.formats import construction
 from dprep.simulator.deliveries import Fault
 
 
 def run(tmp_path, faults=(), which=range(3), options=(), status=0, first=APRIL):
-    write(tmp_path / "in", *(deliveries.edos(first + step, faults) for step in which))
+    write(tmp_path / "in", *(simulator.edos(first + step, faults) for step in which))
     process(tmp_path / "in", tmp_path / "out", *options, status=status)
     return tmp_path / "out"
 
@@ -55,7 +56,7 @@ def test_the_safe_mode_mask_is_a_setting(tmp_path):
 
 
 def test_range_violations_that_remain_set_both_bits_and_ask_for_replacement(tmp_path):
-    records = deliveries.ancillary(APRIL)
+    records = simulator.ancillary(APRIL)
     records["position"][0] = 0
     records["velocity"][-1] *= 2
     process(write_packets(tmp_path / "in", records), tmp_path / "out", status=216)
@@ -65,13 +66,13 @@ def test_range_violations_that_remain_set_both_bits_and_ask_for_replacement(tmp_
 
 
 def test_too_few_records_in_the_window_is_a_failure_of_qa(tmp_path):
-    records = np.delete(deliveries.ancillary(APRIL), [*range(1000, 1100), *range(1110, 1200)])
+    records = np.delete(simulator.ancillary(APRIL), [*range(1000, 1100), *range(1110, 1200)])
     process(write_packets(tmp_path / "in", records), tmp_path / "out", status=216)
     assert words(granules(tmp_path / "out")[APRIL]) == [0x43, 0xA03, *[0x803] * 8, 0x843, 0x203]
 
 
 def test_a_short_gap_without_ten_close_records_stays_flagged(tmp_path):
-    records = np.delete(deliveries.ancillary(APRIL), [*range(1000, 1057), 1059])
+    records = np.delete(simulator.ancillary(APRIL), [*range(1000, 1057), 1059])
     process(write_packets(tmp_path / "in", records), tmp_path / "out", status=216)
     assert words(granules(tmp_path / "out")[APRIL]) == [0x83, 0x103, 0x83, 0x103]
     assert "DPREP_W_SHORT_GAP_REMAINS" in logs(tmp_path / "out")
@@ -98,7 +99,7 @@ def test_a_short_gap_across_the_end_counts_as_interpolated_in_the_next(tmp_path)
 
 @pytest.mark.parametrize("lacking, status", [(20, 0), (58, 216)])
 def test_records_lacking_at_an_open_end_count_as_missing(tmp_path, lacking, status):
-    records = deliveries.ancillary(APRIL)[:-lacking]
+    records = simulator.ancillary(APRIL)[:-lacking]
     process(write_packets(tmp_path / "in", records), tmp_path / "out", status=status)
     granule = granules(tmp_path / "out")[APRIL]
     assert granule.header["qaStatistics"][1] == pytest.approx(100 * lacking / 7032)
@@ -142,7 +143,7 @@ def test_another_euler_order_is_the_same_attitude(tmp_path):
 
 
 def test_the_orbital_rate_is_added_when_the_packets_lack_it(tmp_path):
-    records = deliveries.ancillary(APRIL)
+    records = simulator.ancillary(APRIL)
     inertial = records["rates"].copy()
     records["rates"] = 0
     process(write_packets(tmp_path / "in", records), tmp_path / "out")
@@ -167,7 +168,7 @@ def test_past_the_iers_tables_it_goes_on_with_a_warning(tmp_path):
 
 def test_files_are_split_joined_and_known_by_content(tmp_path):
     run(tmp_path)
-    whole = b"".join(level0.encode(deliveries.ancillary(APRIL + step)) for step in range(3))
+    whole = b"".join(packed(simulator.ancillary(APRIL + step)) for step in range(3))
     foreign = b"\x08\x0b\xc0\x00\x00\x03abcd"
     cut = 64 * 9000
     write(tmp_path / "odd", {"b.txt": whole[: cut + 640], "a": foreign + whole[cut:] + foreign})
@@ -180,17 +181,15 @@ def test_files_are_split_joined_and_known_by_content(tmp_path):
 
 
 def test_the_later_delivery_takes_its_whole_span_gaps_included(tmp_path):
-    records = deliveries.ancillary(APRIL)
+    records = simulator.ancillary(APRIL)
     patch = np.delete(records[2000:3000], slice(400, 600))
-    folder = write(
-        tmp_path / "in", {"whole": level0.encode(records), "patch": level0.encode(patch)}
-    )
+    folder = write(tmp_path / "in", {"whole": packed(records), "patch": packed(patch)})
     process([folder / "whole", folder / "patch"], tmp_path / "a", status=216)
     process([folder / "patch", folder / "whole"], tmp_path / "b")
     assert len(all_records(tmp_path / "a")) == len(all_records(tmp_path / "b")) - 200
 
 
-GOOD = level0.encode(deliveries.ancillary(APRIL + 1))
+GOOD = packed(simulator.ancillary(APRIL + 1))
 BROKEN = {
     "empty": (b"", "L0_DATA_ERROR", "empty"),
     "cut": (GOOD[:-10], "CANT_READ_PKT", "cut off inside packet 7031"),
@@ -208,7 +207,7 @@ BROKEN = {
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_bad_file_gives_200_its_code_and_no_product(tmp_path, name):
     data, code, cause = BROKEN[name]
-    write(tmp_path / "in", {name: data}, deliveries.edos(APRIL))
+    write(tmp_path / "in", {name: data}, simulator.edos(APRIL))
     result = process(tmp_path / "in", tmp_path / "out", status=200)
     assert f"DPREP_E_{code}: {tmp_path / 'in' / name}: " in result.stderr and cause in result.stderr
     assert list(paths(tmp_path / "out")) == [APRIL]
@@ -231,7 +230,7 @@ def test_the_jpss_originals_are_read_but_refused(tmp_path):
 )
 @pytest.mark.parametrize("names", [None, ("x00.pds", "x01.pds"), ("record", "packets")])
 def test_a_construction_record_checks_its_packets_under_any_name(tmp_path, change, names):
-    (packet_name, packets), (record_name, record) = deliveries.edos(APRIL, record=True).items()
+    (packet_name, packets), (record_name, record) = simulator.edos(APRIL, record=True).items()
     record = construction.encode(replace(construction.decode(record), **change))
     write(
         tmp_path / "in",

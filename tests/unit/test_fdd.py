@@ -9,12 +9,15 @@ from scipy.spatial.transform import Rotation
 from support import (
     APRIL,
     DEGREE,
+    NAMES,
     ONE_SECOND,
     all_records,
     at,
+    decoded,
     differences,
     dprep,
     flagged,
+    flown,
     granules,
     logs,
     met_percentages,
@@ -24,30 +27,32 @@ from support import (
     text_variants,
     write,
 )
-from support import flight as flown
 
-from dprep import DprepError, rotations, segments, timescale
-from dprep.formats import aem, ephem, fixed_attitude, oem
+from dprep import DprepError, rotations, segments, simulator, timescale
+from dprep.formats import ephem, fixed_attitude
+from dprep.formats.ccsds import aem, oem
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records, magnitude
-from dprep.settings.layout import AttitudeLayout
-from dprep.simulator import deliveries, flight
 from dprep.simulator.deliveries import Fault
 
 GAP = [Fault("gap", at(APRIL + 1, 3000), 400)]
 
 
 def edos(faults=GAP):
-    return [deliveries.edos(APRIL + step, faults) for step in range(3)]
+    return [simulator.edos(APRIL + step, faults) for step in range(3)]
 
 
 def oem_of(times):
-    return "".join(oem.encode([ephemeris_records(times, *flight.states(times))])).encode()
+    return "".join(
+        oem.encode([ephemeris_records(times, *simulator.flight.states(times))], NAMES)
+    ).encode()
 
 
 def test_ephem_decodes_to_the_states_of_gmats_oem():
     file = ephem.decode(shared("ephem/DemoLEO-1.ephem")[0].read_bytes())
-    expected = oem.decode(shared("oem/gmat_DemoLEO-1.oem")[0].read_bytes(), None, 0.002)[::2]
+    expected = decoded(
+        shared("oem/gmat_DemoLEO-1.oem")[0].read_bytes(), "fdd_ephemeris.5050=300"
+    ).records[::2]
     assert np.array_equal(file.records["time"], expected["time"])
     for name in ("position", "velocity"):
         assert magnitude(file.records[name] - expected[name]).max() < 1e-3
@@ -85,14 +90,14 @@ def test_sat_leo_is_refused_and_then_gives_120_clean_segments(tmp_path):
     ],
 )
 def test_ephem_ids_and_frames_are_checked(offset, value, message):
-    data = bytearray(*deliveries.fdd_ephemeris(APRIL).values())
+    data = bytearray(*simulator.fdd_ephemeris(APRIL).values())
     data[offset : offset + len(value)] = value
     with pytest.raises(DprepError, match=message):
         ephem.decode(bytes(data))
 
 
 def test_ephem_needs_its_sentinel_and_converts_a1():
-    (data,) = deliveries.fdd_ephemeris(APRIL).values()
+    (data,) = simulator.fdd_ephemeris(APRIL).values()
     with pytest.raises(DprepError, match="EOF_PRIOR_EODS"):
         ephem.decode(data[:-2800])
     a1 = ephem.decode(data[:16] + np.array(1, ">f8").tobytes() + data[24:])
@@ -103,7 +108,7 @@ def test_ephem_needs_its_sentinel_and_converts_a1():
 def test_a_replacement_takes_the_edos_granules_place(tmp_path, form):
     process(write(tmp_path / "in", *edos()), tmp_path / "out", status=216)
     poor = granules(tmp_path / "out")
-    process(write(tmp_path / "in", deliveries.fdd_ephemeris(APRIL + 1, form)), tmp_path / "out")
+    process(write(tmp_path / "in", simulator.fdd_ephemeris(APRIL + 1, form)), tmp_path / "out")
     made = granules(tmp_path / "out")
     assert [granule.source for granule in made.values()] == ["On-Board", "GSFC FDD", "On-Board"]
     assert len(made[APRIL + 1].records) == 7200 and not flagged(all_records(tmp_path / "out"))
@@ -118,7 +123,7 @@ def test_a_replacement_takes_the_edos_granules_place(tmp_path, form):
 def test_a_gap_at_a_seam_is_flagged_on_both_sides_and_not_repaired(tmp_path):
     faults = [Fault("gap", at(APRIL + 1, -10), 20), Fault("gap", at(APRIL + 2), 5)]
     process(
-        write(tmp_path / "in", *edos(faults), deliveries.fdd_ephemeris(APRIL + 1)), tmp_path / "out"
+        write(tmp_path / "in", *edos(faults), simulator.fdd_ephemeris(APRIL + 1)), tmp_path / "out"
     )
     made = granules(tmp_path / "out").values()
     assert [list(flagged(g.records).values()) for g in made] == [[0x83], [0x103, 0x83], [0x103]]
@@ -148,9 +153,7 @@ def test_fdd_with_a_long_gap_wins_only_if_it_lacks_less(tmp_path, lacking, sourc
 
 def test_fdd_ephemeris_across_the_leap_second(tmp_path):
     last = segments.containing(timescale.parse("2016-12-31T23:00:00"))
-    write(
-        tmp_path / "in", deliveries.fdd_ephemeris(last, "oem"), deliveries.fdd_ephemeris(last + 1)
-    )
+    write(tmp_path / "in", simulator.fdd_ephemeris(last, "oem"), simulator.fdd_ephemeris(last + 1))
     process(tmp_path / "in", tmp_path / "out")
     assert [len(g.records) for g in granules(tmp_path / "out").values()] == [7201, 7200]
     assert not flagged(all_records(tmp_path / "out"))
@@ -162,7 +165,7 @@ SHORT_OEM = oem_of(at(APRIL) + np.arange(5.0)).decode()
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ("EME2000", "ITRF2000", "REF_FRAME ITRF2000 is not supported"),
+        ("EME2000", "MCI", "REF_FRAME MCI is not supported"),
         ("= UTC", "= TDB", "TIME_SYSTEM TDB is not supported"),
         ("EARTH", "MARS", "CENTER_NAME MARS"),
         ("TERRA\nOBJECT_ID = 1999-068A", "AQUA\nOBJECT_ID = 2002-022A", "UNKNOWN_SATELLITE.*AQUA"),
@@ -172,12 +175,12 @@ SHORT_OEM = oem_of(at(APRIL) + np.arange(5.0)).decode()
 )
 def test_an_oem_is_refused_by_name(old, new, message):
     with pytest.raises(DprepError, match=message):
-        oem.decode(SHORT_OEM.replace(old, new).encode(), ["Terra", "1999-068A"], 0.002)
+        decoded(SHORT_OEM.replace(old, new).encode(), any_object=False)
 
 
 @pytest.mark.parametrize("scale, lead", [("TAI", 37), ("TT", 69.184), ("GPS", 18)])
 def test_oem_time_systems_are_converted(scale, lead):
-    records = oem.decode(SHORT_OEM.replace("= UTC", f"= {scale}").encode(), None, 0.002)
+    records = decoded(SHORT_OEM.replace("= UTC", f"= {scale}").encode()).records
     assert at(APRIL) - records["time"][0] == pytest.approx(lead, abs=1e-6)
 
 
@@ -186,7 +189,7 @@ def test_other_peoples_oem_reads_as_the_oem_package_reads_it():
 
     path = shared("oem/bradsease_LEO_10s.oem")[0]
     theirs = np.array([state.position for state in OrbitEphemerisMessage.open(path).states])
-    ours = oem.decode(path.read_bytes(), None, 0.002)["position"]
+    ours = decoded(path.read_bytes()).records["position"][::10]
     assert 0 < magnitude(ours - 1e3 * theirs).max() < 1  # ICRF to J2000 is under a metre
 
 
@@ -218,7 +221,7 @@ def test_the_flight_aem_gives_the_stated_angles_and_rate(tmp_path):
 
 
 def test_an_aem_without_ephemeris_fails(tmp_path):
-    write(tmp_path / "in", deliveries.fdd_attitude(APRIL, form="aem"))
+    write(tmp_path / "in", simulator.fdd_attitude(APRIL, form="aem"))
     result = process(tmp_path / "in", tmp_path / "out", status=200)
     assert "DPREP_E_BAD_EPHEMERIS" in result.output and not paths(tmp_path / "out", "AM1ATTNF")
 
@@ -226,14 +229,14 @@ def test_an_aem_without_ephemeris_fails(tmp_path):
 def test_an_aem_alone_uses_the_ephemeris_already_in_the_output_folder(tmp_path):
     process(write(tmp_path / "edos", *edos([])), tmp_path / "out")
     process(
-        write(tmp_path / "aem", deliveries.fdd_attitude(APRIL + 1, form="aem")), tmp_path / "out"
+        write(tmp_path / "aem", simulator.fdd_attitude(APRIL + 1, form="aem")), tmp_path / "out"
     )
     assert len(all_records(tmp_path / "out", "AM1ATTNF")) == 14062
 
 
 def test_aem_and_fixed_records_give_the_same_attitude(tmp_path):
     for form in ("aem", "fixed"):
-        write(tmp_path / form, *edos([]), deliveries.fdd_attitude(APRIL + 1, form=form))
+        write(tmp_path / form, *edos([]), simulator.fdd_attitude(APRIL + 1, form=form))
         process(tmp_path / form, tmp_path / f"{form}-out")
     one, other = (all_records(tmp_path / f"{form}-out", "AM1ATTNF") for form in ("aem", "fixed"))
     assert np.abs(one["euler"] - other["euler"]).max() < 1e-7
@@ -242,7 +245,7 @@ def test_aem_and_fixed_records_give_the_same_attitude(tmp_path):
 
 
 def test_attitude_is_left_out_where_the_ephemeris_has_a_long_gap(tmp_path):
-    write(tmp_path / "in", *edos(), deliveries.fdd_attitude(APRIL + 1, form="aem"))
+    write(tmp_path / "in", *edos(), simulator.fdd_attitude(APRIL + 1, form="aem"))
     process(tmp_path / "in", tmp_path / "out", status=216)
     records = all_records(tmp_path / "out", "AM1ATTNF")
     assert list(flagged(records).values()) == [0x43, 0x203]
@@ -259,6 +262,8 @@ def tumbling(times):
 
 
 def aem_text(times, kind, keys, columns, frames=("EME2000", "SC_BODY_1"), version="1.0"):
+    if version == "1.0" and kind[0] == "Q" and "QUATERNION_TYPE" not in "".join(keys):
+        keys = [*keys, "QUATERNION_TYPE = LAST"]
     stamps = timescale.iso_many(times)
     rows = [
         f"{t} " + " ".join(f"{v:.14f}" for v in row)
@@ -311,11 +316,11 @@ def with_rates(values, rates=lambda attitude: np.tile(SPIN, (len(attitude), 1)))
 )  # fmt: skip
 def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
     times = at(APRIL) + np.arange(8.0)
-    records = aem.decode(
-        aem_text(times, kind, keys, columns, **more).encode(), ["terra"], 0.002, 1e-4
-    )
-    decoded = Rotation.from_quat(records["quaternion"], scalar_first=True)
-    assert (decoded.inv() * tumbling(times)).magnitude().max() < 1e-10
+    content = decoded(aem_text(times, kind, keys, columns, **more).encode(), any_object=False)
+    records = content.records
+    assert not content.warnings
+    read = Rotation.from_quat(records["quaternion"], scalar_first=True)
+    assert (read.inv() * tumbling(times)).magnitude().max() < 1e-10
     assert np.abs(records["rates"] - SPIN).max() < 1e-9
 
 
@@ -327,16 +332,17 @@ def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
         ("orekit_AEMExample05.txt", "but the header says"),
         ("orekit_AEMExample09.txt", "ITRF-93 is not supported"),
         ("orekit_AEMExample14.txt", "SPIN"),
+        ("orekit_AEMExample13.xml", "IMU_FRAME_1 is not supported"),
     ],
 )
 def test_other_peoples_aem_files_are_read_or_refused_by_name(name, outcome):
     data = shared(f"aem/{name}")[0].read_bytes()
     if outcome:
         with pytest.raises(DprepError, match=outcome):
-            aem.decode(data, None, 0.002, 1e-4)
+            decoded(data)
     else:
         rows = sum(line.strip()[:1].isdigit() for line in data.decode().splitlines())
-        assert 1 < len(aem.decode(data, None, 0.002, 1e-4)) <= rows
+        assert 1 < len(decoded(data).records) <= rows
 
 
 def test_navigation_noise_does_not_become_yaw(tmp_path):
@@ -346,7 +352,7 @@ def test_navigation_noise_does_not_become_yaw(tmp_path):
     records = steady(len(times))
     records["time"] = times
     records["quaternion"] = rotations.orbital_frame(*spline(times).T.reshape(2, 3, -1)).T
-    write(tmp_path / "in", {"a": "".join(aem.encode([records])).encode()})
+    write(tmp_path / "in", {"a": "".join(aem.encode([records], NAMES)).encode()})
     inputs = [*shared("flight/*.PDS"), tmp_path / "in"]
     process(inputs, tmp_path / "out", *ONE_SECOND, "--set=fdd_attitude.5050=1")
     assert np.abs(all_records(tmp_path / "out", "AM1ATTNF")["euler"]).max() < 1e-6
@@ -366,7 +372,9 @@ def test_attitude_limits_ranges_and_gaps(tmp_path):
     records["axes"][70, 0] = np.nan
     records = np.delete(records, [*range(100, 105), *range(200, 206)])
     process(
-        write(tmp_path / "in", {"a": fixed_attitude.encode(records)}), tmp_path / "out", status=216
+        write(tmp_path / "in", {"a": fixed_attitude.encode(records, "AM1ATTF")}),
+        tmp_path / "out",
+        status=216,
     )
     made = all_records(tmp_path / "out", "AM1ATTNF")
     assert flagged(made) == {
@@ -378,10 +386,10 @@ def test_attitude_limits_ranges_and_gaps(tmp_path):
 
 
 def test_fdd_attitude_is_replaced_by_redelivery(tmp_path):
-    poor = deliveries.fdd_attitude(APRIL, [Fault("attitude-gap", at(APRIL, 99), 50)])
+    poor = simulator.fdd_attitude(APRIL, [Fault("attitude-gap", at(APRIL, 99), 50)])
     process(write(tmp_path / "a", poor), tmp_path / "out", orbit=None, status=216)
     process(
-        [tmp_path / "a", write(tmp_path / "b", deliveries.fdd_attitude(APRIL))], tmp_path / "out"
+        [tmp_path / "a", write(tmp_path / "b", simulator.fdd_attitude(APRIL))], tmp_path / "out"
     )
     assert not flagged(all_records(tmp_path / "out", "AM1ATTNF"))
 
@@ -395,7 +403,7 @@ def test_fdd_attitude_is_replaced_by_redelivery(tmp_path):
 )
 def test_fixed_attitude_is_checked_against_its_header(spoil, message):
     with pytest.raises(DprepError, match=f"FDD_DATA_ERROR.*{message}"):
-        fixed_attitude.decode(spoil(fixed_attitude.encode(steady(9))), AttitudeLayout(), 0.002)
+        decoded(spoil(fixed_attitude.encode(steady(9), "AM1ATTF")))
 
 
 def test_a_site_can_describe_another_layout(tmp_path):

@@ -21,12 +21,11 @@ from support import (
     write,
 )
 
-from dprep import segments
+from dprep import segments, simulator
 from dprep.formats import toolkit
 from dprep.settings.station import Settings
-from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault
-from dprep.terra import Pge
+from dprep.streams import Pge
 
 FAULTS = [
     Fault("gap", at(APRIL + 1, -20), 45),
@@ -94,7 +93,7 @@ def test_a_chain_of_edos_runs_gives_what_process_gives(tmp_path, raw, batch):
 
 def test_fdd_ephemeris_prefers_fdd_as_the_following_input(tmp_path, raw, batch):
     fdd = sorted(
-        write(tmp_path / "fdd", *(deliveries.fdd_ephemeris(APRIL + n) for n in (1, 2))).iterdir()
+        write(tmp_path / "fdd", *(simulator.fdd_ephemeris(APRIL + n) for n in (1, 2))).iterdir()
     )
     for choice, following, inputs in (("", "AM1EPHF", fdd), (1010, "AM1ANC", fdd[:1])):
         process([*raw, *inputs], tmp_path / following, status=None)
@@ -106,7 +105,7 @@ def test_fdd_ephemeris_prefers_fdd_as_the_following_input(tmp_path, raw, batch):
 
 @pytest.mark.parametrize("form", ["fixed", "aem"])
 def test_fdd_attitude_gives_what_process_gives(tmp_path, raw, form):
-    sets = (deliveries.fdd_attitude(APRIL + n, FAULTS, form) for n in range(3))
+    sets = (simulator.fdd_attitude(APRIL + n, FAULTS, form) for n in range(3))
     fdd = sorted(write(tmp_path / "fdd", *sets).iterdir())
     process([*raw, *fdd], tmp_path / "out", status=216)
     files = {1000: fdd[1], 1010: fdd[2], 1800: paths(tmp_path / "out", "AM1ATTNF")[APRIL]}
@@ -121,7 +120,7 @@ def test_fdd_attitude_gives_what_process_gives(tmp_path, raw, form):
 
 def test_a_renamed_preceding_product_keeps_its_esdt_in_the_input_pointer(tmp_path):
     first, second = sorted(
-        write(tmp_path / "in", *(deliveries.fdd_attitude(APRIL + n) for n in (0, 1))).iterdir()
+        write(tmp_path / "in", *(simulator.fdd_attitude(APRIL + n) for n in (0, 1))).iterdir()
     )
     before = (run(tmp_path / "a", "fdd-attitude", 0, {1000: first}) / "AM1ATTNF").rename(
         tmp_path / "before"
@@ -136,19 +135,18 @@ def test_absent_neighbours_change_the_profile_with_the_papers_warnings(tmp_path,
 
 
 def test_orbits_are_counted_from_a_product_days_earlier(tmp_path, batch):
-    from dprep.simulator.flight import orbit_number
 
     (late,) = write(tmp_path / "in", edos([80])).iterdir()
     run(tmp_path, "edos", 80, {1000: late, 1777: paths(batch)[APRIL + 2]}, {999: 3})
     granule = toolkit.read(tmp_path / "AM1EPHN0")
-    assert granule.orbits["number"][0] == 17000 + orbit_number(at(APRIL + 80)) - orbit_number(
-        at(APRIL)
-    )
+    assert granule.orbits["number"][0] == 17000 + simulator.flight.orbit_number(
+        at(APRIL + 80)
+    ) - simulator.flight.orbit_number(at(APRIL))
     assert granule.records["flags"][0] == 0x203
 
 
 def test_names_urs_and_versions_come_from_the_pcf(tmp_path):
-    files = sorted(write(tmp_path / "in", deliveries.edos(APRIL, record=True)).iterdir())
+    files = sorted(write(tmp_path / "in", simulator.edos(APRIL, record=True)).iterdir())
     values = {
         999: 4,
         998: 5,
@@ -198,7 +196,7 @@ def test_a_fatal_run_exits_200_with_its_code_and_leaves_no_product(tmp_path, raw
 
 
 def test_overlaps_are_fatal(tmp_path, raw, batch):
-    (fdd,) = write(tmp_path / "in", deliveries.fdd_ephemeris(APRIL + 1)).iterdir()
+    (fdd,) = write(tmp_path / "in", simulator.fdd_ephemeris(APRIL + 1)).iterdir()
     same = paths(batch)[APRIL + 1]
     for kind, files, code in (
         ("edos", {1000: raw[1], 1700: same}, "DPREP_E_L0_OVERLAP"),

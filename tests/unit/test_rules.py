@@ -5,13 +5,11 @@ from functools import cache
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import APRIL, at, differences, process, write
+from support import APRIL, SETTINGS, at, differences, process, simulator, surveyed, write
 
 from dprep import segments, timescale
 from dprep.archive import orders, products
-from dprep.archive.deliveries import Origin
 from dprep.archive.orders import Order
-from dprep.formats import delivery
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner
@@ -19,28 +17,22 @@ from dprep.planning.rules import Halt, Recipe, Wait
 from dprep.production import batch
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner
-from dprep.production.survey import survey
-from dprep.settings.station import Settings
-from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault
-from dprep.stored import sha256
-from dprep.terra import Stream
+from dprep.streams import Stream
 
-SETTINGS, HOUR = Settings(), 3600
+HOUR = 3600
 EPHEMERIS = Stream.EPHEMERIS
 
 
-def surveyed(files, arrived=1.0, folder=""):
+def taken(files, arrived=1.0, folder=""):
     ((name, data),) = files.items()
-    content = delivery.decode(data, delivery.identify(data, SETTINGS), SETTINGS)
-    origin = Origin(name, f"{folder}/{name}", sha256(data), (arrived, 0, name), arrived)
-    return survey(content, origin, len(data), SETTINGS)
+    return surveyed(name, data, f"{folder}/{name}", arrived)
 
 
 def decide(file_sets, step, now, stream=EPHEMERIS, anchored=0, given_orders=()):
     catalogue = MemoryCatalogue()
     for files in file_sets:
-        catalogue.add(surveyed(files))
+        catalogue.add(taken(files))
     catalogue.orders += given_orders
     if anchored is not None:
         catalogue.orders.append(orders.anchoring(Anchor(17000, at(APRIL + anchored)), 0))
@@ -50,7 +42,7 @@ def decide(file_sets, step, now, stream=EPHEMERIS, anchored=0, given_orders=()):
 
 
 def edos(*steps):
-    return [deliveries.edos(APRIL + step) for step in steps]
+    return [simulator.edos(APRIL + step) for step in steps]
 
 
 def test_each_side_is_waited_for_four_hours():
@@ -72,7 +64,7 @@ def test_ephemeris_looks_back_seven_days_and_then_halts():
 
 
 def test_fdd_attitude_does_not_look_back_and_never_halts():
-    sets = [deliveries.fdd_attitude(APRIL + step) for step in (0, 2)]
+    sets = [simulator.fdd_attitude(APRIL + step) for step in (0, 2)]
     assert decide(sets, 2, math.inf, Stream.FDD_ATTITUDE, anchored=None).preceding is None
 
 
@@ -83,18 +75,18 @@ def test_a_release_ends_only_waits_that_had_begun():
 
 
 def test_fdd_ephemeris_waits_for_fdd_only_where_the_following_level_0_is_poor():
-    poor = deliveries.edos(APRIL + 1, [Fault("gap", at(APRIL + 1, 500), 99)])
-    fdd = deliveries.fdd_ephemeris(APRIL)
+    poor = simulator.edos(APRIL + 1, [Fault("gap", at(APRIL + 1, 500), 99)])
+    fdd = simulator.fdd_ephemeris(APRIL)
     assert isinstance(decide([fdd, *edos(1)], 0, now=1), Recipe)
     assert "FDD ephemeris" in decide([fdd, poor], 0, now=1).reasons[0]
     assert (
-        decide([fdd, poor, deliveries.fdd_ephemeris(APRIL + 1)], 0, now=1).following.pge
+        decide([fdd, poor, simulator.fdd_ephemeris(APRIL + 1)], 0, now=1).following.pge
         == "fdd-ephemeris"
     )
 
 
 def test_an_aem_never_gives_up_on_ephemeris_that_is_still_to_be_made():
-    sets = [*edos(0), deliveries.fdd_attitude(APRIL, form="aem")]
+    sets = [*edos(0), simulator.fdd_attitude(APRIL, form="aem")]
     assert decide(sets, 0, math.inf, Stream.FDD_ATTITUDE).until is None
 
 
@@ -109,16 +101,16 @@ def pool():
         Fault("gap", at(FIRST + 5, -100), 300),
         Fault("attitude-gap", at(FIRST + 3, -1), 4),
     ]
-    halves = deliveries.ancillary(FIRST + 1, faults)
+    halves = simulator.ancillary(FIRST + 1, faults)
     return [
-        *(deliveries.edos(FIRST + step, faults) for step in (0, 2, 3, 4, 5, 60, 140)),
+        *(simulator.edos(FIRST + step, faults) for step in (0, 2, 3, 4, 5, 60, 140)),
         *(
-            {f"half{n}": next(iter(deliveries.data_set(half, FIRST).values()))}
+            {f"half{n}": next(iter(simulator.data_set(half, FIRST).values()))}
             for n, half in enumerate((halves[:999], halves[999:]))
         ),
-        *(deliveries.fdd_ephemeris(FIRST + step) for step in (2, 4)),
-        deliveries.fdd_attitude(FIRST + 2, faults),
-        deliveries.fdd_attitude(FIRST + 3, faults, "aem"),
+        *(simulator.fdd_ephemeris(FIRST + step) for step in (2, 4)),
+        simulator.fdd_attitude(FIRST + 2, faults),
+        simulator.fdd_attitude(FIRST + 3, faults, "aem"),
         Anchor(90000, at(FIRST + 3, 100)),
     ]
 
@@ -145,15 +137,13 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
 
     def work():
         planner = Planner(catalogue, SETTINGS, now)
-        while due := [recipes for s in catalogue.entries if (recipes := planner.due(s))]:
+        while due := [recipes for s in catalogue.segments if (recipes := planner.due(s))]:
             recipe = due[0][-1]
-            entry, staging = (
-                catalogue.entry(recipe.segment),
-                store.new_staging(recipe.segment, "test"),
-            )
-            entry.ledger = runner.stage(entry.ledger, [recipe], staging).ledger
-            store.commit(entry.ledger, staging)
-            store.settle(entry.ledger, [staging])
+            segment, staging = recipe.segment, store.new_staging(recipe.segment, "test")
+            ledger = runner.stage(catalogue.ledger(segment), [recipe], staging).ledger
+            catalogue.ledgers[segment] = ledger
+            store.commit(ledger, staging)
+            store.settle(ledger, [staging])
             products.clear([staging])
 
     events.insert(booted, (13, 0, True))
@@ -165,7 +155,7 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
                 catalogue.orders.append(orders.anchoring(anchor, now))
                 touched = [segments.containing(anchor.tai93)]
             else:
-                found = surveyed(pool()[which], now, write(folder / "in", pool()[which]))
+                found = taken(pool()[which], now, write(folder / "in", pool()[which]))
                 catalogue.add(found)
                 touched = [piece.segment for piece in found.pieces]
             # As the scheduler does: only from what has changed, and its nearest on each side.

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dprep import DprepError, segments, timescale
-from dprep.formats import level0
+from dprep.formats import time_codes
+from dprep.timeline.times import to_tai93
 
 
 @given(st.datetimes(datetime(1993, 1, 1), datetime(2026, 1, 1)))
@@ -16,7 +17,7 @@ def test_tai93_agrees_with_erfa(when):
     day, fraction = erfa.utctai(*erfa.dtf2d("UTC", *clock))
     expected = (day - 2448988.5) * 86400 + fraction * 86400 - 27
     for form in (when, when.isoformat(), np.datetime64(when), f"{when:%Y-%jT%H:%M:%S.%f}Z"):
-        assert timescale.to_tai93(form)[0] == pytest.approx(expected, abs=1e-6)
+        assert to_tai93(form)[0] == pytest.approx(expected, abs=1e-6)
     assert timescale.iso(expected, 6) == f"{when.isoformat(timespec='microseconds')}Z"
 
 
@@ -26,11 +27,11 @@ def test_the_leap_second_is_a_second_of_its_own():
         "2016-12-31T23:59:60.500000",
         "2017-01-01T00:00:00.500000",
     ]
-    times = timescale.to_tai93(texts)
+    times = to_tai93(texts)
     assert np.diff(times).tolist() == [1, 1]
     assert timescale.iso_many(times).tolist() == texts
-    assert level0.encode_times(times)["millisecond"].tolist() == [86399500, 86400500, 500]
-    assert level0.decode_times(level0.encode_times(times)).tolist() == times.tolist()
+    assert time_codes.encode(times)["millisecond"].tolist() == [86399500, 86400500, 500]
+    assert time_codes.decode(time_codes.encode(times)).tolist() == times.tolist()
     last = segments.containing(times[1])
     assert [segments.span(last + step).seconds for step in (-1, 0, 1)] == [7200, 7201, 7200]
     assert segments.stamp(last) == "2016366.2200"
@@ -46,7 +47,7 @@ def test_aware_datetimes_and_mixed_lists():
     east = datetime(2021, 4, 9, 5, tzinfo=timezone(timedelta(hours=3)))
     expected = timescale.parse("2021-04-09T02:00:00Z")
     mixed = [east, east.astimezone(UTC), "2021-099T02:00:00", expected]
-    assert timescale.to_tai93(mixed).tolist() == [expected] * 4
+    assert to_tai93(mixed).tolist() == [expected] * 4
 
 
 @pytest.mark.parametrize(
@@ -63,4 +64,4 @@ def test_aware_datetimes_and_mixed_lists():
 )
 def test_impossible_times_are_refused(text):
     with pytest.raises(DprepError, match="DPREP_E_BAD_TIME_CONVERSION"):
-        timescale.to_tai93([text])
+        to_tai93([text])

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from support import APRIL, all_records, at, dprep, edos, granules, paths, process, shared, write
 
-from dprep import DprepError, Flag, Timeline, rotations, timescale
+from dprep import DprepError, Flag, Timeline, rotations, simulator, timescale
 from dprep.formats import native, toolkit
 from dprep.formats.granule import Granule
 from dprep.records import attitude_records, magnitude
-from dprep.simulator import deliveries, flight
+from dprep.simulator import flight
 from dprep.simulator.deliveries import Fault
 
 FAULTS = [
@@ -31,7 +31,7 @@ FAULTS = [
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("timeline")
-    attitude = (deliveries.fdd_attitude(APRIL + step) for step in (0, 1))
+    attitude = (simulator.fdd_attitude(APRIL + step) for step in (0, 1))
     process(write(folder / "in", edos(range(5), FAULTS), *attitude), folder / "out", status=216)
     return folder / "out"
 
@@ -40,7 +40,7 @@ def test_it_follows_the_true_flight_across_seams_and_repairs(archive):
     times = np.random.default_rng(0).uniform(at(APRIL, 2), at(APRIL + 2, -2), 20_000)
     times[:3] = at(APRIL + 1) + np.array([-10, 0, 0.001])
     states = Timeline(archive).at(times)
-    position, velocity = flight.states(times)
+    position, velocity = simulator.flight.states(times)
     axes, _, quaternion = flight.attitude(times, position, velocity)
     assert states.usable.all() and magnitude(states.position - position).max() < 0.5
     assert np.abs(states.euler - axes[:, [2, 0, 1]]).max() < 1e-9

@@ -1,13 +1,12 @@
 import os
 
 import pytest
-from support import APRIL, dprep, edos, paths, process, write
+from support import APRIL, dprep, edos, packed, paths, process, simulator, write
 
 from dprep.archive.deliveries import Origin
-from dprep.formats import delivery, level0
+from dprep.formats import delivery
 from dprep.production.survey import survey
 from dprep.settings.station import Settings
-from dprep.simulator import deliveries
 from dprep.stored import sha256
 from workers import receipts
 from workers.root import Root
@@ -32,7 +31,7 @@ def test_verify_finds_each_kind_of_fault(tmp_path, damage):
     elif damage == "orbit":
         process(write(tmp_path / "later", edos([3])), out, orbit=17009)
     else:
-        out, data = tmp_path / "root", level0.encode(deliveries.ancillary(APRIL))
+        out, data = tmp_path / "root", packed(simulator.ancillary(APRIL))
         content = delivery.decode(data, delivery.Form.LEVEL0, Settings())
         origin = Origin("a", "raw/a", sha256(data), (0, 0, ""), 0)
         receipts.issue(Root(out, create=True), survey(content, origin, len(data), Settings()))

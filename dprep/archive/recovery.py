@@ -1,0 +1,81 @@
+"""A segment's ledger, read back from its products when the file is damaged or gone."""
+
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from dprep import durable, segments, stored
+from dprep.archive.ledger import Ledger, Slot, Version
+from dprep.archive.products import Archive
+from dprep.errors import DprepError
+from dprep.formats import toolkit
+from dprep.formats.granule import parse_name
+from dprep.quality.summary import Summary
+from dprep.spacecraft.description import Encodings, Spacecraft
+from dprep.stored import Damaged, sha256
+from dprep.streams import FDD, Stream
+
+
+def ledger_of(archive: Archive, segment: int, craft: Spacecraft) -> Ledger:
+    """The stored ledger, or else one on which every product is due to be confirmed by a run."""
+    with suppress(Damaged):
+        if ledger := stored.load(Ledger, archive.ledger_path(segment)):
+            return ledger
+    slots = {}
+    for stream in Stream:
+        names = craft.esdt.product(stream)
+        if current := _versions(archive.products, segment, stream, names):
+            earlier = (*_versions(archive.superseded, segment, stream, names), *current[:-1])
+            last = current[-1]
+            slots[stream] = Slot(
+                pge=last.pge, redo=last.produced + 1, current=last, superseded=earlier
+            )
+    return Ledger(segment, slots=slots)
+
+
+def _versions(top: Path, segment: int, stream: Stream, esdts: Encodings) -> list[Version]:
+    """Oldest first."""
+    day, found = segments.folder(segment), []
+    folder = top / f"{esdts.native}/{day}"
+    for name in durable.visible(folder):
+        if segments.stamp(segment) in name and (parsed := parse_name(name)):
+            hdf = f"{esdts.hdf}{name.removeprefix(esdts.native)}.hdf"
+            paths = [folder / name, top / f"{esdts.hdf}/{day}/{hdf}"]
+            files = {
+                one.name: _digest(one) for path in paths for one in (path, Path(f"{path}.met"))
+            }
+            produced = datetime.strptime(parsed.produced, "%Y%j%H%M%S").replace(tzinfo=UTC)
+            blank = Version(
+                files,
+                produced.timestamp(),
+                stream.fed_by[0],
+                0,
+                "",
+                (),
+                Summary(1, 0, 0, 0, 0, False, False),
+                False,
+                (),
+                "",
+            )
+            found.append(_described(blank, paths[0], stream))
+    return sorted(found, key=lambda version: version.produced)
+
+
+def _digest(path: Path) -> str:
+    return sha256(path.read_bytes()) if path.exists() else ""
+
+
+def _described(blank: Version, path: Path, stream: Stream) -> Version:
+    try:
+        granule = toolkit.read(path)
+    except DprepError:
+        return blank
+    count = len(granule.records)
+    return replace(
+        blank,
+        pge=stream.fed_by[-1 if granule.source == FDD else 0],
+        urs=granule.urs,
+        summary=replace(blank.summary, nominal=count, records=count),
+        orbits=tuple(granule.orbits["number"].tolist()),
+    )

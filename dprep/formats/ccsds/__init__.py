@@ -1,0 +1,1 @@
+"""CCSDS orbit and attitude messages. `kvn` and `xml` read the two encodings into `blocks`."""

@@ -1,0 +1,29 @@
+"""A CCSDS message in either encoding."""
+
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from dprep import text
+from dprep.formats.ccsds import kvn, xml
+from dprep.formats.ccsds.blocks import Gatherer
+from dprep.records import Records
+
+
+@dataclass(frozen=True)
+class Message:
+    records: Records
+    warnings: tuple[str, ...]
+    holds_other_kind: bool
+
+
+def kind_of(head: bytes) -> str | None:
+    """`OEM`, `AEM` or None."""
+    start = text.decode(head)
+    return xml.kind_of(start) or kvn.kind_of(start)
+
+
+def gather(file: BinaryIO, gatherer: Gatherer) -> Records:
+    file.seek(0)
+    is_xml = xml.kind_of(text.decode(file.read(65536)))
+    (xml.read if is_xml else kvn.read)(text.pieces(file), gatherer)
+    return gatherer.records()

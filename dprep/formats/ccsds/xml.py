@@ -1,0 +1,141 @@
+"""The XML encoding of CCSDS messages, alone or in an NDM. DTDs, and so entities, are refused."""
+
+import re
+from collections.abc import Callable, Iterable
+from xml.parsers import expat
+
+from dprep.errors import DprepError
+from dprep.formats.ccsds.blocks import CODE, Block, Gatherer
+
+_ROOT = re.compile(r"<(?:\w+:)?(ndm|oem|aem)[\s>]", re.IGNORECASE)
+_AXES = ("X", "Y", "Z")
+_QUATERNION = ("Q1", "Q2", "Q3", "QC")
+# The numbers of a state are known by name, and are put in this order.
+_COLUMNS = (
+    *(f"{axis}{rate}" for rate in ("", "_DOT", "_DDOT") for axis in _AXES),
+    *(f"{part}{rate}" for rate in ("", "_DOT") for part in _QUATERNION),
+    *(f"ANGLE_{at}{rate}" for rate in ("", "_DOT") for at in (1, 2, 3)),
+    *(f"ANGVEL_{axis}" for axis in _AXES),
+)
+_RANKS = {name: rank for rank, name in enumerate(_COLUMNS)}
+_UNITS = ("km", "km/s", "km/s**2", "deg", "deg/s", "1/s", "n/a")
+_STATES = ("STATEVECTOR", "ATTITUDESTATE")
+_LONGEST_TEXT = 1 << 20
+
+
+def kind_of(head: str) -> str | None:
+    """`OEM` or `AEM`, whichever comes first; or None."""
+    kinds = [kind.upper() for kind in _ROOT.findall(head)] if head.lstrip()[:1] == "<" else []
+    return next((kind for kind in kinds if kind != "NDM"), "OEM" if kinds else None)
+
+
+def parse(
+    pieces: Iterable[str],
+    start: Callable[[str, dict[str, str], int], None],
+    end: Callable[[str, str, int], None],
+    code: str = CODE,
+) -> None:
+    """Call `start` with each element's name, attributes and line, and `end` with its text."""
+    parser, texts = expat.ParserCreate(), list[str]()
+    parser.buffer_text, line, quiet = True, 0, 0
+
+    def refuse(*_: object) -> None:
+        raise DprepError(code, "XML with a DTD or entities is refused; remove the DOCTYPE")
+
+    def opened(name: str, attributes: dict[str, str]) -> None:
+        nonlocal quiet
+        quiet = 0
+        texts.clear()
+        start(name.rpartition(":")[2].upper(), attributes, line + parser.CurrentLineNumber)
+
+    def closed(name: str) -> None:
+        end(
+            name.rpartition(":")[2].upper(), "".join(texts).strip(), line + parser.CurrentLineNumber
+        )
+        texts.clear()
+
+    parser.StartDoctypeDeclHandler = parser.EntityDeclHandler = refuse
+    parser.StartElementHandler, parser.EndElementHandler = opened, closed
+    parser.CharacterDataHandler = texts.append
+    finished = False
+    try:
+        for at, piece in enumerate(pieces):
+            if not at:  # nothing may come before the XML declaration
+                line = piece.count("\n", 0, len(piece) - len(piece.lstrip()))
+                piece = piece.lstrip()
+            if quiet > 2 * _LONGEST_TEXT:
+                raise DprepError(
+                    code, f"megabytes with no element, by line {parser.CurrentLineNumber}"
+                )
+            quiet += len(piece)
+            parser.Parse(piece)
+        finished = True
+        parser.Parse("", True)
+    except expat.ExpatError as error:
+        cause = (
+            f"not well-formed XML at line {line + error.lineno}: {expat.ErrorString(error.code)}"
+        )
+        raise DprepError(code, cause, cut=finished) from None
+
+
+def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
+    reader = _Reader(gatherer)
+    parse(pieces, reader.start, reader.end)
+
+
+class _Reader:
+    def __init__(self, gatherer: Gatherer) -> None:
+        self._gatherer, self._block = gatherer, Block(0, "")
+        self._within = self._section = self._group = self._axis = ""
+        self._values: dict[str, str] = {}
+
+    def start(self, name: str, attributes: dict[str, str], line: int) -> None:
+        if name in ("OEM", "AEM"):
+            self._within, self._block = name, Block(line, attributes.get("version", ""))
+            self._gatherer.holds_other_kind |= name != self._gatherer.kind
+        elif self._within != self._gatherer.kind:
+            return
+        elif name == "METADATA":
+            self._section, self._block = name, Block(line, self._block.version)
+        elif name in (*_STATES, "COVARIANCEMATRIX"):
+            self._section, self._values = name, {}
+        elif name in ("ROTATIONANGLES", "ROTATIONRATES"):
+            self._group = name
+        elif self._section in _STATES:
+            self._axis = attributes.get("rate", "")[:1].upper()
+            if attributes.get("units", "km").lower() not in _UNITS:
+                cause = f"line {line}: the unit {attributes['units'][:20]} is not the standard's"
+                raise DprepError(CODE, cause)
+
+    def end(self, name: str, text: str, line: int) -> None:
+        block = self._block
+        if name == self._within:
+            self._within = ""
+        elif name == self._section:
+            self._section = ""
+            if name == "METADATA":
+                block.metadata["QUATERNION_TYPE"] = "LAST"  # as `_COLUMNS` has it
+                self._gatherer.open(block)
+            elif name in _STATES:
+                self._add_state(line)
+        elif self._section == "METADATA" and name != "COMMENT":
+            block.metadata[name] = text.upper()
+        elif self._section == "COVARIANCEMATRIX" and name == "EPOCH":
+            block.covariance_epochs = [(block.covariance_epochs or [text])[0], text]
+        elif self._section in _STATES and text and name != "COMMENT":
+            if name[:-1] == "ROTATION":
+                name = f"ANGLE_{name[-1]}{'_DOT' * (self._group == 'ROTATIONRATES')}"
+                if self._axis in _AXES and "QC" in self._values:
+                    name = f"ANGVEL_{self._axis}"
+            if name in self._values or (name != "EPOCH" and name not in _RANKS):
+                raise DprepError(CODE, f"line {line}: {name[:40]} is unexpected in a state")
+            self._values[name] = text
+
+    def _add_state(self, line: int) -> None:
+        if not self._gatherer.blocks:
+            raise DprepError(CODE, f"line {line}: a state comes before any metadata")
+        epoch = self._values.pop("EPOCH", "(no EPOCH)")
+        names = sorted(self._values, key=_RANKS.__getitem__)
+        if self._within == "OEM" and tuple(names[:6]) != _COLUMNS[:6]:
+            raise DprepError(CODE, f"line {line}: a state needs {', '.join(_COLUMNS[:6])}")
+        self._gatherer.add(line, " ".join([epoch, *(self._values[name] for name in names)]))

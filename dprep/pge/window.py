@@ -1,0 +1,199 @@
+"""A segment's ephemeris between what matters of its neighbours', through the checks and repair.
+
+The neighbours go through the same steps as the segment itself, so two granules always agree
+about the boundary between them.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
+from dprep.orbit import nodes
+from dprep.pge.run import Input, Run
+from dprep.quality import dynamics, gaps, repair, spikes, suspects
+from dprep.quality.dynamics import Break, Verdict
+from dprep.quality.gaps import Gaps
+from dprep.quality.limits import range_flags
+from dprep.records import (
+    EPHEMERIS,
+    Flags,
+    Floats,
+    Records,
+    ephemeris_records,
+    joined,
+    magnitude,
+    picked,
+)
+from dprep.settings.parameters import EphemerisParameters
+from dprep.settings.station import Settings
+from dprep.streams import Pge
+
+
+class Window:
+    def __init__(self, run: Run, settings: Settings) -> None:
+        self._run, self._settings = run, settings
+        self._inputs = run.preceding, run.current, run.following
+        self.verdict: Verdict | None = None  # None with the dynamics check off
+        flags: list[Flags | None] = [None] * 3
+        if self.parameters(run.current).dynamics_check:
+            self.verdict, flags = self._check_dynamics()
+        parts = [
+            self._excerpt(run.preceding, flags[0], -1),
+            self._states(run.current.records, flags[1]),
+            self._excerpt(run.following, flags[2], 0),
+        ]
+        self.records = joined(parts)
+        self.own = slice(len(parts[0]), len(parts[0]) + len(parts[1]))
+        kinds = [bool(one and one.pge is Pge.EDOS) for one in self._inputs]
+        self._from_edos = np.repeat(kinds, [len(part) for part in parts])
+        self._original = self._from_edos & ((self.records["flags"] & bits(Flag.REPAIRED)) == 0)
+
+    def parameters(self, one: Input) -> EphemerisParameters:
+        return self._settings.edos if one.pge is Pge.EDOS else self._settings.fdd_ephemeris
+
+    @property
+    def breaks(self) -> list[Break]:
+        """Those within the segment or at its seams."""
+        first, last = self._run.current.times[[0, -1]]
+        found = self.verdict.breaks if self.verdict else ()
+        return [one for one in found if one.before <= last and one.after >= first]
+
+    def check_ranges_and_limits(self) -> None:
+        records, settings = self.records, self._settings
+        sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
+        flags = records["flags"].copy()
+        for p, these in (
+            (settings.edos, self._from_edos),
+            (settings.fdd_ephemeris, ~self._from_edos),
+        ):
+            if these.any():
+                beyond = these * _range_flags(sizes, p)
+                # With the check on, the Toolkit's default mask must drop these records too.
+                flags |= (
+                    beyond | (beyond != 0) * bits(Flag.DYNAMICS_FAILED) if self.verdict else beyond
+                )
+        tested = np.flatnonzero(self._original & ((flags & BAD) == 0))
+        times = records["time"][tested]
+        found = spikes.analyse(times, sizes.take(tested, 1), settings.edos).flags
+        if self.verdict and self.verdict.manoeuvres.size:
+            # No quadratic follows a manoeuvre, and the finer check has passed these records.
+            reach = (settings.edos.window_max // 2 + 2) * settings.edos.interval_seconds
+            found[self.verdict.disturbs(times - reach, times + reach)] &= bits(Flag.QA_FAILED)
+        flags[tested] |= found
+        records["flags"] = flags
+
+    def flag_gaps(self) -> Gaps:
+        run = self._run
+        seams = self._seam(run.preceding, -1), self._seam(run.following, 0)
+        cadence = self.parameters(run.current).ephemeris_cadence
+        found = gaps.find(run.current.times, run.span, cadence, *seams)
+        self.records["flags"][self.own] |= found.flags()
+        return found
+
+    def repair(self, found: Gaps) -> "Mended":
+        mended = repair.repair(self.records, self._original, self._settings.edos, self.verdict)
+        filled = np.pad(mended.filled, 1)[self.own.start : self.own.stop + 1]
+        # Records that fill a gap across a boundary go to the granule after it.
+        time = self.records["time"]
+        bounds = [time[self.own.start - 1] if self.own.start else -np.inf, time[self.own.stop - 1]]
+        first, last = np.searchsorted(mended.records["time"], bounds, side="right")
+        granule = mended.records[first:last]
+        granule["flags"] = with_summary_bits(granule["flags"])
+        left = replace(found, lacking=np.where(filled, 0, found.lacking))
+        return Mended(mended.records, granule, left)
+
+    def _check_dynamics(self) -> tuple[Verdict, list[Flags | None]]:
+        """On the whole of both neighbours, since a fault may reach far into one. Returns the
+        verdict, and the flags that it gives each input."""
+        inputs = [
+            one if one and self.parameters(one).dynamics_check else None for one in self._inputs
+        ]
+        present = [one for one in inputs if one]
+        seams = (
+            joined([self._states(a.records[-1:]), self._states(b.records[:1])])
+            for a, b in pairwise(present)
+        )
+        if all(one.is_smooth for one in present) and all(map(dynamics.is_smooth, seams)):
+            return Verdict(np.zeros(0, bool)), [None] * 3
+        states = [self._states(one.records) if one else np.zeros(0, EPHEMERIS) for one in inputs]
+        edges = np.cumsum([0, *map(len, states)]).tolist()
+        parts = [slice(start, stop) for start, stop in pairwise(edges)]
+        records = joined(states)
+        sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
+        tested = (records["flags"] & bits(Flag.SAFE_MODE)) == 0
+        for one, part in zip(inputs, parts, strict=True):
+            if one:
+                tested[part] &= _range_flags(sizes[:, part], self.parameters(one)) == 0
+        verdict = dynamics.analyse(records, tested, parts)
+        flags = verdict.faulty * UNTRUE
+        return verdict, [
+            flags[part] if one else None for one, part in zip(inputs, parts, strict=True)
+        ]
+
+    def _states(self, records: Records, flags: Flags | None = None) -> Records:
+        """As ephemeris records; those from packets are flagged for safe mode."""
+        if records.dtype == EPHEMERIS:
+            states = records if flags is None else records.copy()
+        else:
+            states = ephemeris_records(records["time"], records["position"], records["velocity"])
+            states["flags"][records["flags"] & self._settings.edos.safe_mode_mask != 0] = (
+                Flag.SAFE_MODE
+            )
+        if flags is not None:
+            states["flags"] |= flags
+        return states
+
+    def _excerpt(self, neighbour: Input | None, flags: Flags | None, edge: int) -> Records:
+        """What matters of a neighbour: the records near our boundary and near its nodes."""
+        if neighbour is None:
+            return np.zeros(0, EPHEMERIS)
+        records, p = neighbour.records, self._settings.edos
+        # As far as one record's fate can depend on another: a repair, a window and a burst.
+        reach = p.ephemeris_long_gap + 2 * repair.SIDE + p.window_max // 2 + suspects.LONGEST_BURST
+        coarse = max(reach // 4, 1)
+        if self._may_hide_a_node(neighbour, flags, coarse):
+            return self._states(records, flags)
+        wanted = np.zeros(len(records), bool)
+        wanted[slice(-2 * reach, None) if edge else slice(2 * reach)] = True
+        for at in (nodes.sign_changes(records[::coarse]) * coarse).tolist():
+            wanted[max(at - reach, 0) : at + coarse + reach] = True
+        wanted[slice(coarse + reach) if edge else slice(-coarse - reach, None)] = True
+        return self._states(picked(records, wanted), None if flags is None else flags[wanted])
+
+    def _may_hide_a_node(self, one: Input, flags: Flags | None, coarse: int) -> bool:
+        """Whether it has a long stretch with no good record, by a look at one in `coarse`."""
+        sample = self._states(one.records[::coarse], None if flags is None else flags[::coarse])
+        sizes = np.array([magnitude(sample["position"]), magnitude(sample["velocity"])])
+        bad = ((sample["flags"] & BAD) | _range_flags(sizes, self.parameters(one))) != 0
+        usual = coarse * self._settings.edos.interval_seconds
+        wide = np.diff(sample["time"]) > usual + nodes.WIDEST_BRACKET_SECONDS / 2
+        return bool(wide.any() or (bad[1:] & bad[:-1]).any())
+
+    def _seam(self, neighbour: Input | None, edge: int) -> gaps.Seam | None:
+        if neighbour is None:
+            return None
+        if neighbour.pge is self._run.current.pge:
+            return gaps.Seam(neighbour.times[edge])
+        edos, fdd = self._settings.edos, self._settings.fdd_ephemeris
+        allowance = edos.interval_seconds + fdd.interval_seconds
+        return gaps.Seam(neighbour.times[edge], edos.ephemeris_cadence, allowance)
+
+
+@dataclass(frozen=True)
+class Mended:
+    records: Records  # of the whole window
+    granule: Records  # the part of them that is published
+    gaps: Gaps  # less what has been filled
+
+
+def good_of(records: Records) -> Records:
+    good = (records["flags"] & BAD) == 0
+    return records if good.all() else picked(records, good)
+
+
+def _range_flags(sizes: Floats, p: EphemerisParameters) -> Flags:
+    return range_flags(sizes[0], p.radius_min, p.radius_max) | range_flags(
+        sizes[1], p.speed_min, p.speed_max
+    )

@@ -1,0 +1,82 @@
+"""All that DPREP knows of one spacecraft."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dprep import timescale
+from dprep.spacecraft.packet import DateText, Packet, Table
+from dprep.streams import Pge, Stream, universal_reference
+
+ESDT_PATTERN = "[A-Z][A-Z0-9_]{2,15}"
+EsdtName = Annotated[str, Field(pattern=f"^{ESDT_PATTERN}$")]
+PlainName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 ()/._-]{0,63}$")]
+
+
+class NominalOrbit(Table):
+    launch: DateText
+    orbits_a_day: float = Field(gt=10, lt=17)
+    semi_major_axis_metres: float = Field(gt=6.5e6, lt=9.5e6)
+    inclination_degrees: float = Field(gt=0, lt=180)
+
+    @property
+    def rate(self) -> float:
+        """The turning of the orbital frame about the pitch axis, in rad/s."""
+        return round(-math.tau * self.orbits_a_day / timescale.DAY, 5)
+
+
+class Encodings(Table):
+    native: EsdtName
+    hdf: EsdtName
+
+
+class Esdts(Table):
+    level0: EsdtName
+    fdd_ephemeris_input: EsdtName
+    fdd_attitude_input: EsdtName
+    ephemeris: Encodings
+    edos_attitude: Encodings
+    fdd_attitude: Encodings
+
+    def input(self, pge: Pge) -> str:
+        return self.level0 if pge is Pge.EDOS else str(getattr(self, f"{pge.section}_input"))
+
+    def product(self, stream: Stream) -> Encodings:
+        encodings: Encodings = getattr(self, stream.replace("-", "_"))
+        return encodings
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        """The stream of each product's ESDT."""
+        return {esdt: stream for stream in Stream for _, esdt in self.product(stream)}
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({*self.streams, *map(self.input, Pge)}) < 2 * len(Stream) + len(Pge):
+            raise ValueError("two ESDTs have the same name")
+        return self
+
+
+class Spacecraft(Table):
+    name: PlainName
+    toolkit_id: str = Field(pattern=r"^[A-Za-z0-9_-]{1,23}$")
+    platform_letter: str = Field("A", pattern="^[A-Za-z]$")
+    object_names: tuple[PlainName, ...] = Field(min_length=2)
+    catalogue_number: int = Field(gt=0)
+    ccsds_id: int = Field(ge=0, le=255)
+    fdd_satellite_id: int = Field(0, ge=0)
+    orbit: NominalOrbit
+    esdt: Esdts
+    packet: Packet
+    defaults: dict[Literal["edos", "fdd_attitude", "fdd_ephemeris"], dict[str, Any]] = Field(
+        default_factory=dict
+    )
+
+    def ur(self, pge: Pge, file_name: str) -> str:
+        """The universal reference of a delivery."""
+        return universal_reference(self.esdt.input(pge), file_name)
+
+    def is_same(self, other: "Spacecraft") -> bool:
+        """Whether the products of the two descriptions belong in one archive."""
+        return (self.name, self.toolkit_id, self.esdt) == (other.name, other.toolkit_id, other.esdt)

@@ -1,0 +1,68 @@
+"""Reading a description: one that ships in this folder, or a site's own."""
+
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.spacecraft.description import Spacecraft
+from dprep.text import parse_toml, read_text
+
+DEFAULT = "terra"
+_FOLDER = Path(__file__).parent
+NAMES = tuple(sorted(path.stem for path in _FOLDER.glob("*.toml")))
+
+
+def file_of(choice: str) -> Path:
+    """The description that a value of `--spacecraft` names."""
+    if choice.lower() in NAMES:
+        return _FOLDER / f"{choice.lower()}.toml"
+    if not os.path.exists(choice):
+        cause = f"no such file, and not a built-in spacecraft ({', '.join(NAMES)})"
+        raise DprepError(BAD_SETTING, cause, f"--spacecraft {choice}")
+    return Path(choice)
+
+
+def read(path: Path) -> Spacecraft:
+    with blaming(path, BAD_SETTING):
+        try:
+            return Spacecraft.model_validate(_lowered(parse_toml(read_text(path, BAD_SETTING))))
+        except ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling is what to show.
+            fault = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+            key = ".".join(str(part) for part in fault["loc"] if part != "[key]")
+            plain = {"extra_forbidden": "there is no such key", "missing": "it is missing"}
+            cause = plain.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+            if re.match(r"\w+\.[\w.]+ ", cause):  # it names a key within the table
+                raise DprepError(BAD_SETTING, f"{key}.{cause}") from None
+            raise DprepError(BAD_SETTING, f"{key}: {cause}") from None
+
+
+@cache
+def built_in(name: str = DEFAULT) -> Spacecraft:
+    return read(file_of(name))
+
+
+def chosen(choice: str | None) -> Spacecraft:
+    return read(file_of(choice)) if choice else built_in()
+
+
+def matching(test: Callable[[Spacecraft], object]) -> Spacecraft | None:
+    return next((built_in(name) for name in NAMES if test(built_in(name))), None)
+
+
+def advice(test: Callable[[Spacecraft], object]) -> str:
+    """The end of a refusal: the option to use, if a built-in spacecraft passes the test."""
+    name = next((name for name in NAMES if test(built_in(name))), None)
+    return f"; that is {built_in(name).name}, so use --spacecraft {name}" if name else ""
+
+
+def _lowered(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key.lower().replace("-", "_"): _lowered(item) for key, item in value.items()}
+    return value

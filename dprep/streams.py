@@ -1,0 +1,62 @@
+"""The three PGEs and the three streams of products that they make."""
+
+from enum import StrEnum
+
+# The `source` of a granule's header.
+ON_BOARD = "On-Board"
+FDD = "GSFC FDD"
+EULER_ORDER = (3, 1, 2)  # yaw, roll, pitch: the order of all angles inside DPREP
+ESDT_VERSION = "001"
+
+
+def universal_reference(esdt: str, file_name: str, version: str = ESDT_VERSION) -> str:
+    """For a file that no PCF has given one."""
+    return f"LGID:{esdt}:{version}:{file_name}"
+
+
+class Pge(StrEnum):
+    """A PGE, and so also the kind of delivery that it takes."""
+
+    EDOS = "edos"
+    FDD_ATTITUDE = "fdd-attitude"
+    FDD_EPHEMERIS = "fdd-ephemeris"
+
+    @property
+    def executable(self) -> str:
+        """Its name in NASA's description, which we keep whatever the spacecraft."""
+        return _EXECUTABLES[self]
+
+    @property
+    def source(self) -> str:
+        return ON_BOARD if self is Pge.EDOS else FDD
+
+    @property
+    def section(self) -> str:
+        """Its section of the settings."""
+        return self.replace("-", "_")
+
+
+class Stream(StrEnum):
+    EPHEMERIS = "ephemeris"
+    EDOS_ATTITUDE = "edos-attitude"
+    FDD_ATTITUDE = "fdd-attitude"
+
+    @property
+    def label(self) -> str:
+        return _STREAMS[self][0]
+
+    @property
+    def fed_by(self) -> tuple[Pge, ...]:
+        return _STREAMS[self][1]
+
+
+_EXECUTABLES = {
+    Pge.EDOS: "EcDpPrAm1EdosEphAttDPREP_PGE",
+    Pge.FDD_ATTITUDE: "EcDpPrAm1FddAttitudeDPREP_PGE",
+    Pge.FDD_EPHEMERIS: "EcDpPrAm1FddEphemerisDPREP_PGE",
+}
+_STREAMS: dict[Stream, tuple[str, tuple[Pge, ...]]] = {
+    Stream.EPHEMERIS: ("Ephemeris", (Pge.EDOS, Pge.FDD_EPHEMERIS)),
+    Stream.EDOS_ATTITUDE: ("EDOS attitude", (Pge.EDOS,)),
+    Stream.FDD_ATTITUDE: ("FDD attitude", (Pge.FDD_ATTITUDE,)),
+}
