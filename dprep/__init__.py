@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from dprep.flags import Flag
     from dprep.timeline.timeline import States, Timeline
 
-__version__ = "0.1.0"
 __all__ = ["DprepError", "Flag", "States", "Timeline"]
 
 _HOMES = {

@@ -3,9 +3,11 @@
 import fcntl
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from dprep.errors import DprepError
 
@@ -60,6 +62,12 @@ def _link_once(temporary: Path, path: Path) -> None:
 def write(path: Path, data: bytes, *, keep_existing: bool = False) -> None:
     with replacing(path, keep_existing=keep_existing) as temporary:
         temporary.write_bytes(data)
+
+
+def copy(file: BinaryIO, path: Path) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as target:
+        file.seek(0)
+        shutil.copyfileobj(file, target, 1 << 20)
 
 
 def move(source: Path, target: Path) -> bool:

@@ -7,9 +7,33 @@ from contextlib import suppress
 
 import redis
 from stations import ANCHOR, Mailbox, Site, any_redis_server, children_of, free_port
-from support import APRIL, at, edos, simulator
+from support import APRIL, at, edos, simulator, write
 
 from dprep.simulator.deliveries import Fault
+
+# Python runs this at start-up, so a test can strike at an exact step with no hook in the product.
+SABOTEUR = """
+import os, signal, sys
+
+def strike(event, arguments):
+    for at, (wanted, text) in enumerate({steps!r} if "worker" in sys.argv else ()):
+        if event == wanted and text in str(arguments):
+            if {once!r}:
+                try:
+                    os.symlink("struck", {once!r} + str(at or ""))
+                except FileExistsError:
+                    continue
+            os.kill(os.getpid(), signal.{signal})
+
+sys.addaudithook(strike)
+"""
+
+
+def saboteur(folder, *steps, signal="SIGKILL", once=True):
+    """An environment in which a worker is struck at each step: an audit event, and some text of
+    its arguments."""
+    code = SABOTEUR.format(steps=steps, signal=signal, once=str(folder / "struck") if once else "")
+    return {"PYTHONPATH": str(write(folder / "hook", {"sitecustomize.py": code.encode()}))}
 
 
 def backlog(count):
@@ -36,6 +60,7 @@ class Fleet(Site):
             "watch": ["watch"],
             "schedule": ["schedule", "--initial-orbit", ANCHOR],
             "worker": ["worker", "--queues", "edos,fdd-attitude,fdd-ephemeris"],
+            "ingester": ["worker", "--queues", "ingest"],
             "mailer": ["worker", "--queues", "subscriptions"],
         }
 

@@ -15,6 +15,7 @@ from dprep.formats.ccsds import oem
 from dprep.formats.granule import parse_name
 from dprep.production import intake
 from dprep.production.intake import Arrival
+from dprep.settings.load import load
 from dprep.settings.station import Settings
 from dprep.simulator.deliveries import Simulator
 

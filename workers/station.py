@@ -1,34 +1,37 @@
-"""What every part of a station starts from: the folder, the settings, Redis and the log."""
+"""What every part of a station starts from: the folder, the settings and the store."""
 
-import logging
-import sys
-import time
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import Self
 
-import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
-
-from dprep import durable, stored
-from dprep.errors import DprepError, printable
+from dprep.errors import DprepError
 from dprep.settings.load import load
 from dprep.settings.station import Settings
-from workers.root import Root
+from workers.folder.kept_settings import KeptSettings
+from workers.folder.order_files import OrderFiles
+from workers.folder.receipts import Receipts
+from workers.folder.root import Root, spacecraft_of
+from workers.log import log
+from workers.store import Store
+from workers.store.address import Address
+from workers.store.connection import StoreError
 
-log = logging.getLogger("dprep")
-SOCKET_TIMEOUT_SECONDS = 10
-TROUBLE = (redis.RedisError, OSError, DprepError)
+TROUBLE = (StoreError, OSError, DprepError)
+MOST_ATTEMPTS = 5  # at a job that kills its worker
+PORT_TAKEN = 3  # the exit status of `dprep web`, which is no reason to stop or restart anything
+RUNNING = "DPREP_RUNNING"  # set in the environment of a part that a running station has started
 
 
 @dataclass(frozen=True)
 class Station:
     root: Root
     settings: Settings
+    settings_file: tuple[Path, bytes] | None = None  # with what it held, if that was good
 
     @classmethod
     def open(
@@ -37,70 +40,64 @@ class Station:
         config: Path | None = None,
         overrides: Sequence[str] = (),
         create: bool = False,
-    ) -> "Station":
-        default = path / "station.toml"
-        settings = load(config or (default if default.exists() else None), overrides)
-        return cls(Root(path, create=create), settings)
+        spacecraft: str | None = None,
+    ) -> Self:
+        craft, source = spacecraft_of(path, spacecraft), config or path / "station.toml"
+        settings = load(source if config or source.exists() else None, overrides, craft)
+        if settings.station.redis_url:
+            Address.parse(settings.station.redis_url)  # so that a mistake in it is found now
+        read = source, source.read_bytes() if source.is_file() else b""
+        root = Root.create(path, spacecraft) if create else Root(path)
+        spacecraft_of(path, spacecraft)  # another part may have been first to make the folder
+        return cls(root, settings, read)
 
-    @property
-    def embedded_url_file(self) -> Path:
-        return self.root.run / "redis.url"
-
-    @property
-    def redis_url(self) -> str:
-        """The server of the settings, or else the one that `dprep serve` has started."""
-        if self.settings.station.redis_url:
-            return self.settings.station.redis_url
+    @classmethod
+    def join(
+        cls,
+        path: Path,
+        config: Path | None = None,
+        overrides: Sequence[str] = (),
+        create: bool = False,
+        spacecraft: str | None = None,
+    ) -> Self:
+        """As `open`, but while the station runs, its last good settings stand in for a file
+        with a mistake. Otherwise that would stop each part as it next starts."""
         try:
-            return self.embedded_url_file.read_text()
-        except FileNotFoundError:
-            cause = "no Redis server: set station.redis_url, or use `dprep serve`"
-            raise DprepError("DPREP_E_BAD_INPUT_PARAM", cause, str(self.root.path)) from None
+            return cls.open(path, config, overrides, create, spacecraft)
+        except DprepError:
+            with suppress(*TROUBLE):
+                kept = KeptSettings(path).last_good
+                station = cls.open(path, kept, overrides, create, spacecraft)
+                if os.environ.get(RUNNING) or station.store.parts.alive():
+                    return replace(station, settings_file=None)
+            raise
 
     @cached_property
-    def redis(self) -> Any:
-        # No hidden retries: each part's own loop tries again, from a known state.
-        try:
-            return redis.Redis.from_url(
-                self.redis_url,
-                decode_responses=True,
-                socket_timeout=SOCKET_TIMEOUT_SECONDS,
-                socket_connect_timeout=3,
-                retry=Retry(NoBackoff(), 0),
-                protocol=2,
+    def store(self) -> Store:
+        return Store(self.root, self.settings, self.receipts)
+
+    @cached_property
+    def receipts(self) -> Receipts:
+        return Receipts(self.root, self.settings)
+
+    @property
+    def orders(self) -> OrderFiles:
+        return OrderFiles(self.root)
+
+    @property
+    def kept_settings(self) -> KeptSettings:
+        return KeptSettings(self.root.path)
+
+    def keep_settings(self) -> None:
+        """As a part starts: keep the settings file as the last good one, or say that it is not."""
+        if self.settings_file is None:
+            log.error(
+                "%s",
+                self.kept_settings.mistake(self.settings.craft)
+                or "The settings file cannot be used, so the last good settings stay in force",
             )
-        except ValueError as error:
-            raise DprepError("DPREP_E_BAD_INPUT_PARAM", f"station.redis_url: {error}") from None
-
-    def key(self, *parts: object) -> str:
-        return ":".join(map(str, ("dprep", self.root.id, *parts)))
-
-    def record_settings(self) -> None:
-        """Keep the settings in force, less any that may hold a password, for offline commands."""
-        plain = Settings(
-            edos=self.settings.edos,
-            fdd_attitude=self.settings.fdd_attitude,
-            fdd_ephemeris=self.settings.fdd_ephemeris,
-            station=self.settings.station.model_copy(update={"redis_url": ""}),
-        )
-        durable.write(self.root.state / "settings.json", stored.dumps(plain))
-
-    def recorded_settings(self) -> Settings:
-        return stored.load(Settings, self.root.state / "settings.json") or self.settings
-
-
-class _OneLine(logging.Formatter):
-    converter = staticmethod(time.gmtime)  # type: ignore[assignment,unused-ignore]
-
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        return printable(super().formatMessage(record))
-
-
-def start_log(part: str) -> None:
-    handler = logging.StreamHandler(sys.stdout)
-    handler.setFormatter(_OneLine(f"%(asctime)s {part:<9} %(message)s", "%Y-%m-%dT%H:%M:%SZ"))
-    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    log.setLevel(logging.INFO)
+        elif self.settings_file[0].absolute() != self.kept_settings.last_good:
+            self.kept_settings.keep(*self.settings_file)
 
 
 def keep_going(step: Callable[[], None], stop: Event) -> None:
@@ -110,7 +107,7 @@ def keep_going(step: Callable[[], None], stop: Event) -> None:
         try:
             step()
         except TROUBLE as error:
-            if (kind := type(error).__name__) != last:
+            if (kind := str(error)[:20]) != last:
                 log.error("Held up, and trying again: %s", error)
             last = kind
             stop.wait(0.5)

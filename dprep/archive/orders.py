@@ -43,8 +43,19 @@ def withdrawn(orders: Iterable[Order]) -> set[str]:
     return {digest for digest, kind in latest.items() if kind == "withdraw"}
 
 
-def dismissed(orders: Iterable[Order]) -> set[str]:
-    return {name for order in orders if order.kind == "dismiss" for name in order.subjects}
+class Dismissed:
+    """What the operator has seen and cleared. `orders` is oldest first."""
+
+    def __init__(self, orders: Iterable[Order]) -> None:
+        self._given = {name: o.given for o in orders if o.kind == "dismiss" for name in o.subjects}
+
+    @property
+    def count(self) -> int:
+        return len(self._given)
+
+    def covers(self, name: str, happened: float = 0.0) -> bool:
+        """If the same thing happens again later, it is news."""
+        return self._given.get(name, -1.0) >= happened
 
 
 def parse_orbit(text: str) -> Anchor | int:

@@ -41,11 +41,18 @@ class Archive:
         return next((path for path in paths if path.exists()), None)
 
     def lost(self, segment: int, version: Version) -> list[str]:
-        """The files of a current product that are not in the archive."""
+        """The files of a current product that are not in the archive, nor on their way."""
         top, day = str(self.products), segments.folder(segment)
-        return [
-            n for n in version.files if not os.path.exists(f"{top}/{n.partition('.')[0]}/{day}/{n}")
-        ]
+
+        def absent() -> list[str]:
+            paths = {name: f"{top}/{name.partition('.')[0]}/{day}/{name}" for name in version.files}
+            return [name for name, path in paths.items() if not os.path.exists(path)]
+
+        if not absent() or self.staging_folders(segment):
+            return []
+        names, ledger = absent(), stored.load_sound(Ledger, self.ledger_path(segment))
+        slots = ledger.slots.values() if ledger else ()
+        return [] if any(version in slot.superseded for slot in slots) else names
 
     def log_path(self, segment: int, name: str) -> Path:
         return self.logs / f"{segments.folder(segment)}/{name}"

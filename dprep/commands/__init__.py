@@ -7,7 +7,7 @@ from importlib.metadata import EntryPoint, entry_points
 
 import click
 
-from dprep import __version__
+from dprep.version import __version__
 
 # One core a process: our arrays are too small for BLAS threads to repay their cost.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

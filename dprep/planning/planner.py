@@ -1,5 +1,6 @@
 """Applies the rules to a catalogue: each segment's situation, its state, and the holes."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
@@ -66,13 +67,14 @@ class Planner:
             at = self.catalogue.nearest(stream, at, direction)
         return at
 
-    def recount(self, pending: list[int]) -> Iterator[int]:
-        """Bring orbit counts up to date from the `pending` segments outwards, yielding each that
-        changes. A caller that stops early finds what is still to do in that list."""
+    def recount(self, pending: list[int], floor: float = -math.inf) -> Iterator[int]:
+        """Bring orbit counts up to date from the `pending` segments outwards, but not below
+        `floor`, yielding each that changes. A caller that stops early finds what is still to do
+        in that list."""
         pending.sort(reverse=True)
         while pending:
             segment = pending.pop()
-            if self.recount_one(segment):
+            if segment >= floor and self.recount_one(segment):
                 pending += [at for at in self._sides(segment) if at is not None]
                 yield segment
 

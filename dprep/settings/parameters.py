@@ -4,12 +4,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from dprep import __version__
 from dprep.segments import Cadence
 from dprep.settings.layout import AttitudeLayout
 from dprep.settings.section import Section, setting
 from dprep.spacecraft import known
 from dprep.spacecraft.packet import Lower
+from dprep.version import __version__
 
 _CRAFT = known.built_in()  # another spacecraft's description brings its own defaults
 _PI, _HALF_PI = 3.141592654, 1.5707964  # as the paper gives them

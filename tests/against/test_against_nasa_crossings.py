@@ -18,11 +18,12 @@ from support import (
     logs,
     process,
     shared,
+    simulator,
     write,
     write_packets,
 )
 
-from dprep import segments, simulator, timescale
+from dprep import segments, timescale
 from dprep.formats import level0, tle
 from dprep.orbit import phase
 from dprep.orbit.motion import GM

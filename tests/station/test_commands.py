@@ -7,15 +7,10 @@ import subprocess
 from contextlib import suppress
 
 from stations import DPREP, children_of, is_running, until
-from support import APRIL, dprep, edos, granules, paths, process, shared, write
+from support import APRIL, dprep, edos, granules, paths, process, shared, surveyed, write
 
-from dprep.archive.deliveries import Origin
 from dprep.formats import delivery
-from dprep.production.survey import survey
-from dprep.settings.station import Settings
-from dprep.stored import sha256
-from workers import receipts
-from workers.root import Root
+from workers.station import Station
 
 
 def test_simulate_writes_every_format_and_inspect_knows_each(tmp_path):
@@ -85,13 +80,11 @@ def test_process_finishes_the_work_of_a_run_that_was_killed(tmp_path):
 def test_boot_takes_a_tle_while_stopped_and_the_operators_number_wins(tmp_path):
     row = shared("terra-crossings.csv")[0].read_text().splitlines()[2].split(",")
     tle = write(tmp_path, {"tle": "\n".join(row[3:]).encode()}) / "tle"
-    root = Root(tmp_path / "root", create=True)
+    station = Station.open(tmp_path / "root", create=True)
+    root = station.root
     dprep("simulate", tmp_path / "in", "--start", row[1], "--segments", 1)
     data = next((tmp_path / "in").iterdir()).read_bytes()
-    content = delivery.decode(data, delivery.Form.LEVEL0, Settings())
-    receipts.issue(
-        root, survey(content, Origin("a", "a", sha256(data), (0, 0, ""), 0), len(data), Settings())
-    )
+    station.receipts.issue(surveyed("a", data))
     assert "Halted" in dprep("status", root.path).output
 
     assert row[:2] == ["41471", "2007-10-05T03:59:17.646425Z"]  # so one orbit before that:
@@ -99,7 +92,7 @@ def test_boot_takes_a_tle_while_stopped_and_the_operators_number_wins(tmp_path):
     assert "1 queued" in dprep("status", root.path).output
     assert "orbit 7@" in dprep("boot", root.path, 7, "--tle", tle).output
     assert "not used" in dprep("boot", root.path, "--tle", tle).output
-    assert root.orders()[-1].anchor.number == 7
+    assert station.orders.every()[-1].anchor.number == 7
 
 
 def test_the_demo_will_not_replace_a_folder_that_it_did_not_make(tmp_path):

@@ -3,17 +3,15 @@
 import os
 import re
 import signal
-import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from stations import DPREP, Site, children_of, free_port, program
+from stations import DPREP, Site, children_of, free_port, get, program
 from support import APRIL, dprep, edos, paths, write
 
+from workers.monitoring.console.pages import create_app
 from workers.station import Station
-from workers.web.pages import create_app
 
 NAME = "<img src=x onerror=alert(1)>.PDS"
 POOR = "/segment/fdd-attitude/2021-04-09T14:00:00Z"
@@ -23,14 +21,6 @@ QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
 ]
-
-
-def get(url):
-    try:
-        with urllib.request.urlopen(url) as response:
-            return response.status, response.read()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read()
 
 
 def test_the_console_of_a_live_demo(tmp_path):

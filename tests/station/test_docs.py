@@ -51,12 +51,7 @@ class Shell:
             dprep(*words[1:], status=int(expected[1]) if expected else 0)
         if self.parts == 5:
             self.site.until(lambda: not self.site.status()["problems"])
-            orders = len(list(self.site.root.glob("state/orders/*")))
-            self.site.until(lambda: self.orders_taken() == orders)
             self.site.settle(waits=True)
-
-    def orders_taken(self):
-        return sum(map(self.site.redis.hlen, self.site.redis.keys("*:index:orders")))
 
     def set(self, name, value):
         self.monkeypatch.setenv(name, value)

@@ -6,33 +6,11 @@ import signal
 import subprocess
 
 import pytest
-from chaos import Fleet, backlog
+from chaos import Fleet, backlog, saboteur
 from stations import Site, body, children_of
-from support import APRIL, edos, paths, write
+from support import APRIL, edos, paths
 
 from dprep import segments
-
-# Python runs this at start-up, so a test can strike at an exact step with no hook in the product.
-SABOTEUR = """
-import os, signal, sys
-
-def strike(event, arguments):
-    if event == {event!r} and "worker" in sys.argv and {text!r} in str(arguments):
-        if {once!r}:
-            try:
-                os.mkdir({once!r})
-            except FileExistsError:
-                return
-        os.kill(os.getpid(), signal.{signal})
-
-sys.addaudithook(strike)
-"""
-
-
-def saboteur(folder, event, text, signal="SIGKILL", once=True):
-    mark = str(folder / "struck") if once else ""
-    code = SABOTEUR.format(event=event, text=text, signal=signal, once=mark)
-    return {"PYTHONPATH": str(write(folder / "hook", {"sitecustomize.py": code.encode()}))}
 
 
 def test_each_fault_in_turn_during_a_backlog(tmp_path):
@@ -58,7 +36,7 @@ def test_each_fault_in_turn_during_a_backlog(tmp_path):
 )
 def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
     files, poor = backlog(5)
-    with Fleet(tmp_path, env=saboteur(tmp_path, event, text, how)) as fleet:
+    with Fleet(tmp_path, env=saboteur(tmp_path, (event, text), signal=how)) as fleet:
         fleet.commands["worker"] = ["worker", "--concurrency", "2"]
         fleet.drop(files)
         fleet.launch("redis", "watch", "schedule", "worker")
@@ -69,12 +47,12 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
         if how == "SIGSTOP":
             fleet.until(lambda: "taken over" in fleet.log)
         fleet.assert_whole(files, poor)
-        assert (tmp_path / "struck").exists() and paths(fleet.archive) == made
+        assert (tmp_path / "struck").is_symlink() and paths(fleet.archive) == made
 
 
 def test_a_job_that_always_kills_its_worker_fails_after_five_tries(tmp_path):
     stamp = segments.stamp(APRIL + 1)
-    env = saboteur(tmp_path, "open", f"/AM1EPHN0.A{stamp}", once=False)
+    env = saboteur(tmp_path, ("open", f"/AM1EPHN0.A{stamp}"), once=False)
     with Site(tmp_path, {"station.lease_seconds": 0.7}, env=env) as site:
         site.drop(edos(range(3)))
         site.serve().settle()
@@ -123,7 +101,7 @@ def test_two_watchers_and_two_schedulers_do_no_harm(tmp_path):
 def test_new_data_does_not_queue_behind_a_backlog(tmp_path):
     with Fleet(tmp_path, {"station.wait_seconds": 0, "station.settle_seconds": 0}) as fleet:
         fleet.drop(edos(range(200)))
-        fleet.launch("redis", "watch", "schedule")
+        fleet.launch("redis", "watch", "schedule", "ingester")
         fleet.until(lambda: fleet.status()["streams"]["ephemeris"]["counts"] == {"queued": 200})
         fleet.launch("worker").progress()
         os.killpg(fleet.parts["worker"].pid, signal.SIGSTOP)
@@ -168,12 +146,12 @@ def test_a_full_disk_loses_nothing(tmp_path):
 def test_writes_that_fail_are_tried_again_and_count_as_no_death(tmp_path):
     files, poor = backlog(4)
     with Fleet(tmp_path) as fleet:
-        fleet.launch("redis", "watch", "schedule", "worker", "mailer")
-        fleet.until(lambda: fleet.log.count("Ready for") == 2)
+        fleet.launch("redis", "watch", "schedule", "worker", "mailer", "ingester")
+        fleet.until(lambda: fleet.log.count("Ready for") == 3)
         (child,) = children_of(fleet.parts["worker"].pid)
         resource.prlimit(child, resource.RLIMIT_FSIZE, (200_000, resource.RLIM_INFINITY))
         fleet.drop(files)
-        fleet.until(lambda: fleet.log.count("will be tried again") > 8)
+        fleet.until(lambda: fleet.log.count("Z will be tried again") > 8)
         assert not list(fleet.archive.rglob("AM1*.*"))
         resource.prlimit(child, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         fleet.assert_whole(files, poor)

@@ -10,7 +10,7 @@ from stations import Site
 from support import APRIL, REPOSITORY, paths
 
 from dprep import Timeline
-from workers.root import FORMAT
+from workers.folder.root import FORMAT
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

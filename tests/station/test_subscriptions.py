@@ -1,31 +1,23 @@
 """Mail and FTP against real servers on loopback."""
 
 import ssl
-import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from aiosmtpd.smtp import AuthResult
-from pyftpdlib.authorizers import DummyAuthorizer
-from pyftpdlib.handlers import FTPHandler
-from pyftpdlib.servers import FTPServer
-from stations import Mailbox, Site, any_redis_server, certificates, free_port, until
+from stations import Mailbox, Site, any_redis_server, certificates, free_port, ftp_server, until
 from support import APRIL, at, edos
 
 from dprep.simulator.deliveries import Fault
-from workers.letters import Letter
-from workers.post import Post, unsent
+from workers.folder.spool import Mail, Spool
 from workers.station import Station
+from workers.subscriptions.sending import Sender
 
 GAP = [Fault("gap", at(APRIL, 500), 200)]
 
 
 def test_subscriptions_choose_recipients_expire_and_push_by_ftp(tmp_path):
-    authorizer, today = DummyAuthorizer(), datetime.now(UTC).date()
-    (tmp_path / "ftp" / "drop").mkdir(parents=True)
-    authorizer.add_user("daac", "p@ss", str(tmp_path / "ftp"), perm="elwdf")
-    server = FTPServer(("127.0.0.1", 0), type("Handler", (FTPHandler,), {"authorizer": authorizer}))
-    threading.Thread(target=server.serve_forever, kwargs={"timeout": 0.1}, daemon=True).start()
+    today = datetime.now(UTC).date()
     toml = f"""
         [[subscriptions]]
         name = "fdd desk"
@@ -49,16 +41,15 @@ def test_subscriptions_choose_recipients_expire_and_push_by_ftp(tmp_path):
         name = "failures"
         failed_pge = "EcDpPrAm1EdosEphAttDPREP_PGE"
         to = "fix@example.org"
-        ftp_url = "ftp://daac:p%40ss@127.0.0.1:{server.address[1]}/drop"
     """
-    try:
-        with Site(tmp_path, toml=toml) as site:
-            (data,) = edos([1]).values()
-            site.drop(edos([0], GAP), {"twice": data + data, "page": b"<html>" * 99})
-            site.serve().settle()
-            sent = sorted((m["Subject"].split()[1], m["To"]) for m in site.mail())
-    finally:
-        server.close_all()
+    with (
+        ftp_server(tmp_path / "ftp") as url,
+        Site(tmp_path, toml=f'{toml}ftp_url = "{url}"') as site,
+    ):
+        (data,) = edos([1]).values()
+        site.drop(edos([0], GAP), {"twice": data + data, "page": b"<html>" * 99})
+        site.serve().settle()
+        sent = sorted((m["Subject"].split()[1], m["To"]) for m in site.mail())
     assert sent == [
         ("Failed", "fix@example.org"),
         ("New", "every@example.org"),
@@ -130,9 +121,10 @@ def test_tls_and_login_and_an_untrusted_server_gets_nothing(tmp_path, scheme):
             f"mail.smtp_url={scheme}://dprep:p%40ss@127.0.0.1:{mailbox.start().port}",
         ]
         wary = Station.open(site.root, None, given, create=True)
-        Post(wary).queue(Letter("one", ("a@example.org",), "Subject", "Text"))
-        Post(wary).deliver()
-        assert unsent(wary.root) and not mailbox.messages
-        trusting = Post(Station.open(site.root, None, [*given, f"mail.ca_file={authority}"]))
-        until(lambda: trusting.deliver() or mailbox.messages)
-        assert not unsent(wary.root)
+        spool = Spool(wary.root)
+        spool.queue(Mail("one", ("a@example.org",), "Subject", "Text"))
+        Sender(wary).send()
+        assert spool.unsent() and not mailbox.messages
+        trusting = Sender(Station.open(site.root, None, [*given, f"mail.ca_file={authority}"]))
+        until(lambda: trusting.send() or mailbox.messages)
+        assert not spool.unsent()

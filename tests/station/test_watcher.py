@@ -89,8 +89,11 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
         assert "over the limit" in reasons["huge"] and "a link" in reasons["linked folder"]
         assert next(site.root.glob("rejected/*/cut")).read_bytes() == bad["cut"]
         assert list(paths(site.archive)) == [APRIL, APRIL + 2] and len(list(secret.iterdir())) == 1
-        assert len(list(site.root.glob("failed/*.tar"))) == len(reasons)
-        assert sum("Failed PGE" in subject for subject in site.subjects()) == len(reasons)
+        failed = [s.split(": ")[1] for s in site.subjects() if s.startswith("Failed PGE")]
+        assert len(list(site.root.glob("failed/*.tar"))) == len(failed) == 4
+        assert {"cut", "unordered"} < set(failed)
+        assert sum("Rejected file" in s for s in site.subjects()) == len(reasons) - len(failed)
+        assert sum("--spacecraft jpss-1" in reason for reason in reasons.values()) == 2
         assert not any(m["Bcc"] or "\n" in m["Subject"] for m in site.mail())
         assert [one["start"] for one in site.requests("open")] == ["2021-04-09T02:00:00Z"]
         assert "Traceback" not in site.log
@@ -160,7 +163,7 @@ def test_5000_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
             files[f"{step % 2}-{step:03d}-{part}"] = fixed_attitude.encode(two, "AM1ATTF")
     with Fleet(tmp_path, {"station.wait_seconds": 0, "fdd_attitude.5050": 360}) as fleet:
         fleet.drop(files)
-        fleet.launch("redis", "watch", "schedule")
+        fleet.launch("redis", "watch", "schedule", "ingester")
         fleet.until(lambda: fleet.log.count("Arrived") > 200)
         assert set(fleet.status()["streams"]["fdd-attitude"]["counts"]) == {"waiting", "missing"}
         fleet.until(lambda: fleet.log.count("Arrived") == 5000, 200)

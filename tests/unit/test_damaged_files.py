@@ -7,9 +7,22 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import APRIL, NAMES, REPOSITORY, TERRA, at, dprep, logs, packed, process, shared, write
+from support import (
+    APRIL,
+    NAMES,
+    REPOSITORY,
+    TERRA,
+    at,
+    dprep,
+    logs,
+    packed,
+    process,
+    shared,
+    simulator,
+    write,
+)
 
-from dprep import DprepError, simulator, text
+from dprep import DprepError, text
 from dprep.formats import ephem, fixed_attitude, pcf, tle
 from dprep.formats.ccsds import aem, oem
 from dprep.orbit import elements

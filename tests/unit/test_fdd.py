@@ -24,11 +24,12 @@ from support import (
     paths,
     process,
     shared,
+    simulator,
     text_variants,
     write,
 )
 
-from dprep import DprepError, rotations, segments, simulator, timescale
+from dprep import DprepError, rotations, segments, timescale
 from dprep.formats import ephem, fixed_attitude
 from dprep.formats.ccsds import aem, oem
 from dprep.orbit import elements

@@ -17,11 +17,12 @@ from support import (
     met_of,
     paths,
     process,
+    simulator,
     text_variants,
     write,
 )
 
-from dprep import segments, simulator
+from dprep import segments
 from dprep.formats import toolkit
 from dprep.settings.station import Settings
 from dprep.simulator.deliveries import Fault

@@ -11,9 +11,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from support import APRIL, all_records, at, dprep, edos, granules, paths, process, shared, write
+from support import (
+    APRIL,
+    all_records,
+    at,
+    dprep,
+    edos,
+    granules,
+    paths,
+    process,
+    shared,
+    simulator,
+    write,
+)
 
-from dprep import DprepError, Flag, Timeline, rotations, simulator, timescale
+from dprep import DprepError, Flag, Timeline, rotations, timescale
 from dprep.formats import native, toolkit
 from dprep.formats.granule import Granule
 from dprep.records import attitude_records, magnitude

@@ -1,15 +1,9 @@
 import os
 
 import pytest
-from support import APRIL, dprep, edos, packed, paths, process, simulator, write
+from support import APRIL, dprep, edos, packed, paths, process, simulator, surveyed, write
 
-from dprep.archive.deliveries import Origin
-from dprep.formats import delivery
-from dprep.production.survey import survey
-from dprep.settings.station import Settings
-from dprep.stored import sha256
-from workers import receipts
-from workers.root import Root
+from workers.station import Station
 
 
 @pytest.mark.parametrize("damage", ["granule", "met", "gone", "stray", "raw", "hole", "orbit"])
@@ -32,9 +26,7 @@ def test_verify_finds_each_kind_of_fault(tmp_path, damage):
         process(write(tmp_path / "later", edos([3])), out, orbit=17009)
     else:
         out, data = tmp_path / "root", packed(simulator.ancillary(APRIL))
-        content = delivery.decode(data, delivery.Form.LEVEL0, Settings())
-        origin = Origin("a", "raw/a", sha256(data), (0, 0, ""), 0)
-        receipts.issue(Root(out, create=True), survey(content, origin, len(data), Settings()))
+        Station.open(out, create=True).receipts.issue(surveyed("a", data, "raw/a"))
         write(out / "raw", {"a": data[:-64]})
     expected = {
         "gone": "missing",

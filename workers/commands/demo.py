@@ -8,21 +8,19 @@ from pathlib import Path
 import click
 
 from dprep import durable, segments, timescale
-from dprep.archive import orders
 from dprep.commands.options import FOLDER, Command, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
-from dprep.simulator import deliveries, flight
-from dprep.simulator.deliveries import Fault, Files
-from dprep.terra import Stream
-from workers import overview
-from workers.board import open_board
+from dprep.simulator.deliveries import Fault, Files, Simulator
+from dprep.streams import Stream
 from workers.commands.report import print_status
 from workers.commands.run import stop_on_signals
-from workers.overview import Overview
+from workers.commands.supervisor import Supervisor, sole_use
+from workers.monitoring import overview
+from workers.monitoring.overview import Overview
+from workers.monitoring.states import states_of
 from workers.station import Station
-from workers.supervisor import Supervisor, sole_use
 
 _MARK = "# Written by `dprep demo`, which replaces this whole folder when it runs again.\n"
 _SETTINGS = "[station]\nwait_seconds = 3\nsettle_seconds = 0.2\ngrace_seconds = 1\n"
@@ -30,7 +28,7 @@ _PATIENCE_SECONDS = 120
 _LONG_GAP, _LOST, _INERTIAL = 4, 9, 2  # segments of the day
 
 
-def simulated_day(first: int) -> Files:
+def simulated_day(simulator: Simulator, first: int) -> Files:
     def at(slot: int, seconds: float) -> float:
         return segments.start(first + slot) + seconds
 
@@ -45,8 +43,8 @@ def simulated_day(first: int) -> Files:
     files: Files = {"<b>outage.html": b"<html><body>503 Service Unavailable</body></html>\n" * 4}
     for slot in range(segments.PER_DAY):
         if slot != _LOST:
-            files |= deliveries.edos(first + slot, faults, record=slot % 2 == 0)
-        files |= deliveries.fdd_attitude(
+            files |= simulator.edos(first + slot, faults, record=slot % 2 == 0)
+        files |= simulator.fdd_attitude(
             first + slot, faults, "aem" if slot == _INERTIAL else "fixed"
         )
     return files
@@ -56,14 +54,20 @@ def simulated_day(first: int) -> Files:
 @click.argument("folder", type=FOLDER, default="demo")
 @click.option("--keep-running", is_flag=True, help="Stay up until Ctrl-C, to look at the web page.")
 @with_settings
-def demo(folder: Path, keep_running: bool, config: Path | None, overrides: tuple[str, ...]) -> None:
+def demo(
+    folder: Path,
+    keep_running: bool,
+    config: Path | None,
+    overrides: tuple[str, ...],
+    spacecraft: str | None,
+) -> None:
     """Run a real station on a simulated day with faults, show the outcome, and stop."""
     _prepare(folder)
-    station, stop = Station.open(folder, config, overrides, create=True), stop_on_signals()
+    station = Station.open(folder, config, overrides, create=True, spacecraft=spacecraft)
+    simulator, stop = Simulator(station.settings), stop_on_signals()
     first = segments.containing(timescale.parse("2021-04-09"))
     start = segments.start(first)
-    station.root.give(orders.anchoring(Anchor(flight.orbit_number(start), start), time.time()))
-    options = [f"--set={one}" for one in overrides] + ([f"--config={config}"] if config else [])
+    station.orders.give_orbit(Anchor(simulator.flight.orbit_number(start), start))
     log_path = folder / "station.log"
 
     def deliver(files: Files, done: Callable[[Overview], bool]) -> Overview:
@@ -72,22 +76,23 @@ def demo(folder: Path, keep_running: bool, config: Path | None, overrides: tuple
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not stop.wait(0.3) and time.monotonic() < deadline:
             supervisor.tend()
-            seen = overview.gather(station, open_board(station))
+            seen = overview.gather(station, states_of(station))
             busy = seen.waiting or seen.health.unsent or seen.health.unplanned
             if done(seen) and not (busy or any(queue.depth for queue in seen.health.queues)):
                 return seen
         raise DprepError("DPREP_E_ABORT", "the demo did not finish; read its log", str(log_path))
 
-    with log_path.open("wb") as output, Supervisor(station, options, 2, output) as supervisor:
+    with log_path.open("wb") as output, Supervisor(station, overrides, 2, output) as supervisor:
+        supervisor.start()
         click.echo(
             "Delivering a day from EDOS and FDD, with spikes, gaps, safe mode and a lost file."
         )
-        seen = deliver(simulated_day(first), lambda seen: len(seen.requests) == 3)
+        seen = deliver(simulated_day(simulator, first), lambda seen: len(seen.requests) == 3)
         for request in seen.requests:
             click.echo(f"  Mail asks for {request.stream}, {request.span}: {request.reason}")
         click.echo("Delivering FDD's ephemeris for the segment with the long gap.\n")
         seen = deliver(
-            deliveries.fdd_ephemeris(first + _LONG_GAP),
+            simulator.fdd_ephemeris(first + _LONG_GAP),
             lambda seen: (
                 len(seen.requests) == 2 and seen.counts[Stream.EPHEMERIS][State.REPLACED] == 1
             ),

@@ -1,4 +1,4 @@
-"""The ROOT argument and the settings options, as one opened station."""
+"""What the station's commands share: ROOT with the settings, and a range of segments."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,8 +7,13 @@ from typing import Any
 
 import click
 
-from dprep.commands.options import FOLDER, with_settings
+from dprep.archive.orders import Order
+from dprep.commands.options import FOLDER, TIME, F, with_settings
+from dprep.errors import DprepError, printable
+from dprep.streams import Stream
+from workers.monitoring.states import indexed_states
 from workers.station import Station
+from workers.store.connection import StoreError
 
 Callback = Callable[..., None]
 
@@ -19,10 +24,40 @@ def with_station(*, create: bool = False) -> Callable[[Callback], Callback]:
         @with_settings
         @wraps(command)
         def opened(
-            root: Path, config: Path | None, overrides: tuple[str, ...], **rest: Any
+            root: Path,
+            config: Path | None,
+            overrides: tuple[str, ...],
+            spacecraft: str | None,
+            **rest: Any,
         ) -> None:
-            command(Station.open(root, config, overrides, create), **rest)
+            try:
+                command(Station.join(root, config, overrides, create, spacecraft), **rest)
+            except StoreError as error:
+                raise DprepError("DPREP_E_ERROR", str(error)) from None
 
         return opened
 
     return decorate
+
+
+def with_range(command: F) -> F:
+    for option in (
+        click.option(
+            "--stream",
+            "streams",
+            type=click.Choice([str(one) for one in Stream]),
+            multiple=True,
+            help="Only this stream; may be repeated.",
+        ),
+        click.argument("end", type=TIME, required=False),
+        click.argument("start", type=TIME, required=False),
+    ):
+        command = option(command)
+    return command
+
+
+def give(station: Station, order: Order, what: str) -> None:
+    """Store an order, and say what it does."""
+    station.orders.give(order)
+    later = "" if indexed_states(station) else " It takes effect when the station next runs."
+    click.echo(printable(what + later))

@@ -3,7 +3,9 @@
 import json
 import socket
 import sys
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +19,34 @@ from dprep.planning.planner import State
 from dprep.production import batch
 from dprep.segments import PER_DAY, Span
 from dprep.settings.station import Settings
-from dprep.stored import sha256
-from dprep.terra import Stream
-from workers import advice, overview, receipts
-from workers.board import open_board
+from dprep.stored import Damaged
+from dprep.streams import Stream
 from workers.commands.options import with_station
-from workers.health import examine
-from workers.overview import Item, Overview
-from workers.requests import Request, Requests
+from workers.folder import advice, damage
+from workers.folder.receipts import is_intact
+from workers.folder.requests import Request, Requests
+from workers.monitoring import overview
+from workers.monitoring.health import examine
+from workers.monitoring.overview import Item, Overview
+from workers.monitoring.states import states_of
 from workers.station import Station
-from workers.views import SYMBOLS, View
+from workers.store.queues import SUBSCRIPTIONS
+from workers.store.views import View
 
 _MOST_DAYS = 400
 _MOST_LINES = 12
+_SYMBOLS = {
+    State.PASSED: ".",
+    State.REPAIRED: "r",
+    State.REPLACED: "R",
+    State.FLAGGED: "f",
+    State.NEEDS_REPLACEMENT: "!",
+    State.QUEUED: "q",
+    State.WAITING: "w",
+    State.HALTED: "H",
+    State.FAILED: "X",
+    State.MISSING: "-",
+}
 
 
 def _clock(unix: float | None) -> str | None:
@@ -49,7 +66,7 @@ def status(station: Station, start: float | None, end: float | None, as_json: bo
         days = overview.days_of(Span(start, start + week if end is None else end))
         if len(days) > _MOST_DAYS:
             raise click.UsageError(f"Ask for no more than {_MOST_DAYS} days at once.")
-    seen = overview.gather(station, open_board(station), days)
+    seen = overview.gather(station, states_of(station), days)
     if as_json:
         click.echo(json.dumps(_status_facts(seen), indent=2))
     else:
@@ -59,8 +76,10 @@ def status(station: Station, start: float | None, end: float | None, as_json: bo
 def print_status(station: Station, seen: Overview) -> None:
     for problem in seen.health.problems:
         click.echo(printable(f"Problem: {problem}"))
+    for warning in seen.health.warnings:
+        click.echo(printable(f"Warning: {warning}"))
     if not seen.health.problems:
-        queued = sum(queue.depth for queue in seen.health.queues[:-1])
+        queued = sum(queue.depth for queue in seen.health.queues if queue.name != SUBSCRIPTIONS)
         click.echo(f"The station is running, with {queued} jobs queued.")
     if not seen.days:
         click.echo(printable(f"No data yet. Drop files in {station.root.inbox}"))
@@ -71,11 +90,11 @@ def print_status(station: Station, seen: Overview) -> None:
             click.echo(" " * 12 + " ".join(f"{2 * slot:02d}" for slot in range(PER_DAY)))
         for day in reversed(seen.days) if counts else ():
             cells = (seen.cells.get((stream, day * PER_DAY + slot)) for slot in range(PER_DAY))
-            marks = "  ".join(SYMBOLS[view.state] if view else " " for view in cells)
+            marks = "  ".join(_SYMBOLS[view.state] if view else " " for view in cells)
             click.echo(f"{timescale.date_of(day)}   {marks}".rstrip())
     if used := {view.state for view in seen.cells.values()}:
         click.echo(
-            "\n" + "   ".join(f"{SYMBOLS[state]} {state}" for state in State if state in used)
+            "\n" + "   ".join(f"{_SYMBOLS[state]} {state}" for state in State if state in used)
         )
     for title, items in (
         ("Waiting", seen.waiting),
@@ -87,11 +106,27 @@ def print_status(station: Station, seen: Overview) -> None:
         "Open requests",
         [
             f"{one.stream} {one.span}: {one.reason}\n    {advice.deliver(station.root, one.stream)}"
+            f"\n    {advice.cancel(station.root, one.id)}"
             for one in seen.requests
         ],
     )
     lines = [printable(f"{one.path}/{one.name}: {one.reason}") for one in seen.rejected]
     _section("Rejected files", lines, seen.rejected_count)
+    _section("Set aside", [f"{one.id}: {one.what}: {one.reason}" for one in seen.set_aside])
+    _section(
+        "Failed hand-offs",
+        [
+            f"{one.pdr_name}: {one.reason}\n    {advice.resend(station.root, one.segment)}"
+            for one in seen.failed_offers
+        ],
+    )
+    _section(
+        "Withdrawn",
+        [
+            f"{one.why}\n    {advice.restore(station.root, one.subjects[0])}"
+            for one in seen.withdrawn
+        ],
+    )
 
 
 def _item_lines(item: Item) -> str:
@@ -142,6 +177,7 @@ def _status_facts(seen: Overview) -> dict[str, Any]:
     return {
         "running": seen.health.reachable,
         "problems": seen.health.problems,
+        "warnings": seen.health.warnings,
         "streams": {
             stream: {
                 "counts": {state: n for state, n in seen.counts[stream].items() if n},
@@ -155,6 +191,11 @@ def _status_facts(seen: Overview) -> dict[str, Any]:
         "requests": [_request_facts(one) for one in seen.requests],
         "rejected": [asdict(one) | {"when": _clock(one.when)} for one in seen.rejected],
         "rejected_count": seen.rejected_count,
+        "set_aside": [asdict(one) | {"when": _clock(one.when)} for one in seen.set_aside],
+        "failed_handoffs": [
+            {"pdr": one.pdr_name, "reason": one.reason} for one in seen.failed_offers
+        ],
+        "withdrawn": [{"name": one.why, "sha256": one.subjects[0]} for one in seen.withdrawn],
         "queues": [asdict(queue) for queue in seen.health.queues],
         "unplanned": seen.health.unplanned,
         "unsent": seen.health.unsent,
@@ -170,17 +211,16 @@ def _status_facts(seen: Overview) -> dict[str, Any]:
 @as_json
 def requests(station: Station, only_open: bool, as_json: bool) -> None:
     """List requests for replacement data and orbit numbers, open and closed."""
-    store = Requests(station.root)
-    found = store.open_ones() + ([] if only_open else store.closed_ones())
+    found = Requests(station.root).as_ordered(station.orders.every(), closed=not only_open)
     if as_json:
         click.echo(json.dumps([_request_facts(one) for one in found], indent=2))
     elif found:
         print_table(
-            ["State", "Stream", "Span", "Reason"],
+            ["State", "Stream", "Span", "Id", "Reason"],
             (
-                ("closed", one.stream, one.span, f"{one.reason}; then {one.outcome}")
+                ("closed", one.stream, one.span, one.id, f"{one.reason}; then {one.outcome}")
                 if one.closed
-                else ("open", one.stream, one.span, one.reason)
+                else ("open", one.stream, one.span, one.id, one.reason)
                 for one in found
             ),
         )
@@ -188,26 +228,33 @@ def requests(station: Station, only_open: bool, as_json: bool) -> None:
         click.echo("No requests.")
 
 
+def _state_faults(station: Station) -> Iterator[str]:
+    yield from map(damage.described, damage.in_small_folders(station.root))
+    for digest in station.receipts.digests():
+        try:
+            if (found := station.receipts.read(digest)) and not is_intact(
+                path := station.root.path / found.origin.path, digest
+            ):
+                yield f"{path}: the raw input is missing or its checksum has changed; send it again"
+        except Damaged as error:
+            yield damage.described(error)
+
+
 @click.command(cls=Command)
 @click.argument("root", type=FOLDER)
 def verify(root: Path) -> None:
     """Check a station's ROOT, or the output of `process`. Exits 1 on any fault.
 
-    It checks checksums, .met files, and the continuity of time and orbit numbers.
+    It checks checksums, state files, .met files, and the continuity of time and orbit numbers.
     """
-    archive, settings, faults, inputs = batch.out_archive(root), Settings(), 0, 0
+    archive, settings, tally, inputs = batch.out_archive(root), Settings(), checks.Tally(), 0
+    of_station: Iterable[str] = ()
     if not archive.ledgers.is_dir():
-        station = Station.open(root)
-        archive, settings = station.root.archive, station.recorded_settings()
-        for delivery in receipts.every(station.root):
-            path, inputs = root / delivery.origin.path, inputs + 1
-            if not path.is_file() or sha256(path.read_bytes()) != delivery.origin.sha256:
-                faults += 1
-                click.echo(
-                    printable(f"{path}: the raw input is missing or its checksum has changed")
-                )
-    tally = checks.Tally()
-    for fault in checks.faults(archive, tally, settings.station.reach):
+        station = Station.join(root)
+        archive, settings = station.root.archive, station.kept_settings.in_force(station.settings)
+        of_station, inputs = _state_faults(station), sum(1 for _ in station.receipts.digests())
+    faults = 0
+    for fault in chain(of_station, checks.faults(archive, tally, settings.station.reach)):
         faults += 1
         click.echo(printable(fault))
     found = f"{faults or 'no'} fault{'s' * (faults != 1)}"
@@ -232,4 +279,6 @@ def health(station: Station, part: str | None) -> None:
         )
         problems = [] if here else [f"No `dprep {part}` on this host has been heard from"]
     click.echo(printable("; ".join(problems)) or "ok")
+    for warning in found.warnings:
+        click.echo(printable(f"Warning: {warning}"))
     sys.exit(1 if problems else 0)

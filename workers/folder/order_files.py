@@ -1,0 +1,75 @@
+"""Operators' orders, one file each. Nothing could make one again, so each also has a copy."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from dprep import durable, segments, stored
+from dprep.archive.orders import Order, anchoring
+from dprep.errors import DprepError
+from dprep.formats import toolkit
+from dprep.orbit.numbering import Anchor
+from dprep.stored import Damaged, sha256
+from dprep.streams import Stream
+from workers.folder.root import Root
+
+
+class OrderFiles:
+    def __init__(self, root: Root) -> None:
+        self._root = root
+        self.folder, self._copies = root.state / "orders", root.state / "order-copies"
+        self.plain_orbit = root.state / "initial-orbit"  # until there is a segment to put it on
+
+    def give(self, order: Order, *, once: bool = False) -> None:
+        """Store it as the latest order. With `once`, repeating an anchor later changes nothing."""
+        order = replace(order, given=self._root.next_ordinal())
+        name = f"{order.kind}-{sha256(repr(order.anchor if once else order).encode())[:16]}.json"
+        if self.read(name) is None:
+            stored.save(self.folder / name, order, keep_existing=True)
+        self.mend(name)
+
+    def give_orbit(self, orbit: Anchor | int | None) -> None:
+        """What `--initial-orbit` stores."""
+        if isinstance(orbit, Anchor):
+            self.give(anchoring(orbit, 0), once=True)
+        elif orbit is not None and not self.has_anchor():
+            stored.save(self.plain_orbit, orbit)
+
+    def has_anchor(self) -> bool:
+        return any(order.anchor for order in self.every())
+
+    def names(self) -> list[str]:
+        return durable.visible(self.folder)
+
+    def every(self) -> list[Order]:
+        """Oldest first."""
+        return sorted(filter(None, map(self.read, self.names())), key=lambda order: order.given)
+
+    def read(self, name: str) -> Order | None:
+        try:
+            return stored.load(Order, self.folder / name)
+        except Damaged:
+            return stored.load_sound(Order, self._copies / name)
+
+    def mend(self, name: str) -> Order | None:
+        """Make the file and its copy whole from whichever is, or else from the products."""
+        if not (self.folder / name).exists():
+            return None
+        order = self.read(name)
+        if order is None and name.startswith("anchor-") and not self.has_anchor():
+            order = self._anchor_of_products()
+        for folder in (self.folder, self._copies) if order else ():
+            stored.save(folder / name, order, keep_existing=True)
+        return order
+
+    def _anchor_of_products(self) -> Order | None:
+        archive = self._root.archive
+        for segment in archive.recorded():
+            with suppress(DprepError):
+                if product := archive.ledger(segment).slot(Stream.EPHEMERIS).current:
+                    granule = toolkit.read(archive.product_path(segment, product.name))
+                    # At a descending node no rounding can tell the orbit wrongly.
+                    for orbit in granule.orbits:
+                        if segments.containing(orbit["descending"]) == segment:
+                            anchor = Anchor(int(orbit["number"]), float(orbit["descending"]))
+                            return anchoring(anchor, product.produced)
+        return None

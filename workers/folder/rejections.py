@@ -1,0 +1,73 @@
+"""`rejected/`: files that were not taken, each in a folder of its own beside its reason."""
+
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from dprep import durable
+from dprep.archive.orders import Dismissed
+from dprep.errors import DprepError
+from dprep.stored import sha256
+from workers.folder.root import Root
+
+_REASON = ".reason"
+
+
+@dataclass(frozen=True)
+class Rejection:
+    name: str
+    reason: str
+    path: str  # of its folder, from ROOT
+    when: float
+
+    @property
+    def id(self) -> str:
+        return self.path.rpartition("/")[2]
+
+
+def folder_of(root: Root, name: str, mark: str) -> Path:
+    """`mark` tells files of one name apart: the checksum, where it has been worked out."""
+    return root.rejected / sha256(f"{name} {mark}".encode())[:12]
+
+
+def note(folder: Path, name: str, error: DprepError) -> Path:
+    """Write the reason. Returns the place for the file itself."""
+    durable.write(folder / f"{name}{_REASON}", f"{error}\n".encode())
+    return folder / name
+
+
+def reason_of(kept: Path) -> str:
+    with suppress(OSError):
+        return Path(f"{kept}{_REASON}").read_text("utf-8", "replace").strip()
+    return ""
+
+
+def drop_if_completed(kept: Path, file: BinaryIO) -> None:
+    """Forget a rejection that was only the first part of `file`, caught while being written."""
+    file.seek(0)
+    with suppress(OSError), kept.open("rb") as part:
+        while piece := part.read(1 << 20):
+            if file.read(len(piece)) != piece:
+                return
+        shutil.rmtree(kept.parent)
+
+
+def latest(root: Root, most: int, dismissed: Dismissed) -> tuple[int, list[Rejection]]:
+    """How many there are that have not been dismissed, and the newest."""
+    dated = []
+    for name in durable.visible(root.rejected):
+        with suppress(OSError):
+            if not dismissed.covers(name, when := os.stat(root.rejected / name).st_mtime):
+                dated.append((when, name))
+    found = []
+    for when, name in sorted(dated, reverse=True)[:most]:
+        with suppress(OSError, ValueError):
+            reason = max((root.rejected / name).glob(f"*{_REASON}"), key=lambda p: len(p.name))
+            if not reason.is_symlink():
+                file = reason.name.removesuffix(_REASON)
+                text = reason_of(reason.with_name(file)).replace(f": {file}: ", ": ", 1)
+                found.append(Rejection(file, text, f"rejected/{name}", when))
+    return len(dated), found

@@ -1,0 +1,71 @@
+"""Mail and FTP pushes on disk. Each waits here until it has gone, through any outage."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from dprep import durable, stored
+from dprep.errors import printable, redacted
+from workers.folder.root import Root
+from workers.log import log
+
+
+@dataclass(frozen=True)
+class Mail:
+    id: str  # names its cause, so that one cause never makes two
+    to: tuple[str, ...]
+    subject: str
+    body: str
+    plot_of: str = ""  # the granule whose quick-look plot goes with it
+    reply_to: str = ""  # the id of the mail that it follows up
+
+
+@dataclass(frozen=True)
+class Push:
+    id: str
+    subscription: str  # empty for a reply. The URL may hold a password, so it stays in the settings
+    file: str  # from `failed/`
+
+
+@dataclass(frozen=True)
+class SetAside:
+    """What a server has refused for good."""
+
+    id: str
+    what: str
+    reason: str
+    when: float
+
+
+class Spool:
+    def __init__(self, root: Root) -> None:
+        top = root.state / "post"
+        self.mail, self.pushes, self.digest = top / "letters", top / "pushes", top / "digest"
+        self.refused, self.marks, self._sent = top / "refused", top / "marks", top / "sent"
+
+    def path(self, item: Mail | Push) -> Path:
+        return (self.pushes if isinstance(item, Push) else self.mail) / f"{item.id}.json"
+
+    def queue(self, item: Mail | Push) -> None:
+        """Nothing happens if an item of this id has been queued before."""
+        self._add(item, self.path(item))
+
+    def gather(self, mail: Mail) -> None:
+        """Keep it for a digest."""
+        if not self.path(mail).exists():
+            self._add(mail, self.digest / f"{mail.id}.json")
+
+    def mark_sent(self, path: Path) -> None:
+        durable.move(path, self._sent / path.name)
+
+    def set_aside(self, id: str, what: str, reason: str) -> None:
+        aside = SetAside(id, printable(what), printable(redacted(reason))[:500], time.time())
+        log.error("Set aside %s: %s", aside.what, aside.reason)
+        stored.save(self.refused / f"{id}.json", aside)
+
+    def unsent(self) -> list[Path]:
+        return [top / name for top in (self.mail, self.pushes) for name in durable.visible(top)]
+
+    def _add(self, item: Mail | Push, path: Path) -> None:
+        if (isinstance(item, Push) or item.to) and not (self._sent / path.name).exists():
+            stored.save(path, item, keep_existing=True)

@@ -1,0 +1,21 @@
+"""Which checks are waiting, by the files that say so."""
+
+from collections.abc import Iterator
+
+from dprep import durable
+from workers.folder.awaiting import Awaiting
+from workers.folder.root import Root
+from workers.store.arrivals import Job, Work
+
+
+def waiting(root: Root) -> Iterator[Job]:
+    awaiting = Awaiting(root)
+    for work, folder in (
+        (Work.DATA_SET, awaiting.records),
+        (Work.MANIFEST, awaiting.manifests),
+        (Work.MANIFEST, awaiting.replies),
+        (Work.PARKED, awaiting.parked),
+    ):
+        yield from (Job(work, name.partition(".")[0]) for name in durable.visible(folder))
+    if durable.visible(awaiting.held):
+        yield Job(Work.DATA_SET, "none")  # which frees a file that no record is holding

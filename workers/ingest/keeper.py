@@ -1,0 +1,101 @@
+"""The ends that a file can come to: accepted, rejected, or withdrawn after it was accepted."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from dprep import durable, segments, stored
+from dprep.archive.deliveries import Delivery, Piece
+from dprep.errors import DprepError
+from dprep.planning import sources
+from dprep.production.inputs import RawInputs
+from dprep.production.survey import track_of
+from dprep.streams import Pge
+from workers.folder import failures, rejections
+from workers.folder.awaiting import Awaiting, Whereabouts
+from workers.folder.feed import Feed
+from workers.log import log
+from workers.station import Station
+from workers.store.arrivals import Work
+
+
+class Keeper:
+    def __init__(self, station: Station) -> None:
+        self._station, self._root, self._receipts = station, station.root, station.receipts
+        self._awaiting, self._index = Awaiting(station.root), station.store.index
+
+    def accept(self, found: Delivery) -> None:
+        if found.pge is Pge.FDD_EPHEMERIS:
+            self._add_tracks(found)
+        self._index.add(self._receipts.issue(found))
+        if found.pge is Pge.EDOS:
+            Feed(self._root).note_level0(found.origin.arrived)
+        span = segments.span(found.segments[0], found.segments[-1])
+        log.info("Arrived: %s, %s for %s", found.origin.name, found.pieces[0].form, span)
+        for warning in found.warnings:
+            log.warning("%s: %s", found.origin.name, warning)
+        self.wake_manifests(found.origin.name)
+
+    def reject(
+        self, name: str, mark: str, error: DprepError, copy: BinaryIO | None, *, stray: bool = False
+    ) -> Path:
+        """Returns the file's place under `rejected/`, which is empty with no `copy`."""
+        error = DprepError(error.code, error.cause, name)
+        kept = rejections.note(rejections.folder_of(self._root, name, mark), name, error)
+        if copy:
+            durable.copy(copy, kept)
+        log.warning("Rejected %s: %s: %s", name, error.code, error.cause)
+        self.note_whereabouts(name, kept, stray=stray)
+        return kept
+
+    def report(self, pge: Pge | None, kept: Path, error: DprepError) -> None:
+        named = DprepError(error.code, error.cause, kept.name)
+        failures.of_delivery(self._root, self._station.settings, pge, kept, named)
+
+    def withdraw(self, raw: Path, digest: str, error: DprepError, report_as: Pge | None) -> None:
+        """Move a raw copy to `rejected/` and take it out of use, as if it had been refused on
+        arrival. Safe to repeat after a crash at any step."""
+        with suppress(FileNotFoundError), raw.open("rb") as file:
+            kept = self.reject(raw.name, digest, error, file)
+            if report_as:
+                self.report(report_as, kept, error)
+        raw.unlink(missing_ok=True)
+        receipt = self._receipts.read_sound(digest)
+        for path in (self._receipts.path(digest), self._awaiting.held / f"{digest}.json"):
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            raw.parent.rmdir()
+        if receipt:
+            self._index.remove(digest, receipt.segments)
+
+    def note_whereabouts(self, name: str, path: Path, *, stray: bool = False) -> None:
+        place = str(path.relative_to(self._root.path))
+        self._awaiting.note(name, Whereabouts(place, self._station.store.connection.now(), stray))
+        self.wake_manifests(name)
+
+    def wake_manifests(self, name: str) -> None:
+        arrivals = self._station.store.arrivals
+        arrivals.wake(job for job in arrivals.expecting([name]) if job.work is Work.MANIFEST)
+
+    def _add_tracks(self, replacement: Delivery) -> None:
+        """Receipts of an earlier release lack the tracks by which a replacement is judged."""
+        near = {segment + step for segment in replacement.segments for step in range(-2, 3)}
+        catalogue, settings = self._index.catalogue(near), self._station.settings
+        inputs = RawInputs(self._root.path, self._root.cache, settings)
+
+        def tracked(piece: Piece) -> Piece:
+            with suppress(DprepError):
+                if piece.segment in near and (source := sources.joined(Pge.EDOS, [piece])):
+                    return replace(
+                        piece, track=track_of(inputs.input(source).records, Pge.EDOS, settings)
+                    )
+            return piece
+
+        pieces = (piece for segment in near for piece in catalogue.pieces(segment))
+        for digest in {p.origin.sha256 for p in pieces if p.pge is Pge.EDOS and not p.track}:
+            if old := self._receipts.read_sound(digest):
+                stored.save(
+                    self._receipts.path(digest),
+                    replace(old, pieces=tuple(map(tracked, old.pieces))),
+                )

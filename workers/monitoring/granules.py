@@ -1,0 +1,80 @@
+"""The current granules of a span, a page at a time, for programs downstream."""
+
+import heapq
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from dprep import durable, segments, stored, timescale
+from dprep.archive.ledger import Ledger, Version
+from dprep.archive.products import Archive
+from dprep.formats.granule import parse_name
+from dprep.streams import Stream
+
+
+@dataclass(frozen=True)
+class Listing:
+    segment: int
+    stream: Stream
+    version: Version
+    name: str
+    size: int
+
+    @property
+    def esdt(self) -> str:
+        return self.name.partition(".")[0]
+
+    def facts(self) -> dict[str, Any]:
+        summary = self.version.summary
+        interpolated, missing, out_of_bounds = summary.percentages
+        return {
+            "name": self.name,
+            "esdt": self.esdt,
+            "start": segments.iso(self.segment),
+            "end": segments.iso(self.segment + 1),
+            "bytes": self.size,
+            "sha256": self.version.files[self.name],
+            "qa": {
+                "flag": "Failed" if summary.faults else "Passed",
+                "verdict": summary.verdict,
+                "needs_replacement": self.version.replace,
+                "records": summary.records,
+                "percent_interpolated": interpolated,
+                "percent_missing": missing,
+                "percent_out_of_bounds": out_of_bounds,
+            },
+            "orbits": list(self.version.orbits),
+            "produced": timescale.wall_iso(self.version.produced),
+        }
+
+
+def current(
+    archive: Archive, esdts: Mapping[str, Stream], wanted: range, after: tuple[int, str]
+) -> Iterator[Listing]:
+    """In order of time and then ESDT. Only the folders of the days that are reached are listed."""
+    wanted = range(max(wanted.start, after[0]), wanted.stop)
+    for segment, esdt in heapq.merge(*(_held(archive, esdt, wanted) for esdt in esdts)):
+        ledger = stored.load_sound(Ledger, archive.ledger_path(segment))
+        version = ledger.slot(esdts[esdt]).current if ledger and (segment, esdt) > after else None
+        for name in version.files if version else ():
+            if version and name.startswith(f"{esdt}.") and not name.endswith(".met"):
+                with suppress(FileNotFoundError):
+                    size = archive.product_path(segment, name).stat().st_size
+                    yield Listing(segment, esdts[esdt], version, name, size)
+
+
+def _held(archive: Archive, esdt: str, wanted: range) -> Iterator[tuple[int, str]]:
+    if not wanted:
+        return
+    top, first, last = (
+        archive.products / esdt,
+        segments.folder(wanted[0]),
+        segments.folder(wanted[-1]),
+    )
+    for year in (name for name in durable.visible(top) if first[:4] <= name <= last[:4]):
+        for day in (
+            name for name in durable.visible(top / year) if first <= f"{year}/{name}" <= last
+        ):
+            names = filter(None, map(parse_name, durable.visible(top / year / day)))
+            yield from ((at, esdt) for at in sorted({one.segment for one in names}) if at in wanted)

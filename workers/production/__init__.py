@@ -1,0 +1,1 @@
+"""A PGE run under a lease, from its recipe to the archive."""

@@ -1,0 +1,219 @@
+"""The index as the planner reads it. Redis says which deliveries a segment has, and what the
+scheduler last concluded; the receipts and ledgers themselves are read from their files."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dprep import stored
+from dprep.archive.deliveries import Piece
+from dprep.archive.ledger import Ledger
+from dprep.archive.orders import Order
+from dprep.archive.recovery import ledger_of
+from dprep.orbit.numbering import Reference
+from dprep.planning.counting import Count
+from dprep.planning.planner import Hole, Planner
+from dprep.planning.rules import Decision
+from dprep.planning.sources import streams_fed
+from dprep.settings.station import Settings
+from dprep.stored import Damaged
+from dprep.streams import Stream
+from workers.folder import damage
+from workers.folder.receipts import Receipts
+from workers.folder.root import Root
+from workers.store.connection import Batch, Connection
+from workers.store.keys import Key
+from workers.store.views import View
+
+LAYOUT = "2 "  # starts the epoch of an index that has today's keys
+
+
+class Hint(StrEnum):
+    INPUT = "input"  # an input or an anchor has changed, so counts and far neighbours may too
+    LOOK = "look"
+
+
+@dataclass
+class _Entry:
+    digests: list[str]
+    count: Any  # as stored
+    views: dict[Stream, View]
+
+
+class StoredCatalogue:
+    """One look at the index. It keeps what it has read, so make a new one to look again."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        root: Root,
+        settings: Settings,
+        receipts: Receipts,
+        wanted: Iterable[int],
+    ) -> None:
+        self._connection, self._key = connection, connection.key
+        self._archive, self._settings, self._receipts = root.archive, settings, receipts
+        self._entries: dict[int, _Entry] = {}
+        self._pieces: dict[int, tuple[Piece, ...]] = {}
+        self._ledgers: dict[int, Ledger] = {}
+        self._counts: dict[int, Count | None] = {}
+        self._nearest: dict[tuple[Stream, int, int], int | None] = {}
+        batch = connection.batch()
+        batch.mget([self._key(key) for key in (Key.EPOCH, Key.FLOOR, Key.CLOCK)])
+        batch.hvals(self._key(Key.ORDERS))
+        batch.hgetall(self._key(Key.DAMAGED))
+        (epoch, floor, clock), texts, damaged = self._fetch(wanted, batch)[:3]
+        self.epoch: str = epoch if epoch and epoch.startswith(LAYOUT) else ""
+        self.floor = float(floor or (-math.inf if self.epoch else math.inf))
+        self.clock, self.orders = float(clock or 0), _orders(tuple(texts))
+        self.damaged: dict[str, str] = damaged  # with what this look has found
+
+    @property
+    def is_whole(self) -> bool:
+        return self.floor == -math.inf
+
+    def planner(self) -> Planner:
+        return _CautiousPlanner(self, self._settings, self.clock)
+
+    def prefetch(self, wanted: Iterable[int]) -> None:
+        self._fetch(wanted, self._connection.batch())
+
+    def digests(self, segment: int) -> list[str]:
+        return self._entry(segment).digests
+
+    def views(self, segment: int) -> dict[Stream, View]:
+        return self._entry(segment).views
+
+    def pieces(self, segment: int) -> tuple[Piece, ...]:
+        if segment not in self._pieces:
+            found: list[Piece] = []
+            for digest in self.digests(segment):
+                try:
+                    if not (self.damaged and str(self._receipts.path(digest)) in self.damaged):
+                        found += self._receipts.pieces(digest, segment) or ()
+                except Damaged as error:
+                    self.damaged[error.file] = damage.described(error)
+            self._pieces[segment] = tuple(found)
+        return self._pieces[segment]
+
+    def ledger(self, segment: int) -> Ledger:
+        if segment not in self._ledgers:
+            try:
+                self._ledgers[segment] = self._archive.ledger(segment)
+            except Damaged as error:
+                self.damaged[error.file] = damage.described(error)
+                self.recover_ledger(segment)
+        return self._ledgers[segment]
+
+    def recover_ledger(self, segment: int) -> Ledger:
+        """Read it afresh, and from the products if its file is damaged or gone."""
+        self._ledgers[segment] = ledger_of(self._archive, segment, self._settings.craft)
+        return self._ledgers[segment]
+
+    def count(self, segment: int) -> Count | None:
+        if segment not in self._counts:
+            self._counts[segment] = self._unpacked(segment, self._entry(segment).count)
+        return self._counts[segment]
+
+    def set_count(self, segment: int, count: Count | None) -> None:
+        self._counts[segment], self._entry(segment).count = count, self._packed(segment, count)
+
+    def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
+        beside = segment + direction
+        if beside in self._entries and any(stream in streams_fed(p) for p in self.pieces(beside)):
+            return beside
+        question = stream, segment, direction
+        if question not in self._nearest:
+            batch = self._connection.batch()
+            ask_nearest(batch, self._key(Key.RECEIVED, stream), segment, direction)
+            (found,) = batch.execute()
+            self._nearest[question] = int(found[0]) if found else None
+        return self._nearest[question]
+
+    def plan_text(self, segment: int) -> str:
+        """What to store of a segment's count and views, as they now stand here."""
+        entry = self._entry(segment)
+        views = [entry.views[s].packed() if s in entry.views else 0 for s in Stream]
+        return json.dumps([entry.count, *views], separators=(",", ":"))
+
+    def _packed(self, segment: int, count: Count | None) -> Any:
+        """Nearly every count is a number on the phase of one of the segment's own pieces."""
+        if count and isinstance(count.origin, Reference) and not count.warning:
+            for piece in self.pieces(segment):
+                if piece.phase == count.origin.phase:
+                    flags = int(count.forward), int(count.boots)
+                    return [count.origin.number, *flags, piece.origin.sha256[:10]]
+        return stored.dumps(count).decode() if count else 0
+
+    def _unpacked(self, segment: int, packed: Any) -> Count | None:
+        if not isinstance(packed, list):
+            return stored.loads(Count, packed) if packed else None
+        number, forward, boots, digest = packed
+        for piece in self.pieces(segment):
+            if piece.phase and piece.origin.sha256.startswith(digest):
+                return Count(Reference(number, piece.phase), bool(forward), bool(boots))
+        return None
+
+    def _entry(self, segment: int) -> _Entry:
+        if segment not in self._entries:
+            self.prefetch([segment])
+        return self._entries[segment]
+
+    def _fetch(self, wanted: Iterable[int], batch: Batch) -> list[Any]:
+        absent, before = sorted({at for at in wanted if at not in self._entries}), len(batch)
+        if absent:
+            batch.mget([self._key(Key.PLAN, segment) for segment in absent])
+        for segment in absent:
+            batch.hkeys(self._key(Key.INPUTS, segment))
+        answers = batch.execute()
+        plans, *inputs = answers[before:] or [[]]
+        for segment, plan, digests in zip(absent, plans, inputs, strict=True):
+            count, *packed = json.loads(plan or "[0]")
+            views = {s: View.unpacked(one) for s, one in zip(Stream, packed, strict=False) if one}
+            self._entries[segment] = _Entry(digests, count, views)
+        return answers
+
+
+class _CautiousPlanner(Planner):
+    """A receipt that cannot be read is no evidence that its delivery never came, so the products
+    that rest on it stand, and so do their neighbours."""
+
+    catalogue: StoredCatalogue
+
+    def decision(self, stream: Stream, segment: int) -> Decision | None:
+        return None if self._stands(stream, segment) else super().decision(stream, segment)
+
+    def orphans(self, segment: int) -> list[Stream]:
+        return [one for one in super().orphans(segment) if not self._stands(one, segment)]
+
+    def hole_before(self, stream: Stream, segment: int) -> Hole | None:
+        return None if self._stands(stream, segment) else super().hole_before(stream, segment)
+
+    def _stands(self, stream: Stream, segment: int) -> bool:
+        own = self.source(stream, segment)  # which may be what finds the damage
+        if not self.catalogue.damaged:
+            return False
+        unread = {Path(path).stem for path in self.catalogue.damaged} - self._withdrawn
+        before, key, after = (
+            product.source_key
+            if (product := self.catalogue.ledger(at).slot(stream).current)
+            else ""
+            for at in range(segment - 1, segment + 2)
+        )
+        near = before + key + after if own and own.key == key else key
+        return any(len(digest) == 64 and digest[:24] in near for digest in unread)
+
+
+def ask_nearest(batch: Batch, key: str, segment: int, direction: int) -> None:
+    ends = f"({segment}", "+inf" if direction > 0 else "-inf"
+    (batch.zrangebyscore if direction > 0 else batch.zrevrangebyscore)(key, *ends, 0, 1)
+
+
+@lru_cache(maxsize=1)
+def _orders(texts: tuple[str, ...]) -> list[Order]:
+    return sorted((stored.loads(Order, text) for text in texts), key=lambda order: order.given)

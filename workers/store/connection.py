@@ -1,0 +1,124 @@
+"""The connection to Redis, whose failures come out as one error that gives the real cause."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.client import Pipeline
+from redis.retry import Retry
+
+from dprep.errors import BAD_SETTING, DprepError, redacted
+from workers.folder.root import Root
+from workers.store.address import Address
+from workers.store.keys import Key
+
+_CAUSES = {
+    "maxmemory": "Redis is out of memory, and refuses writes; raise its maxmemory",
+    "read only": "Redis is read-only, as a replica is; point station.redis_url at the primary",
+    "misconf": "Redis refuses writes because it cannot save to its disk",
+    "noreplicas": "Redis refuses writes for want of replicas",
+    "loading": "Redis is still loading its data",
+    "password": "Redis refuses the login in station.redis_url",
+    "authenticat": "Redis refuses the login in station.redis_url",
+    "permission": "Redis does not allow this user a command or key that DPREP needs",
+}
+
+
+class StoreError(Exception):
+    pass
+
+
+class Unreachable(StoreError):
+    pass
+
+
+class Conflict(StoreError):
+    """Redis was wiped, or another scheduler acted, during a transaction."""
+
+
+@contextmanager
+def explained(*others: type[Exception]) -> Iterator[None]:
+    failures: tuple[type[Exception], ...] = (redis.RedisError, *others)
+    try:
+        yield
+    except redis.WatchError as error:
+        raise Conflict(str(error)) from None
+    except failures as error:
+        # A pipeline's error starts by quoting the command.
+        words = redacted(str(error).rpartition("caused error: ")[2])[:200]
+        away = not isinstance(
+            error, redis.ResponseError | redis.AuthenticationError | redis.BusyLoadingError
+        )
+        cause = next((text for sign, text in _CAUSES.items() if sign in words.lower()), None)
+        if away and (not cause or isinstance(error, redis.ConnectionError | redis.TimeoutError)):
+            raise Unreachable(f"Redis does not answer: {words}") from None
+        raise StoreError(f"{cause or 'Redis refuses a command'} ({words})") from None
+
+
+class Batch(Pipeline):
+    def execute(self, raise_on_error: bool = True) -> list[Any]:
+        with explained():
+            return super().execute(raise_on_error)
+
+    def immediate_execute_command(self, *args: Any, **options: Any) -> Any:
+        with explained():
+            return super().immediate_execute_command(*args, **options)  # type: ignore[no-untyped-call]
+
+
+class Connection:
+    def __init__(self, root: Root, url: str) -> None:
+        self._url, self._prefix = url, f"dprep:{root.id}"
+        self.url_file = root.run / "redis.url"
+        self._offset, self._offset_until = 0.0, 0.0
+
+    @property
+    def address(self) -> Address:
+        """Of the server in the settings, or else of the one that `dprep serve` has started."""
+        try:
+            return Address.parse(self._url or self.url_file.read_text())
+        except FileNotFoundError:
+            cause = "no Redis server: set station.redis_url, or use `dprep serve`"
+            raise DprepError(BAD_SETTING, cause, str(self.url_file.parents[1])) from None
+
+    def key(self, key: Key, *parts: object) -> str:
+        return ":".join(map(str, (self._prefix, key, *parts)))
+
+    def batch(self, *, atomic: bool = False) -> Batch:
+        """Commands that go in one round trip."""
+        return Batch(self._client.connection_pool, self._client.response_callbacks, atomic, None)
+
+    def call(self, *command: str | bytes | float) -> Any:
+        with explained():
+            return self._client.execute_command(*command)  # type: ignore[no-untyped-call]
+
+    def scan(self, pattern: str) -> Iterator[str]:
+        with explained():
+            yield from self._client.scan_iter(pattern, count=2000)
+
+    def server_run(self) -> str:
+        """Changes with every restart or failover, after which the last writes may be missing."""
+        return str(self.call("INFO", "server")["run_id"])
+
+    def check_writable(self) -> None:
+        self.call("SET", self.key(Key.PROBE), 1, "PX", 1000)
+
+    def now(self) -> float:
+        """Unix time by the server's clock, so that a host whose own is wrong misleads nobody."""
+        if time.monotonic() > self._offset_until:
+            seconds, microseconds = self.call("TIME")
+            self._offset = seconds + microseconds / 1e6 - time.monotonic()
+            self._offset_until = time.monotonic() + 2
+        return time.monotonic() + self._offset
+
+    @cached_property
+    def _client(self) -> redis.Redis:
+        # No hidden retries: each part's own loop tries again, from a known state.
+        options: dict[str, Any] = self.address.options | {
+            "decode_responses": True,
+            "retry": Retry(NoBackoff(), 0),
+        }
+        return redis.Redis(connection_pool=redis.ConnectionPool(**options))

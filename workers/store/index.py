@@ -1,0 +1,164 @@
+"""Adding deliveries and orders to the index, and asking it about many segments at once."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from dprep import stored
+from dprep.archive.deliveries import Delivery
+from dprep.archive.orders import Order
+from dprep.errors import printable
+from dprep.planning.planner import State
+from dprep.planning.sources import streams_fed
+from dprep.production import datasets
+from dprep.settings.station import Settings
+from dprep.stored import sha256
+from dprep.streams import Pge, Stream
+from workers.folder.receipts import Receipts
+from workers.folder.root import Root
+from workers.store.catalogue import Hint, StoredCatalogue, ask_nearest
+from workers.store.connection import Batch, Connection
+from workers.store.keys import Key
+
+FAR = 10**7  # beyond any segment
+_LIVE_SEGMENTS = 24  # more segments than this at once are a backlog
+
+
+class Index:
+    def __init__(
+        self, connection: Connection, root: Root, settings: Settings, receipts: Receipts
+    ) -> None:
+        self._connection, self._key = connection, connection.key
+        self._root, self._settings, self._receipts = root, settings, receipts
+
+    def catalogue(self, wanted: Iterable[int] = ()) -> StoredCatalogue:
+        return StoredCatalogue(self._connection, self._root, self._settings, self._receipts, wanted)
+
+    def add(self, delivery: Delivery) -> None:
+        batch = self._connection.batch(atomic=True)
+        self.enter(batch, delivery)
+        batch.hdel(self._key(Key.DAMAGED), str(self._receipts.path(delivery.origin.sha256)))
+        self.hint_in(batch, Hint.INPUT, delivery.segments)
+        batch.execute()
+
+    def enter(self, batch: Batch, delivery: Delivery) -> None:
+        """Add it with no hint."""
+        for piece in delivery.pieces:
+            batch.hset(self._key(Key.INPUTS, piece.segment), delivery.origin.sha256, "")
+            for stream in streams_fed(piece):
+                batch.zadd(self._key(Key.RECEIVED, stream), {str(piece.segment): piece.segment})
+        for name in datasets.keys(delivery) if delivery.pge is Pge.EDOS else [delivery.origin.name]:
+            self.enter_name(batch, name, delivery.segments[0])
+
+    def remove(self, digest: str, touched: Sequence[int]) -> None:
+        """Its segments stay among the received; the planner steps over one with no input."""
+        batch = self._connection.batch(atomic=True)
+        for segment in touched:
+            batch.hdel(self._key(Key.INPUTS, segment), digest)
+        self.hint_in(batch, Hint.INPUT, touched)
+        batch.execute()
+
+    def add_name(self, name: str, segment: int) -> None:
+        """Of a raw file that has no receipt, such as a construction record."""
+        batch = self._connection.batch()
+        self.enter_name(batch, name, segment)
+        batch.execute()
+
+    def enter_name(self, batch: Batch, name: str, segment: int) -> None:
+        bucket, mark = self._bucket(name)
+        batch.hset(bucket, f"{mark}{segment}", "")
+
+    def segments_named(self, name: str) -> list[int]:
+        """Where files of that name start, in any letter case; the latest few."""
+        bucket, mark = self._bucket(name)
+        fields = self._connection.call("HKEYS", bucket)
+        found = (int(field.removeprefix(mark)) for field in fields if field.startswith(mark))
+        return sorted(found, reverse=True)[:24]
+
+    def deliveries_named(self, name: str) -> list[Delivery]:
+        """The latest first. `name` may also be a data set's `time_key`."""
+        places = self.segments_named(name)
+        catalogue = self.catalogue(places) if places else None
+        digests = {digest for at in places if catalogue for digest in catalogue.digests(at)}
+        found = filter(None, map(self._receipts.read_sound, digests))
+        named = (one for one in found if name.upper() in datasets.keys(one))
+        return sorted(named, key=lambda one: one.origin.rank, reverse=True)
+
+    def order_names(self) -> set[str]:
+        return set(self._connection.call("HKEYS", self._key(Key.ORDERS)))
+
+    def add_order(self, name: str, order: Order) -> None:
+        batch = self._connection.batch(atomic=True)
+        batch.hset(self._key(Key.ORDERS), name, stored.dumps(order).decode())
+        if order.kind in ("anchor", "withdraw", "restore"):
+            self.hint_in(batch, Hint.INPUT, range(order.first, order.last + 1))
+        elif order.kind != "dismiss":
+            found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
+            if order.kind != "resend":
+                self.hint_in(batch, Hint.LOOK, sorted(found))
+            elif found:
+                batch.sadd(self._key(Key.NOTICES), *found)
+        batch.execute()
+
+    def hint(self, kind: Hint, about: Collection[int]) -> None:
+        batch = self._connection.batch()
+        self.hint_in(batch, kind, about)
+        batch.execute()
+
+    def hint_in(self, batch: Batch, kind: Hint, about: Collection[int], bulk: bool = False) -> None:
+        if about:
+            key = Key.BACKLOG if bulk or len(about) > _LIVE_SEGMENTS else Key.EVENTS
+            batch.rpush(self._key(key), *(f"{kind}:{segment}" for segment in about))
+
+    def wait_for_hint(self, seconds: float) -> None:
+        events = self._key(Key.EVENTS)
+        self._connection.call("BLMOVE", events, events, "LEFT", "LEFT", seconds)
+
+    def unplanned(self) -> int:
+        """Hints that the scheduler has yet to handle. A rebuild in progress counts as one."""
+        batch = self._connection.batch(atomic=True)
+        batch.llen(self._key(Key.EVENTS))
+        batch.llen(self._key(Key.BACKLOG))
+        batch.exists(self._key(Key.FLOOR))
+        return sum(batch.execute())
+
+    def note_damage(self, found: Mapping[str, str], mended: Collection[str] = ()) -> None:
+        batch = self._connection.batch()
+        for path, text in found.items():
+            batch.hset(self._key(Key.DAMAGED), printable(path), printable(text))
+        for path in mended:
+            batch.hdel(self._key(Key.DAMAGED), path)
+        batch.execute()
+
+    def received(self, stream: Stream, first: int, last: int) -> list[int]:
+        return self._between(self._key(Key.RECEIVED, stream), first, last)
+
+    def having(
+        self, stream: Stream, state: State, most: int, first: int = -FAR, last: int = FAR
+    ) -> list[int]:
+        """The earliest segments in a state."""
+        return self._between(self._key(Key.STATE, stream, state), first, last, most)
+
+    def counts(self) -> dict[Stream, dict[State, int]]:
+        batch = self._connection.batch(atomic=True)
+        for stream in Stream:
+            for state in State:
+                batch.zcard(self._key(Key.STATE, stream, state))
+        answers = iter(batch.execute())
+        return {stream: {state: next(answers) for state in State} for stream in Stream}
+
+    def nearest_shown(self, stream: Stream, segment: int, direction: int) -> int | None:
+        """The nearest other segment that is in any state."""
+        batch = self._connection.batch(atomic=True)
+        for state in State:
+            ask_nearest(batch, self._key(Key.STATE, stream, state), segment, direction)
+        found = [int(answer[0]) for answer in batch.execute() if answer]
+        return (min if direction > 0 else max)(found) if found else None
+
+    def _between(self, key: str, first: int, last: int, most: int = -1) -> list[int]:
+        return list(
+            map(int, self._connection.call("ZRANGEBYSCORE", key, first, last, "LIMIT", 0, most))
+        )
+
+    def _bucket(self, name: str) -> tuple[str, str]:
+        """Redis packs a hash of few short fields tightly, so the names are spread over 4,096."""
+        digest = sha256(name.upper().encode())
+        return self._key(Key.NAMES, digest[:3]), digest[3:13]

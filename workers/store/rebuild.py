@@ -1,0 +1,203 @@
+"""Building the index again from the files, whenever Redis may have lost anything.
+
+It goes newest first, in short steps, and the scheduler plans between them. Taking in may go on
+too, since each receipt is written before the index hears of it.
+"""
+
+import math
+import os
+import secrets
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+from dprep import durable, segments, stored
+from dprep.archive.deliveries import Delivery
+from dprep.errors import DprepError
+from dprep.formats import construction
+from dprep.orbit.numbering import Reference
+from dprep.planning.counting import Count
+from dprep.quality.consistency import LONGEST_DELIVERY_DAYS
+from dprep.settings.station import Settings
+from dprep.stored import Damaged, sha256
+from dprep.streams import Pge, Stream
+from workers.folder import damage
+from workers.folder.order_files import OrderFiles
+from workers.folder.receipts import Receipts
+from workers.folder.root import Root
+from workers.log import log
+from workers.store import Store
+from workers.store.catalogue import LAYOUT, Hint
+from workers.store.connection import Batch, Conflict, Connection
+from workers.store.index import FAR
+from workers.store.keys import Key
+from workers.store.planning import Pass, planning
+
+T = TypeVar("T")
+_STEP = 400
+_LIVE_DAYS = 30  # the newest, which are planned while the rest is still being read
+
+
+def identity(connection: Connection, settings: Settings) -> str:
+    """Starts the epoch of an index that can be trusted on this server with these settings."""
+    station = settings.station
+    decisive = [stored.dumps(settings.of(pge)) for pge in Pge], station.wait_seconds, station.reach
+    return f"{LAYOUT}{connection.server_run()} {sha256(repr(decisive).encode())[:12]} "
+
+
+class Rebuild:
+    def __init__(self, store: Store, root: Root, settings: Settings, receipts: Receipts) -> None:
+        self._store, self._root, self._settings, self._receipts = store, root, settings, receipts
+        self._connection, self._index = store.connection, store.index
+        self.epoch = identity(store.connection, settings) + secrets.token_hex(4)
+        self.deferred: set[int] = set()  # hints that came meanwhile, about segments not yet open
+        self._touched: set[int] = set()
+        self._last_ordinal = 0.0
+
+    def steps(self) -> Iterator[bool]:
+        """Yields True after each. Raises `Conflict` if Redis is wiped part way."""
+        started = time.monotonic()
+        self._empty()
+        self._enter_orders()
+        yield from self._enter_deliveries()
+        yield from self._count(self._index.received(Stream.EPHEMERIS, -FAR, FAR))
+        for batch in _batches(self._root.archive.recorded(), 20 * _STEP):
+            self._touched.update(batch)
+            yield True
+        self._root.next_ordinal(above=self._last_ordinal)
+        with self._pass() as current:
+            current.set_floor(None)
+            current.put_off(Hint.INPUT, self.deferred)
+            for batch in _batches(sorted(self._touched, reverse=True), 20 * _STEP):
+                current.put_off(Hint.LOOK, batch)
+        if self._touched:
+            seconds = time.monotonic() - started
+            log.info("Indexed %d segments from the files in %.1f s", len(self._touched), seconds)
+
+    def _empty(self) -> None:
+        key, call = self._connection.key, self._connection.call
+        ready = (key(kind, pge) for kind in (Key.READY, Key.READY_SINCE) for pge in Pge)
+        call("UNLINK", key(Key.EPOCH), key(Key.BACKLOG), *ready)
+        call("INCR", key(Key.TURN))
+        for keys in _batches(self._connection.scan(key(Key.INDEX, "*")), 2000):
+            call("UNLINK", *keys)
+        call("MSET", key(Key.EPOCH), self.epoch, key(Key.FLOOR), FAR)
+
+    def _enter_orders(self) -> None:
+        files = OrderFiles(self._root)
+        for name in files.names():
+            if order := files.mend(name):
+                self._index.add_order(name, order)
+                self._last_ordinal = max(self._last_ordinal, order.given)
+
+    def _enter_deliveries(self) -> Iterator[bool]:
+        digests = {digest[:16]: digest for digest in self._receipts.digests()}
+        copies = sorted(self._raw_folders(), reverse=True)
+        placed = {os.path.basename(folder) for _, folder in copies}
+        self._enter([(0, name) for name in digests.keys() - placed], digests)
+        live_from = (copies[0][0] if copies else 0) - _LIVE_DAYS * segments.PER_DAY
+        complete_at: float = live_from - LONGEST_DELIVERY_DAYS * segments.PER_DAY
+        for batch in _batches(copies, _STEP):
+            self._enter(batch, digests)
+            if batch[-1][0] < complete_at:
+                complete_at = -math.inf
+                yield from self._open_to_live_data(live_from)
+            yield True
+
+    def _raw_folders(self) -> Iterator[tuple[int, str]]:
+        """Each with the first segment of the day on which its file starts."""
+        for pge in Pge:
+            top = self._root.raw / self._settings.craft.esdt.input(pge)
+            for day in top.glob("[0-9][0-9][0-9][0-9]/[0-3][0-9][0-9]"):
+                with suppress(DprepError):
+                    segment = segments.from_stamp(f"{day.parent.name}{day.name}.0000")
+                    yield from ((segment, f"{day}/{name}") for name in durable.visible(day))
+
+    def _enter(self, copies: Sequence[tuple[int, str]], digests: Mapping[str, str]) -> None:
+        batch = self._connection.batch()
+        for day, folder in copies:
+            try:
+                digest = digests.get(os.path.basename(folder))
+                found = (
+                    self._receipts.mended(digest) if digest else self._unlisted(batch, day, folder)
+                )
+            except Damaged as error:
+                self._index.note_damage({error.file: damage.described(error)})
+                continue
+            if found:
+                self._index.enter(batch, found)
+                self._touched.update(found.segments)
+                self._last_ordinal = max(self._last_ordinal, found.origin.rank[0])
+        batch.execute()
+
+    def _unlisted(self, batch: Batch, day: int, folder: str) -> Delivery | None:
+        """A raw copy with no receipt is a construction record, or is held for one. But if a
+        product was made from it, its receipt has been lost."""
+        for name in durable.visible(Path(folder)):
+            self._index.enter_name(batch, name, day)
+            with suppress(OSError, DprepError), open(f"{folder}/{name}", "rb") as file:
+                if construction.looks_like(file.read(256)):
+                    continue
+                found = self._receipts.survey(Path(folder, name))
+                if isinstance(found, Delivery) and any(
+                    slot.current and found.origin.sha256[:24] in slot.current.source_key
+                    for segment in found.segments
+                    for slot in self._root.archive.ledger(segment).slots.values()
+                ):
+                    return self._receipts.issue(found)
+        return None
+
+    def _open_to_live_data(self, first: int) -> Iterator[bool]:
+        """Count on from the number that a recent run was given, as the anchor may be years back."""
+        recent = self._index.received(Stream.EPHEMERIS, first, FAR)
+        with self._pass() as current:
+            current.catalogue.prefetch(recent)
+            planner, seed = current.catalogue.planner(), None
+            for segment in recent:
+                slot = current.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
+                own = planner.source(Stream.EPHEMERIS, segment)
+                made = slot.current and own and slot.current.source_key == own.key
+                if made and own and own.phase and slot.orbit is not None:
+                    seed = segment
+                    current.catalogue.set_count(
+                        segment, Count(Reference(slot.orbit, own.phase), True)
+                    )
+                    current.keep_count(segment)
+                    break
+        if seed is not None:
+            yield from self._count([segment for segment in recent if segment > seed])
+            with self._pass() as current:
+                current.set_floor(seed + 1)
+                for stream in Stream:
+                    current.put_off(Hint.LOOK, self._index.received(stream, seed + 1, FAR)[::-1])
+
+    def _count(self, forwards: Sequence[int]) -> Iterator[bool]:
+        """Forwards; then backwards for those that only a later anchor reaches."""
+        uncounted: list[int] = []
+        for order in (forwards, None):
+            for batch in _batches(uncounted[::-1] if order is None else order, _STEP):
+                with self._pass() as current:
+                    current.catalogue.prefetch(batch)
+                    planner = current.catalogue.planner()
+                    for segment in batch:
+                        if planner.recount_one(segment):
+                            current.keep_count(segment)
+                        if not ((count := current.catalogue.count(segment)) and count.forward):
+                            uncounted.append(segment)
+                yield True
+
+    @contextmanager
+    def _pass(self) -> Iterator[Pass]:
+        with planning(self._store) as current:
+            if current.catalogue.epoch != self.epoch:
+                raise Conflict("the index was lost while it was being built")
+            yield current
+
+
+def _batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(items)
+    while batch := list(islice(iterator, size)):
+        yield batch

@@ -1,0 +1,1 @@
+"""From the archive outwards: requests, mail, FTP, alarms, and the hand-off to a DAAC's archive."""

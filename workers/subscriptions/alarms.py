@@ -1,0 +1,46 @@
+"""Mail about the station itself: failures, a feed that has stopped, subscriptions that end."""
+
+from datetime import timedelta
+
+from dprep import stored
+from workers.folder import failures
+from workers.folder.advice import spelt
+from workers.folder.failures import Failure
+from workers.folder.feed import Feed
+from workers.folder.spool import Push, Spool
+from workers.log import log
+from workers.station import Station
+from workers.subscriptions import wording
+from workers.subscriptions.audience import Audience, key_of, recipients, today
+
+
+def announce_failures(station: Station, audience: Audience) -> None:
+    folder, spool = failures.unannounced(station.root), Spool(station.root)
+    for failure in stored.load_all(Failure, folder):
+        fired = audience.of_failure(failure)
+        mail = wording.failed(station.root, failure, recipients(fired))
+        (spool.gather if failure.of_file else spool.queue)(mail)
+        for one in fired:
+            if one.ftp_url and failure.tar_name:
+                spool.queue(Push(f"push-{key_of(one)}-{failure.id}", one.name, failure.tar_name))
+        (folder / f"{failure.id}.json").unlink(missing_ok=True)
+
+
+def warn_of_expiry(station: Station) -> None:
+    for one in station.settings.active_subscriptions:
+        if one.expires and today() + timedelta(one.warn_days) >= one.expires:
+            Spool(station.root).queue(wording.expiring(one, key_of(one)))
+
+
+def watch_feed(station: Station) -> None:
+    """The alarm's file holds the time of the last Level 0 before it, which names both mails."""
+    feed, spool, to = Feed(station.root), Spool(station.root), station.settings.mail.to
+    last, raised_at = feed.last, stored.load_sound(float, feed.alarm)
+    if raised_at is not None and raised_at != last:
+        spool.queue(wording.resumed(raised_at, last, to))
+        feed.alarm.unlink()
+        log.info("Level 0 is coming again")
+    elif raised_at is None and feed.is_silent(station.settings):
+        spool.queue(wording.silent(station.root, last, feed.silent_seconds(), to))
+        stored.save(feed.alarm, last)
+        log.warning("No Level 0 has come for %s", spelt(feed.silent_seconds()))
