@@ -18,11 +18,10 @@ from support import APRIL, at, edos
 from dprep.archive import orders
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge, Stream
-from workers import index, overview, receipts
-from workers.board import open_board
-from workers.intake import Intake
-from workers.production import Producer
-from workers.scheduler import Scheduler
+from workers.ingest.intake import Intake
+from workers.monitoring import overview
+from workers.production.producer import Producer
+from workers.scheduling.scheduler import Scheduler
 from workers.station import Station
 
 MISSION, ARRIVALS = 110_000, 60

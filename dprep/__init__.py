@@ -6,6 +6,8 @@ The names in `__all__` are the public API; every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dprep.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dprep.errors import DprepError
     from dprep.flags import Flag

@@ -4,12 +4,16 @@ import os
 import signal
 import time
 from contextlib import suppress
+from itertools import pairwise
 
 import redis
+from proxy import Proxy
 from stations import ANCHOR, Mailbox, Site, any_redis_server, children_of, free_port
 from support import APRIL, at, edos, simulator, write
 
+from dprep.formats import toolkit
 from dprep.simulator.deliveries import Fault
+from dprep.stored import sha256
 
 # Python runs this at start-up, so a test can strike at an exact step with no hook in the product.
 SABOTEUR = """
@@ -36,6 +40,14 @@ def saboteur(folder, *steps, signal="SIGKILL", once=True):
     return {"PYTHONPATH": str(write(folder / "hook", {"sitecustomize.py": code.encode()}))}
 
 
+def wrong_clock(folder, seconds):
+    """An environment in which Python's clock is out by so much."""
+    code = f"import time\ntrue = time.time\ntime.time = lambda: true() + {seconds}\n"
+    return {
+        "PYTHONPATH": str(write(folder / f"clock{seconds}", {"sitecustomize.py": code.encode()}))
+    }
+
+
 def backlog(count):
     """Files, and the segments among them that must ask for replacement."""
     poor = list(range(3, count, 17))
@@ -55,7 +67,7 @@ class Fleet(Site):
             "mail.smtp_url": f"smtp://127.0.0.1:{self.mailbox.port}",
         }
         super().__init__(folder, own | (settings or {}), **more)
-        self.parts = {}
+        self.parts, self.proxy, self.remote_clock = {}, None, 600
         self.commands = {
             "watch": ["watch"],
             "schedule": ["schedule", "--initial-orbit", ANCHOR],
@@ -67,6 +79,8 @@ class Fleet(Site):
     def __exit__(self, *_):
         super().__exit__()
         self.mailbox.stop()
+        if self.proxy:
+            self.proxy.__exit__()
 
     def launch(self, *names):
         """A name like `worker2` is another of the same."""
@@ -74,9 +88,54 @@ class Fleet(Site):
             if name == "redis":
                 options = ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.folder]
                 self.parts[name] = self.spawn([any_redis_server(), *options, "--appendonly", "yes"])
+            elif name == "remote":
+                self.parts[name] = self._start_remote()
             else:
                 self.parts[name] = self.start(*self.commands[name.rstrip("0123456789")])
         return self
+
+    def _start_remote(self):
+        """A worker on another host: it shares the disk, but not the network or the clock."""
+        self.proxy = self.proxy or Proxy(self.port)
+        home, self.env = self.env, self.env | wrong_clock(self.folder, self.remote_clock)
+        url = f"redis://127.0.0.1:{self.proxy.port}?socket_timeout=2"
+        started = self.start(*self.commands["worker"], f"--set=station.redis_url={url}")
+        self.env = home
+        return started
+
+    def delay_link(self, seconds=2):
+        self.proxy.delay = 0.2
+        time.sleep(seconds)
+        self.proxy.delay = 0
+
+    def network_faults(self):
+        def other_way():
+            self.remote_clock *= -1
+            self.restart("remote")
+
+        return {
+            "a partition longer than the lease": lambda: self.proxy.partition(3),
+            "a link that goes silent": lambda: self.proxy.go_silent(),
+            "200 ms of delay": self.delay_link,
+            "a clock ten minutes out the other way": other_way,
+        }
+
+    def assert_nothing_published_twice(self):
+        """No version has the same contents as the one before it."""
+        files = [
+            p
+            for top in ("superseded", "archive")
+            for p in self.root.glob(f"{top}/AM1???N?/*/*/*[0-9]")
+        ]
+        held = []
+        for path in sorted(files, key=lambda path: path.name):
+            granule = toolkit.read(path)
+            granule.header["nURs"] = 0
+            parts = granule.header, granule.records, granule.orbits
+            held.append(
+                (path.name.rpartition(".")[0], sha256(b"".join(one.tobytes() for one in parts)))
+            )
+        assert held and not [one for one, following in pairwise(held) if one == following]
 
     def made(self):
         return self.log.count("Made AM1")

@@ -74,6 +74,7 @@ class Site:
         self.folder, self.root = folder, root or folder / "root"
         self.inbox, self.archive = self.root / "inbox", self.root / "archive"
         self.env, self.processes = os.environ | (env or {}), []
+        self.wrapper = []
         self.configure(settings, toml)
 
     def configure(self, settings=None, toml=""):
@@ -103,7 +104,7 @@ class Site:
         return started
 
     def start(self, command, *options):
-        return self.spawn([*DPREP, command, self.root, *options])
+        return self.spawn([*self.wrapper, *DPREP, command, self.root, *options])
 
     def serve(self, *options, orbit=ANCHOR):
         anchor = ("--initial-orbit", orbit) if orbit else ()

@@ -21,10 +21,13 @@ from dprep.streams import FDD, ON_BOARD
 
 
 def looks_like(head: bytes) -> bool:
-    """Whether it has a spacecraft's name, and then either its time range or a known source."""
-    source = text_of(head[72:104])
+    """Whether it has a spacecraft's name, and then a known source or only padded text."""
     named = re.match(rb"[A-Za-z][\w -]{1,22}\0", head)
-    return bool(named and (source in (ON_BOARD, FDD) or re.match(rb"\d{4}-\d", head[24:])))
+    padded = all(
+        re.fullmatch(rb"[ -~]*\0*", text) for text in (head[:24], head[24:72], head[72:104])
+    )
+    known = text_of(head[72:104]) in (ON_BOARD, FDD) or re.match(rb"\d{4}-\d", head[24:])
+    return bool(named and (known or (padded and head[24:104].strip(b"\0"))))
 
 
 def encode(granule: Granule) -> bytes:

@@ -1,6 +1,7 @@
 """The fleet of `compose.yaml`, as processes; and the package outside the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,9 +12,11 @@ from pathlib import Path
 import pytest
 import yaml
 from stations import ANCHOR, Mailbox, Site, certificates, free_port, program
-from support import APRIL, REPOSITORY, at, edos, paths
+from support import APRIL, REPOSITORY, at, edos, paths, process, write
 
 from dprep.simulator.deliveries import Fault
+from workers.monitoring.console.pages import create_app
+from workers.station import Station
 
 
 @pytest.fixture(scope="module")
@@ -127,3 +130,29 @@ def test_the_files_never_imports_the_station():
         "print(*{'workers', 'celery', 'redis', 'watchdog', 'flask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_the_systemd_unit_and_the_alert_rules_pass_their_own_programs(tmp_path):
+    unit, rules = REPOSITORY / "config/dprep.service", REPOSITORY / "config/alerts.yml"
+    for command in (
+        [program("systemd-analyze"), "verify", unit],
+        [program("promtool"), "check", "rules", rules],
+    ):
+        checked = subprocess.run(command, capture_output=True, text=True)
+        assert checked.returncode == 0 and "dprep.service" not in checked.stderr, checked.stderr
+    exposed = create_app(Station.open(tmp_path, create=True)).test_client().get("/metrics").text
+    assert all(f"# TYPE {name} " in exposed for name in re.findall(r"dprep_\w+", rules.read_text()))
+
+
+def test_a_german_locale_in_the_calling_program_changes_nothing(tmp_path):
+    subprocess.run(
+        [program("localedef"), "-i", "de_DE", "-f", "UTF-8", tmp_path / "de_DE.UTF-8"], check=True
+    )
+    code = (
+        "import locale; locale.setlocale(locale.LC_ALL, 'de_DE.UTF-8')\n"
+        "from dprep import Timeline\n"
+        f"print(Timeline({str(tmp_path / 'out')!r}).at('2021-04-09T01:00:00.5Z').usable)"
+    )
+    process(write(tmp_path / "in", edos([0])), tmp_path / "out")
+    environment = os.environ | {"LOCPATH": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"[ True]\n"

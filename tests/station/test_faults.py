@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from chaos import Fleet, backlog, saboteur
 from stations import Site, body, children_of
-from support import APRIL, edos, paths
+from support import APRIL, edos, paths, simulator
 
 from dprep import segments
 
@@ -50,15 +50,33 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
         assert (tmp_path / "struck").is_symlink() and paths(fleet.archive) == made
 
 
+def test_a_worker_on_another_host_loses_its_network_and_has_the_wrong_time(tmp_path):
+    files, poor = backlog(36)
+    with Fleet(tmp_path) as fleet:
+        fleet.launch("redis", "watch", "schedule", "remote", "mailer")
+        fleet.until(lambda: fleet.log.count("Ready for") == 2 and not fleet.status()["problems"])
+        faults, names = list(fleet.network_faults().values())[:3], sorted(files)
+        for number, fault in enumerate(faults):
+            fleet.drop({name: files[name] for name in names[number * 14 : (number + 1) * 14]})
+            fleet.progress()
+            if not number:
+                fleet.launch("worker")
+            fault()
+        fleet.assert_whole(files, poor)
+        fleet.assert_nothing_published_twice()
+
+
 def test_a_job_that_always_kills_its_worker_fails_after_five_tries(tmp_path):
     stamp = segments.stamp(APRIL + 1)
-    env = saboteur(tmp_path, ("open", f"/AM1EPHN0.A{stamp}"), once=False)
+    env = saboteur(
+        tmp_path, ("open", f"/AM1EPHN0.A{stamp}"), ("os.mkdir", "/raw/AM1ATTF"), once=False
+    )
     with Site(tmp_path, {"station.lease_seconds": 0.7}, env=env) as site:
-        site.drop(edos(range(3)))
+        site.drop(edos(range(3)), simulator.fdd_attitude(APRIL))  # which kills whoever takes it in
         site.serve().settle()
-        assert site.states() == ["passed", "failed", "passed"]
-        (message,) = site.mail()
-        assert "died 5 times" in body(message) and len(list(site.root.glob("failed/*"))) == 1
+        assert site.states() == ["passed", "failed", "passed"] and len(site.reasons()) == 1
+        assert ["died 5 times" in body(message) for message in site.mail()] == [True, True]
+        assert len(list(site.root.glob("failed/*"))) == 1
         site.stop()
         site.env.pop("PYTHONPATH")
         site.run("reprocess", segments.iso(APRIL + 1))

@@ -41,7 +41,9 @@ def words(granule):
 
 def test_safe_mode_is_repaired_if_short_and_flagged_if_long(tmp_path):
     out = run(
-        tmp_path, [Fault("safe-mode", at(APRIL, 900), 5), Fault("safe-mode", at(APRIL, 3000), 80)]
+        tmp_path,
+        [Fault("safe-mode", at(APRIL, 900), 5), Fault("safe-mode", at(APRIL, 3000), 80)],
+        status=216,
     )
     assert words(granules(out)[APRIL]) == [0x403] * 5 + [0x30001] * 80
     assert words(granules(out, "AM1ATTN0")[APRIL]) == [0x30001] * 85
@@ -60,7 +62,7 @@ def test_range_violations_that_remain_set_both_bits_and_ask_for_replacement(tmp_
     records["position"][0] = 0
     records["velocity"][-1] *= 2
     process(write_packets(tmp_path / "in", records), tmp_path / "out", status=216)
-    assert words(granules(tmp_path / "out")[APRIL]) == [0x0F, 0x33]
+    assert words(granules(tmp_path / "out")[APRIL]) == [0x5000F, 0x50033]  # and so unusable
     assert met_percentages(paths(tmp_path / "out")[APRIL]) == (0, 0, 1)
     assert "DPREP_W_RANGE_VIOLATION" in logs(tmp_path / "out")
 

@@ -1,15 +1,14 @@
 """The three PGEs run from process control files made from the templates in `config/`."""
 
-import os
 import re
-import subprocess
 import sys
-from pathlib import Path
+from importlib.metadata import entry_points
 
 import pytest
 from support import (
     APRIL,
     REPOSITORY,
+    SETTINGS,
     at,
     dprep,
     edos,
@@ -146,7 +145,7 @@ def test_orbits_are_counted_from_a_product_days_earlier(tmp_path, batch):
     assert granule.records["flags"][0] == 0x203
 
 
-def test_names_urs_and_versions_come_from_the_pcf(tmp_path):
+def test_names_urs_and_versions_come_from_the_pcf(monkeypatch, tmp_path):
     files = sorted(write(tmp_path / "in", simulator.edos(APRIL, record=True)).iterdir())
     values = {
         999: 4,
@@ -160,17 +159,15 @@ def test_names_urs_and_versions_come_from_the_pcf(tmp_path):
     path = pcf(tmp_path, "edos", 0, {1000: files}, values)
     text = path.read_text().replace(f"01.PDS|{tmp_path}/in|||", "01.PDS|~/in||UR:10:AM1ANC:42|")
     path.write_text(text.replace("1151|", "77|other|||||1\n1151|", 1))
-    program = Path(sys.executable).with_name(Pge.EDOS.executable)
-    subprocess.run(
-        [program],
-        env=os.environ | {"PGS_PC_INFO_FILE": str(path), "PGSHOME": str(tmp_path)},
-        check=True,
-    )
+    (program,) = entry_points(group="console_scripts", name=Pge.EDOS.executable)
+    monkeypatch.setenv("PGS_PC_INFO_FILE", str(path))
+    monkeypatch.setenv("PGSHOME", str(tmp_path))
+    monkeypatch.setattr(sys, "argv", [program.name])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        program.load()()
     granule, met = toolkit.read(tmp_path / "AM1EPHN0"), met_of(tmp_path / "other")
     assert granule.urs == ("UR:10:AM1ANC:42",) and granule.header["qaParameters"][0] == 51
-    assert met["ECSDATAGRANULE"]["LOCALGRANULEID"]["VALUE"].startswith(
-        "AM1EPHN0.T2021099.0000.001."
-    )
+    assert met["ECSDATAGRANULE"]["LOCALGRANULEID"]["VALUE"] == "AM1EPHN0"  # its name in the PCF
     assert met["PGEVERSIONCLASS"]["PGEVERSION"]["VALUE"] == "6.1.2"
 
 
@@ -252,3 +249,17 @@ def test_each_template_has_every_id_and_default_of_the_papers_table(kind, table)
         assert f"\n{id}|" in template
         if (name := parameters.logical_ids().get(int(id))) and re.fullmatch(r"-?[\d.]+", default):
             assert float(getattr(parameters, name)) == float(default), id
+
+
+def test_a_construction_record_may_be_listed_after_its_packets(tmp_path):
+    files = sorted(write(tmp_path / "in", simulator.edos(APRIL, record=True)).iterdir())
+    for name, listed in (("first", files), ("last", files[::-1])):
+        run(tmp_path / name, "edos", 0, {1000: listed}, {999: 4, 998: 17000})
+    assert_same(tmp_path / "first/AM1EPHN0", toolkit.read(tmp_path / "last/AM1EPHN0"))
+
+
+def test_a_wrong_spacecraft_id_has_its_own_message(tmp_path, raw):
+    id = next(id for id, name in type(SETTINGS.edos).logical_ids().items() if name == "spacecraft")
+    run(tmp_path, "edos", 0, {1000: raw[0]}, {999: 4, 998: 17000, id: "EOSPM1"}, status=200)
+    said = (tmp_path / "LogStatus").read_text()
+    assert "DPREP_E_INVALID_SCNM" in said and "EOSPM1 is not EOSAM1" in said

@@ -77,3 +77,23 @@ def test_a_station_of_a_later_format_is_left_alone(tmp_path):
     assert "format 2" in dprep("serve", tmp_path, status=200).stderr
     assert "not a station" in dprep("status", tmp_path / "elsewhere", status=200).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["format.json"]
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "mail.smtp_url=smtp://me:s3cret@host:port",
+        "mail.smtp_url=smtp://me:s3/cret@host",
+        "mail.smtp_url=smpt://me:s3cret@host",
+        "mail.smtp_ulr=smtp://me:s3cret@host",
+        "mail.smtp_url smtp://me:s3cret@host",
+        "station.redis_url=redis://:s3cret@[host",
+        "station.redis_url=redis://:s3cret@127.0.0.1?colour=red",
+        "station.redis_url=redis://127.0.0.1?password=s3cret&db=three",
+        "replies.ftp_url=ftp://me:s3#cret@host",
+        "mail.to=smtp://me:s3cret@host",
+    ],
+)
+def test_no_mistake_in_a_url_shows_its_password(tmp_path, setting):
+    said = dprep("watch", tmp_path / "root", "--set", setting, status=2).output
+    assert "cret" not in said and "s3" not in said and not (tmp_path / "root").exists()

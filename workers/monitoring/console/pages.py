@@ -22,8 +22,8 @@ from dprep.errors import DprepError
 from dprep.formats import toolkit
 from dprep.planning.planner import State
 from dprep.quality.findings import Finding
-from dprep.spacecraft.known import advice
 from dprep.streams import Stream
+from workers.folder import advice
 from workers.folder.advice import spelt
 from workers.folder.offers import Offers
 from workers.folder.requests import Requests
