@@ -13,7 +13,7 @@ from statistics import median
 from tempfile import mkdtemp
 
 from chaos import Fleet
-from stations import Site
+from stations import Site, children_of
 from support import APRIL, edos, paths, write
 
 from dprep import segments
@@ -30,9 +30,11 @@ SETTINGS = {
 }
 
 
-def cpu_seconds(process):
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+def cpu_seconds(pid):
+    """With its children's."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    own = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return own + sum(map(cpu_seconds, children_of(pid)))
 
 
 def in_process(folder, jobs):
@@ -43,7 +45,7 @@ def in_process(folder, jobs):
 
 def in_station(folder, workers):
     """Seconds from the drop to the last product, then for reprocessing it all; and the CPU
-    seconds of the parts that do not scale, over the first of those."""
+    seconds of each part, over the first of those."""
 
     def wait_for(products):
         while fleet.made() < products:
@@ -56,10 +58,12 @@ def in_station(folder, workers):
         fleet.until(lambda: fleet.log.count("Ready for") == workers + 1)
         shutil.copytree(folder / "in", fleet.root / "coming")
         os.sync()
-        serial = {name: -cpu_seconds(fleet.parts[name]) for name in ("watch", "schedule", "redis")}
+        serial = {name: -cpu_seconds(part.pid) for name, part in fleet.parts.items()}
         (fleet.root / "coming").rename(fleet.inbox / "backlog")
         arriving = timed(lambda: wait_for(2 * SEGMENTS))
-        serial = {name: before + cpu_seconds(fleet.parts[name]) for name, before in serial.items()}
+        serial = {
+            name: before + cpu_seconds(fleet.parts[name].pid) for name, before in serial.items()
+        }
         os.sync()
         fleet.run("reprocess", segments.iso(APRIL), segments.iso(APRIL + SEGMENTS))
         wait_for(2 * SEGMENTS + 1)
@@ -110,9 +114,15 @@ def main():
                 "0.5",
                 share >= 0.5,
             )
-        for name in turns[0][2][3]:
-            each = median(turn[2][3][name] for turn in turns) / SEGMENTS
-            report(f"CPU for each segment: {name}", f"{each * 1e3:.2f} ms")
+        each = {
+            name: median(turn[2][3][name] for turn in turns) / SEGMENTS * 1e3
+            for name in turns[0][2][3]
+        }
+        working = each["worker0"] + each["worker1"]
+        report("CPU for each segment: workers", f"{working:.1f} ms")
+        for name in ("watch", "schedule", "redis"):
+            figure = f"{each[name]:.2f} ms, 1/{working / each[name]:.0f} of the workers'"
+            report(f"CPU for each segment: {name}", figure, "1/20", each[name] < working / 20)
         seconds = latency(folder / "live")
         figure = f"median {median(seconds):.3f} s, worst {max(seconds):.3f} s"
         report(

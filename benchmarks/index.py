@@ -1,77 +1,93 @@
-"""One arrival, and `dprep status`, with the whole mission indexed against an empty station.
+"""The whole mission against an empty station: start-up, memory, one arrival, and `status`.
 
-The 110,000 entries are copies of one real segment's, moved in time; they have no files.
+The 110,000 segments are copies of one real segment's receipts and ledger, moved in time. They have
+no raw files or products. `python benchmarks/index.py [SEGMENTS]`
 """
 
 from harness import heading, report, scratch, timed  # isort: skip
 
-import subprocess
+import math
+import os
+import sys
 import time
 from dataclasses import replace
+from functools import partial
 from statistics import median
-from threading import Event
 
-from chaos import Fleet
-from stations import DPREP
-from support import APRIL, at, edos
+from by_hand import moved
+from stations import Site, get
+from support import APRIL, at, simulator
 
-from dprep.archive import orders
+from dprep import segments, stored
+from dprep.archive.ledger import Ledger
+from dprep.commands.pge import edos
 from dprep.orbit.numbering import Anchor
-from dprep.streams import Pge, Stream
-from workers.ingest.intake import Intake
-from workers.monitoring import overview
-from workers.production.producer import Producer
-from workers.scheduling.scheduler import Scheduler
-from workers.station import Station
+from dprep.planning.catalogue import MemoryCatalogue
+from dprep.planning.planner import Planner
+from workers.monitoring import health
 
-MISSION, ARRIVALS = 110_000, 60
+ARRIVALS = 40
+PATIENT = {"station.wait_seconds": 14400, "station.lease_seconds": 30, "station.scan_seconds": 1}
 
 
-def fill(station):
-    (model,) = (one for one in receipts.every(station.root) if one.pieces[0].segment == APRIL)
-    fields = station.redis.hgetall(index.segment_key(station, APRIL))
-    fields = {name: value for name, value in fields.items() if not name.startswith("piece")}
-    pipe = station.redis.pipeline(transaction=False)
-    for segment in range(APRIL - 100 - MISSION, APRIL - 100):
-        origin = replace(model.origin, name=f"old{segment}")
-        moved = replace(model, origin=origin, pieces=(replace(model.pieces[0], segment=segment),))
-        index.add_delivery(station, pipe, moved, announce=False)
-        pipe.hset(index.segment_key(station, segment), mapping=fields)
-        for stream in (Stream.EPHEMERIS, Stream.EDOS_ATTITUDE):
-            pipe.zadd(station.key("index:state", stream, "passed"), {segment: segment})
-        if segment % 1000 == 0:
-            pipe.execute()
-    pipe.execute()
+def fill(site, count):
+    """Put that many segments of EDOS and FDD attitude before the three that the station has."""
+    station = site.station
+    models = [
+        one
+        for one in map(station.receipts.read, station.receipts.digests())
+        if one.segments == [APRIL + 1]
+    ]
+    ledger, catalogue = station.root.archive.ledger(APRIL + 1), MemoryCatalogue()
+    first = APRIL - 300 - count  # far enough back for the real ones not to depend on them
+    station.orders.give_orbit(Anchor(1, at(first)))
+    catalogue.orders = station.orders.every()
+    for segment in range(first, first + count):
+        for model in models:
+            delivery = moved(station, model, segment)
+            catalogue.add(delivery)
+            put(station.receipts.path(delivery.origin.sha256), delivery)
+    planner = Planner(catalogue, station.settings, math.inf)
+    for segment in range(first, first + count):
+        planner.recount_one(segment)
+        slots = {}
+        for recipe in planner.due(segment):
+            slot = ledger.slot(recipe.stream)
+            name = slot.current.name.replace(segments.stamp(APRIL + 1), segments.stamp(segment))
+            path = station.root.archive.product_path(segment, name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            version = replace(slot.current, files={name: ""}, source_key=recipe.own.key)
+            slots[recipe.stream] = replace(slot, fingerprint=recipe.fingerprint, current=version)
+        put(station.root.archive.ledger_path(segment), Ledger(segment, 1, slots))
 
 
-class Bench:
-    """A station whose parts are called by hand, so that only their own work is timed."""
+def put(path, value):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(stored.dumps(value))
 
-    def __init__(self, fleet):
-        fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
-        self.station = station = Station.open(fleet.root, create=True)
-        station.root.give(orders.anchoring(Anchor(120_000, at(APRIL)), time.time()))
-        self.intake, self.scheduler = Intake(station), Scheduler(station, Event())
-        self.scheduler.sweep()
-        self.producer = Producer(station)
 
-    def arrive(self, step):
-        ((name, data),) = edos([step]).items()
+def start(site):
+    """Seconds from `serve` until it is healthy with its whole index."""
+    began, store = time.perf_counter(), site.station
+    site.server = site.start("serve", "--workers", 2)
+    while health.examine(store).problems or not store.store.index.catalogue().is_whole:
+        time.sleep(0.05)
+    return time.perf_counter() - began
 
-        def handle():
-            self.intake.take(name, data, (step, 0, name))
-            self.scheduler.plan()
-            self.producer.attend(Pge.EDOS)
-            self.scheduler.plan()
 
-        return timed(handle)
-
-    def status(self):
-        command = [*DPREP, "status", self.station.root.path, "--json"]
-        return timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
-
-    def gather(self):
-        return timed(lambda: overview.gather(self.station, open_board(self.station)))
+def arrival(site, step):
+    """Seconds from dropping a segment to the product of the one before."""
+    files = edos([step])
+    began = time.perf_counter()
+    site.drop(files)
+    while not list(
+        site.archive.glob(
+            f"AM1EPHN0/{segments.folder(APRIL + step - 1)}/*{segments.stamp(APRIL + step - 1)}*"
+        )
+    ):
+        time.sleep(0.005)
+    return time.perf_counter() - began
 
 
 def compare(what, pairs):
@@ -81,31 +97,67 @@ def compare(what, pairs):
     )
 
 
-def main():
-    heading(f"An empty station against {MISSION:,} segments")
-    patient = {"station.wait_seconds": 14400, "station.lease_seconds": 30}
+def main(count=110_000):
+    heading(f"An empty station against {count:,} segments")
     with (
         scratch() as folder,
-        Fleet(folder / "a", patient) as one,
-        Fleet(folder / "b", patient) as other,
+        Site(folder / "a", PATIENT) as empty,
+        Site(folder / "b", PATIENT) as full,
     ):
-        empty, full = Bench(one), Bench(other)
-        for step in (0, 1):
-            full.arrive(step)
-        fill(full.station)
-        report("Redis memory", f"{full.station.redis.info()['used_memory'] / 1e6:.0f} MB")
-        compare("`dprep status`", [(empty.status(), full.status()) for _ in range(9)])
-        for step in (0, 1):
-            empty.arrive(step)
-        steps = range(2, ARRIVALS + 2)
-        compare("One arrival, to its product", [(empty.arrive(n), full.arrive(n)) for n in steps])
-        for step in range(ARRIVALS + 2, 84):
-            empty.arrive(step), full.arrive(step)
+        sites = empty, full
+        for site in sites:
+            site.drop(edos(range(3)), *(simulator.fdd_attitude(APRIL + step) for step in range(3)))
+            site.serve().settle(waits=True)
+            site.stop()
+        fill(full, count)
+        os.sync()
+
+        began = time.perf_counter()
+        full.server = full.start("serve", "--workers", 2)
+        report(
+            "With no index: from `serve` to a new segment's product", f"{arrival(full, 3):.1f} s"
+        )
+        assert "Indexed" not in full.log, "that should have been while it was being built"
+        full.until(lambda: "Indexed" in full.log, 900)
+        built = time.perf_counter() - began
+        while full.station.store.index.unplanned() or full.station.store.notices.count():
+            time.sleep(1)
+        report(
+            "To the whole index, and to the end of its review",
+            f"{built:.0f} s, {time.perf_counter() - began:.0f} s",
+        )
+        assert all(one["counts"]["passed"] >= count for one in full.status()["streams"].values())
+        used = full.redis.info()["used_memory"] / 1e6
+        report("Redis memory, with three streams", f"{used:.0f} MB", "150 MB", used <= 150)
+        full.stop()
+
+        def start_and_stop(site):
+            seconds = start(site)
+            site.stop()
+            return seconds
+
         compare(
-            "The queries of `status` alone, from a week's data",
-            [(empty.gather(), full.gather()) for _ in steps],
+            "From `serve` to ready after a clean stop",
+            [tuple(map(start_and_stop, sites)) for _ in range(5)],
+        )
+        assert full.log.count("Indexed") == 1
+        for site in sites:
+            start(site)
+        arrival(empty, 3)
+        compare(
+            "One arrival, to its product",
+            [[arrival(site, n) for site in sites] for n in range(4, 88)],
+        )
+        compare("`dprep status`", [[timed(site.status) for site in sites] for _ in range(ARRIVALS)])
+        query = "/api/granules?esdt=AM1EPHN0&from=2021-04-09&to=2021-04-12"
+        compare(
+            "`/api/granules`",
+            [
+                [timed(partial(get, url + query)) for url in (empty.url, full.url)]
+                for _ in range(ARRIVALS)
+            ],
         )
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -10,10 +10,10 @@ from pyhdf import VS
 from pyhdf.HDF import HC, HDF
 from support import APRIL, packed, simulator, write
 
-from dprep.formats import level0
 from dprep.production import batch
 from dprep.records import magnitude
 from dprep.settings.station import Settings
+from dprep.streams import Pge
 
 SEGMENTS, ROUNDS = 60, 7
 
@@ -56,23 +56,33 @@ def spoilt(packets, rng):
 def main():
     heading("One segment")
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    rng, seconds = np.random.default_rng(0), {"baseline": [], "bytes": [], "clean": [], "bad": []}
+    rng, seconds = (
+        np.random.default_rng(0),
+        {"baseline": [], "bytes": [], "clean": [], "bad": [], "off": []},
+    )
+    unchecked = Settings().changed(Pge.EDOS, dynamics_check=False)
     with scratch() as folder:
         for segment in range(APRIL, APRIL + SEGMENTS):
             packets = simulator.ancillary(segment)
             write(folder / "clean", {f"{segment}": packed(packets)})
-            write(folder / "bad", {f"{segment}": level0.encode(spoilt(packets.copy(), rng))})
+            write(folder / "bad", {f"{segment}": packed(spoilt(packets.copy(), rng))})
         for turn in range(ROUNDS):
             os.sync()
             seconds["baseline"].append(timed(lambda: baseline(packets, folder)))
             seconds["bytes"].append(timed(lambda n=turn: bytes_alone(folder / f"bytes{n}")))
-            for kind in ("clean", "bad"):
-                arguments = [folder / kind], folder / f"{kind}{turn}", Settings(), [17000]
+            for kind in ("clean", "bad", "off"):
+                given = folder / ("bad" if kind == "bad" else "clean")
+                settings = unchecked if kind == "off" else Settings()
+                arguments = [given], folder / f"{kind}{turn}", settings, [17000]
                 seconds[kind].append(timed(lambda a=arguments: batch.process(*a)) / SEGMENTS)
-    base, floor, clean, bad = (median(values) * 1e3 for values in seconds.values())
+    base, floor, clean, bad, off = (median(values) * 1e3 for values in seconds.values())
     report("Baseline", f"{base:.0f} ms")
     report("Writing and syncing eight such files, one by one", f"{floor:.1f} ms")
-    report("Clean segment", f"{clean:.1f} ms, {base / clean:.1f}x", "20x", base / clean >= 20)
+    report("Clean segment", f"{clean:.1f} ms, {base / clean:.1f}x", "30x", base / clean >= 30)
+    report("Against writing its bytes", f"{clean / floor:.1f}x")
+    report(
+        "Against the same with no dynamics check", f"{clean / off:.2f}", "1.1", clean <= 1.1 * off
+    )
     report(
         "With 1% bad or missing", f"{bad:.1f} ms, {bad / clean:.2f} of clean", "2", bad <= 2 * clean
     )

@@ -17,17 +17,24 @@ def main(seed=1, count=600):
     names = rng.sample(sorted(files), len(files))
     with scratch() as folder, Fleet(folder) as fleet:
         fleet.launch(
-            "redis", "watch", "watch2", "schedule", "schedule2", "worker", "worker2", "mailer"
+            "redis", "watch", "watch2", "schedule", "schedule2", "worker", "remote", "mailer"
         )
-        faults = list(fleet.faults().items())
+        faults = list((fleet.faults() | fleet.network_faults()).items())
         for at in range(0, len(names), 12):
             fleet.drop({name: files[name] for name in names[at : at + 12]})
             fleet.progress(rng.randint(1, 12))
             time.sleep(rng.uniform(0, 0.05))
-            name, fault = rng.choice(faults)
+            if not (turn := at // 12 % len(faults)):
+                rng.shuffle(faults)
+            name, fault = faults[turn]
             fault()
             struck[name] += 1
         fleet.assert_whole(files, poor)
+        fleet.assert_nothing_published_twice()
+        report(
+            "Jobs that the worker behind the proxy was held up in",
+            fleet.log.count("queue is held up"),
+        )
     for name, times in sorted(struck.items()):
         report(name, f"{times} times")
     report("The archive is whole, and equals that of `process`", f"{count} segments")

@@ -1,4 +1,4 @@
-"""`Timeline.at` for 500,000 times, against the same answer from SciPy."""
+"""`Timeline.at`, in bulk and a scan line at a time, against the same answer from SciPy."""
 
 from harness import heading, report, scratch, timed  # isort: skip
 
@@ -8,25 +8,82 @@ from statistics import median
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
-from support import APRIL, all_records, edos, process, simulator, write
+from support import APRIL, all_records, at, edos, process, simulator, write
 
 from dprep import Timeline
 
 POINTS, SEGMENTS, ROUNDS = 500_000, 3, 7
 
 
-def with_scipy(archive, times):
+def with_scipy(archive):
+    """Builds the splines, and returns the function that answers from them."""
     orbit, attitude = all_records(archive), all_records(archive, "AM1ATTNF")
     spline = CubicHermiteSpline(orbit["time"], orbit["position"], orbit["velocity"])
-    position, velocity = spline(times), spline(times, 1)
-    body = Slerp(attitude["time"], Rotation.from_euler("ZXY", attitude["euler"]))(times)
-    rates = np.column_stack([np.interp(times, attitude["time"], r) for r in attitude["rates"].T])
-    z = -position / np.linalg.norm(position, axis=1, keepdims=True)
-    y = np.cross(velocity, position)
-    y /= np.linalg.norm(y, axis=1, keepdims=True)
-    frame = Rotation.from_matrix(np.stack([np.cross(y, z), y, z], axis=2), assume_valid=True)
-    quaternion = (frame * body).as_quat(scalar_first=True)
-    return position, velocity, body.as_euler("ZXY"), rates, quaternion
+    slerp = Slerp(attitude["time"], Rotation.from_euler("ZXY", attitude["euler"]))
+    knots, columns = attitude["time"].copy(), attitude["rates"].T.copy()
+
+    def answer(times):
+        position, velocity, body = spline(times), spline(times, 1), slerp(times)
+        rates = np.column_stack([np.interp(times, knots, column) for column in columns])
+        z = -position / np.linalg.norm(position, axis=1, keepdims=True)
+        y = np.cross(velocity, position)
+        y /= np.linalg.norm(y, axis=1, keepdims=True)
+        frame = Rotation.from_matrix(np.stack([np.cross(y, z), y, z], axis=2), assume_valid=True)
+        quaternion = (frame * body).as_quat(scalar_first=True)
+        return position, velocity, body.as_euler("ZXY"), rates, quaternion
+
+    return answer
+
+
+def assert_agree(ours, theirs, in_quaternion=1e-12):
+    answers = ours.position, ours.velocity, ours.euler, ours.rates
+    for mine, other, tolerance in zip(answers, theirs, (1e-2, 1e-5, 1e-9, 1e-12), strict=False):
+        assert np.abs(mine - other).max() < tolerance
+    assert np.abs(np.abs((ours.quaternion * theirs[4]).sum(axis=1)) - 1).max() < in_quaternion
+
+
+def each(function, calls):
+    return timed(lambda: [function(times) and None for times in calls]) / len(calls) * 1e6
+
+
+def small_queries(archive, first, last):
+    timeline, theirs = Timeline(archive), with_scipy(archive)
+    for size in (1, 100, 1354):  # the last is a MODIS scan line, of 1.48 s
+        calls = [
+            start + np.linspace(0, 1.477, size) for start in np.linspace(first, last - 2, 1500)
+        ]
+        for times in calls:
+            assert_agree(timeline.at(times), theirs(times), 1e-9)  # a table follows it to 1e-10
+        turns = [(each(timeline.at, calls), each(theirs, calls)) for _ in range(ROUNDS)]
+        mine, other = map(median, zip(*turns, strict=True))
+        figure = f"{mine:.1f} µs a call against {other:.0f}, {other / mine:.1f}x"
+        report(
+            f"{size} points a call, with both sides' tables built",
+            figure,
+            "10x",
+            other >= 10 * mine,
+        )
+
+
+def random_points(folder):
+    attitude = (simulator.fdd_attitude(APRIL + step) for step in range(12))
+    process(write(folder / "day", edos(range(12)), *attitude), folder / "day-out")
+    times = np.random.default_rng(0).uniform(at(APRIL, 2), at(APRIL + 12, -2), 20_000)
+
+    def cost(ordered):
+        return each(Timeline(folder / "day-out").at, ordered.tolist())
+
+    in_order, shuffled = map(
+        median, zip(*[(cost(np.sort(times)), cost(times)) for _ in range(ROUNDS)], strict=True)
+    )
+    figure = f"{shuffled:.1f} µs against {in_order:.1f}, {shuffled / in_order:.2f}"
+    report(
+        "Single points at random over a day, against in order", figure, "2", shuffled < 2 * in_order
+    )
+    tracemalloc.start()
+    cost(times)
+    report("Peak memory for that", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+    tracemalloc.stop()
 
 
 def main():
@@ -38,17 +95,11 @@ def main():
         first, last = all_records(archive)["time"][[2, -3]]
         shuffled = np.random.default_rng(0).uniform(first, last, POINTS)
         for order, times in (("in order", np.sort(shuffled)), ("shuffled", shuffled)):
-            ours, theirs = Timeline(archive).at(times), with_scipy(archive, times)
-            answers = ours.position, ours.velocity, ours.euler, ours.rates
-            for mine, other, tolerance in zip(
-                answers, theirs, (1e-2, 1e-5, 1e-9, 1e-12), strict=False
-            ):
-                assert np.abs(mine - other).max() < tolerance
-            assert np.abs(np.abs((ours.quaternion * theirs[4]).sum(axis=1)) - 1).max() < 1e-12
+            assert_agree(Timeline(archive).at(times), with_scipy(archive)(times))
             turns = [
                 (
                     timed(lambda t=times: Timeline(archive).at(t)),
-                    timed(lambda t=times: with_scipy(archive, t)),
+                    timed(lambda t=times: with_scipy(archive)(t)),
                 )
                 for _ in range(ROUNDS)
             ]
@@ -65,6 +116,9 @@ def main():
                 f"Peak memory for {count:,} times",
                 f"{peak / 1e6:.0f} MB; the answer is {count * 137e-6:.0f} MB",
             )
+
+        small_queries(archive, first, last)
+        random_points(folder)
 
 
 if __name__ == "__main__":

@@ -41,11 +41,16 @@ class ByHand:
 
 def moved(station, model, segment):
     """A copy of one delivery's receipt for another segment, with an empty folder under `raw/`."""
-    digest, name = sha256(f"{segment}".encode()), f"old{segment}"
+    digest, name = sha256(f"{model.pge}{segment}".encode()), f"old-{model.pge}-{segment}"
     place = raw_path(station.settings.craft, model.pge, at(segment), digest, name)
     (station.root.path / place).parent.mkdir(parents=True)
     origin, (piece,) = replace(model.origin, name=name, path=place, sha256=digest), model.pieces
     shift = at(segment) - at(piece.segment)
     covers = piece.covers[0] + shift, piece.covers[1] + shift
     piece = replace(piece, segment=segment, origin=origin, covers=covers, runs=(covers,))
+    if phase := piece.phase:
+        shift = round(shift / phase.period) * phase.period
+        piece = replace(
+            piece, phase=replace(phase, ascending=tuple(t + shift for t in phase.ascending))
+        )
     return replace(model, origin=origin, pieces=(piece,), stamped=covers)

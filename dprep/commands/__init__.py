@@ -1,5 +1,6 @@
 """The `dprep` command. Each subcommand is imported only when it is used."""
 
+import gc
 import os
 from functools import cache
 from importlib import import_module
@@ -26,10 +27,14 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         command: click.Command | None = None
-        if cmd_name in _OWN:
-            command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
-        elif cmd_name in _plugged_in():
-            command = _plugged_in()[cmd_name].load()
+        gc.disable()  # importing makes no garbage, and looking for some is a sixth of its time
+        try:
+            if cmd_name in _OWN:
+                command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+            elif cmd_name in _plugged_in():
+                command = _plugged_in()[cmd_name].load()
+        finally:
+            gc.enable()
         return command
 
 

@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -208,24 +209,33 @@ def _produce_all(
     run("Attitude", sorted(inertial), late=True)
 
 
-def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> list[Row]:
+def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> Future[list[Row]]:
     """Run one segment's recipes. If its only ephemeris is refused, withdraw what that once made."""
     (segment, recipes, refused), archive, rows = work, runner.archive, []
     current = partial(ledger_of, archive, segment, runner.settings.craft)
     if refused and current().slot(Stream.EPHEMERIS).pge is Pge.FDD_EPHEMERIS:
         staging = archive.new_staging(segment, Pge.FDD_EPHEMERIS)
         _publish(archive, without_orphans(current(), [Stream.EPHEMERIS]), staging)
+    staged: tuple[Ledger, Path] | None = None
     for pge in dict.fromkeys(recipe.pge for recipe in recipes):
+        if staged:
+            _publish(archive, *staged)
         own, staging = [one for one in recipes if one.pge is pge], archive.new_staging(segment, pge)
         ledger = runner.stage(current(), own, staging).ledger
-        _publish(archive, ledger, staging)
+        staged = ledger, staging
         for recipe in own:
             slot = ledger.slot(recipe.stream)
             made = None if slot.error else slot.current
             detail, orbits = (made.summary.verdict, made.orbits) if made else (slot.error, ())
             state = state_of(recipe, slot) or State.FAILED
             rows.append(Row(segment, recipe.stream, state, detail, orbits))
-    return rows
+
+    def finish() -> list[Row]:
+        if staged:
+            _publish(archive, *staged)
+        return rows
+
+    return parallel.in_background(finish)  # the disk syncs while the next segment is worked out
 
 
 def _publish(archive: Archive, ledger: Ledger, staging: Path) -> None:

@@ -4,17 +4,20 @@ import ctypes
 import multiprocessing
 import signal
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import islice
-from typing import Any
+from itertools import chain, islice
+from typing import Any, TypeVar
 
 # Takes a function of the shared object and an item, the items, and how many there are.
 Mapper = Callable[[Callable[[Any, Any], Any], Iterable[Any], int], Iterator[Any]]
+T = TypeVar("T")
 _LONGEST_RUN = 24
+_AHEAD = 2
 _SET_PARENT_DEATH_SIGNAL = 1
 
 
@@ -36,8 +39,9 @@ def _become_worker(shared: object) -> None:
 
 @contextmanager
 def mapper(jobs: int, shared: object) -> Iterator[Mapper]:
+    """A function may return a `Future`, which is waited for while the next items are worked on."""
     if jobs == 1:
-        yield lambda function, items, count: (function(shared, item) for item in items)
+        yield lambda function, items, count: _finished(function(shared, item) for item in items)
         return
     fork = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(jobs, fork, _become_worker, (shared,))
@@ -63,4 +67,27 @@ def mapper(jobs: int, shared: object) -> Iterator[Mapper]:
 
 
 def _all(function: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]:
-    return [function(_shared.get(), item) for item in items]
+    return list(_finished(function(_shared.get(), item) for item in items))
+
+
+def _finished(results: Iterable[Any]) -> Iterator[Any]:
+    waiting = deque[Any]()
+    for result in chain(results, [None] * _AHEAD):
+        waiting.append(result)
+        if len(waiting) > _AHEAD:
+            oldest = waiting.popleft()
+            yield oldest.result() if isinstance(oldest, Future) else oldest
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """For work that mostly waits on the disk."""
+    done = Future[T]()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except Exception as error:
+            done.set_exception(error)
+
+    threading.Thread(target=run).start()
+    return done

@@ -73,17 +73,20 @@ def _kernels(half: int) -> Floats:
 
 def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:
     """Each record's residual, the deviation to expect of it, and whether the fit was sound."""
-    blocks = int(slots[-1]) // _BLOCK + 1
+    blocks, places = int(slots[-1]) // _BLOCK + 1, slots + half
 
-    def sums(series: Floats | Mask, count: int) -> Floats:
-        """Over each slot's window, the sums of the series times the first powers of the offset."""
+    def on_grid(series: Floats | Mask) -> Floats:
         grid = np.zeros(blocks * _BLOCK + 2 * half)
-        grid[slots + half] = series
+        grid[places] = series
+        return grid
+
+    def sums(grid: Floats, count: int) -> Floats:
+        """Over each slot's window, the sums of the series times the first powers of the offset."""
         windows = np.ndarray((blocks, _BLOCK + 2 * half), float, grid, strides=(8 * _BLOCK, 8))
         table: Floats = (windows.copy() @ _kernels(half)[:count]).reshape(count, -1)
-        return table.take(slots, axis=1)
+        return table
 
-    n, s1, s2, s3, s4 = sums(used, 5)
+    n, s1, s2, s3, s4 = sums(on_grid(used), 5)
     # The cofactors of the symmetric normal matrix.
     c00, c01, c02 = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
     c11, c12, c22 = n * s4 - s2 * s2, s1 * s2 - n * s3, n * s2 - s1 * s1
@@ -95,11 +98,13 @@ def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats
 
     residual, deviation = np.empty((2, *values.shape))
     for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
-        t0, t1, t2 = sums(series * used, 3)
+        grid = on_grid(series * used)
+        t0, t1, t2 = sums(grid, 3)
         centre = (c00 * t0 + c01 * t1 + c02 * t2) * scale
         slope = (c01 * t0 + c11 * t1 + c12 * t2) * scale
         curve = (c02 * t0 + c12 * t1 + c22 * t2) * scale
-        squares = sums(series * series * used, 1)[0] - (centre * t0 + slope * t1 + curve * t2)
+        squares = sums(grid * grid, 1)[0] - (centre * t0 + slope * t1 + curve * t2)
         variance = np.maximum(squares / np.maximum(n - 3, 1), QUANTISATION_NOISE[row] ** 2)
-        residual[row], deviation[row] = series - centre, np.sqrt(variance) * widening
-    return residual, deviation, sound
+        residual[row] = series - centre.take(slots)
+        deviation[row] = (np.sqrt(variance) * widening).take(slots)
+    return residual, deviation, sound.take(slots)

@@ -40,6 +40,8 @@ def find(time: Floats, values: Floats, noise: Floats, absurd: Floats) -> tuple[M
     for row, floor, limit in zip(excess, noise, absurd, strict=True):
         scatter = max(1.4826 * _middle(np.abs(row[::3])), np.sqrt(2) * floor)
         jumps = np.flatnonzero(np.abs(row) > _JUMP * scatter * widening)
+        if not jumps.size:
+            continue
         level = np.concatenate([[0], np.cumsum(row)]) / scatter
         for start, stop in stretches:
             inside = jumps[(jumps >= start) & (jumps < stop - 1)].tolist()
@@ -66,9 +68,11 @@ def _trend(time: Floats, slope: Floats) -> Floats:
     if blocks == 1:
         return medians
     knots = time[starts + size // 2]
-    left = np.clip(np.searchsorted(knots, time) - 1, 0, blocks - 2)
+    lengths = np.diff(np.concatenate([[0], starts[1:-1] + size // 2 + 1, [len(time)]]))
     gradient = np.diff(medians) / np.diff(knots)
-    trend: Floats = medians.take(left, 1) + gradient.take(left, 1) * (time - knots[left])
+    trend: Floats = gradient.repeat(lengths, 1)
+    trend *= time - knots[:-1].repeat(lengths)
+    trend += medians[:, :-1].repeat(lengths, 1)
     return trend
 
 

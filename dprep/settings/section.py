@@ -1,5 +1,6 @@
 """The base of every section of the settings."""
 
+from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -16,6 +17,7 @@ class Section(BaseModel):
     )
 
     @classmethod
+    @cache
     def logical_ids(cls) -> dict[int, str]:
         """The name of each parameter that has a PCF logical ID, in rising order of ID."""
         return dict(sorted((i, name) for name in cls.model_fields if (i := cls.note(name, "id"))))

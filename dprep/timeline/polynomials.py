@@ -38,10 +38,21 @@ class _Index(NamedTuple):
 
 
 def _empty() -> _Index:
-    words = np.zeros(2 * MOST_ROWS, np.uint64)  # no memory is used until it is written to
     return _Index(
-        np.zeros(0), np.zeros(1, np.int64), np.zeros(MOST_ROWS), words, np.zeros((MOST_ROWS, 4, 16))
+        np.zeros(0),
+        np.zeros(1, np.int64),
+        np.zeros(1),
+        np.zeros(2, np.uint64),
+        np.zeros((1, 4, 16)),
     )
+
+
+def _grown(index: _Index, used: int, rows: int) -> _Index:
+    """With room for that many rows. No memory is taken until it is written to."""
+    origins, words, terms = np.zeros(rows), np.zeros(2 * rows, np.uint64), np.zeros((rows, 4, 16))
+    origins[:used], words[: 2 * used] = index.origins[:used], index.words[: 2 * used]
+    terms[:used] = index.terms[:used]
+    return index._replace(origins=origins, words=words, terms=terms)
 
 
 class Polynomials:
@@ -105,7 +116,12 @@ class Polynomials:
             return
         if self._used + len(knots) > MOST_ROWS:
             self._index, self._held, self._used, self._misses = _empty(), {}, 1, Counter()
-        rows = np.arange(self._used, self._used + len(knots))
+        if (needed := self._used + len(knots)) > len(self._index.origins):
+            room = (
+                needed if self._used == 1 else 3 * needed if 6 * needed < MOST_ROWS else MOST_ROWS
+            )
+            self._index = _grown(self._index, self._used, room)
+        rows = np.arange(self._used, needed)
         for start in range(0, len(knots) - 1, _BLOCK):
             part = knots[start : start + _BLOCK + 1]
             rows[start : start + len(part) - 1] *= self._fit(tables, part, self._used + start)

@@ -92,7 +92,7 @@ def drive(site, url, tmp_path):
             os.kill(child, signal.SIGSTOP)
         site.drop(edos([9]))
         page.goto(url)
-        expect(page.locator("#verdict")).to_contain_text("The edos queue has not moved")
+        expect(page.locator("#verdict")).to_contain_text("queue has not moved")
         assert get(f"{url}/healthz")[0] == 503
         assert not trouble and all(address.startswith(url) for address in fetched)
         site.kill(site.server)

@@ -5,7 +5,7 @@ import shutil
 import signal
 
 from chaos import Fleet, wrong_clock
-from stations import Mailbox, Site, body, ftp_server, get, program
+from stations import Mailbox, Site, body, children_of, ftp_server, get, program
 from support import APRIL, at, edos, paths, write
 
 from dprep.simulator.deliveries import Fault
@@ -57,6 +57,8 @@ def test_damaged_state_is_mended_or_named_and_harms_no_other_segment(tmp_path):
         assert "missing from the archive" in site.page("/segment/ephemeris/2021-04-09T04:00:00Z")
         raw = next(site.root.glob(f"raw/*/*/*/{digests[2][:16]}/*"))
         raw.write_bytes(raw.read_bytes()[:-1] + b"x")
+        (worker,) = (one["pid"] for one in site.status()["parts"] if "edos" in one["part"])
+        os.kill(*children_of(worker), signal.SIGKILL)  # which still has the sound records
         site.run("reprocess", "2021-04-09T04:00:00Z")
         site.until(
             lambda: (
@@ -128,7 +130,7 @@ def test_a_part_of_a_fleet_reloads_on_sighup_and_a_correction_wins_after_the_clo
         fleet.launch("redis", "watch", "schedule", "worker").drop(
             edos([0], [Fault("gap", at(APRIL, 99), 400)])
         )
-        fleet.until(lambda: fleet.requests("open"))
+        fleet.until(lambda: fleet.states() and fleet.requests("open"))
 
         settings = fleet.root / "station.toml"
         settings.write_text(settings.read_text() + "\nnot a setting")

@@ -143,6 +143,8 @@ class DataSets:
                 return clock + _INDEX_SECONDS
             self._refuse(described, (present | held).values(), error)
             return None
+        if not present.keys() <= held.keys() and clock < described.origin.arrived:
+            return described.origin.arrived  # it may be about a new copy that came with it
         for digest, one in (held | present).items():
             if digest in held:
                 self._release(one)

@@ -1,7 +1,6 @@
 """PDRs and checksum files: checking the files that they list, and answering a PDR once."""
 
 import logging
-import math
 import os
 import shutil
 import time
@@ -181,9 +180,9 @@ class Manifests:
             # A packet file is not safe while its construction record may still condemn it.
             folders, start = (self._awaiting.held, self._awaiting.records), copy.path.parent.name
             unsettled = any(n.startswith(start) for one in folders for n in durable.visible(one))
-            return (
-                clock + _LOOK_AGAIN_SECONDS if unsettled and clock < end + self._wait else -math.inf
-            )
+            if unsettled and clock < end + self._wait:
+                return clock + _LOOK_AGAIN_SECONDS
+            return record.arrived  # by when any other copy that came with it has been read
         if copy is None or self._is_vouched_for(copy):
             whole = self._station.store.index.catalogue().is_whole if clock >= end else True
             return end if whole else clock + _LOOK_AGAIN_SECONDS
