@@ -2,7 +2,9 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test lint bench
+PYTEST = -m pytest --dist worksteal
+
+.PHONY: install demo test test-unit test-lowest lint bench
 
 install: $(VENV)/.product
 
@@ -10,15 +12,28 @@ demo: $(VENV)/.product
 	$(VENV)/bin/dprep demo demo
 
 test: $(VENV)/.tools
-	$(VENV)/bin/pytest --numprocesses 3 --dist worksteal
+	$(VENV)/bin/python -m compileall -q dprep workers
+	$(VENV)/bin/python $(PYTEST) --numprocesses 4
+
+test-unit: $(VENV)/.tools
+	$(VENV)/bin/python $(PYTEST) --numprocesses 2 tests/unit
+
+# The same, on the lowest version of each dependency that pyproject.toml declares.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
+	$(VENV)-lowest/bin/pip install --quiet --disable-pip-version-check \
+		--constraint $(VENV)-lowest/constraints.txt --editable '.[test]'
+	$(VENV)-lowest/bin/python $(PYTEST) --numprocesses 2 tests/unit
 
 lint: $(VENV)/.tools
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy --strict dprep workers
+	$(VENV)/bin/lint-imports
 
 bench: $(VENV)/.tools
-	for name in segment timeline fleet index; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
+	for name in segment timeline fleet index dynamics large_text; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
