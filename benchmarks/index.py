@@ -16,11 +16,10 @@ from statistics import median
 
 from by_hand import moved
 from stations import Site, get
-from support import APRIL, at, simulator
+from support import APRIL, at, edos, simulator
 
 from dprep import segments, stored
 from dprep.archive.ledger import Ledger
-from dprep.commands.pge import edos
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner
