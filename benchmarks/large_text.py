@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
-from support import NAMES, APRIL, at, decoded, simulator
+from support import APRIL, NAMES, at, decoded, simulator
 
 from dprep.formats.ccsds import aem, oem
 from dprep.records import ephemeris_records
