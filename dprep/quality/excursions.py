@@ -98,8 +98,12 @@ def _trials(steps: Steps, longest: int) -> tuple[Integers, Integers]:
     # A spike beside a gap may hide one of its two jumps in the coast's allowance.
     gaps = np.setdiff1d(np.flatnonzero(steps.seconds > PLAIN_STEP_SECONDS), jumps)
     short = jumps[steps.seconds[jumps] <= PLAIN_STEP_SECONDS]
+    # A wrong velocity near the limit of position has a jump at every few steps, and so more
+    # pairs than can be tried; its ends are among the few jumps of velocity.
+    kicks = steps.over[1, starts]
     pairs = [
         _within(starts, ends, np.minimum(reach, longest)),
+        _within(starts[kicks], ends[steps.over[1, ends]], np.minimum(reach[kicks], longest)),
         _within(gaps, short, _TOUCHING),
         _within(short, gaps, _TOUCHING),
     ]
@@ -128,7 +132,15 @@ def _are_faults(steps: Steps, first: Integers, last: Integers) -> Mask:
     shown = (steps.over[:, first] | hidden[first]) & (steps.over[:, last] | hidden[last])
     lasting = last - first > _TOUCHING
     shown &= ~lasting | (smaller > _LEAST_LASTING)
-    cancels = shown & (np.minimum(missed, summed) < _CANCELS * smaller)
+    # Two updates that are far apart may link by chance, if a coast cannot resolve their size.
+    inner = np.searchsorted(steps.jumps, last) - np.searchsorted(steps.jumps, first, "right")
+    quiet = lasting & (inner < 0.1 * (last - first))
+    left = np.where(quiet & (2 * smaller < allowance(seconds)), summed, np.minimum(missed, summed))
+    cancels = shown & (left < _CANCELS * smaller)
+    # Nor has an offset come back if one of its ends changes the velocity for good.
+    kick = steps.size[1] * steps.over[1]
+    larger = np.maximum(kick[first], kick[last])
+    stays = quiet & (larger > _LEAST_LASTING[1]) & (left[1] > _CANCELS * larger)
     # A wrong velocity fails to move the position, where two opposite burns do move it.
     travelled = np.pad(np.cumsum(steps.residual[:3], axis=1), ((0, 0), (1, 0)))
     drift = magnitude((travelled[:, last + 1] - travelled[:, first]).T)
@@ -137,7 +149,7 @@ def _are_faults(steps: Steps, first: Integers, last: Integers) -> Mask:
     # With a manoeuvre inside the run no coast links, but the two jumps still cancel closely.
     closely = cancels & (summed < 0.1 * smaller + [[1], [0]]) & ~hidden[first] & ~hidden[last]
     inside = (closely[0] & (smaller[0] > 8)) | (closely[1] & lasting & (expected >= 10))
-    faults: Mask = (link & cancels.any(axis=0)) | inside
+    faults: Mask = (link & cancels.any(axis=0) & ~stays) | inside
     return faults
 
 

@@ -142,6 +142,19 @@ def test_a_short_campaign_of_manoeuvres():
         assert not made(campaign.real_motion(np.random.default_rng([8, number]))).findings
 
 
+@pytest.mark.parametrize("speed", [1.2, 1.36, 1.5])
+def test_a_wrong_velocity_that_keeps_position_at_its_limit(speed):
+    records = clean().copy()
+    records["velocity"][9900:10480] += speed * np.array([0.6, 0, 0.8])
+    wrong = range(9900 - FIRST, 10480 - FIRST)
+    assert flagged(made(records).granule.records) == dict.fromkeys(wrong, 0x50023)
+
+
+@pytest.mark.parametrize("number", [651, 2322])
+def test_two_updates_that_link_by_chance_are_left_alone(number):
+    assert not made(campaign.real_motion(np.random.default_rng([1, number]))).findings
+
+
 def test_the_check_can_be_turned_off():
     records = clean().copy()
     FAULTS["50 m on axis 2"](records)
