@@ -24,7 +24,7 @@ def sync(path: Path | str) -> None:
 def write_behind(path: Path, data: bytes | None) -> None:
     """Write a file (with None, it is written already) and set the disk to work on it, so that
     a later `sync` has little left to wait for."""
-    with path.open("rb" if data is None else "wb") as file:
+    with open(path, "rb" if data is None else "wb") as file:
         if data is not None:
             file.write(data)
             file.flush()
@@ -70,14 +70,14 @@ def copy(file: BinaryIO, path: Path) -> None:
         shutil.copyfileobj(file, target, 1 << 20)
 
 
-def move(source: Path, target: Path) -> bool:
+def move(source: Path | str, target: Path | str) -> bool:
     """Rename, making the target's folder if need be. False if the source has already gone."""
     try:
         os.replace(source, target)
     except FileNotFoundError:
         if not os.path.lexists(source):
             return False
-        target.parent.mkdir(parents=True, exist_ok=True)
+        os.makedirs(os.path.dirname(target), exist_ok=True)
         os.replace(source, target)
     return True
 

@@ -41,10 +41,10 @@ def save(path: Path, value: object, *, keep_existing: bool = False) -> None:
         durable.write(path, dumps(value))
 
 
-def load(kind: type[T], path: Path) -> T | None:
+def load(kind: type[T], path: Path | str) -> T | None:
     """None if there is no such file."""
     try:
-        with open(path, "rb") as file:
+        with open(path, "rb", buffering=0) as file:
             return loads(kind, file.read())
     except (FileNotFoundError, NotADirectoryError):
         return None

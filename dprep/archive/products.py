@@ -32,21 +32,23 @@ class Archive:
     work: Path
 
     def product_path(self, segment: int, name: str, *, superseded: bool = False) -> Path:
+        return Path(self._place(segment, name, superseded))
+
+    def _place(self, segment: int, name: str, superseded: bool = False) -> str:
+        """As text, which costs a tenth of a `Path`."""
         top = self.superseded if superseded else self.products
-        return top / f"{name.partition('.')[0]}/{segments.folder(segment)}/{name}"
+        return f"{top}/{name.partition('.')[0]}/{segments.folder(segment)}/{name}"
 
     def find(self, segment: int, name: str) -> Path | None:
         """Where a product's file is now."""
-        paths = (self.product_path(segment, name, superseded=old) for old in (False, True))
-        return next((path for path in paths if path.exists()), None)
+        places = (self._place(segment, name, old) for old in (False, True))
+        return next((Path(place) for place in places if os.path.exists(place)), None)
 
     def lost(self, segment: int, version: Version) -> list[str]:
         """The files of a current product that are not in the archive, nor on their way."""
-        top, day = str(self.products), segments.folder(segment)
 
         def absent() -> list[str]:
-            paths = {name: f"{top}/{name.partition('.')[0]}/{day}/{name}" for name in version.files}
-            return [name for name, path in paths.items() if not os.path.exists(path)]
+            return [n for n in version.files if not os.path.exists(self._place(segment, n))]
 
         if not absent() or self.staging_folders(segment):
             return []
@@ -58,10 +60,13 @@ class Archive:
         return self.logs / f"{segments.folder(segment)}/{name}"
 
     def ledger_path(self, segment: int) -> Path:
-        return self.ledgers / f"{segments.folder(segment)}/{segments.stamp(segment)}.json"
+        return Path(self._ledger_place(segment))
+
+    def _ledger_place(self, segment: int) -> str:
+        return f"{self.ledgers}/{segments.folder(segment)}/{segments.stamp(segment)}.json"
 
     def ledger(self, segment: int) -> Ledger:
-        return stored.load(Ledger, self.ledger_path(segment)) or Ledger(segment)
+        return stored.load(Ledger, self._ledger_place(segment)) or Ledger(segment)
 
     def recorded(self) -> Iterator[int]:
         """Those that have a ledger, in time order."""
@@ -109,10 +114,9 @@ class Archive:
                 if slot.log:
                     durable.move(staging / slot.log, self.log_path(segment, slot.log))
                 for name in reversed(slot.current.files if slot.current else {}):
-                    durable.move(staging / name, self.product_path(segment, name))
+                    durable.move(f"{staging}/{name}", self._place(segment, name))
             for name in slot.superseded[-1].files if slot.superseded else ():
-                old = self.product_path(segment, name, superseded=True)
-                durable.move(self.product_path(segment, name), old)
+                durable.move(self._place(segment, name), self._place(segment, name, True))
 
 
 def segment_of(staging: Path) -> int:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -54,13 +55,13 @@ def write(granule: Granule, path: Path) -> None:
     granule = replace(granule, urs=granule.urs[:MOST_URS], header=granule.header.copy())
     granule.header["nURs"] = len(granule.urs)
     urs = granule.packed_urs().ljust(UR_BYTES, b"\0")
-    header_row = np.dtype([*granule.header.dtype.descr, ("parentURs", f"S{len(urs)}")])
+    header_row = _header_row(granule.is_ephemeris, len(urs))
     title = "HDF Vdata Ephemeris" if granule.is_ephemeris else "HDF Vdata Attitude"
     row = _EPHEMERIS_ROW if granule.is_ephemeris else _ATTITUDE_ROW
     padded = np.ascontiguousarray(granule.records).view(np.uint8).reshape(len(granule.records), -1)
     tables = [
         (f"{title} Header", header_row, granule.header.tobytes() + urs),
-        (f"{title} Data", row, np.ascontiguousarray(padded[:, : row.itemsize]).tobytes()),
+        (f"{title} Data", row, padded[:, : row.itemsize].view(f"V{row.itemsize}").tobytes()),
     ]
     if granule.is_ephemeris:
         orbits = granule.orbits[_ORBIT_FIELDS].astype(_ORBIT_ROW)
@@ -113,16 +114,30 @@ def _vdatas(path: Path, mode: int) -> Iterator[Any]:
         file.close()
 
 
+@cache
+def _header_row(is_ephemeris: bool, ur_bytes: int) -> np.dtype[Any]:
+    header = EPHEMERIS_HEADER if is_ephemeris else ATTITUDE_HEADER
+    return np.dtype([*header.descr, ("parentURs", f"S{ur_bytes}")])
+
+
+@cache
+def _fields(row: np.dtype[Any]) -> list[tuple[str, int, int]]:
+    """The name, type and count of each."""
+    return [
+        (name, HC.CHAR8, int(form[2:]))
+        if form[1] == "S"
+        else (name, _TYPES[form[1:]], shape[0][0] if shape else 1)
+        for name, form, *shape in row.descr
+    ]
+
+
 def _write_table(vdatas: Any, name: str, row: np.dtype[Any], data: bytes) -> None:
     vdata = vdatas.attach(-1, 1)
     try:
         hdfext.VSsetname(vdata._id, name)
         hdfext.VSsetclass(vdata._id, name)
-        for field, form, *shape in row.descr:
-            if form[1] == "S":
-                vdata.fdefine(field, HC.CHAR8, int(form[2:]))
-            else:
-                vdata.fdefine(field, _TYPES[form[1:]], shape[0][0] if shape else 1)
+        for field in _fields(row):
+            hdfext.VSfdefine(vdata._id, *field)
         names = ",".join(row.names or ())
         hdfext.VSsetfields(vdata._id, names)
         # The packed call is 200 times faster than VD.write, but checks no bounds.

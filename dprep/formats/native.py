@@ -32,9 +32,10 @@ def looks_like(head: bytes) -> bool:
 
 def encode(granule: Granule) -> bytes:
     header = granule.header.astype(granule.header.dtype.newbyteorder(">"))
-    parts = [header.tobytes().ljust(HEADER_BYTES, b"\0"), granule.packed_urs()]
+    parts: list[Any] = [header.tobytes().ljust(HEADER_BYTES, b"\0"), granule.packed_urs()]
     for table, words in ((granule.records, slice(14, 16)), (granule.orbits, slice(0, 2))):
-        parts.append(_converted(table.tobytes(), table.dtype, words, "=", ">").tobytes())
+        data = np.ascontiguousarray(table).view(np.uint8)
+        parts.append(_converted(data, table.dtype, words, "=", ">").view(np.uint8))
     return b"".join(parts)
 
 
@@ -67,7 +68,7 @@ def _sizes(header: Records) -> tuple[int, int, int]:
     return int(header["nURs"]) * UR_BYTES, records, orbits * ORBIT.itemsize
 
 
-def _converted(data: bytes, kind: np.dtype[Any], words: slice, old: str, new: str) -> Records:
+def _converted(data: Any, kind: np.dtype[Any], words: slice, old: str, new: str) -> Records:
     """Rows in another byte order. All is 8 bytes wide but the 4-byte `words`, and one pass
     over plain numbers is several times faster than a cast of each field."""
     table = np.frombuffer(data, f"{old}u8").astype(f"{new}u8")

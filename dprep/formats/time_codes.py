@@ -27,9 +27,9 @@ def decode(values: Records, code: TimeCode = DAY_SEGMENTED) -> Floats:
         days = values["day"].astype(np.int64) + epoch
         seconds = values["millisecond"] / 1e3 + values["microsecond"] / 1e6
         wrong = values["microsecond"] > 999
-        late = np.flatnonzero(seconds >= timescale.DAY)
-        length = timescale.midnights(days[late] + 1) - timescale.midnights(days[late])
-        wrong[late] |= seconds[late] >= length
+        if (late := np.flatnonzero(seconds >= timescale.DAY)).size:
+            length = timescale.midnights(days[late] + 1) - timescale.midnights(days[late])
+            wrong[late] |= seconds[late] >= length
     else:
         wrong = ~(np.abs(values["second"]) < 1e11)
         whole, seconds = np.divmod(np.where(wrong, 0.0, values["second"]), timescale.DAY)

@@ -12,7 +12,7 @@ from dprep.orbit.elements import Elements
 from dprep.quality import dynamics
 from dprep.quality.findings import Finding
 from dprep.quality.summary import Summary
-from dprep.records import Records
+from dprep.records import Floats, Records
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import Parameters
@@ -37,9 +37,9 @@ class Input:
         """Worked out once, though a segment is read three times: as itself and as a neighbour."""
         return dynamics.is_smooth(self.records)
 
-    @property
-    def times(self) -> Records:
-        return self.records["time"]
+    @cached_property
+    def times(self) -> Floats:
+        return self.records["time"].copy()
 
 
 @dataclass(frozen=True)

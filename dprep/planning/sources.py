@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from dprep import segments
@@ -25,7 +26,7 @@ class Source:
     arrived: float  # when the first of this kind came
     ordinal: float  # the same by the counter that also orders an operator's decisions
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Equal keys mean equal records."""
         return f"{self.segment}:" + "+".join(piece.origin.sha256[:24] for piece in self.pieces)
@@ -84,13 +85,17 @@ def joined(pge: Pge, pieces: Iterable[Piece]) -> Source | None:
     )
 
 
+def feeds(piece: Piece, stream: Stream) -> bool:
+    """Whether this piece makes its segment a received one in that stream."""
+    return not piece.padding and piece.pge in stream.fed_by
+
+
 def streams_fed(piece: Piece) -> list[Stream]:
-    """The streams in which this piece makes its segment a received one."""
-    return [] if piece.padding else [stream for stream in Stream if piece.pge in stream.fed_by]
+    return [stream for stream in Stream if feeds(piece, stream)]
 
 
 def select(stream: Stream, pieces: tuple[Piece, ...], settings: Settings) -> Source | None:
-    if not any(stream in streams_fed(piece) for piece in pieces):
+    if not any(feeds(piece, stream) for piece in pieces):
         return None
     if stream is not Stream.EPHEMERIS:
         return joined(stream.fed_by[0], pieces)

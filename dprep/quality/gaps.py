@@ -29,15 +29,14 @@ class Gaps:
     lacking: Integers  # how many of those records belong inside the segment
 
     def flags(self) -> Flags:
-        seen = self.missing > 0
-        long, short = seen & self.long, seen & ~self.long
-        flags: Flags = (
-            long[1:] * np.uint32(Flag.LONG_GAP_FOLLOWS)
-            | short[1:] * np.uint32(Flag.SHORT_GAP_FOLLOWS)
-            | short[:-1] * np.uint32(Flag.SHORT_GAP_PRECEDES)
-            | long[:-1] * np.uint32(Flag.LONG_GAP_PRECEDES)
-        )
-        return flags
+        # With a spare place at each end, since a gap at a seam has a record on one side only.
+        flags, at = np.zeros(len(self.missing) + 1, np.uint32), np.flatnonzero(self.missing > 0)
+        for side, if_long, if_short in (
+            (at, Flag.LONG_GAP_FOLLOWS, Flag.SHORT_GAP_FOLLOWS),
+            (at + 1, Flag.LONG_GAP_PRECEDES, Flag.SHORT_GAP_PRECEDES),
+        ):
+            flags[side] |= np.where(self.long[at], np.uint32(if_long), np.uint32(if_short))
+        return flags[1:-1]
 
     @property
     def lacks_long(self) -> bool:

@@ -40,7 +40,7 @@ def analyse(time: Floats, magnitudes: Floats, parameters: EdosParameters) -> Ana
     slots = np.concatenate([[0], np.cumsum(steps)])
     suspect, step = suspects.find(time, magnitudes, QUANTISATION_NOISE, _ABSURD_STEP)
     residual, deviation, fitted = _fit(slots, magnitudes, ~suspect, half)
-    fitted &= _in_window(slots, np.ones(len(time), bool), half) >= p.window_min
+    fitted &= _in_window(slots, True, half) >= p.window_min
     scores = np.where(fitted, residual if p.absolute_limits else residual / deviation, np.nan)
     yellow = [[p.position_yellow], [p.velocity_yellow]]
     flags = limit_flags(scores, yellow, [[p.position_red], [p.velocity_red]])
@@ -53,11 +53,11 @@ def analyse(time: Floats, magnitudes: Floats, parameters: EdosParameters) -> Ana
     return Analysis(flags, scores)
 
 
-def _in_window(slots: Integers, counted: Mask, half: int) -> Integers:
+def _in_window(slots: Integers, counted: Mask | bool, half: int) -> Integers:
     grid = np.zeros(slots[-1] + 2 * half + 2, np.int64)
     grid[slots + half + 1] = counted
     total = np.cumsum(grid)
-    counts: Integers = total[slots + 2 * half + 1] - total[slots]
+    counts: Integers = (total[2 * half + 1 :] - total[: -2 * half - 1]).take(slots)
     return counts
 
 
@@ -75,36 +75,44 @@ def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats
     """Each record's residual, the deviation to expect of it, and whether the fit was sound."""
     blocks, places = int(slots[-1]) // _BLOCK + 1, slots + half
 
-    def on_grid(series: Floats | Mask) -> Floats:
-        grid = np.zeros(blocks * _BLOCK + 2 * half)
-        grid[places] = series
-        return grid
+    def windows(series: Floats | Mask) -> Floats:
+        """A row for each block of slots, with all that their windows reach."""
+        grid = np.zeros(blocks * _BLOCK + 2 * half, series.dtype)
+        grid[places], step = series, grid.itemsize
+        shape = blocks, _BLOCK + 2 * half
+        return np.ndarray(shape, grid.dtype, grid, strides=(step * _BLOCK, step)).copy()
 
-    def sums(grid: Floats, count: int) -> Floats:
-        """Over each slot's window, the sums of the series times the first powers of the offset."""
-        windows = np.ndarray((blocks, _BLOCK + 2 * half), float, grid, strides=(8 * _BLOCK, 8))
-        table: Floats = (windows.copy() @ _kernels(half)[:count]).reshape(count, -1)
-        return table
+    # Most blocks lack no record, and so one stands for them all.
+    weights = windows(used)
+    lacking = ~weights.all(axis=1)
+    distinct = np.vstack([np.ones(weights.shape[1]), weights[lacking]])
+    table = _inverses(distinct @ _kernels(half)).take(np.cumsum(lacking) * lacking, axis=1)
+    i00, i01, i02, i11, i12, i22, spread, sound = table.reshape(len(table), -1)
 
-    n, s1, s2, s3, s4 = sums(on_grid(used), 5)
-    # The cofactors of the symmetric normal matrix.
+    residual, deviation = np.empty((2, *values.shape))
+    for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
+        rows = windows(series * used)
+        t0, t1, t2 = (rows @ _kernels(half)[:3]).reshape(3, -1)
+        centre = i00 * t0 + i01 * t1 + i02 * t2
+        slope = i01 * t0 + i11 * t1 + i12 * t2
+        curve = i02 * t0 + i12 * t1 + i22 * t2
+        squares = (np.square(rows, out=rows) @ _kernels(half)[0]).ravel()
+        squares -= centre * t0 + slope * t1 + curve * t2
+        variance = np.maximum(squares * spread, QUANTISATION_NOISE[row] ** 2)
+        residual[row] = series - centre.take(slots)
+        # A fit predicts less well at the end of its data, as beside a gap.
+        deviation[row] = np.sqrt(variance * (1 + np.abs(i00))).take(slots)
+    return residual, deviation, sound.take(slots) > 0
+
+
+def _inverses(sums: Floats) -> Floats:
+    """From the sums of the powers of the offsets: the six terms of the inverse of the normal
+    matrix, one over the degrees of freedom, and whether a fit is sound."""
+    n, s1, s2, s3, s4 = sums
     c00, c01, c02 = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
     c11, c12, c22 = n * s4 - s2 * s2, s1 * s2 - n * s3, n * s2 - s1 * s1
     determinant = n * c00 + s1 * c01 + s2 * c02
     sound = (n >= _FEWEST_IN_FIT) & (determinant > 1e-9 * n * s2 * s4)
-    scale = 1 / np.where(sound, determinant, 1)
-    # A fit predicts less well at the end of its data, as beside a gap.
-    widening = np.sqrt(1 + np.abs(c00 * scale))
-
-    residual, deviation = np.empty((2, *values.shape))
-    for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
-        grid = on_grid(series * used)
-        t0, t1, t2 = sums(grid, 3)
-        centre = (c00 * t0 + c01 * t1 + c02 * t2) * scale
-        slope = (c01 * t0 + c11 * t1 + c12 * t2) * scale
-        curve = (c02 * t0 + c12 * t1 + c22 * t2) * scale
-        squares = sums(grid * grid, 1)[0] - (centre * t0 + slope * t1 + curve * t2)
-        variance = np.maximum(squares / np.maximum(n - 3, 1), QUANTISATION_NOISE[row] ** 2)
-        residual[row] = series - centre.take(slots)
-        deviation[row] = (np.sqrt(variance) * widening).take(slots)
-    return residual, deviation, sound.take(slots)
+    table = np.array([c00, c01, c02, c11, c12, c22, 1 / np.maximum(n - 3, 1), sound])
+    table[:6] /= np.where(sound, determinant, 1)
+    return table

@@ -19,7 +19,7 @@ from dprep.orbit.numbering import Reference
 from dprep.planning.counting import Count
 from dprep.planning.planner import Hole, Planner
 from dprep.planning.rules import Decision
-from dprep.planning.sources import streams_fed
+from dprep.planning.sources import feeds
 from dprep.settings.station import Settings
 from dprep.stored import Damaged
 from dprep.streams import Stream
@@ -125,7 +125,7 @@ class StoredCatalogue:
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         beside = segment + direction
-        if beside in self._entries and any(stream in streams_fed(p) for p in self.pieces(beside)):
+        if beside in self._entries and any(feeds(one, stream) for one in self.pieces(beside)):
             return beside
         question = stream, segment, direction
         if question not in self._nearest:
