@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-PYTEST = -m pytest --dist worksteal
+PYTEST = -m pytest --maxschedchunk 1
 
 .PHONY: install demo test test-unit test-lowest lint bench
 

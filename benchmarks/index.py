@@ -1,7 +1,7 @@
 """The whole mission against an empty station: start-up, memory, one arrival, and `status`.
 
 The 110,000 segments are copies of one real segment's receipts and ledger, moved in time. They have
-no raw files or products. `python benchmarks/index.py [SEGMENTS]`
+no raw files, and empty products. `python benchmarks/index.py [SEGMENTS]`
 """
 
 from harness import heading, report, scratch, timed  # isort: skip
@@ -57,7 +57,9 @@ def fill(site, count):
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
             version = replace(slot.current, files={name: ""}, source_key=recipe.own.key)
-            slots[recipe.stream] = replace(slot, fingerprint=recipe.fingerprint, current=version)
+            orbit = None if slot.orbit is None else recipe.count.origin.number
+            slot = replace(slot, fingerprint=recipe.fingerprint, orbit=orbit)
+            slots[recipe.stream] = replace(slot, current=version)
         put(station.root.archive.ledger_path(segment), Ledger(segment, 1, slots))
 
 

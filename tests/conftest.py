@@ -15,3 +15,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The long ones first, so that all processes finish together."""
+    items.sort(key=lambda item: ("5000_files" not in item.name, item.path.parent.name != "station"))

@@ -114,3 +114,10 @@ def test_live_data_is_processed_while_an_old_archive_is_still_being_indexed(tmp_
         )
         fleet.assert_same_as_process(edos(range(4)))
         assert all(steps) and len(index.received(Stream.EPHEMERIS, -FAR, FAR)) == 904
+
+        # Nor does a request for new data wait for the review of all the old.
+        notices = parts.station.store.notices
+        notices.add(range(APRIL - 9000, APRIL - 8000))
+        notices.finish(old := notices.take(10))
+        notices.add([APRIL + 4])
+        assert APRIL + 4 not in old and APRIL + 4 in notices.take(10)

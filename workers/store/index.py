@@ -17,6 +17,7 @@ from workers.folder.root import Root
 from workers.store.catalogue import Hint, StoredCatalogue, ask_nearest
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
+from workers.store.notices import Notices
 
 FAR = 10**7  # beyond any segment
 _LIVE_SEGMENTS = 24  # more segments than this at once are a backlog
@@ -94,8 +95,8 @@ class Index:
             found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
             if order.kind != "resend":
                 self.hint_in(batch, Hint.LOOK, sorted(found))
-            elif found:
-                batch.sadd(self._key(Key.NOTICES), *found)
+            else:
+                Notices(self._connection).add_in(batch, found)
         batch.execute()
 
     def hint(self, kind: Hint, about: Collection[int]) -> None:

@@ -20,8 +20,8 @@ class Key(StrEnum):
     TIMERS = "index:timers"  # segments by the time at which a wait ends
     READY = "ready"  # :QUEUE, jobs by urgency. Those of `ingest` come from the watcher
     READY_SINCE = "ready-since"  # :QUEUE, the same by age
-    NOTICES = "notices"  # segments for the subscription worker to look at
-    NOTICES_TAKEN = "notices-in-hand"  # those that it is looking at
+    NOTICES = "notices:due"  # sorted segments for the subscription worker to look at
+    NOTICES_TAKEN = "notices:taken"  # those that it is looking at
 
     # Hints, `KIND:SEGMENT`. A rebuild gives one for every segment.
     EVENTS = "events"

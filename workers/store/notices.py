@@ -2,32 +2,47 @@
 
 from collections.abc import Collection
 
-from workers.store.connection import Connection
+from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
+
+_TAKE = """
+local due, taken, most = KEYS[1], KEYS[2], tonumber(ARGV[1])
+if redis.call('EXISTS', taken) == 0 then
+  local newest = redis.call('ZRANGE', due, -most, -1)
+  if #newest > 0 then
+    redis.call('SADD', taken, unpack(newest))
+    redis.call('ZREM', due, unpack(newest))
+  end
+end
+return redis.call('SMEMBERS', taken)
+"""
 
 
 class Notices:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._fresh, self._taken = connection.key(Key.NOTICES), connection.key(Key.NOTICES_TAKEN)
+        self._due, self._taken = connection.key(Key.NOTICES), connection.key(Key.NOTICES_TAKEN)
 
     def add(self, about: Collection[int]) -> None:
+        batch = self._connection.batch()
+        self.add_in(batch, about)
+        batch.execute()
+
+    def add_in(self, batch: Batch, about: Collection[int]) -> None:
         if about:
-            self._connection.call("SADD", self._fresh, *about)
+            batch.zadd(self._due, {str(segment): segment for segment in about})
 
     def count(self) -> int:
         batch = self._connection.batch(atomic=True)
-        batch.scard(self._fresh)
+        batch.zcard(self._due)
         batch.scard(self._taken)
         return sum(batch.execute())
 
     def take(self, most: int) -> list[int]:
-        """They move aside until `finish`: a crash keeps them, and a new notice about the same
-        segment is not swallowed."""
-        call = self._connection.call
-        if not call("EXISTS", self._taken) and call("EXISTS", self._fresh):
-            call("RENAME", self._fresh, self._taken)
-        return sorted(map(int, call("SRANDMEMBER", self._taken, most)))
+        """The newest, so that a request never waits for the review of an old archive. They move
+        aside until `finish`: a crash keeps them, and a new notice about one is not swallowed."""
+        taken = self._connection.call("EVAL", _TAKE, 2, self._due, self._taken, most)
+        return sorted(map(int, taken))
 
     def finish(self, taken: Collection[int]) -> None:
         self._connection.call("SREM", self._taken, *taken)

@@ -81,8 +81,7 @@ class Pass:
             batch.zadd(key(Key.TIMERS), timed)
         if untimed := [at for at, when in self._timers.items() if when is None]:
             batch.zrem(key(Key.TIMERS), *untimed)
-        if self._notices:
-            batch.sadd(key(Key.NOTICES), *self._notices)
+        self._store.notices.add_in(batch, self._notices)
         for path in self.catalogue.damaged.keys() - self._known_damage:
             batch.hset(key(Key.DAMAGED), path, self.catalogue.damaged[path])
         if len(batch):
