@@ -2,8 +2,6 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-PYTEST = -m pytest --maxschedchunk 1
-
 .PHONY: install demo test test-unit test-lowest lint bench
 
 install: $(VENV)/.product
@@ -13,10 +11,10 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.tools
 	$(VENV)/bin/python -m compileall -q dprep workers
-	$(VENV)/bin/python $(PYTEST) --numprocesses 4
+	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1
 
 test-unit: $(VENV)/.tools
-	$(VENV)/bin/python $(PYTEST) --numprocesses 2 tests/unit
+	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
 
 # The same, on the lowest version of each dependency that pyproject.toml declares.
 test-lowest:
@@ -24,7 +22,7 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
 	$(VENV)-lowest/bin/pip install --quiet --disable-pip-version-check \
 		--constraint $(VENV)-lowest/constraints.txt --editable '.[test]'
-	$(VENV)-lowest/bin/python $(PYTEST) --numprocesses 2 tests/unit
+	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
 
 lint: $(VENV)/.tools
 	$(VENV)/bin/ruff check .

@@ -19,4 +19,9 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The long ones first, so that all processes finish together."""
-    items.sort(key=lambda item: ("5000_files" not in item.name, item.path.parent.name != "station"))
+
+    def place(item):
+        longest = "files_at_once" in item.name or "any_order_delay" in item.name
+        return item.path.parent.name != "station", not longest
+
+    items.sort(key=place)

@@ -48,12 +48,14 @@ def free_port():
 
 
 def until(condition, seconds=90, explain=lambda: ""):
-    """The first true value of `condition`."""
+    """The first true value of `condition`. Asking must not take the processor from the station."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        began = time.process_time()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, f"timed out\n{explain()}"
-        time.sleep(0.15)
-    return value
+        time.sleep(min(max(50 * (time.process_time() - began), 0.1), 1))
 
 
 def children_of(pid):

@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MultipleLocator
+from matplotlib.ticker import FuncFormatter, MultipleLocator, NullLocator
 
 from dprep import rotations, segments, timescale
 from dprep.flags import BAD, Flag, bits, in_range
 from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Granule
-from dprep.orbit import frames
+from dprep.orbit import frames, motion
 from dprep.orbit.frames import EARTH_RATE
 from dprep.orbit.motion import EARTH_RADIUS
 from dprep.quality import spikes, steps
@@ -37,19 +37,23 @@ def quick_look(
 ) -> bytes:
     """`findings` are those of its run, which show how far out each record was before repair."""
     with _DRAWING, np.errstate(all="ignore"):
-        figure = Figure(figsize=(11, 10 if granule.is_ephemeris else 6.8), layout="constrained")
+        height = 10 if granule.is_ephemeris else 6.8  # inches
+        figure = Figure(figsize=(11, height))
+        # Fixed margins: to work them out would take as long as the drawing.
+        figure.subplots_adjust(0.07, 0.65 / height, 0.975, 1 - 0.75 / height, 0.17, 0.35)
         sheet = _Sheet(granule, findings)
         (_ephemeris if granule.is_ephemeris else _attitude)(figure, sheet)
         interpolated, missing, out_of_bounds, _ = granule.header["qaStatistics"]
         figure.suptitle(
             f"{title}\n{granule.source}, {sheet.span}:  {interpolated:.2f}% interpolated, "
             f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds",
+            y=1 - 0.06 / height,
             fontsize=11,
             parse_math=False,
         )
         figure.legend(
             handles=sheet.legend(),
-            loc="outside lower center",
+            loc="lower center",
             ncols=8,
             columnspacing=1,
             frameon=False,
@@ -133,7 +137,7 @@ class _Sheet:
 
 
 def _dress(axes: Axes, title: str) -> None:
-    axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
+    axes.set_title(title, loc="left", y=1, fontsize=10, fontweight="bold")
     axes.grid(color="#e6e9ed", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.tick_params(labelsize=9)
@@ -178,7 +182,7 @@ def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
         _limits(grid[key], yellow, red)
         if not tested:
             grid[key].set_ylim(-10, 10)
-            grid[key].set_title("no limits apply", loc="right", fontsize=9, color="#586675")
+            grid[key].set_title("no limits apply", loc="right", y=1, fontsize=9, color="#586675")
 
     _dynamics(grid["F"], grid["G"], sheet)
 
@@ -195,7 +199,12 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
     )
     size = np.full((2, len(records)), np.nan)
     if (at := np.flatnonzero(sane)).size > 1:
-        size[:, at[1:]] = np.maximum(steps.sizes(steps.residuals_of(records[at])), [[1e-3], [1e-6]])
+        # Not across a gap, where the limit is a coast's and not the one that is drawn.
+        time, states = sheet.time[at], motion.states_of(records[at])
+        longest = min(1.5 * float(np.median(np.diff(time))), steps.LONGEST_COAST_SECONDS)
+        miss = steps.sizes(motion.residuals(time, states, motion.pole(time[0]), longest))
+        least = [[1e-3], [1e-6]]
+        size[:, at[1:]] = np.where(np.diff(time) > longest, np.nan, np.maximum(miss, least))
     known = [one for one in sheet.findings if one.metres is not None]
     minutes = [(one.start - sheet.span.start) / 60 for one in known]
     found = [one.metres or 0 for one in known], [one.metres_a_second or 0 for one in known]
@@ -205,6 +214,7 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
         axes.plot(minutes, found[row], "D", color=RED, markersize=4)
         axes.axhline(steps.FLOORS[row], color=YELLOW, linestyle="--", linewidth=1)
         axes.set_yscale("log")
+        axes.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
         axes.set_ylim(bottom=steps.FLOORS[row] / 200)
 
 

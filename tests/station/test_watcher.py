@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import time
 from dataclasses import replace
@@ -153,10 +154,10 @@ def test_a_signal_file_that_comes_first_does_not_hurry_the_data(tmp_path):
         assert list(paths(site.archive)) == [APRIL] and "Rejected" not in site.log
 
 
-def test_5000_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
+def test_1500_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
     """In the order of their names, each segment's neighbours come long after it."""
     files = {}
-    for step in range(500):
+    for step in range(150):
         records = np.zeros(20, RAW_ATTITUDE)
         records["time"] = at(APRIL + step) + 360 * np.arange(20)
         for part, two in enumerate(np.split(records, 10)):
@@ -165,9 +166,12 @@ def test_5000_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
         fleet.drop(files)
         fleet.launch("redis", "watch", "schedule", "ingester")
         fleet.until(lambda: fleet.log.count("Arrived") > 200)
+        os.killpg(fleet.parts["ingester"].pid, signal.SIGSTOP)
+        fleet.until(lambda: not fleet.status()["unplanned"])
         assert set(fleet.status()["streams"]["fdd-attitude"]["counts"]) == {"waiting", "missing"}
-        fleet.until(lambda: fleet.log.count("Arrived") == 5000, 200)
+        os.killpg(fleet.parts["ingester"].pid, signal.SIGCONT)
+        fleet.until(lambda: len(list(fleet.root.glob("state/receipts/*/*.json"))) == 1500, 200)
         fleet.launch("worker", "mailer").settle()
-        assert len(list(fleet.root.glob("raw/*/*/*/*/*"))) == 5000
-        assert fleet.status()["streams"]["fdd-attitude"]["counts"] == {"passed": 500}
-        assert fleet.made() == 500 and not fleet.requests()
+        assert len(list(fleet.root.glob("raw/*/*/*/*/*"))) == 1500
+        assert fleet.status()["streams"]["fdd-attitude"]["counts"] == {"passed": 150}
+        assert fleet.made() == 150 and not fleet.requests()

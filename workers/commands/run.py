@@ -3,6 +3,7 @@
 Each stops on SIGTERM or Ctrl-C, and reads its settings again on SIGHUP.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -50,6 +51,7 @@ def _running(station: Station, part: str) -> Iterator[Callable[[], None]]:
 
     listen()
     start_log(part)
+    gc.freeze()  # what has been imported is never garbage, and forked children then share it
     with suppress(OSError):  # a full disk must not keep it from starting
         station.keep_settings()
         if choice := click.get_current_context().params["spacecraft"]:

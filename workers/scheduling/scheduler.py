@@ -72,9 +72,7 @@ class Scheduler:
             self._steps = self._rebuild.steps()
             self.build()
         else:
-            if catalogue.is_whole:
-                self._anchor_plain_orbit(catalogue)
-            for name in sorted(set(station.orders.names()) - indexed):
+            for name in sorted(names - indexed):
                 if order := station.orders.mend(name):
                     store.index.add_order(name, order)
         for staging in station.root.archive.staging_folders():
@@ -102,6 +100,9 @@ class Scheduler:
             ):
                 self._swept, self._rebuild = 0, None
                 return 0
+            if catalogue.is_whole and self._anchor_plain_orbit(catalogue):
+                self._swept = 0  # the sweep enters it, before any segment can halt for want of it
+                return 0
             hints = current.take_hints(_HINTS_A_PASS)
             if self._rebuild:
                 self._rebuild.deferred.update(at for _, at in hints if at < catalogue.floor)
@@ -110,19 +111,21 @@ class Scheduler:
             log.info("%s", line)
         return len(hints)
 
-    def _anchor_plain_orbit(self, catalogue: StoredCatalogue) -> None:
-        """A plain number goes on the earliest segment, once all that came with it has been read."""
+    def _anchor_plain_orbit(self, catalogue: StoredCatalogue) -> bool:
+        """A plain number goes on the earliest segment, once all that came with it has been read.
+        True if that has now been done."""
         orders = self._station.orders
         if (number := stored.load_sound(int, orders.plain_orbit)) is None:
-            return
-        first = catalogue.planner().nearest(Stream.EPHEMERIS, -FAR, 1)
-        if first is not None and catalogue.clock >= min(
-            p.origin.arrived for p in catalogue.pieces(first)
-        ):
-            if not orders.has_anchor():
-                orders.give_orbit(anchor := Anchor(number, segments.start(first)))
-                log.info("The initial orbit is stored as %s", anchor)
-            orders.plain_orbit.unlink(missing_ok=True)
+            return False
+        planner = catalogue.planner()
+        first = planner.nearest(Stream.EPHEMERIS, -FAR, 1)
+        if first is None or catalogue.clock < min(p.origin.arrived for p in planner.pieces(first)):
+            return False
+        if not orders.has_anchor():
+            orders.give_orbit(anchor := Anchor(number, segments.start(first)))
+            log.info("The initial orbit is stored as %s", anchor)
+        orders.plain_orbit.unlink(missing_ok=True)
+        return True
 
     def _call_workers(self) -> None:
         jobs, waited = self._store.queues.depths(list(Pge)), time.monotonic() - self._subscribed
