@@ -214,7 +214,7 @@ class Trial:
         if self.beside == "gap":
             allowed = steps.allowance(np.array([np.count_nonzero(~self.kept) + 2.0]))[:, 0]
             return bool((self.size < allowed + 2 * steps.FLOORS).all())
-        impulse = steps.sizes(steps.residuals_of(self.truth[self.start - 1 : self.start + 2])).max(
-            axis=1
-        )
+        near = self.truth[self.start - 1 : self.start + 2]
+        time, states = near["time"], motion.states_of(near)
+        impulse = steps.sizes(motion.residuals(time, states, motion.pole(time[0]), 9)).max(axis=1)
         return self.beside == "manoeuvre" and self.size[0] < 1 and self.size[1] < 2 * impulse[1]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dprep import rotations
 from dprep.orbit import motion
-from dprep.records import Floats, Integers, Mask, Records, magnitude
+from dprep.records import Floats, Integers, Mask, magnitude
 
 FLOORS = np.array([1.0, 0.0015])
 LONGEST_COAST_SECONDS = 1500.0  # over a longer gap the states on either side say nothing
@@ -43,12 +43,6 @@ def noise_limits(size: Floats, capped: bool = True) -> Floats:
                 6 * np.partition(usual, len(usual) // 2)[len(usual) // 2], FLOORS[row]
             )
     return np.minimum(limits, _NOISIEST) if capped else limits
-
-
-def residuals_of(records: Records) -> Floats:
-    time = np.ascontiguousarray(records["time"])
-    states, axis = motion.states_of(records), motion.pole(time[len(time) // 2])
-    return motion.residuals(time, states, axis, LONGEST_COAST_SECONDS)
 
 
 @dataclass(frozen=True)

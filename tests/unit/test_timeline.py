@@ -159,7 +159,7 @@ def test_slerp_takes_the_short_way_round(tmp_path):
     st.integers(0, 99),
 )
 def test_rotations_agree_with_scipy(sequence, seed):
-    turns, order = Rotation.random(50, rng=seed), ["XYZ".index(axis) + 1 for axis in sequence]
+    turns, order = Rotation.random(50, seed), ["XYZ".index(axis) + 1 for axis in sequence]
     q = turns.as_quat(scalar_first=True).T
     assert np.abs(rotations.to_euler(q, order).T - turns.as_euler(sequence)).max() < 1e-9
     for ours in (
