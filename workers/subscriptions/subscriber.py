@@ -44,8 +44,8 @@ class Subscriber:
         catalogue = self._store.index.catalogue(batch)
         if not catalogue.epoch:
             return
-        desk = RequestReview(self._station, catalogue, audience)
-        desk.close_cancelled()
+        requests = RequestReview(self._station, catalogue, audience)
+        requests.close_cancelled()
         for segment in (at for at in batch if at >= catalogue.floor):  # the rest will come again
             for stream in Stream:
                 view, slot = (
@@ -54,12 +54,12 @@ class Subscriber:
                 )
                 settled = not view or view.state not in UNSETTLED
                 if settled and not (slot.current and slot.current.is_recovered):
-                    desk.review_product(stream, segment, slot)
+                    requests.review_product(stream, segment, slot)
                     if slot.current and view and view.failure != view.product:
                         self._hand_off.consider(stream, segment, slot.current, catalogue.orders)
                 if view:
-                    desk.review_view(stream, segment, view)
+                    requests.review_view(stream, segment, view)
         if batch:
             if catalogue.is_whole:
-                desk.close_spans()
+                requests.close_spans()
             self._store.notices.finish(batch)
