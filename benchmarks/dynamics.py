@@ -12,7 +12,7 @@ import campaign
 import numpy as np
 
 
-def main(trials=2000, seed=1):
+def main(trials=2000, seed=5):
     heading(f"{trials} faults and {trials} manoeuvres, seed {seed}")
     tally = Counter()
     for number in range(trials):

@@ -19,6 +19,7 @@ NEAR_END = 20  # records
 _TOUCHING = 5  # records
 _CANCELS = 0.6
 _LEAST_LASTING = np.array([[3.0], [0.008]])  # a smaller offset is not worth a long run of flags
+_LEAST_KICK = 0.003  # m/s; below this, noise could pass for the return from a small burn
 _MOST_TRIALS = 20_000
 
 
@@ -38,11 +39,12 @@ def touching(steps: Steps) -> Pairs:
     metres = steps.size[0] * steps.over[0]
     large, fair = metres > 8 + 5.5 * coasted, metres > 3.5  # a burn in a gap moves position too
     fault = large[first] & large[last]
-    fault |= (last == first + 1) & fair[first] & fair[last] & (large[first] | large[last])
+    fault |= (last == first + 1) & fair[first] & fair[last]
     for row, part in enumerate((slice(3), slice(3, 6))):
         product = rotations.dot(steps.residual[part, first], steps.residual[part, last])
         opposed = product < -0.3 * steps.size[row, first] * steps.size[row, last]
-        counts = steps.over[1] if row else fair
+        clear = steps.size[1] > np.maximum(2 * allowance(coasted)[1], _LEAST_KICK)
+        counts = steps.over[1] & clear if row else fair
         fault |= opposed & counts[first] & counts[last]
     return list(zip(first[fault].tolist(), last[fault].tolist(), strict=True))
 
@@ -137,6 +139,7 @@ def _are_faults(steps: Steps, first: Integers, last: Integers) -> Mask:
     quiet = lasting & (inner < 0.1 * (last - first))
     left = np.where(quiet & (2 * smaller < allowance(seconds)), summed, np.minimum(missed, summed))
     cancels = shown & (left < _CANCELS * smaller)
+    cancels[1] &= np.maximum(steps.size[1, first], steps.size[1, last]) > _LEAST_KICK
     # Nor has an offset come back if one of its ends changes the velocity for good.
     kick = steps.size[1] * steps.over[1]
     larger = np.maximum(kick[first], kick[last])

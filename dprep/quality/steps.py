@@ -100,7 +100,9 @@ class Steps:
 def _thrust(acceleration: Floats) -> Floats:
     from scipy.ndimage import median_filter
 
-    thrust = np.array([median_filter(row, _THRUST_STEPS, mode="mirror") for row in acceleration])
+    # Or beside a long fault the median would be pushed up to whatever spike is near.
+    possible = acceleration * (magnitude(acceleration.T) <= 2 * _MOST_THRUST)
+    thrust = np.array([median_filter(row, _THRUST_STEPS, mode="mirror") for row in possible])
     size = magnitude(thrust.T)
     steady: Floats = thrust * ((size > _LEAST_THRUST) & (size <= _MOST_THRUST))
     return steady

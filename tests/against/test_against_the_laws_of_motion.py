@@ -155,6 +155,17 @@ def test_two_updates_that_link_by_chance_are_left_alone(number):
     assert not made(campaign.real_motion(np.random.default_rng([1, number]))).findings
 
 
+@pytest.mark.parametrize("number", [94, 1835], ids=["before a frozen state", "on a small update"])
+def test_the_least_spike_is_caught_beside_something_else(number):
+    one = campaign.trial(np.random.default_rng([2, number]))
+    assert one.kind == "spike" and not one.missed
+
+
+@pytest.mark.parametrize("seed", [(3, 3941), (4, 2771), (4, 3180)])
+def test_a_small_burn_beside_a_gap_or_the_worst_of_the_noise_is_left_alone(seed):
+    assert not made(campaign.real_motion(np.random.default_rng(seed))).findings
+
+
 def test_the_check_can_be_turned_off():
     records = clean().copy()
     FAULTS["50 m on axis 2"](records)
