@@ -137,7 +137,7 @@ def _write_table(vdatas: Any, name: str, row: np.dtype[Any], data: bytes) -> Non
         hdfext.VSsetname(vdata._id, name)
         hdfext.VSsetclass(vdata._id, name)
         for field in _fields(row):
-            hdfext.VSfdefine(vdata._id, *field)
+            vdata.fdefine(*field)
         names = ",".join(row.names or ())
         hdfext.VSsetfields(vdata._id, names)
         # The packed call is 200 times faster than VD.write, but checks no bounds.

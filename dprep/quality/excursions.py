@@ -40,11 +40,10 @@ def touching(steps: Steps) -> Pairs:
     large, fair = metres > 8 + 5.5 * coasted, metres > 3.5  # a burn in a gap moves position too
     fault = large[first] & large[last]
     fault |= (last == first + 1) & fair[first] & fair[last]
-    for row, part in enumerate((slice(3), slice(3, 6))):
+    clear = steps.over[1] & (steps.size[1] > np.maximum(2 * allowance(coasted)[1], _LEAST_KICK))
+    for row, (part, counts) in enumerate(((slice(3), fair), (slice(3, 6), clear))):
         product = rotations.dot(steps.residual[part, first], steps.residual[part, last])
         opposed = product < -0.3 * steps.size[row, first] * steps.size[row, last]
-        clear = steps.size[1] > np.maximum(2 * allowance(coasted)[1], _LEAST_KICK)
-        counts = steps.over[1] & clear if row else fair
         fault |= opposed & counts[first] & counts[last]
     return list(zip(first[fault].tolist(), last[fault].tolist(), strict=True))
 

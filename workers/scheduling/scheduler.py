@@ -24,7 +24,7 @@ from workers.store.rebuild import Rebuild, identity
 
 _HINTS_A_PASS = 100
 _IDLE_SECONDS = 0.25
-_GATHER_SECONDS = 0.04, 0.7  # for each hint of the last pass, and at most
+_GATHER_SECONDS_A_HINT, _MOST_GATHER_SECONDS = 0.04, 0.7
 _SWEEP_SECONDS, _ROUND_SECONDS, _NOTICES_SECONDS = 1.0, 2.0, 1.0
 
 
@@ -56,7 +56,7 @@ class Scheduler:
                 self._store.index.wait_for_hint(_IDLE_SECONDS)
             elif handled < _HINTS_A_PASS and not building:
                 # Hints are cheaper by the dozen, so the busier it is, the longer they gather.
-                self._stop.wait(min(_GATHER_SECONDS[0] * handled, _GATHER_SECONDS[1]))
+                self._stop.wait(min(_GATHER_SECONDS_A_HINT * handled, _MOST_GATHER_SECONDS))
 
     def sweep(self) -> None:
         """Pick up what no hint announces: a new Redis, orders on disk, and abandoned work."""
