@@ -41,10 +41,17 @@ QUICK = {
 }
 
 
+PORTS_GIVEN = set()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Never the same twice, since the last one may not be in use yet."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            if (port := probe.getsockname()[1]) not in PORTS_GIVEN:
+                PORTS_GIVEN.add(port)
+                return port
 
 
 def until(condition, seconds=90, explain=lambda: ""):

@@ -186,7 +186,7 @@ class Watcher:
             self._offered[path].offer = offer
 
     def _collect(self) -> None:
-        if not self._offered:
+        if not (self._offered or self._settling):
             return
         outcomes, left = self._arrivals.collect()
         for outcome in outcomes:
@@ -197,6 +197,8 @@ class Watcher:
                 if outcome.changed:  # it is looked at afresh
                     one.since, one.signalled, self._settling[path] = time.monotonic(), False, one
                     self._changes.seen.set()
+            elif outcome.unfinished and (grown := self._settling.get(path)):
+                grown.unfinished = outcome.unfinished  # its sender went on while it was being read
         if left < len(self._offered):  # Redis has lost some
             self._arrivals.offer([one.offer for one in self._offered.values() if one.offer])
 
