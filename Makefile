@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test test-unit test-lowest lint bench
+.PHONY: install demo test test-long test-unit test-lowest lint bench
 
 install: $(VENV)/.product
 
@@ -11,7 +11,10 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.tools
 	$(VENV)/bin/python -m compileall -q dprep workers
-	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1
+	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1 -m "not long"
+
+test-long: $(VENV)/.tools
+	$(VENV)/bin/python -m pytest --numprocesses 3 --maxschedchunk 1 -m long
 
 test-unit: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit

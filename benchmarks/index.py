@@ -18,8 +18,9 @@ from by_hand import moved
 from stations import Site, get
 from support import APRIL, at, edos, simulator
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive.ledger import Ledger
+from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner

@@ -13,11 +13,11 @@ from dprep.records import ephemeris_records
 
 TAKE = """
 import resource, sys, time
-from dprep.production import intake
+from dprep.intake import steps
 from dprep.settings.station import Settings
 began = time.perf_counter()
 with open(sys.argv[1], "rb") as file:
-    taken = intake.take(file, intake.Arrival("a"), lambda *_: "", Settings())
+    taken = steps.take(file, intake.Arrival("a"), lambda *_: "", Settings())
 seconds = time.perf_counter() - began
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
 print(type(taken).__name__, seconds, int(peak) / 1e3)

@@ -57,6 +57,25 @@ def rotation_vector(q: Floats) -> Floats:
     return vector
 
 
+def turns(q: Floats) -> Floats:
+    """The rotation vector of each step from one quaternion to the next, on the body's axes."""
+    return rotation_vector(multiply(inverse(q[:, :-1]), q[:, 1:]))
+
+
+def rates_of(times: Floats, q: Floats) -> Floats:
+    """Body rates from the steps on either side of each attitude; beside a gap, from one."""
+    if len(times) < 2:
+        return np.zeros((3, len(times)))
+    seconds = np.diff(times)
+    usual = np.median(seconds)
+    seconds = np.where(seconds > 0, seconds, np.inf)
+    mean = np.pad(turns(q) / seconds, ((0, 0), (1, 1)))
+    weight = np.pad(np.where(seconds <= 1.5 * usual, 1, 1e-18) / seconds, 1)
+    total = np.maximum(weight[:-1] + weight[1:], 1e-300)
+    rates: Floats = (mean[:, :-1] * weight[:-1] + mean[:, 1:] * weight[1:]) / total
+    return rates
+
+
 def from_euler(angles: Floats, order: Order) -> Floats:
     cosine, sine = np.cos(angles / 2), np.sin(angles / 2)
     q = np.zeros((4, angles.shape[1]))

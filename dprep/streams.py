@@ -36,6 +36,21 @@ class Pge(StrEnum):
         return self.replace("-", "_")
 
 
+class Form(StrEnum):
+    """A kind of delivered file."""
+
+    LEVEL0 = "Level-0 packets"
+    CONSTRUCTION = "construction record"
+    EPHEM = "EPHEM"
+    OEM = "CCSDS OEM"
+    AEM = "CCSDS AEM"
+    FIXED_ATTITUDE = "fixed-record attitude"
+
+    @property
+    def pge(self) -> Pge:
+        return _PGES[self]
+
+
 class Stream(StrEnum):
     EPHEMERIS = "ephemeris"
     EDOS_ATTITUDE = "edos-attitude"
@@ -59,4 +74,12 @@ _STREAMS: dict[Stream, tuple[str, tuple[Pge, ...]]] = {
     Stream.EPHEMERIS: ("Ephemeris", (Pge.EDOS, Pge.FDD_EPHEMERIS)),
     Stream.EDOS_ATTITUDE: ("EDOS attitude", (Pge.EDOS,)),
     Stream.FDD_ATTITUDE: ("FDD attitude", (Pge.FDD_ATTITUDE,)),
+}
+_PGES = {
+    Form.LEVEL0: Pge.EDOS,
+    Form.CONSTRUCTION: Pge.EDOS,
+    Form.EPHEM: Pge.FDD_EPHEMERIS,
+    Form.OEM: Pge.FDD_EPHEMERIS,
+    Form.AEM: Pge.FDD_ATTITUDE,
+    Form.FIXED_ATTITUDE: Pge.FDD_ATTITUDE,
 }

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from support import APRIL, at, write
 
+from dprep.files.stored import sha256
 from dprep.orbit.numbering import Anchor
-from dprep.stored import sha256
 from dprep.streams import Pge
 from workers.folder.receipts import raw_path
 from workers.ingest.inbox import Signature

@@ -11,9 +11,9 @@ from proxy import Proxy
 from stations import ANCHOR, Mailbox, Site, any_redis_server, children_of, free_port
 from support import APRIL, at, edos, simulator, write
 
-from dprep.formats import toolkit
+from dprep.files.stored import sha256
+from dprep.formats.toolkit import reading
 from dprep.simulator.deliveries import Fault
-from dprep.stored import sha256
 
 # Python runs this at start-up, so a test can strike at an exact step with no hook in the product.
 SABOTEUR = """
@@ -129,7 +129,7 @@ class Fleet(Site):
         ]
         held = []
         for path in sorted(files, key=lambda path: path.name):
-            granule = toolkit.read(path)
+            granule = reading.read(path)
             granule.header["nURs"] = 0
             parts = granule.header, granule.records, granule.orbits
             held.append(

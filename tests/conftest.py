@@ -20,8 +20,4 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The long ones first, so that all processes finish together."""
 
-    def place(item):
-        longest = "files_at_once" in item.name or "any_order_delay" in item.name
-        return item.path.parent.name != "station", not longest
-
-    items.sort(key=place)
+    items.sort(key=lambda item: item.path.parent.name != "station")

@@ -3,6 +3,7 @@
 import html
 import json
 import os
+import random
 import re
 import shutil
 import signal
@@ -15,6 +16,7 @@ import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 from email import message_from_bytes, policy
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -41,17 +43,37 @@ QUICK = {
 }
 
 
-PORTS_GIVEN = set()
+PORTS_HELD = []
 
 
 def free_port():
-    """Never the same twice, since the last one may not be in use yet."""
-    while True:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            if (port := probe.getsockname()[1]) not in PORTS_GIVEN:
-                PORTS_GIVEN.add(port)
-                return port
+    """Below the range that the kernel gives out. A socket of the port's name, which lasts as long
+    as this process, keeps every other test process from being given it."""
+    for port in random.SystemRandom().sample(range(20000, 32000), 1000):
+        claim = socket.socket(socket.AF_UNIX)
+        with socket.socket() as probe, suppress(OSError):
+            claim.bind(f"\0dprep-test-port-{port}")
+            probe.bind(("127.0.0.1", port))
+            PORTS_HELD.append(claim)
+            return port
+        claim.close()
+    raise AssertionError("no port is free")
+
+
+@cache
+def reaper():
+    """Kills every process group that it is told of, once this process has ended in any way."""
+    code = (
+        "import os, sys\n"
+        "groups = set()\n"
+        "for line in sys.stdin: groups ^= {int(line)}\n"
+        "for group in groups:\n"
+        "    try: os.killpg(group, 9)\n"
+        "    except OSError: pass\n"
+    )
+    command = [sys.executable, "-S", "-c", code]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return subprocess.Popen(command, 0, stdin=subprocess.PIPE, start_new_session=True, **quiet)
 
 
 def until(condition, seconds=90, explain=lambda: ""):
@@ -97,8 +119,9 @@ class Site:
         return self
 
     def __exit__(self, *_):
-        for started in self.processes:
-            self.kill(started)
+        while self.processes:
+            self.kill(started := self.processes.pop())
+            reaper().stdin.write(b"%d\n" % started.pid)  # told twice, it forgets
 
     def spawn(self, command):
         with (self.folder / "log").open("ab") as log:
@@ -110,6 +133,7 @@ class Site:
                 start_new_session=True,
             )
         self.processes.append(started)
+        reaper().stdin.write(b"%d\n" % started.pid)
         return started
 
     def start(self, command, *options):

@@ -10,11 +10,12 @@ from click.testing import CliRunner
 
 from dprep import segments, timescale
 from dprep.commands import main
-from dprep.formats import delivery, level0, toolkit
 from dprep.formats.ccsds import oem
-from dprep.formats.granule import parse_name
-from dprep.production import intake
-from dprep.production.intake import Arrival
+from dprep.formats.level0 import ancillary
+from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import parse_name
+from dprep.intake import recognition, steps
+from dprep.intake.steps import Arrival
 from dprep.settings.load import load
 from dprep.settings.station import Settings
 from dprep.simulator.deliveries import Simulator
@@ -61,7 +62,7 @@ def write(folder, *file_sets):
 
 @cache
 def _flown():
-    return [level0.decode_part(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
+    return [steps.packets_again(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
 
 
 def flown():
@@ -70,7 +71,7 @@ def flown():
 
 
 def packed(records):
-    return level0.encode(records, TERRA)
+    return ancillary.encode(records, TERRA)
 
 
 def oem_text(records):
@@ -80,12 +81,12 @@ def oem_text(records):
 def decoded(data, *overrides, any_object=True):
     """The content of a delivery."""
     settings, file = load(None, overrides), io.BytesIO(data)
-    return delivery.decode(file, delivery.identify(file, settings), settings, any_object=any_object)
+    return steps.read(file, recognition.identify(file, settings), settings, any_object=any_object)
 
 
 def surveyed(name, data, path="", arrived=1.0):
     arrival = Arrival(name, (arrived, 0, name), arrived)
-    return intake.take(io.BytesIO(data), arrival, lambda *_: path or name, SETTINGS)
+    return steps.take(io.BytesIO(data), arrival, lambda *_: path or name, SETTINGS)
 
 
 def write_packets(folder, records):
@@ -104,7 +105,7 @@ def paths(archive, esdt="AM1EPHN0"):
 
 
 def granules(archive, esdt="AM1EPHN0"):
-    return {segment: toolkit.read(path) for segment, path in paths(archive, esdt).items()}
+    return {segment: reading.read(path) for segment, path in paths(archive, esdt).items()}
 
 
 def all_records(archive, esdt="AM1EPHN0"):
@@ -141,7 +142,7 @@ def met_of(path):
 
 
 def met_percentages(path):
-    from dprep.formats import met
+    from dprep.formats.toolkit import met
 
     text = Path(f"{path}.met").read_text()
     names = ("INTERPOLATED", "MISSING", "OUTOFBOUNDS")

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from dprep.formats.delivery import Form
 from dprep.orbit.elements import Elements
 from dprep.orbit.phase import Phase
-from dprep.streams import Pge
+from dprep.streams import Form, Pge
 
 Extent = tuple[float, float]
 Sample = tuple[float, float, float, float, float, float, float]  # TAI93, position and velocity

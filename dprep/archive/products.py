@@ -14,10 +14,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.ledger import Ledger, Version
 from dprep.errors import DprepError
-from dprep.stored import Damaged
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged
 
 _ABANDONED = ".abandoned"
 _STAGING = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")

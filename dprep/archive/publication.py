@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from dprep import durable
-from dprep.formats import hdf, met, native
-from dprep.formats.granule import local_id
+from dprep.files import durable
+from dprep.files.stored import sha256
+from dprep.formats.toolkit import hdf, met, native
+from dprep.formats.toolkit.granule import local_id
 from dprep.pge.run import Product
 from dprep.settings.station import Settings
-from dprep.stored import sha256
 from dprep.streams import Pge, Stream
 
 
@@ -45,9 +45,9 @@ def write(
     }
     files = {}
     when, version = datetime.fromtimestamp(produced, UTC), settings.of(pge).pge_version
-    inventory = met.Inventory(
-        product.granule, product.summary, when, settings.craft.name, version, reprocessed
-    )
+    found = product.summary
+    qa = met.Qa(found.faults, found.met_interpolated, found.met_missing, found.met_out_of_bounds)
+    inventory = met.Inventory(product.granule, qa, when, settings.craft.name, version, reprocessed)
     for (name, data), final in zip(granules.items(), final_names or granules, strict=True):
         files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data), final)
     for name, data in files.items():

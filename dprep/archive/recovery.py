@@ -5,15 +5,16 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
-from dprep.formats import toolkit
-from dprep.formats.granule import parse_name
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged, sha256
+from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import parse_name
 from dprep.quality.summary import Summary
 from dprep.spacecraft.description import Encodings, Spacecraft
-from dprep.stored import Damaged, sha256
 from dprep.streams import FDD, Stream
 
 
@@ -68,7 +69,7 @@ def _digest(path: Path) -> str:
 
 def _described(blank: Version, path: Path, stream: Stream) -> Version:
     try:
-        granule = toolkit.read(path)
+        granule = reading.read(path)
     except DprepError:
         return blank
     count = len(granule.records)

@@ -8,15 +8,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.archive.ledger import Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
+from dprep.files import durable
+from dprep.files.stored import Damaged, sha256
 from dprep.flags import Flag
-from dprep.formats import met, toolkit
-from dprep.formats.granule import Granule, parse_name
+from dprep.formats.toolkit import met, reading
+from dprep.formats.toolkit.granule import Granule, parse_name
 from dprep.spacecraft.description import ESDT_PATTERN
-from dprep.stored import Damaged, sha256
 from dprep.streams import Stream
 
 # The Toolkit rejects granules that disagree about one orbit by this much.
@@ -49,7 +50,7 @@ def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
             wrong = list(_checksums(archive, segment, slot.current))
             yield from wrong
             try:
-                granule = toolkit.read(archive.product_path(segment, slot.current.name))
+                granule = reading.read(archive.product_path(segment, slot.current.name))
                 if not wrong:
                     yield from _contents(archive, segment, slot.current, granule)
             except DprepError as error:
@@ -76,7 +77,7 @@ def _checksums(archive: Archive, segment: int, version: Version) -> Iterator[str
 
 def _contents(archive: Archive, segment: int, version: Version, granule: Granule) -> Iterator[str]:
     native, native_met, hdf, hdf_met = (archive.product_path(segment, n) for n in version.files)
-    if toolkit.read(hdf).records.tobytes() != granule.records.tobytes():
+    if reading.read(hdf).records.tobytes() != granule.records.tobytes():
         yield f"{hdf}: its records differ from the native granule's"
     span, time = segments.span(segment), granule.records["time"]
     if time[0] < span.start - 300 or time[-1] >= span.end:

@@ -7,13 +7,13 @@ from typing import Any
 
 import click
 
-from dprep import durable
 from dprep.commands.options import PATH, TIME, Command, number_within
 from dprep.commands.query import with_timeline
 from dprep.errors import DprepError, Status
-from dprep.formats import umm
+from dprep.files import durable
+from dprep.formats.daac import umm
+from dprep.reports import export as writers
 from dprep.settings.load import collection_version
-from dprep.timeline import export as writers
 from dprep.timeline.timeline import Timeline
 
 _FORMATS = ("csv", "oem", "aem")

@@ -10,21 +10,23 @@ from typing import Any, BinaryIO
 import click
 import numpy as np
 
-from dprep import segments, text
+from dprep import segments
 from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
 from dprep.errors import DprepError, Status, blaming
+from dprep.files import compression, text
 from dprep.flags import Flag
-from dprep.formats import delivery, hdf, manifest, met, pdr, replies, toolkit
-from dprep.formats.delivery import Form
-from dprep.formats.granule import Granule
-from dprep.formats.pdr import Pdr
+from dprep.formats.daac import manifest, pdr, replies
+from dprep.formats.daac.pdr import Pdr
+from dprep.formats.toolkit import hdf, met, reading
+from dprep.formats.toolkit.granule import Granule
+from dprep.intake import decoding, recognition, screening, steps
 from dprep.orbit.elements import Elements
 from dprep.quality.gaps import missing_between
 from dprep.records import Floats
 from dprep.settings.load import load
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
-from dprep.streams import FDD, Pge
+from dprep.streams import FDD, Form, Pge
 from dprep.timescale import iso
 
 Facts = dict[str, Any]
@@ -66,16 +68,16 @@ def inspect(
 
 def _describe(path: Path, settings: Settings, facts: Facts) -> None:
     with path.open("rb") as file:
-        delivery.check_size(file.seek(0, os.SEEK_END), settings)
-        head = delivery.head_of(file)
-        if toolkit.looks_like(head):
-            facts |= _granule(toolkit.read(path), "HDF4" if hdf.looks_like(head) else "native")
+        recognition.check_size(file.seek(0, os.SEEK_END), settings)
+        head = compression.head_of(file)
+        if reading.looks_like(head):
+            facts |= _granule(reading.read(path), "HDF4" if hdf.looks_like(head) else "native")
         elif b"INVENTORYMETADATA" in head[:200]:
             odl = text.decode(head)
             facts["kind"] = "inventory metadata"
             facts |= {name: met.value_of(odl, name.upper()) for name in _MET_ITEMS.split()}
         elif path.suffix.upper() in (".PAN", ".PDRD") or replies.looks_like(head):
-            reply = replies.decode(delivery.head_of(file, 4 * pdr.LARGEST_BYTES))
+            reply = replies.decode(compression.head_of(file, replies.LARGEST_BYTES))
             facts |= {
                 "kind": "PAN" if "PAN" in reply.message_type else "PDRD",
                 "message_type": reply.message_type,
@@ -86,9 +88,9 @@ def _describe(path: Path, settings: Settings, facts: Facts) -> None:
             ]
         elif manifest.kind_of(path.name) == "pdr" or pdr.looks_like(head):
             facts["kind"] = "PDR"
-            facts |= _pdr(pdr.decode(delivery.head_of(file, pdr.LARGEST_BYTES + 1)))
-        elif (form := delivery.identify(file, settings)) is Form.CONSTRUCTION:
-            record = delivery.construction_record(file, None)
+            facts |= _pdr(pdr.decode(compression.head_of(file, pdr.LARGEST_BYTES + 1)))
+        elif (form := recognition.identify(file, settings)) is Form.CONSTRUCTION:
+            record = decoding.construction_record(file, None)
             facts |= {"kind": str(form), "data_set": record.data_set, "packets": record.packets}
             facts |= {"start": iso(record.first_tai93, 6), "end": iso(record.last_tai93, 6)}
             facts["sources"] = [
@@ -103,9 +105,9 @@ def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Fa
     facts |= {"kind": str(form), "esdt": settings.craft.esdt.input(form.pge), "pge": str(form.pge)}
     # The file's own records: none is resampled.
     as_it_is = settings.changed(Pge.FDD_EPHEMERIS, interval_seconds=math.inf)
-    content = delivery.decode(file, form, as_it_is, any_object=True)
+    content = steps.read(file, form, as_it_is, any_object=True)
     epsilon = settings.of(form.pge).clock_epsilon_seconds
-    held = segments.split(delivery.without_closing_record(content, epsilon)["time"])
+    held = segments.split(screening.without_closing_record(content, epsilon)["time"])
     facts |= _times(content.records["time"]) | {"segments": sum(1 for _ in held)}
     if content.elements:
         facts["elements"] = _elements(content.elements)
@@ -113,7 +115,7 @@ def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Fa
     del content
     if form is not Form.LEVEL0:
         try:
-            warnings = delivery.decode(file, form, settings).warnings
+            warnings = steps.read(file, form, settings).warnings
         except DprepError as error:
             facts["would_be_refused"], warnings = str(error), ()
     if warnings:

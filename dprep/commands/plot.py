@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from dprep import durable
 from dprep.commands.options import PATH, Command
-from dprep.formats import toolkit
+from dprep.files import durable
+from dprep.formats.toolkit import reading
 
 
 @click.command(cls=Command)
@@ -16,11 +16,11 @@ from dprep.formats import toolkit
 )
 def plot(granule: Path, out: Path | None) -> None:
     """Draw a granule's quick-look plot."""
-    from dprep.timeline import plots
+    from dprep.reports import plots
 
     out = out or Path(f"{granule.name}.png")
     form = out.suffix[1:].lower()
     if form not in ("png", "svg", "pdf"):
         raise click.BadParameter("the name must end in .png, .svg or .pdf", param_hint="--out")
-    durable.write(out, plots.quick_look(toolkit.read(granule), granule.name, form))
+    durable.write(out, plots.quick_look(reading.read(granule), granule.name, form))
     click.echo(f"Wrote {out}")

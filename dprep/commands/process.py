@@ -12,7 +12,7 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 from dprep import segments
 from dprep.commands.options import FOLDER, ORBIT, PATH, Command, print_table, with_settings
 from dprep.errors import DprepError
-from dprep.formats import tle
+from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.production import batch

@@ -9,7 +9,7 @@ import click
 
 from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
 from dprep.flags import Flag
-from dprep.timeline import export
+from dprep.reports import export
 from dprep.timeline.timeline import ATTITUDE_CHOICES, VELOCITY_CHOICES, Timeline
 
 

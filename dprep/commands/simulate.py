@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from dprep import durable, segments, timescale
+from dprep import segments, timescale
 from dprep.commands.options import FOLDER, TIME, Command, F, Parsed, with_spacecraft
+from dprep.files import durable
 from dprep.settings.load import defaults
 from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault, Simulator

@@ -1,1 +1,1 @@
-"""Bytes to arrays and back, one file a format. `docs/formats.md` says how sure each layout is."""
+"""Bytes to arrays and back, with no value changed. `docs/formats.md` has each layout."""

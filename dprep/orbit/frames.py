@@ -8,7 +8,7 @@ import erfa
 import numpy as np
 
 from dprep import timescale
-from dprep.records import Floats, Records
+from dprep.records import Floats
 from dprep.timescale import DAY, EPOCH_MJD
 
 EARTH_RATE = 7.2921158553e-5  # rad/s, against the equinox
@@ -126,13 +126,3 @@ def tables_lacking(tai93: float) -> list[str]:
     if earth_orientation(day + 1) is None:
         lacking.append("the IERS table ends too soon, so UT1 is taken as UTC, with no polar motion")
     return lacking
-
-
-def turn_to_j2000(frame: str, records: Records, epoch: float | None = None) -> None:
-    """In place and in pieces. With an `epoch`, the frame is the one of that instant."""
-    for start in range(0, len(records) if frame != "j2000" else 0, 50_000):
-        part = records[start : start + 50_000]
-        time = part["time"] if epoch is None else np.full(len(part), epoch)
-        part["position"], part["velocity"] = to_j2000(
-            frame, time, part["position"], part["velocity"]
-        )

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dprep.errors import DprepError, blaming
-from dprep.formats import delivery, toolkit
-from dprep.formats.delivery import Content, Form
-from dprep.formats.granule import Granule
-from dprep.formats.pcf import Entry
+from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import Granule
+from dprep.formats.toolkit.pcf import Entry
+from dprep.intake import datasets, screening, steps
+from dprep.intake.content import Content
+from dprep.intake.steps import Arrival, Described, Refused
+from dprep.intake.survey import track_of
 from dprep.orbit import phase
 from dprep.orbit.numbering import Reference
 from dprep.orbit.phase import Phase
@@ -15,10 +18,7 @@ from dprep.pcf.logical_ids import EPHEMERIS
 from dprep.pge.run import Input, Run
 from dprep.pge.window import good_of
 from dprep.planning import replacements
-from dprep.production import datasets, intake
-from dprep.production.intake import Arrival, Described, Refused
 from dprep.production.job import product_input, product_ur
-from dprep.production.survey import track_of
 from dprep.quality import consistency
 from dprep.records import joined
 from dprep.segments import Span
@@ -26,7 +26,7 @@ from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
-from dprep.streams import Pge, universal_reference
+from dprep.streams import Form, Pge, universal_reference
 
 _UNREADABLE = {
     Pge.EDOS: "DPREP_E_L0_DATA_ERROR",
@@ -45,7 +45,7 @@ def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | N
             with entry.path.open("rb") as file:
                 contents: list[Content] = []
                 keep = lambda content, _, contents=contents: contents.append(content)  # noqa: E731
-                taken = intake.take(file, Arrival(entry.path.name), lambda *_: "", settings, keep)
+                taken = steps.take(file, Arrival(entry.path.name), lambda *_: "", settings, keep)
             if isinstance(taken, Refused):
                 raise taken.error
             forms = [one.form for one in contents] or [Form.CONSTRUCTION]
@@ -58,7 +58,7 @@ def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | N
                 record = entry, taken.record
                 continue
             content = next(one for one in contents if one.form.pge is pge)
-            own = delivery.without_closing_record(content, epsilon, within and within.end)
+            own = screening.without_closing_record(content, epsilon, within and within.end)
             if within:
                 consistency.check_within(own["time"], within)
         parts.append(replace(content, records=own))
@@ -93,7 +93,7 @@ def product(
     entry: Entry, craft: Spacecraft, *, ephemeris: bool, code: str
 ) -> tuple[Input, Granule]:
     try:
-        granule = toolkit.read(entry.path)
+        granule = reading.read(entry.path)
     except DprepError as error:
         raise DprepError(code, error.cause, error.file) from None
     if granule.toolkit_id != craft.toolkit_id:

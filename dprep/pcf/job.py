@@ -9,11 +9,13 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
-from dprep import durable, timescale
+from dprep import timescale
 from dprep.archive import publication
 from dprep.errors import DprepError, Status, blaming
-from dprep.formats import pcf as pcf_format
-from dprep.formats.pcf import Entry, Pcf
+from dprep.files import durable
+from dprep.files.text import read_text
+from dprep.formats.toolkit import pcf as pcf_format
+from dprep.formats.toolkit.pcf import Entry, Pcf
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.pcf import inputs
 from dprep.pcf import logical_ids as ids
@@ -26,7 +28,6 @@ from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge, Stream
-from dprep.text import read_text
 
 _ID_ERROR = "DPREP_E_PCF_ID_ERROR"
 _OWN_CODES = {

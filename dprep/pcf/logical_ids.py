@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from dprep.formats import pcf
+from dprep.formats.toolkit import pcf
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 

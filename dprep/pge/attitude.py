@@ -8,8 +8,9 @@ import numpy as np
 from dprep import rotations
 from dprep.errors import DprepError
 from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
-from dprep.formats.granule import ATTITUDE_HEADER, Granule
+from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.orbit import motion
+from dprep.orbit.interpolation import EphemerisTable
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.pge.window import Window
 from dprep.quality import body_rates, consistency, gaps
@@ -32,7 +33,6 @@ from dprep.segments import Span
 from dprep.settings.parameters import AttitudeParameters, EdosParameters, FddAttitudeParameters
 from dprep.settings.station import Settings
 from dprep.streams import EULER_ORDER, Stream
-from dprep.timeline.tables import EphemerisTable
 
 _EULER_OF_AXES = [2, 0, 1]  # yaw, roll, pitch from roll, pitch, yaw
 

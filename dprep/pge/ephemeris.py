@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dprep.flags import BAD
-from dprep.formats.granule import EPHEMERIS_HEADER, Granule
+from dprep.formats.toolkit.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
 from dprep.pge.run import Product, Run, header_for, log_start, log_verdict

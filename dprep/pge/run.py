@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dprep.formats.granule import ATTITUDE_QA_IDS, EPHEMERIS_HEADER, EPHEMERIS_QA_IDS, Granule
+from dprep.formats.toolkit.granule import (
+    ATTITUDE_QA_IDS,
+    EPHEMERIS_HEADER,
+    EPHEMERIS_QA_IDS,
+    Granule,
+)
 from dprep.orbit import frames
 from dprep.orbit.elements import Elements
 from dprep.quality import dynamics

@@ -5,9 +5,9 @@ from enum import Enum, auto
 from functools import cached_property
 
 from dprep import segments
+from dprep.files.stored import sha256
 from dprep.planning.counting import Count
 from dprep.planning.sources import Source
-from dprep.stored import sha256
 from dprep.streams import Pge, Stream
 
 ORBIT_NUMBER = "an orbit number"  # among the reasons of a wait

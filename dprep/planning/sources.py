@@ -7,12 +7,11 @@ from itertools import pairwise
 
 from dprep import segments
 from dprep.archive.deliveries import Extent, Piece
-from dprep.formats.delivery import Form
 from dprep.orbit.phase import Phase
 from dprep.segments import Cadence
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
-from dprep.streams import Pge, Stream
+from dprep.streams import Form, Pge, Stream
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Taking a file in, running a recipe, and `dprep process`. The station uses the first two."""
+"""Running a recipe, and `dprep process`."""

@@ -10,13 +10,16 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.archive import orders, products
 from dprep.archive.ledger import Ledger
 from dprep.archive.products import Archive
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError, Status, printable
-from dprep.formats.tle import Tle, anchor_from
+from dprep.files import durable
+from dprep.files.stored import Damaged
+from dprep.formats.fdd.tle import Tle, anchor_from
+from dprep.intake.steps import Refused
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Hole, Planner, State, state_of
@@ -29,7 +32,6 @@ from dprep.production.parallel import Mapper
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
-from dprep.stored import Damaged
 from dprep.streams import Pge, Stream
 
 Progress = Callable[[str, int, int], None]
@@ -80,16 +82,19 @@ def process(
     files = [file for path in paths for file in given_files.under(path, out)]
     if not files:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
-    files, faults = given_files.check_manifests(files)
+    files, metadata, faults = given_files.check_manifests(files)
     report = Report(rejected=faults)
     with _holding(out, settings) as runner, parallel.mapper(jobs, runner) as each:
-        catalogue = _read(files, each, settings, report, progress)
+        catalogue = _read(files, metadata, each, settings, report, progress)
         _anchor(catalogue, initial, tles, settings, report)
         planner = Planner(catalogue, settings, math.inf)
         counts = map(catalogue.count, planner.recount_all(catalogue.received[Stream.EPHEMERIS]))
         report.notes += [count.warning for count in counts if count and count.warning]
         _produce_all(runner, planner, catalogue, each, report, progress)
+        report.notes += _unused(planner, catalogue)
     report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
+    if not (catalogue.segments or report.rejected):
+        raise DprepError("DPREP_E_FILE_ACCESS", "no delivery is among the files", str(paths[0]))
     if not (report.rows or report.rejected):
         report.notes.append("DPREP_W_NO_OUTPUT_GEN: the settings ask for no product")
     return report
@@ -125,12 +130,20 @@ def _check_spacecraft(archive: Archive, craft: Spacecraft) -> None:
 
 
 def _read(
-    files: list[Path], each: Mapper, settings: Settings, report: Report, progress: Progress
+    files: list[Path],
+    metadata: set[Path],
+    each: Mapper,
+    settings: Settings,
+    report: Report,
+    progress: Progress,
 ) -> MemoryCatalogue:
     found, catalogue = [], MemoryCatalogue()
-    for taken in each(given_files.take, enumerate(files), len(files)):
-        found.append(taken)
-        progress("Reading", len(found), len(files))
+    for at, taken in enumerate(each(given_files.take, enumerate(files), len(files))):
+        if files[at] in metadata and isinstance(taken, Refused) and not taken.pge:
+            report.notes.append(printable(f"Not used: {files[at]}, which is listed as metadata"))
+        else:
+            found.append(taken)
+        progress("Reading", at + 1, len(files))
     deliveries, faults = given_files.sound_deliveries(found, settings.edos.clock_epsilon_seconds)
     report.rejected += faults
     for one in deliveries:
@@ -207,6 +220,18 @@ def _produce_all(
         slot = ledger_of(runner.archive, near, runner.settings.craft).slot(Stream.EPHEMERIS)
         catalogue.ledgers[near] = Ledger(near, slots={Stream.EPHEMERIS: slot})
     run("Attitude", sorted(inertial), late=True)
+
+
+def _unused(planner: Planner, catalogue: MemoryCatalogue) -> list[str]:
+    """Of each delivery that has lost to others in every segment."""
+    given, used = set[str](), set[str]()
+    for segment in catalogue.segments:
+        given.update(piece.origin.path for piece in catalogue.pieces(segment))
+        used.update(piece.origin.path for piece, _ in planner.refusals(segment))
+        for source in filter(None, (planner.source(stream, segment) for stream in Stream)):
+            used.update(piece.origin.path for piece in source.pieces)
+    why = "since later or fuller data covers its times"
+    return [printable(f"Not used: {path}, {why}") for path in sorted(given - used)]
 
 
 def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> Future[list[Row]]:

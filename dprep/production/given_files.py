@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError, blaming, printable
-from dprep.formats import construction, delivery, manifest
-from dprep.formats.pdr import NOT_FOUND
-from dprep.production import datasets, intake
-from dprep.production.intake import Arrival, Described, Refused
+from dprep.formats.daac import manifest
+from dprep.formats.daac.pdr import NOT_FOUND, Listed
+from dprep.intake import datasets, listings, steps
+from dprep.intake.steps import Arrival, Described, Refused
 from dprep.production.job import Runner
 from dprep.streams import Pge
 
@@ -29,60 +29,66 @@ def under(path: Path, out: Path) -> Iterator[Path]:
             yield from () if inner.is_symlink() and inner.is_dir() else under(inner, out)
 
 
-def check_manifests(files: list[Path]) -> tuple[list[Path], list[DprepError]]:
-    """The files to process, once PDRs and checksum files have had their say; and the faults."""
-    faults, left_out = [], {path for path in files if manifest.kind_of(path.name)}
+def check_manifests(files: list[Path]) -> tuple[list[Path], set[Path], list[DprepError]]:
+    """The files to process, once PDRs and checksum files have had their say; those of them that
+    are listed as something other than data; and the faults."""
+    faults, metadata, left_out = [], set(), {path for path in files if manifest.kind_of(path.name)}
     by_name: dict[str, list[Path]] = {}
     for path in files:
         by_name.setdefault(path.name, []).append(path)
     for path in sorted(left_out):
         try:
             with blaming(path), _opened(path) as file:
-                entries = manifest.read(path.name, file)
+                entries = [
+                    (one, _find(one, path, by_name)) for one in manifest.read(path.name, file)
+                ]
         except DprepError as error:
             faults.append(error)
             continue
-        for listed in entries:
-            # Of files that share a name, the one where the record says, or else beside it.
-            folders = listed.directory.strip("/"), str(path.parent)
-            same = by_name.get(listed.name, [])
-            found = next(
-                (one for end in folders if end for one in same if str(one.parent).endswith(end)),
-                None,
-            )
-            found = found or next(iter(same), None)
+        if manifest.kind_of(path.name) == "checksum":  # it may be of a whole folder
+            entries = [(one, found) for one, found in entries if found] or entries[:1]
+        for listed, found in entries:
             try:
-                with blaming(found or path):
-                    if found is None:
-                        raise DprepError(
-                            "DPREP_E_FILE_ACCESS",
-                            f"{NOT_FOUND}: it lists {listed.name}, which was not given",
-                        )
-                    with _opened(found) as file:
-                        if mismatch := manifest.check(listed, file, path.name):
-                            raise mismatch.error
-                if not listed.is_data and not _is_construction_record(found):
-                    left_out.add(found)
+                _check(listed, found, path)
+                metadata.update([found] if found and not listed.is_data else [])
             except DprepError as error:
                 faults.append(error)
                 left_out.update(filter(None, [found]))
-    return [path for path in files if path not in left_out], faults
+    return [path for path in files if path not in left_out], metadata, faults
+
+
+def _find(listed: Listed, record: Path, by_name: dict[str, list[Path]]) -> Path | None:
+    """Of files that share a name, the one where the record says, or else beside it."""
+    same = next(filter(None, map(by_name.get, listed.names)), [])
+    folders = filter(None, (listed.directory.strip("./"), str(record.parent)))
+    placed = (one for end in folders for one in same if str(one.parent).endswith(end))
+    return next(chain(placed, same), None)
+
+
+def _check(listed: Listed, found: Path | None, record: Path) -> None:
+    if found is None:
+        cause = f"{NOT_FOUND}: it lists {listed.name}, which was not given"
+        raise DprepError("DPREP_E_FILE_ACCESS", cause, str(record))
+    with blaming(found), _opened(found) as file:
+        if mismatch := listings.check(listed, file, record.name):
+            raise mismatch.error
 
 
 def take(runner: Runner, item: tuple[int, Path]) -> Taken:
-    rank, path = item
+    (rank, path), pge = item, None
     try:
         with blaming(path):
             with _opened(path) as file:
                 arrival = Arrival(printable(path.name), (0.0, rank, ""))
-                taken = intake.take(
+                taken = steps.take(
                     file, arrival, lambda *_: str(path), runner.settings, runner.inputs.split
                 )
-            if isinstance(taken, Refused):
-                raise taken.error
-            return taken
+            if not isinstance(taken, Refused):
+                return taken
+            pge = taken.pge
+            raise taken.error
     except DprepError as error:
-        return Refused(error, None)
+        return Refused(error, pge)
 
 
 def sound_deliveries(
@@ -120,10 +126,3 @@ def _opened(path: Path) -> BinaryIO:
     if path.exists() and not path.is_file():
         raise DprepError("DPREP_E_FILE_ACCESS", "not a regular file")
     return path.open("rb")
-
-
-def _is_construction_record(path: Path) -> bool:
-    """EDOS lists one as METADATA."""
-    with suppress(DprepError), path.open("rb") as file:
-        return construction.looks_like(delivery.head_of(file))
-    return False

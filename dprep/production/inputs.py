@@ -9,17 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive.deliveries import Origin, Piece
 from dprep.errors import DprepError
-from dprep.formats import delivery, level0
-from dprep.formats.delivery import Content, Form
+from dprep.files import stored
+from dprep.files.stored import sha256, sha256_of
+from dprep.intake import screening, steps
+from dprep.intake.content import Content
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
 from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
-from dprep.stored import sha256, sha256_of
-from dprep.streams import Pge
+from dprep.streams import Form, Pge
 
 
 class RawInputs:
@@ -54,7 +55,7 @@ class RawInputs:
     def split(self, content: Content, origin: Origin) -> dict[int, Records]:
         """The records of each segment, kept for later if decoding them again would be slow."""
         epsilon = self._settings.of(content.form.pge).clock_epsilon_seconds
-        records = delivery.without_closing_record(content, epsilon)
+        records = screening.without_closing_record(content, epsilon)
         parts = {segment: records[part] for segment, part in segments.split(records["time"])}
         if not content.in_place and len(parts) > 1:
             folder = self._folder(origin, content.form)
@@ -103,10 +104,10 @@ class RawInputs:
                     if piece.crc is not None
                     else sha256_of(file) == piece.origin.sha256
                 )
-                return level0.decode_part(data, self._settings.craft) if whole else None
+                return steps.packets_again(data, self._settings.craft) if whole else None
             if sha256_of(file) != piece.origin.sha256:
                 return None
-            content = delivery.decode(file, piece.form, self._as_on_arrival(piece), any_object=True)
+            content = steps.read(file, piece.form, self._as_on_arrival(piece), any_object=True)
         return self.split(content, piece.origin).get(piece.segment)
 
     def _as_on_arrival(self, piece: Piece) -> Settings:

@@ -12,8 +12,8 @@ from dprep.archive import publication
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
-from dprep.formats import toolkit
-from dprep.formats.granule import Granule, parse_name
+from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import Granule, parse_name
 from dprep.orbit.numbering import Reference
 from dprep.pge import attitude, ephemeris
 from dprep.pge.run import Input, Product, Run, log_profile_change
@@ -124,7 +124,7 @@ class Runner:
         ):
             raise FileNotFoundError(f"{name} has yet to be moved into the archive")
         return product_input(
-            toolkit.read(path or self.archive.product_path(segment, name)), product_ur(name)
+            reading.read(path or self.archive.product_path(segment, name)), product_ur(name)
         )
 
     def _is_same(self, version: Version, product: Product, recipe: Recipe) -> bool:
@@ -134,7 +134,7 @@ class Runner:
         if not version.is_recovered and verdicts[0] != verdicts[1]:
             return False
         try:
-            old, new = toolkit.read(paths[0]), product.granule
+            old, new = reading.read(paths[0]), product.granule
         except DprepError:
             return False
         old.header["nURs"] = new.header["nURs"]

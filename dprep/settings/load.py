@@ -11,13 +11,13 @@ from pydantic import ValidationError
 
 from dprep import segments
 from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.files import toml
 from dprep.settings.layout import own_header_pattern
 from dprep.settings.section import Section
 from dprep.settings.station import Settings, Subscription
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
-from dprep.text import parse_toml, read_text
 
 Tree = dict[str, Any]
 CODE = BAD_SETTING
@@ -55,10 +55,12 @@ def _given(
     layers = []
     if file:
         with blaming(file):
-            layers.append((str(file), parse_toml(read_text(file, CODE))))
+            layers.append((str(file), toml.read(file)))
     for variable, value in os.environ.items():
         if (match := _VARIABLE.fullmatch(variable)) and value:
-            layers.append((f"${variable}", _nested([match[1], *match[2].split("__")], value)))
+            layers.append(
+                (f"${variable}", _nested([match[1], *match[2].split("__", toml.DEEPEST)], value))
+            )
     if pcf:
         layers.append(pcf)
     for override in overrides:
@@ -66,7 +68,7 @@ def _given(
         if not equals or not re.fullmatch(r"[\w -]*\.[\w. -]*", key):
             name = re.split(r"[^\w.-]", key)[0]  # the rest may be a secret
             raise DprepError(CODE, "write it as SECTION.NAME=VALUE", f"--set {name}")
-        layers.append((f"--set {key}", _nested(key.split("."), value)))
+        layers.append((f"--set {key}", _nested(key.split(".", toml.DEEPEST), value)))
     return layers
 
 

@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 
 from dprep import segments, timescale
-from dprep.formats import construction, ephem, fixed_attitude, level0
 from dprep.formats.ccsds import aem, oem
+from dprep.formats.fdd import ephem, fixed_attitude
+from dprep.formats.level0 import ancillary, construction
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, Floats, Mask, Records, ephemeris_records, magnitude
 from dprep.settings.station import Settings
@@ -53,7 +54,7 @@ class Simulator:
             "flags": flags,
         }
         values |= {"axes": axes, "rates": rates, "quaternion": quaternion, "attitude_time": time}
-        records = np.zeros(len(time), level0.record_type(self._craft.packet))
+        records = np.zeros(len(time), ancillary.record_type(self._craft.packet))
         for name in records.dtype.names or ():
             records[name] = values[name]
         return records[~_hit(time, interval, faults, "gap")]
@@ -68,7 +69,7 @@ class Simulator:
         source = self._craft.ccsds_id, self._craft.packet.apid
         created = segments.stamp(segment)[2:].replace(".", "")
         name = f"P{source[0]:03d}{source[1]:04d}{'A' * 14}{created}000"
-        data = level0.encode(packets, self._craft)
+        data = ancillary.encode(packets, self._craft)
         files = {f"{name}01.PDS": data}
         if record:
             first, last = packets["time"][[0, -1]]

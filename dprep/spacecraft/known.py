@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.files import toml
 from dprep.spacecraft.description import Spacecraft
-from dprep.text import parse_toml, read_text
 
 DEFAULT = "terra"
 _FOLDER = Path(__file__).parent
@@ -31,7 +31,7 @@ def file_of(choice: str) -> Path:
 def read(path: Path) -> Spacecraft:
     with blaming(path, BAD_SETTING):
         try:
-            return Spacecraft.model_validate(_lowered(parse_toml(read_text(path, BAD_SETTING))))
+            return Spacecraft.model_validate(_lowered(toml.read(path)))
         except ValidationError as error:
             # A misspelt key is also a missing one, and the misspelling is what to show.
             fault = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")

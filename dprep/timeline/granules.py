@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.errors import DprepError, blaming
-from dprep.formats import met, toolkit
-from dprep.formats.granule import HEADER_BYTES, Granule, parse_name
+from dprep.files import durable
+from dprep.formats.toolkit import met, reading
+from dprep.formats.toolkit.granule import HEADER_BYTES, LONGEST_DAYS, Granule, parse_name
 from dprep.segments import Span
 from dprep.spacecraft import known
 from dprep.spacecraft.description import ESDT_PATTERN
@@ -128,12 +129,12 @@ class GranuleFiles:
             if not path.is_file():
                 return
             with path.open("rb") as file:
-                if not toolkit.looks_like(file.read(HEADER_BYTES)):
+                if not reading.looks_like(file.read(HEADER_BYTES)):
                     return
-        granule = toolkit.read(path, header_only=True)
+        granule = reading.read(path, header_only=True)
         self._note(granule.toolkit_id, path)
         first, last = (granule.header[name].item() for name in ("startTime", "endTime"))
-        if not (np.abs(first) < 6e9 and 0 <= last - first < 400 * 86400):
+        if not (np.abs(first) < 6e9 and 0 <= last - first < LONGEST_DAYS * 86400):
             raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
         self._seen += 1
         holding = GranuleFile(
@@ -160,7 +161,7 @@ class GranuleFiles:
                 self._streams[esdt] = craft.esdt.streams[esdt]
             if sample:
                 try:
-                    granule = toolkit.read(sample, header_only=True)
+                    granule = reading.read(sample, header_only=True)
                 except DprepError:  # it is reported if a query needs it
                     if craft:
                         self._note(craft.toolkit_id, sample)
@@ -170,7 +171,7 @@ class GranuleFiles:
         return self._streams.get(esdt)
 
     def _read(self, path: Path) -> Granule:
-        granule = toolkit.read(path)
+        granule = reading.read(path)
         self._note(granule.toolkit_id, path)
         return granule
 

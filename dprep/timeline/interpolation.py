@@ -11,10 +11,16 @@ from typing import Any
 import numpy as np
 
 from dprep import rotations, segments
+from dprep.orbit.interpolation import (
+    LONGEST_GAP_SECONDS,
+    NO_DATA,
+    AttitudeTable,
+    EphemerisTable,
+    Table,
+)
 from dprep.records import Flags, Floats, Integers, Mask, Records, joined, picked
 from dprep.streams import EULER_ORDER, Stream
 from dprep.timeline.granules import GranuleFiles
-from dprep.timeline.tables import LONGEST_GAP_SECONDS, NO_DATA, AttitudeTable, EphemerisTable, Table
 from dprep.timescale import REAL_TIMES
 
 NO_VALUE = 1e50

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dprep import segments
+from dprep.orbit.interpolation import NO_DATA, SAME_TIME_SECONDS
 from dprep.records import Floats, Integers, Mask, Records
 from dprep.segments import Span
 from dprep.timeline.interpolation import Interpolator, Tables
-from dprep.timeline.tables import NO_DATA, SAME_TIME_SECONDS
 from dprep.timescale import REAL_TIMES
 
 MOST_ROWS = 300_000  # 160 MB once full: 28 hours with FDD's attitude, or 83 with EDOS's

@@ -13,6 +13,7 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.flags import Flag
+from dprep.orbit.interpolation import NO_DATA
 from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Flags, Floats, Mask, Records, joined, picked
 from dprep.segments import Span
 from dprep.streams import Stream
@@ -27,7 +28,6 @@ from dprep.timeline.interpolation import (
     Interpolator,
 )
 from dprep.timeline.polynomials import Polynomials
-from dprep.timeline.tables import NO_DATA
 from dprep.timeline.times import as_date, from_unix, to_tai93
 
 Times = Any

@@ -11,8 +11,8 @@ import pvl
 import pytest
 from support import ONE_SECOND, dprep, paths, process, shared, text_variants, write
 
-from dprep.formats import checksums, pdr, replies
-from dprep.formats.pdr import InvalidPdr
+from dprep.formats.daac import checksums, pdr, replies
+from dprep.formats.daac.pdr import InvalidPdr
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,8 @@ from support import (
 )
 
 from dprep import segments, timescale
-from dprep.formats import level0, tle
+from dprep.formats.fdd import tle
+from dprep.formats.level0 import ancillary
 from dprep.orbit import phase
 from dprep.orbit.motion import GM
 from dprep.simulator.deliveries import Fault
@@ -42,7 +43,7 @@ def propagated(row, times):
     _, position, velocity = satellite.sgp4_array(days + 2448988.5, seconds / 86400)
     tt = 2448988.5, (times.mean() + 59.184) / 86400
     to_j2000 = erfa.pnm80(*tt).T @ erfa.rz(-erfa.eqeq94(*tt), np.eye(3))
-    records = np.zeros(len(times), level0.record_type(TERRA.packet))
+    records = np.zeros(len(times), ancillary.record_type(TERRA.packet))
     records["time"] = times
     records["position"], records["velocity"] = (1e3 * v @ to_j2000.T for v in (position, velocity))
     return records

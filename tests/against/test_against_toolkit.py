@@ -7,8 +7,8 @@ from pyhdf.HDF import HC, HDF
 from support import APRIL, ONE_SECOND, granules, met_of, paths, process, shared
 
 from dprep import DprepError, Timeline
-from dprep.formats import hdf, native, toolkit
-from dprep.formats.granule import Granule
+from dprep.formats.toolkit import hdf, native, reading
+from dprep.formats.toolkit.granule import Granule
 
 SAMPLES = ["ephemeris-1", "ephemeris-2", "attitude-1", "attitude-2"]
 
@@ -30,14 +30,14 @@ def vdatas(path):
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("encoding", ["be", "le", "hdf"])
 def test_reading_and_writing_again_gives_the_same_bytes_and_vdatas(tmp_path, sample, encoding):
-    granule = toolkit.read(shared(f"toolkit/{sample}.{encoding}")[0])
+    granule = reading.read(shared(f"toolkit/{sample}.{encoding}")[0])
     assert native.encode(granule) == shared(f"toolkit/{sample}.be")[0].read_bytes()
     hdf.write(granule, tmp_path / "again.hdf")
     assert vdatas(tmp_path / "again.hdf") == vdatas(shared(f"toolkit/{sample}.hdf")[0])
 
 
 def test_the_packed_write_equals_vd_write(tmp_path):
-    sample = toolkit.read(shared("toolkit/ephemeris-1.be")[0])
+    sample = reading.read(shared("toolkit/ephemeris-1.be")[0])
     # One UR, because pyhdf's reader drops the padding between two.
     hdf.write(
         Granule(sample.header, ("UR",), sample.records, sample.orbits), tmp_path / "packed.hdf"
@@ -56,7 +56,7 @@ def test_the_packed_write_equals_vd_write(tmp_path):
 
 def test_a_table_that_grew_by_appending_and_has_an_attribute_is_read(tmp_path):
     """HDF4 keeps such a table in linked blocks, as a writer of one record at a time would."""
-    sample = toolkit.read(shared("toolkit/ephemeris-1.be")[0])
+    sample = reading.read(shared("toolkit/ephemeris-1.be")[0])
     hdf.write(Granule(sample.header, sample.urs, sample.records[:5], sample.orbits), tmp_path / "a")
     file = HDF(str(tmp_path / "a"), HC.WRITE)
     tables = VS.VS(file)
@@ -67,20 +67,20 @@ def test_a_table_that_grew_by_appending_and_has_an_attribute_is_read(tmp_path):
     vdata.detach()
     tables.end()
     file.close()
-    assert toolkit.read(tmp_path / "a").records.tobytes() == sample.records.tobytes()
+    assert reading.read(tmp_path / "a").records.tobytes() == sample.records.tobytes()
 
 
 def test_hdf_keeps_ten_urs_and_a_cut_file_does_not_spoil_its_path(tmp_path):
-    sample = toolkit.read(shared("toolkit/attitude-1.be")[0])
+    sample = reading.read(shared("toolkit/attitude-1.be")[0])
     urs = tuple(f"UR{n}" for n in range(14))
     path = tmp_path / "granule.hdf"
     hdf.write(Granule(sample.header, urs, sample.records), path)
     whole = path.read_bytes()
     path.write_bytes(whole[:5000])
     with pytest.raises(DprepError, match="DPREP_E_HDF_OPEN"):
-        toolkit.read(path)
+        reading.read(path)
     path.write_bytes(whole)
-    assert toolkit.read(path).urs == urs[:10]
+    assert reading.read(path).urs == urs[:10]
 
 
 @pytest.mark.parametrize("pattern", ["*.be", "*.le", "*.hdf", "*-?.*"])

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 from by_hand import ByHand, moved
 from chaos import Fleet
 from stations import Site, program
@@ -60,6 +61,7 @@ def test_a_worker_started_by_the_celery_command_is_a_full_member(tmp_path):
         assert "damaged" not in fleet.log and "Traceback" not in fleet.log
 
 
+@pytest.mark.long
 def test_a_folder_goes_from_one_server_program_to_the_other_and_keeps_its_index(tmp_path):
     program("redis-server")
     with Site(tmp_path) as site:

@@ -4,12 +4,14 @@ import json
 import os
 import pty
 import subprocess
+import sys
 from contextlib import suppress
 
 from stations import DPREP, children_of, is_running, until
 from support import APRIL, dprep, edos, granules, paths, process, shared, surveyed, write
 
-from dprep.formats import delivery
+from dprep.commands import GROUPS
+from dprep.streams import Form
 from workers.station import Station
 
 
@@ -28,7 +30,7 @@ def test_simulate_writes_every_format_and_inspect_knows_each(tmp_path):
         one["kind"]: one
         for one in json.loads(dprep("inspect", *tmp_path.glob("?/*"), "--json").stdout)
     }
-    assert set(facts) == set(delivery.Form)
+    assert set(facts) == set(Form)
     assert (
         facts["Level-0 packets"]["records_missing_in_gaps"] == 9 and facts["EPHEM"]["segments"] == 1
     )
@@ -98,3 +100,17 @@ def test_boot_takes_a_tle_while_stopped_and_the_operators_number_wins(tmp_path):
 def test_the_demo_will_not_replace_a_folder_that_it_did_not_make(tmp_path):
     assert "no demo made" in dprep("demo", write(tmp_path, {"mine": b"x"}), status=200).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_help_groups_every_command_on_a_whole_line_and_loads_nothing_else():
+    code = (
+        "import sys; from dprep.commands import main\n"
+        "main(['--help'], standalone_mode=False)\n"
+        "print('loaded:', *{'numpy', 'pydantic', 'workers'} & set(sys.modules))"
+    )
+    text = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert text.endswith("loaded:\n")
+    for title, group in GROUPS.items():
+        assert f"{title}:" in text
+        for name, (_, line) in group.items():
+            assert line in text and f" {name} [OPTIONS]" in dprep(name, "--help").output

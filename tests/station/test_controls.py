@@ -8,9 +8,9 @@ from stations import Site, body
 from support import APRIL, at, edos, oem_text, paths, simulator
 
 from dprep import segments, timescale
+from dprep.files.stored import sha256
 from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
-from dprep.stored import sha256
 
 
 def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):

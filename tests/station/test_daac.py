@@ -6,13 +6,14 @@ import subprocess
 from pathlib import Path
 
 import pvl
+import pytest
 from chaos import Fleet, saboteur
 from stations import Site, body, ftp_server, get
 from support import APRIL, at, edos, paths, simulator, write
 
-from dprep.formats import pdr
+from dprep.files.stored import sha256
+from dprep.formats.daac import pdr
 from dprep.simulator.deliveries import Fault
-from dprep.stored import sha256
 
 
 def listing(files, directory="/elsewhere", types=None, **wrong):
@@ -93,6 +94,7 @@ def test_pdrs_and_checksum_files_before_and_after_their_data(tmp_path):
         ) == sorted(replies)
 
 
+@pytest.mark.long
 def test_a_kill_at_each_step_loses_and_doubles_no_reply_and_no_offer(tmp_path):
     steps = [
         *(

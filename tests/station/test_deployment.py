@@ -36,6 +36,7 @@ def test_compose_is_valid_unprivileged_checked_and_scalable(services):
     assert "appendonly yes" in (REPOSITORY / "config/redis.conf").read_text()
 
 
+@pytest.mark.long
 def test_the_commands_of_compose_run_a_station(tmp_path, services):
     program("redis-server")
     redis_port, web_port = str(free_port()), str(free_port())

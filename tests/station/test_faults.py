@@ -13,6 +13,7 @@ from support import APRIL, edos, paths, simulator
 from dprep import segments
 
 
+@pytest.mark.long
 def test_each_fault_in_turn_during_a_backlog(tmp_path):
     files, poor = backlog(68)
     with Fleet(tmp_path) as fleet:
@@ -34,6 +35,7 @@ def test_each_fault_in_turn_during_a_backlog(tmp_path):
         ("os.rename", "/ledger'", "SIGSTOP"),  # past the lease check, and then asleep
     ],
 )
+@pytest.mark.long
 def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
     files, poor = backlog(5)
     with Fleet(tmp_path, env=saboteur(tmp_path, (event, text), signal=how)) as fleet:
@@ -50,6 +52,7 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
         assert (tmp_path / "struck").is_symlink() and paths(fleet.archive) == made
 
 
+@pytest.mark.long
 def test_a_worker_on_another_host_loses_its_network_and_has_the_wrong_time(tmp_path):
     files, poor = backlog(36)
     with Fleet(tmp_path) as fleet:
@@ -66,6 +69,7 @@ def test_a_worker_on_another_host_loses_its_network_and_has_the_wrong_time(tmp_p
         fleet.assert_nothing_published_twice()
 
 
+@pytest.mark.long
 def test_a_job_that_always_kills_its_worker_fails_after_five_tries(tmp_path):
     stamp = segments.stamp(APRIL + 1)
     env = saboteur(
@@ -103,6 +107,7 @@ def test_serve_restarts_every_part_that_dies(tmp_path):
         site.assert_same_as_process(edos(range(6)))
 
 
+@pytest.mark.long
 def test_two_watchers_and_two_schedulers_do_no_harm(tmp_path):
     files, poor = backlog(20)
     with Fleet(tmp_path) as fleet:
@@ -116,6 +121,7 @@ def test_two_watchers_and_two_schedulers_do_no_harm(tmp_path):
         assert not list(fleet.root.glob("superseded/*"))
 
 
+@pytest.mark.long
 def test_new_data_does_not_queue_behind_a_backlog(tmp_path):
     with Fleet(tmp_path, {"station.wait_seconds": 0, "station.settle_seconds": 0}) as fleet:
         fleet.drop(edos(range(200)))
@@ -135,6 +141,7 @@ def test_new_data_does_not_queue_behind_a_backlog(tmp_path):
         assert done < 300 and ahead <= done + 4
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing(tmp_path):
     files, poor = backlog(8)
     root = tmp_path / "root"

@@ -8,8 +8,8 @@ from chaos import Fleet, wrong_clock
 from stations import Mailbox, Site, body, children_of, ftp_server, get, program
 from support import APRIL, at, edos, paths, write
 
+from dprep.files.stored import sha256
 from dprep.simulator.deliveries import Fault
-from dprep.stored import sha256
 from workers.folder.spool import Push, Spool
 
 

@@ -6,6 +6,7 @@ import socket
 import tarfile
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from stations import DPREP, Mailbox, Site, body, children_of, is_running, until
 from support import (
     APRIL,
@@ -168,6 +169,7 @@ def test_holes_late_granules_and_the_operators_commands(tmp_path):
         site.run("verify")
 
 
+@pytest.mark.long
 def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path):
     """Across the leap second and the year's end of 2016."""
     first, rng = segments.containing(timescale.parse("2016-12-31T16:00:00")), random.Random(7)

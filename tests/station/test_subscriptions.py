@@ -62,6 +62,7 @@ def test_subscriptions_choose_recipients_expire_and_push_by_ftp(tmp_path):
     assert not any(b"p%40ss" in p.read_bytes() for p in site.root.glob("state/**/*.json"))
 
 
+@pytest.mark.long
 def test_mail_is_retried_across_a_restart_under_one_message_id(tmp_path):
     with Mailbox() as mailbox:
         settings = {"mail.smtp_url": f"smtp://127.0.0.1:{mailbox.port}", "station.stuck_seconds": 1}

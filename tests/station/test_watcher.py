@@ -4,15 +4,16 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from chaos import Fleet
 from stations import Site
 from support import APRIL, at, edos, paths, shared, simulator, write
 
-from dprep.formats import construction, fixed_attitude
+from dprep.formats.fdd import fixed_attitude
+from dprep.formats.level0 import construction
 from dprep.records import RAW_ATTITUDE
 
 
@@ -109,7 +110,7 @@ def test_construction_records_and_signal_files_in_either_order(tmp_path):
     def send(files):
         """Nothing would settle in this test but for its signal file."""
         site.drop(files, {f"{name}.XFR": b"" for name in files})
-        time.sleep(0.4)
+        site.until(lambda: all(any(site.root.glob(f"r*/**/{name}")) for name in files))
 
     ((name, whole),), _ = (files.items() for files in data_set(2))
     halves = {name: whole[:6400], name.replace("01.PDS", "02.PDS"): whole[6400:]}
@@ -143,17 +144,23 @@ def test_construction_records_and_signal_files_in_either_order(tmp_path):
 
 
 def test_a_signal_file_that_comes_first_does_not_hurry_the_data(tmp_path):
+    def pass_by(files):
+        """Once these are in, the watcher has seen all that came before them."""
+        site.drop(files, {f"{name}.XFR": b"" for name in files})
+        site.until(lambda: all(f"Arrived: {name}" in site.log for name in files))
+
     name, data = one(0)
-    with Site(tmp_path, {"station.settle_seconds": 1.5}) as site:
+    with Site(tmp_path, {"station.settle_seconds": 600}) as site:
         site.serve().drop({f"{name}.XFR": b""})
-        time.sleep(0.1)
+        pass_by(edos([1]))
         site.drop({name: data[:1001]})
-        time.sleep(0.5)
-        site.drop({name: data})
-        site.settle()
-        assert list(paths(site.archive)) == [APRIL] and "Rejected" not in site.log
+        pass_by(edos([2]))
+        pass_by({name: data})
+        site.until(lambda: APRIL in paths(site.archive))
+        assert "Rejected" not in site.log
 
 
+@pytest.mark.long
 def test_1500_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
     """In the order of their names, each segment's neighbours come long after it."""
     files = {}

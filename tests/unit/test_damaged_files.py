@@ -22,9 +22,11 @@ from support import (
     write,
 )
 
-from dprep import DprepError, text
-from dprep.formats import ephem, fixed_attitude, pcf, tle
+from dprep import DprepError
+from dprep.files import text
 from dprep.formats.ccsds import aem, oem
+from dprep.formats.fdd import ephem, fixed_attitude, tle
+from dprep.formats.toolkit import pcf
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load

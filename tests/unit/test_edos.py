@@ -25,7 +25,7 @@ from support import (
 )
 
 from dprep import segments, timescale
-from dprep.formats import construction
+from dprep.formats.level0 import construction
 from dprep.simulator.deliveries import Fault
 
 

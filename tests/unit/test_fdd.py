@@ -30,8 +30,8 @@ from support import (
 )
 
 from dprep import DprepError, rotations, segments, timescale
-from dprep.formats import ephem, fixed_attitude
 from dprep.formats.ccsds import aem, oem
+from dprep.formats.fdd import ephem, fixed_attitude
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records, magnitude
 from dprep.simulator.deliveries import Fault

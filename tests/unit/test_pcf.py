@@ -22,7 +22,7 @@ from support import (
 )
 
 from dprep import segments
-from dprep.formats import toolkit
+from dprep.formats.toolkit import reading
 from dprep.settings.station import Settings
 from dprep.simulator.deliveries import Fault
 from dprep.streams import Pge
@@ -55,7 +55,7 @@ def run(folder, kind, step, files, values=(), status=0):
 
 
 def assert_same(path, expected):
-    granule = toolkit.read(path)
+    granule = reading.read(path)
     assert granule.records.tobytes() == expected.records.tobytes()
     assert granule.orbits.tobytes() == expected.orbits.tobytes()
     assert granule.header["qaStatistics"].tolist() == expected.header["qaStatistics"].tolist()
@@ -100,7 +100,7 @@ def test_fdd_ephemeris_prefers_fdd_as_the_following_input(tmp_path, raw, batch):
         files = {1000: fdd[0], 1001: paths(tmp_path / following)[APRIL], 1010: raw[2], 1020: fdd[1]}
         folder = run(tmp_path / f"run{choice}", "fdd-ephemeris", 1, files, {960: choice})
         assert_same(folder / "AM1EPHN0", granules(tmp_path / following)[APRIL + 1])
-        assert following in toolkit.read(folder / "AM1EPHN0").urs[-1]
+        assert following in reading.read(folder / "AM1EPHN0").urs[-1]
 
 
 @pytest.mark.parametrize("form", ["fixed", "aem"])
@@ -126,7 +126,7 @@ def test_a_renamed_preceding_product_keeps_its_esdt_in_the_input_pointer(tmp_pat
         tmp_path / "before"
     )
     run(tmp_path / "b", "fdd-attitude", 1, {1000: second, 1800: before})
-    assert toolkit.read(tmp_path / "b" / "AM1ATTNF").urs[1] == "LGID:AM1ATTNF:001:before"
+    assert reading.read(tmp_path / "b" / "AM1ATTNF").urs[1] == "LGID:AM1ATTNF:001:before"
 
 
 def test_absent_neighbours_change_the_profile_with_the_papers_warnings(tmp_path, raw):
@@ -138,7 +138,7 @@ def test_orbits_are_counted_from_a_product_days_earlier(tmp_path, batch):
 
     (late,) = write(tmp_path / "in", edos([80])).iterdir()
     run(tmp_path, "edos", 80, {1000: late, 1777: paths(batch)[APRIL + 2]}, {999: 3})
-    granule = toolkit.read(tmp_path / "AM1EPHN0")
+    granule = reading.read(tmp_path / "AM1EPHN0")
     assert granule.orbits["number"][0] == 17000 + simulator.flight.orbit_number(
         at(APRIL + 80)
     ) - simulator.flight.orbit_number(at(APRIL))
@@ -165,7 +165,7 @@ def test_names_urs_and_versions_come_from_the_pcf(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", [program.name])
     with pytest.raises(SystemExit, match=r"^0$"):
         program.load()()
-    granule, met = toolkit.read(tmp_path / "AM1EPHN0"), met_of(tmp_path / "other")
+    granule, met = reading.read(tmp_path / "AM1EPHN0"), met_of(tmp_path / "other")
     assert granule.urs == ("UR:10:AM1ANC:42",) and granule.header["qaParameters"][0] == 51
     assert met["ECSDATAGRANULE"]["LOCALGRANULEID"]["VALUE"] == "AM1EPHN0"  # its name in the PCF
     assert met["PGEVERSIONCLASS"]["PGEVERSION"]["VALUE"] == "6.1.2"
@@ -213,7 +213,7 @@ def test_1202_takes_only_the_first_day(tmp_path):
     files = {1000: shared("ephem/sat_leo.ephem")}
     run(tmp_path, "fdd-ephemeris", 0, files, values, status=200)
     run(tmp_path, "fdd-ephemeris", 0, files, values | {1202: 1})
-    assert len(toolkit.read(tmp_path / "AM1EPHN0").records) == 1440
+    assert len(reading.read(tmp_path / "AM1EPHN0").records) == 1440
 
 
 def test_ordinary_variants_of_a_pcf_give_the_same_granule(tmp_path, raw):
@@ -255,7 +255,7 @@ def test_a_construction_record_may_be_listed_after_its_packets(tmp_path):
     files = sorted(write(tmp_path / "in", simulator.edos(APRIL, record=True)).iterdir())
     for name, listed in (("first", files), ("last", files[::-1])):
         run(tmp_path / name, "edos", 0, {1000: listed}, {999: 4, 998: 17000})
-    assert_same(tmp_path / "first/AM1EPHN0", toolkit.read(tmp_path / "last/AM1EPHN0"))
+    assert_same(tmp_path / "first/AM1EPHN0", reading.read(tmp_path / "last/AM1EPHN0"))
 
 
 def test_a_wrong_spacecraft_id_has_its_own_message(tmp_path, raw):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dprep import DprepError, segments, timescale
-from dprep.formats import time_codes
+from dprep.formats.level0 import time_codes
 from dprep.timeline.times import to_tai93
 
 

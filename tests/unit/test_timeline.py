@@ -26,8 +26,8 @@ from support import (
 )
 
 from dprep import DprepError, Flag, Timeline, rotations, timescale
-from dprep.formats import native, toolkit
-from dprep.formats.granule import Granule
+from dprep.formats.toolkit import native, reading
+from dprep.formats.toolkit.granule import Granule
 from dprep.records import attitude_records, magnitude
 from dprep.simulator import flight
 from dprep.simulator.deliveries import Fault
@@ -89,7 +89,7 @@ def test_which_attitude_is_used(archive):
 
 def test_ephemeris_alone_and_the_newer_of_two_versions(archive, tmp_path):
     old = paths(archive)[APRIL]
-    granule = toolkit.read(old)
+    granule = reading.read(old)
     granule.records["position"] += 1000
     write(tmp_path, {old.name[:-13] + "2099001000000": native.encode(granule)})
     for given_paths in ([old, tmp_path], [tmp_path, archive / "AM1EPHH0"]):
@@ -144,7 +144,7 @@ def test_the_records_and_orbits_of_a_span(archive):
 
 
 def test_slerp_takes_the_short_way_round(tmp_path):
-    sample = toolkit.read(shared("toolkit/attitude-1.be")[0])
+    sample = reading.read(shared("toolkit/attitude-1.be")[0])
     records = attitude_records(
         np.array([0.0, 1]), np.array([[3.1, 0, 0], [-3.1, 0, 0]]), np.zeros((2, 3))
     )

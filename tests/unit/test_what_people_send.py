@@ -30,9 +30,8 @@ from support import (
 
 from dprep import Timeline
 from dprep.errors import DprepError
-from dprep.formats import delivery
-from dprep.production import intake
-from dprep.production.intake import Arrival, Refused
+from dprep.intake import recognition, steps
+from dprep.intake.steps import Arrival, Refused
 from dprep.records import ephemeris_records
 
 KEYS = "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"
@@ -81,7 +80,7 @@ def test_every_way_of_saving_an_oem_gives_the_same_records(saved):
 )
 def test_other_peoples_xml_is_known_for_what_it_is(name):
     with shared(name)[0].open("rb") as file:
-        assert delivery.identify(file, SETTINGS).name == name[:3].upper()
+        assert recognition.identify(file, SETTINGS).name == name[:3].upper()
 
 
 def test_an_entity_or_a_dtd_is_refused():
@@ -144,7 +143,7 @@ def test_junk_is_refused_from_its_first_kilobytes():
 
     for start in (b"no delivery at all\n", b"\x08\x04" + b"\xff" * 62, b"CCSDS_OEM_VERS = 2.0\n"):
         file = Counted(start + b"lorem ipsum\n" * 2_000_000)
-        refused = intake.take(file, Arrival("junk"), lambda *_: "", SETTINGS)
+        refused = steps.take(file, Arrival("junk"), lambda *_: "", SETTINGS)
         assert isinstance(refused, Refused) and file.taken < 5e6, start
 
 

@@ -1,1 +1,1 @@
-"""The station's commands. They join `dprep` through the `dprep.commands` entry points."""
+"""The station's commands. `dprep/commands/__init__.py` lists them."""

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import click
 
-from dprep import durable, segments, timescale
+from dprep import segments, timescale
 from dprep.commands.options import FOLDER, Command, with_settings
 from dprep.errors import DprepError
+from dprep.files import durable
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.simulator.deliveries import Fault, Files, Simulator

@@ -9,7 +9,7 @@ from dprep.archive import orders
 from dprep.archive.orders import Order
 from dprep.commands.options import ORBIT, PATH, Command
 from dprep.errors import BAD_SETTING, DprepError
-from dprep.formats import tle
+from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.segments import Span

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import click
 
-from dprep import durable, timescale
+from dprep import timescale
 from dprep.commands.options import Command, number_within
 from dprep.errors import printable
+from dprep.files import durable
 from workers.commands.options import with_station
 from workers.folder.root import Root
 from workers.station import Station

@@ -15,11 +15,11 @@ from dprep import segments, timescale
 from dprep.archive import verify as checks
 from dprep.commands.options import FOLDER, TIME, Command, as_json, print_table
 from dprep.errors import printable
+from dprep.files.stored import Damaged
 from dprep.planning.planner import State
 from dprep.production import batch
 from dprep.segments import PER_DAY, Span
 from dprep.settings.station import Settings
-from dprep.stored import Damaged
 from dprep.streams import Stream
 from workers.commands.options import with_station
 from workers.folder import advice, damage

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Self
 
-from dprep import durable
 from dprep.errors import DprepError
+from dprep.files import durable
 from dprep.production.parallel import die_with_parent
 from dprep.streams import Pge
 from workers.folder.feed import Feed

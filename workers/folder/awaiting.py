@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import stored
 from dprep.archive.deliveries import Origin
-from dprep.formats import manifest
-from dprep.formats.pdr import Listed
-from dprep.stored import sha256
+from dprep.files import stored
+from dprep.files.stored import sha256
+from dprep.formats.daac import manifest
+from dprep.formats.daac.pdr import Listed
 from workers.folder.root import Root
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from dprep import durable, stored
 from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import Order
-from dprep.production.intake import Described
-from dprep.stored import Damaged
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged
+from dprep.intake.steps import Described
 from workers.folder import failures
 from workers.folder.awaiting import Awaiting, Manifest, Parked
 from workers.folder.failures import Failure

@@ -6,9 +6,10 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
+from dprep.files import durable, stored
 from dprep.pcf import logical_ids
 from dprep.pge.run import profile_of
 from dprep.planning.rules import Recipe

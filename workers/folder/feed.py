@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dprep import durable
+from dprep.files import durable
 from dprep.settings.station import Settings
 from workers.folder.root import Root
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from dprep import durable, stored
 from dprep.errors import DprepError
+from dprep.files import durable, stored
 from dprep.settings.load import load
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 
-from dprep import segments, stored
+from dprep import segments
+from dprep.files import stored
 from workers.folder.root import Root
 
 

@@ -3,12 +3,13 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.orders import Order, anchoring
 from dprep.errors import DprepError
-from dprep.formats import toolkit
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged, sha256
+from dprep.formats.toolkit import reading
 from dprep.orbit.numbering import Anchor
-from dprep.stored import Damaged, sha256
 from dprep.streams import Stream
 from workers.folder.root import Root
 
@@ -66,7 +67,7 @@ class OrderFiles:
         for segment in archive.recorded():
             with suppress(DprepError):
                 if product := archive.ledger(segment).slot(Stream.EPHEMERIS).current:
-                    granule = toolkit.read(archive.product_path(segment, product.name))
+                    granule = reading.read(archive.product_path(segment, product.name))
                     # At a descending node no rounding can tell the orbit wrongly.
                     for orbit in granule.orbits:
                         if segments.containing(orbit["descending"]) == segment:

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.deliveries import Delivery, Piece
-from dprep.production import intake
-from dprep.production.intake import Arrival, Described, Refused
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged, sha256_of
+from dprep.intake import steps
+from dprep.intake.steps import Arrival, Described, Refused
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
-from dprep.stored import Damaged, sha256_of
 from dprep.streams import Pge
 from workers.folder.root import Root
 from workers.log import log
@@ -102,5 +103,5 @@ class Receipts:
         ordinal, place = path.stat().st_mtime, str(path.relative_to(self._root.path))
         arrival = Arrival(path.name, (ordinal, 0, path.name), min(ordinal, time.time()))
         with path.open("rb") as file:
-            taken = intake.take(file, arrival, lambda *_: place, self._settings)
+            taken = steps.take(file, arrival, lambda *_: place, self._settings)
         return None if isinstance(taken, Refused) else taken

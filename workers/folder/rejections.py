@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from dprep import durable
 from dprep.archive.orders import Dismissed
 from dprep.errors import DprepError
-from dprep.stored import sha256
+from dprep.files import durable
+from dprep.files.stored import sha256
 from workers.folder.root import Root
 
 _REASON = ".reason"

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive.orders import Order
+from dprep.files import stored
 from dprep.quality.summary import Summary
 from dprep.segments import Span
 from dprep.streams import Stream

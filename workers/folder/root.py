@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from dprep import durable, stored
 from dprep.archive.products import Archive
 from dprep.errors import BAD_SETTING, DprepError
+from dprep.files import durable, stored
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 

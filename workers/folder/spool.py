@@ -4,8 +4,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from dprep import durable, stored
 from dprep.errors import printable, redacted
+from dprep.files import durable, stored
 from workers.folder.root import Root
 from workers.log import log
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dprep import durable
+from dprep.files import durable
 from workers.folder.awaiting import Awaiting
 from workers.folder.root import Root
 from workers.store.arrivals import Job, Work

@@ -8,12 +8,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
-from dprep.production import datasets
-from dprep.production.intake import Described
-from dprep.stored import Damaged
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged
+from dprep.intake import datasets
+from dprep.intake.steps import Described
 from dprep.streams import Pge
 from workers.folder.awaiting import Awaiting, mark
 from workers.ingest.keeper import Keeper

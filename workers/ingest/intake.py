@@ -10,16 +10,18 @@ from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote
 
-from dprep import durable, timescale
+from dprep import timescale
 from dprep.archive.deliveries import Delivery, Origin
 from dprep.archive.orders import Order, withdrawn
 from dprep.errors import DprepError, printable
-from dprep.formats import delivery, manifest
-from dprep.formats.delivery import Content
-from dprep.production import allocator, intake
+from dprep.files import durable
+from dprep.files.stored import Damaged, sha256, sha256_of
+from dprep.formats.daac import manifest
+from dprep.intake import recognition, steps
+from dprep.intake.content import Content
+from dprep.intake.steps import Arrival, Described, Refused
+from dprep.production import allocator
 from dprep.production.inputs import RawInputs
-from dprep.production.intake import Arrival, Described, Refused
-from dprep.stored import Damaged, sha256, sha256_of
 from dprep.streams import Pge
 from workers.folder import advice, receipts, rejections
 from workers.folder.awaiting import Awaiting
@@ -143,7 +145,7 @@ class Intake:
         def place(pge: Pge, first_tai93: float, digest: str) -> str:
             return receipts.raw_path(self._settings.craft, pge, first_tai93, digest, opened.name)
 
-        taken = intake.take(opened.file, opened.arrival, place, self._settings, keep, digest)
+        taken = steps.take(opened.file, opened.arrival, place, self._settings, keep, digest)
         opened.check_unchanged()
         if isinstance(taken, Delivery):
             taken = _from_the_future(taken) or taken
@@ -224,9 +226,9 @@ class Intake:
             cause = f"a worker died {deaths} times taking it in, perhaps for lack of memory"
             return DprepError("DPREP_E_ABORT", cause)
         try:
-            delivery.check_size(opened.signature.size, self._settings)
+            recognition.check_size(opened.signature.size, self._settings)
             if opened.signature.size > _LARGEST_COPIED_JUNK:
-                delivery.identify(opened.file, self._settings)
+                recognition.identify(opened.file, self._settings)
         except DprepError as error:
             return error
         return None

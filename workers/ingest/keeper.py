@@ -5,12 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.errors import DprepError
+from dprep.files import durable, stored
+from dprep.intake.survey import track_of
 from dprep.planning import sources
 from dprep.production.inputs import RawInputs
-from dprep.production.survey import track_of
 from dprep.streams import Pge
 from workers.folder import failures, rejections
 from workers.folder.awaiting import Awaiting, Whereabouts

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.errors import DprepError, printable
-from dprep.formats import manifest, pdr
-from dprep.formats.manifest import Mismatch
-from dprep.formats.pdr import Listed
+from dprep.files import durable
+from dprep.formats.daac import pdr
+from dprep.formats.daac.pdr import Listed
+from dprep.intake import listings
+from dprep.intake.listings import Mismatch
 from dprep.streams import Pge
 from workers.folder.awaiting import Awaiting, Manifest
 from workers.station import Station
@@ -85,4 +87,4 @@ class Finder:
     @staticmethod
     def _compared(listed: Listed, path: Path, stamp: int, lister: str) -> Mismatch | None:
         with path.open("rb") as file:
-            return manifest.check(listed, file, lister)
+            return listings.check(listed, file, lister)

@@ -9,13 +9,14 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
-from dprep import durable, stored
 from dprep.archive.deliveries import Origin
 from dprep.errors import DprepError
-from dprep.formats import delivery, manifest, pdr, replies
-from dprep.formats.manifest import Mismatch
-from dprep.formats.pdr import InvalidPdr, Listed
-from dprep.stored import sha256, sha256_of
+from dprep.files import durable, stored
+from dprep.files.stored import sha256, sha256_of
+from dprep.formats.daac import manifest, pdr, replies
+from dprep.formats.daac.pdr import InvalidPdr, Listed
+from dprep.intake import listings, recognition
+from dprep.intake.listings import Mismatch
 from workers.folder import rejections
 from workers.folder.awaiting import Awaiting, Manifest, Parked, Whereabouts, mark
 from workers.folder.spool import Mail, Push, Spool
@@ -66,17 +67,17 @@ class Manifests:
     def contradiction(self, name: str, directory: str, file: BinaryIO) -> Mismatch | None:
         """Why a file that has just come is not as the waiting records list it. Of files that
         share a name, each answers to the record that names its folder."""
-        listings = self._listings(name)
-        here = [(r, one) for r, one in listings if _directory(r, one) == PurePosixPath(directory)]
-        elsewhere = [(r, one) for r, one in listings if r.is_pdr and not self._is_in_inbox(one)]
-        found = [manifest.check(one, file, record.name) for record, one in here or elsewhere]
+        known = self._listings(name)
+        here = [(r, one) for r, one in known if _directory(r, one) == PurePosixPath(directory)]
+        elsewhere = [(r, one) for r, one in known if r.is_pdr and not self._is_in_inbox(one)]
+        found = [listings.check(one, file, record.name) for record, one in here or elsewhere]
         return found[-1] if found and all(found) else None
 
     def park(self, origin: Origin, file: BinaryIO, error: DprepError) -> bool:
         """Keep a file that is no delivery, if a PDR lists it as metadata or may yet do so."""
-        listings = self._listings(origin.name)
-        if any(one.is_data for _, one in listings) or not (
-            listings or origin.name.lower().endswith(_METADATA)
+        known = self._listings(origin.name)
+        if any(one.is_data for _, one in known) or not (
+            known or origin.name.lower().endswith(_METADATA)
         ):
             return False
         id = sha256(f"{origin.name} {origin.sha256}".encode())[:16]
@@ -85,7 +86,7 @@ class Manifests:
         stored.save(self._awaiting.parked / f"{id}.json", Parked(origin, error.code, error.cause))
         self._keeper.note_whereabouts(origin.name, copy, stray=True)
         self._arrivals.wake([Job(Work.PARKED, id)])
-        if not listings:
+        if not known:
             log.info("Arrived: %s, which waits for a PDR to list it", origin.name)
         return True
 
@@ -98,7 +99,7 @@ class Manifests:
         with suppress(FileNotFoundError), (folder / name).open("rb") as file:
             if clock < (due := parked.origin.arrived + self._wait):
                 return due
-            if any(not manifest.check(one, file, "") for _, one in self._listings(name)):
+            if any(not listings.check(one, file, "") for _, one in self._listings(name)):
                 return clock + _LOOK_AGAIN_SECONDS
             error = DprepError(parked.code, f"{parked.cause}, and no PDR lists it as it is")
             kept = self._keeper.reject(name, parked.origin.sha256, error, file, stray=True)
@@ -200,7 +201,7 @@ class Manifests:
         with copy.path.open("rb") as file:
             digest, pge = sha256_of(file), None
             with suppress(DprepError):
-                pge = delivery.identify(file, self._station.settings).pge
+                pge = recognition.identify(file, self._station.settings).pge
         if not copy.is_raw:
             self._keeper.report(pge, copy.path, error)
         receipt = self._station.receipts.read_sound(digest)

@@ -14,7 +14,7 @@ from pathlib import Path
 from threading import Event
 
 from dprep.errors import DprepError
-from dprep.formats import manifest
+from dprep.formats.daac import manifest
 from workers.folder import failures
 from workers.ingest import checks, inbox
 from workers.ingest.inbox import Changes, Signature

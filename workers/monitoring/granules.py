@@ -6,10 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from dprep import durable, segments, stored, timescale
+from dprep import segments, timescale
 from dprep.archive.ledger import Ledger, Version
 from dprep.archive.products import Archive
-from dprep.formats.granule import parse_name
+from dprep.files import durable, stored
+from dprep.formats.toolkit.granule import parse_name
 from dprep.streams import Stream
 
 

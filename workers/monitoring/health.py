@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dprep import durable
 from dprep.errors import DprepError
+from dprep.files import durable
 from workers.folder import disk
 from workers.folder.advice import spelt
 from workers.folder.feed import Feed

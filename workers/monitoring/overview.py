@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive.orders import Dismissed, Order, withdrawn
+from dprep.files import stored
 from dprep.planning.planner import State
 from dprep.segments import PER_DAY
 from dprep.streams import Stream

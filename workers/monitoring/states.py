@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Protocol
 
-from dprep import stored
 from dprep.archive.ledger import Ledger
 from dprep.errors import DprepError
+from dprep.files import stored
+from dprep.files.stored import Damaged
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner, State
-from dprep.stored import Damaged
 from dprep.streams import Stream
 from workers.folder import damage
 from workers.station import Station

@@ -4,16 +4,17 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dprep import durable, segments
+from dprep import segments
 from dprep.archive import products
 from dprep.archive.ledger import Ledger
 from dprep.errors import DprepError
+from dprep.files import durable
+from dprep.files.stored import sha256
 from dprep.planning.planner import Planner
 from dprep.planning.rules import Recipe
 from dprep.production import allocator
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner, without_orphans
-from dprep.stored import sha256
 from dprep.streams import Pge
 from workers.folder import failures
 from workers.log import log

@@ -4,11 +4,12 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Order
 from dprep.errors import DprepError
-from dprep.stored import Damaged
+from dprep.files import stored
+from dprep.files.stored import Damaged
 from dprep.streams import Stream
 from workers.folder import damage, disk
 from workers.folder.awaiting import Awaiting

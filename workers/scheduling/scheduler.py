@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from threading import Event
 
-from dprep import segments, stored
+from dprep import segments
 from dprep.archive import products
+from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge, Stream
 from workers.log import log

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from dprep import stored
+from dprep.files import stored
 from dprep.streams import Pge
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key

@@ -10,18 +10,18 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from dprep import stored
 from dprep.archive.deliveries import Piece
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Order
 from dprep.archive.recovery import ledger_of
+from dprep.files import stored
+from dprep.files.stored import Damaged
 from dprep.orbit.numbering import Reference
 from dprep.planning.counting import Count
 from dprep.planning.planner import Hole, Planner
 from dprep.planning.rules import Decision
 from dprep.planning.sources import feeds
 from dprep.settings.station import Settings
-from dprep.stored import Damaged
 from dprep.streams import Stream
 from workers.folder import damage
 from workers.folder.receipts import Receipts

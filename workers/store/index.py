@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from dprep import stored
 from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import Order
 from dprep.errors import printable
+from dprep.files import stored
+from dprep.files.stored import sha256
+from dprep.intake import datasets
 from dprep.planning.planner import State
 from dprep.planning.sources import streams_fed
-from dprep.production import datasets
 from dprep.settings.station import Settings
-from dprep.stored import sha256
 from dprep.streams import Pge, Stream
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root

@@ -14,15 +14,16 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
-from dprep import durable, segments, stored
+from dprep import segments
 from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
-from dprep.formats import construction
+from dprep.files import durable, stored
+from dprep.files.stored import Damaged, sha256
+from dprep.formats.level0 import construction
 from dprep.orbit.numbering import Reference
 from dprep.planning.counting import Count
 from dprep.quality.consistency import LONGEST_DELIVERY_DAYS
 from dprep.settings.station import Settings
-from dprep.stored import Damaged, sha256
 from dprep.streams import Pge, Stream
 from workers.folder import damage
 from workers.folder.order_files import OrderFiles

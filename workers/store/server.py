@@ -11,10 +11,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import quote
 
-from dprep import durable, stored
 from dprep.errors import BAD_SETTING, DprepError
+from dprep.files import durable, stored
+from dprep.files.stored import sha256
 from dprep.settings.station import Settings
-from dprep.stored import sha256
 from workers.folder.root import Root
 from workers.store.catalogue import LAYOUT
 from workers.store.connection import Connection, StoreError

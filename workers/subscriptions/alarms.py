@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from dprep import stored
+from dprep.files import stored
 from workers.folder import failures
 from workers.folder.advice import spelt
 from workers.folder.failures import Failure

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from pathlib import Path
 
-from dprep import durable
 from dprep.archive.ledger import Version
+from dprep.files import durable
+from dprep.files.stored import sha256
 from dprep.settings.station import Settings, Subscription
-from dprep.stored import sha256
 from dprep.streams import Stream
 from workers.folder.failures import Failure
 from workers.folder.root import Root

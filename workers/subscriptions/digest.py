@@ -5,8 +5,8 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from dprep import durable, stored
-from dprep.stored import sha256
+from dprep.files import durable, stored
+from dprep.files.stored import sha256
 from workers.folder.awaiting import mark
 from workers.folder.spool import Mail, Spool
 from workers.subscriptions import wording

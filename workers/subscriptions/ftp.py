@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote, urlsplit
 
+from dprep.files.stored import sha256
 from dprep.settings.station import Settings
-from dprep.stored import sha256
 from workers.folder.awaiting import mark
 from workers.subscriptions.smtp import TIMEOUT_SECONDS, tls
 

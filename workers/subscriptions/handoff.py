@@ -8,13 +8,13 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from dprep import durable, stored
 from dprep.archive.ledger import Version
 from dprep.archive.orders import Order
 from dprep.errors import DprepError, printable
-from dprep.formats import checksums, pdr, replies, umm
-from dprep.formats.granule import parse_name
-from dprep.formats.pdr import Listed
+from dprep.files import durable, stored
+from dprep.formats.daac import checksums, pdr, replies, umm
+from dprep.formats.daac.pdr import Listed
+from dprep.formats.toolkit.granule import parse_name
 from dprep.streams import Stream
 from workers.folder.advice import spelt
 from workers.folder.offers import Offer, Offers, Standing
@@ -116,7 +116,7 @@ class HandOff:
             try:
                 age = abs(time.time() - path.lstat().st_mtime)
                 with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-                    reply = replies.decode(file.read(4 * pdr.LARGEST_BYTES) or b"")
+                    reply = replies.decode(file.read(replies.LARGEST_BYTES) or b"")
             except (DprepError, OSError) as error:
                 if age > times.settle_seconds + times.grace_seconds:
                     self._fail(offer, f"its reply {name} cannot be read: {error}")

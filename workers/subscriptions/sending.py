@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from dprep import durable, stored
-from dprep.stored import sha256
+from dprep.files import durable, stored
+from dprep.files.stored import sha256
 from workers.folder.spool import Mail, Push, Spool
 from workers.log import log
 from workers.station import Station

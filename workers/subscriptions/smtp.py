@@ -10,10 +10,10 @@ from email.utils import formatdate, parseaddr
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from dprep import durable
 from dprep.errors import DprepError, printable
-from dprep.formats import toolkit
-from dprep.formats.granule import parse_name
+from dprep.files import durable
+from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import parse_name
 from dprep.settings.station import Settings
 from workers.folder.root import Root
 from workers.folder.spool import Mail
@@ -120,12 +120,12 @@ def _message(root: Root, settings: Settings, mail: Mail) -> EmailMessage:
 def _plot(root: Root, granule: str) -> bytes | None:
     if not ((name := parse_name(granule)) and (path := root.archive.find(name.segment, granule))):
         return None
-    from dprep.timeline import plots
+    from dprep.reports import plots
 
     try:
         products = (slot.current for slot in root.archive.ledger(name.segment).slots.values())
         findings = next((one.findings for one in products if one and one.name == granule), ())
-        return plots.quick_look(toolkit.read(path), granule, findings=findings)
+        return plots.quick_look(reading.read(path), granule, findings=findings)
     except (DprepError, ValueError, ArithmeticError) as error:
         log.warning("The mail about %s goes without its plot: %s", granule, error)
         return None

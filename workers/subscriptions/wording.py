@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from dprep import segments, timescale
 from dprep.archive.ledger import Version
+from dprep.files.stored import sha256
 from dprep.quality.summary import Summary
 from dprep.settings.station import Subscription
 from dprep.spacecraft.description import Spacecraft
-from dprep.stored import sha256
 from dprep.streams import Stream
 from workers.folder import advice
 from workers.folder.advice import spelt

@@ -8,13 +8,11 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import rotations
-from dprep.errors import DprepError
 from dprep.formats.ccsds import blocks, kvn, message
 from dprep.formats.ccsds.blocks import Block, Gatherer
-from dprep.formats.ccsds.message import Message
-from dprep.orbit import frames
-from dprep.quality import body_rates
+from dprep.formats.decoded import Decoded, Part
 from dprep.records import RAW_ATTITUDE, Against, Floats, Records
+from dprep.streams import Form
 from dprep.timescale import iso
 
 _COLUMNS = {
@@ -32,22 +30,19 @@ _FRAMES = (*blocks.INERTIAL_FRAMES, _ORBITAL)
 _BODY = re.compile(r"SC_BODY(_\w+)?")
 
 
-def decode(
-    file: BinaryIO, object_names: Iterable[str] | None, epsilon: float, tolerance: float
-) -> Message:
-    """Attitude and body rates. With no `object_names`, any spacecraft is read."""
-    gatherer = Gatherer("AEM", ("1.0", "2.0"), partial(_reader, object_names, tolerance))
-    records = message.gather(file, gatherer)
-    rows = [block.checked_rows(records["time"], epsilon) for block in gatherer.blocks]
-    derived = body_rates.reconcile(
-        records, [block.rows.start for block in gatherer.blocks], epsilon
+def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
+    """Attitude, and body rates or NaN. With no `object_names`, any spacecraft is read."""
+    gatherer = Gatherer("AEM", ("1.0", "2.0"), partial(_reader, object_names))
+    records, parts = message.gather(file, gatherer), tuple(map(_part, gatherer.blocks))
+    return Decoded(records, parts, other_form=Form.OEM if gatherer.holds_other_kind else None)
+
+
+def _part(block: Block) -> Part:
+    is_icrf = any(blocks.INERTIAL_FRAMES.get(block.get(f"REF_FRAME_{s}")) == "icrf" for s in "AB")
+    return block.part(
+        frame="icrf" if is_icrf else "j2000",
+        has_quaternions=block.get("ATTITUDE_TYPE").startswith("QUATERNION"),
     )
-    parts = [
-        records[own][block.useable(records["time"][own], epsilon)]
-        for block, own in zip(gatherer.blocks, rows, strict=True)
-    ]
-    warnings = (body_rates.warning(derived, len(records)),) if derived else ()
-    return Message(blocks.chained(parts, epsilon), warnings, gatherer.holds_other_kind)
 
 
 def encode(runs: Iterable[Records], names: Sequence[str]) -> Iterator[str]:
@@ -65,7 +60,7 @@ def encode(runs: Iterable[Records], names: Sequence[str]) -> Iterator[str]:
 
 
 def _reader(
-    object_names: Iterable[str] | None, tolerance: float, block: Block
+    object_names: Iterable[str] | None, block: Block
 ) -> tuple[tuple[int, ...], Callable[[Floats, Floats], Records]]:
     if object_names is not None:
         block.check_object(object_names)
@@ -79,9 +74,7 @@ def _reader(
     kind = block.one_of("ATTITUDE_TYPE", _COLUMNS)
     if kind.startswith("QUATERNION") and block.version == "1.0":
         block.get("QUATERNION_TYPE")  # only version 2.0 says where the scalar is
-    return (_COLUMNS[kind],), partial(
-        _records, block, kind, frame, direction[-1] != body_side, tolerance
-    )
+    return (_COLUMNS[kind],), partial(_records, block, kind, frame, direction[-1] != body_side)
 
 
 def _records(
@@ -89,7 +82,6 @@ def _records(
     kind: str,
     frame: str,
     reverse: bool,
-    tolerance: float,
     times: Floats,
     table: Floats,
 ) -> Records:
@@ -100,26 +92,21 @@ def _records(
         )
     if kind.startswith("QUATERNION"):
         given, extra = _scalar_first(block, values[:4]), values[4:]
-        if not (sound := rotations.is_unit(given.T, tolerance)).all():
-            cause = f"the quaternion of {iso(times[sound.argmin()], 3)} is not of length 1"
-            raise DprepError("DPREP_E_BAD_QUATERNION", cause)
-        given = rotations.unit(given)
     else:
         given, extra = rotations.from_euler(np.radians(values[:3]), _order(block)), values[3:]
     q = rotations.inverse(given) if reverse else given
 
     records = np.zeros(len(times), RAW_ATTITUDE)
-    records["rates"] = np.nan  # to be derived, once the neighbouring blocks are known
+    records["rates"] = np.nan
     if len(extra):
+        given = rotations.unit(given) if kind.startswith("QUATERNION") else given
         readings, best = _rate_readings(block, kind, frame, values, given, extra, reverse), 0
         if len(readings) > 1:
             # Version 1.0 leaves open what its three rates are, so the attitude itself decides.
-            change = body_rates.differenced(times, q)
+            change = rotations.rates_of(times, rotations.inverse(given) if reverse else given)
             misfits = [float(np.median(np.abs(one - change).sum(axis=0))) for one in readings]
             best = int(np.argmin(misfits)) if min(misfits) < misfits[0] / 2 else 0
         records["rates"] = readings[best].T
-    if blocks.INERTIAL_FRAMES.get(frame) == "icrf":
-        q = rotations.multiply(rotations.from_axes(*frames.frame_bias().T[:, :, None]), q)
     records["time"], records["quaternion"] = times, q.T
     records["frame"] = Against.LVLH if frame == _ORBITAL else Against.J2000
     return records

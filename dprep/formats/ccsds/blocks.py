@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dprep import timescale
 from dprep.errors import DprepError
-from dprep.quality import consistency
-from dprep.records import Floats, Records, joined
+from dprep.formats.decoded import Part
+from dprep.records import Floats, Records
 from dprep.spacecraft import known
 
 CODE = "DPREP_E_FDD_DATA_ERROR"
@@ -16,6 +17,7 @@ TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS")
 INERTIAL_FRAMES = {"EME2000": "j2000", "J2000": "j2000", "ICRF": "icrf", "GCRF": "icrf"}
 _TIMES = ("START_TIME", "STOP_TIME", "USEABLE_START_TIME", "USEABLE_STOP_TIME")
 _BATCH_ROWS = 10_000
+MOST_NAMES, MOST_BLOCKS = 500, 200_000
 
 
 @dataclass(slots=True)
@@ -53,29 +55,24 @@ class Block:
             advice = known.advice(lambda one: among(one.object_names))
             raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause + advice)
 
-    def checked_rows(self, time: Floats, epsilon: float) -> slice:
-        """Its rows, checked against its header, less a closing one that all but repeats a time."""
-        start, stop = self.rows.start, self.rows.stop
-        if start == stop:
+    def part(self, **more: Any) -> Part:
+        """Once its rows have been gathered."""
+        if self.rows.start == self.rows.stop:
             raise self.fault("it has no data", cut=True)
-        if stop - start > 1 and 0 < time[stop - 1] - time[stop - 2] <= epsilon:
-            stop -= 1
-        consistency.check_times(time[start:stop], epsilon)
-        stated = [self.time(self.get(key)) for key in _TIMES[:2]]
-        for at, (epoch, outermost) in enumerate(
-            zip(self.covariance_epochs, (min, max), strict=False)
-        ):
-            found = time[(start, stop - 1)[at]]
-            if abs(outermost(self.time(epoch), found) - stated[at]) <= epsilon:
-                stated[at] = found  # the header covers the covariance section too
-        consistency.check_header_times(time[self.rows], stated[0], stated[1], epsilon)
-        return slice(start, stop)
+        start, stop = (self.time(self.get(key)) for key in _TIMES[:2])
+        first, last = (self.metadata.get(key) for key in _TIMES[2:])
+        return Part(
+            self.rows,
+            (start, stop),
+            covariances=tuple(map(self.time, self.covariance_epochs)),
+            useable=(self.time(first) if first else -np.inf, self.time(last) if last else np.inf),
+            **more,
+        )
 
-    def useable(self, time: Floats, epsilon: float) -> slice:
-        start, stop = (self.metadata.get(key) for key in _TIMES[2:])
-        first = np.searchsorted(time, self.time(start) - epsilon) if start else 0
-        last = np.searchsorted(time, self.time(stop) + epsilon, "right") if stop else len(time)
-        return slice(int(first), int(last))
+    def note(self, key: str, value: str) -> None:
+        self.metadata[key] = value
+        if len(self.metadata) > MOST_NAMES:
+            raise self.fault(f"its metadata is past the limit of {MOST_NAMES} keys")
 
 
 # Given a block: how many numbers a row may have, and what makes records of the first so many.
@@ -107,6 +104,8 @@ class Gatherer:
         self._close_block()
         block.rows = slice(self._count, self._count)
         self.blocks.append(block)
+        if len(self.blocks) > MOST_BLOCKS:
+            raise block.fault(f"the file is past the limit of {MOST_BLOCKS:,} blocks; split it")
 
     def add(self, line: int, row: str) -> None:
         if len(self._rows) >= _BATCH_ROWS:
@@ -165,16 +164,3 @@ class Gatherer:
             raise DprepError(
                 "DPREP_E_CANT_READ_RECORD", cause, cut=line == self._lines[-1]
             ) from None
-
-
-def chained(parts: list[Records], epsilon: float) -> Records:
-    """The records of all blocks. Where one starts at the time the last ended, it has that time."""
-    parts = [part for part in parts if len(part)]
-    if not parts:
-        raise DprepError(CODE, "no record lies in the useable span")
-    for at, following in enumerate(parts[1:]):
-        if abs(following["time"][0] - parts[at]["time"][-1]) <= epsilon:
-            parts[at] = parts[at][:-1]
-    records = joined(parts) if len(parts) > 1 else parts[0]
-    consistency.check_times(records["time"], epsilon)
-    return records

@@ -43,7 +43,7 @@ def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
                 gatherer.open(block)
                 state = line
             elif state == "META_START" and equals:
-                block.metadata[key] = value
+                block.note(key, value)
             elif (
                 state not in ("HEADER", "META_START") and _MARKER.fullmatch(line) and line[0] != "M"
             ):

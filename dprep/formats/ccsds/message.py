@@ -1,19 +1,11 @@
 """A CCSDS message in either encoding."""
 
-from dataclasses import dataclass
 from typing import BinaryIO
 
-from dprep import text
+from dprep.files import text
 from dprep.formats.ccsds import kvn, xml
 from dprep.formats.ccsds.blocks import Gatherer
 from dprep.records import Records
-
-
-@dataclass(frozen=True)
-class Message:
-    records: Records
-    warnings: tuple[str, ...]
-    holds_other_kind: bool
 
 
 def kind_of(head: bytes) -> str | None:

@@ -9,10 +9,9 @@ import numpy as np
 
 from dprep.formats.ccsds import blocks, kvn, message
 from dprep.formats.ccsds.blocks import Block, Gatherer
-from dprep.formats.ccsds.message import Message
-from dprep.formats.resampling import Resampler
-from dprep.orbit import frames
+from dprep.formats.decoded import Decoded, Part
 from dprep.records import Floats, Records, ephemeris_records
+from dprep.streams import Form
 
 _FRAMES = {
     **blocks.INERTIAL_FRAMES,
@@ -24,26 +23,11 @@ _FRAMES = {
 _ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 
 
-def decode(
-    file: BinaryIO,
-    object_names: Iterable[str] | None,
-    epsilon: float,
-    resampler: "Resampler | None" = None,
-) -> Message:
-    """States in J2000. With no `object_names`, any spacecraft is read."""
+def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
+    """States, each in its block's frame. With no `object_names`, any spacecraft is read."""
     gatherer = Gatherer("OEM", ("1.0", "2.0", "3.0"), partial(_reader, object_names))
-    records, parts = message.gather(file, gatherer), []
-    for block in gatherer.blocks:
-        part = records[block.checked_rows(records["time"], epsilon)]
-        if resampler:  # each block alone, since a manoeuvre may lie between two
-            degree = block.metadata.get("INTERPOLATION_DEGREE", "")
-            declared = (
-                block.metadata.get("INTERPOLATION", ""),
-                int(degree) if re.fullmatch("[0-9]{1,2}", degree) else 0,
-            )
-            part = resampler.filled(part, *declared)
-        parts.append(part[block.useable(part["time"], epsilon)])
-    return Message(blocks.chained(parts, epsilon), (), gatherer.holds_other_kind)
+    records, parts = message.gather(file, gatherer), tuple(map(_part, gatherer.blocks))
+    return Decoded(records, parts, other_form=Form.AEM if gatherer.holds_other_kind else None)
 
 
 def encode(runs: Iterable[Records], names: Sequence[str]) -> Iterator[str]:
@@ -61,13 +45,22 @@ def _reader(
     if object_names is not None:
         block.check_object(object_names)
     block.one_of("CENTER_NAME", ("EARTH",))
-    name = "ITRF" if _ITRF.fullmatch(block.get("REF_FRAME")) else block.one_of("REF_FRAME", _FRAMES)
+    _frame(block)
+    return (6, 9), lambda times, km: ephemeris_records(times, km[:, :3] * 1e3, km[:, 3:] * 1e3)
+
+
+def _frame(block: Block) -> str:
+    return "ITRF" if _ITRF.fullmatch(block.get("REF_FRAME")) else block.one_of("REF_FRAME", _FRAMES)
+
+
+def _part(block: Block) -> Part:
+    name, degree = _frame(block), block.metadata.get("INTERPOLATION_DEGREE", "")
     frozen = block.metadata.get("REF_FRAME_EPOCH") if name != "ITRF" else None
-    epoch = block.time(frozen) if frozen else None
-
-    def records_of(times: Floats, kilometres: Floats) -> Records:
-        records = ephemeris_records(times, kilometres[:, :3] * 1e3, kilometres[:, 3:] * 1e3)
-        frames.turn_to_j2000(_FRAMES[name], records, epoch)
-        return records
-
-    return (6, 9), records_of
+    return block.part(
+        frame=_FRAMES[name],
+        frame_epoch=block.time(frozen) if frozen else None,
+        interpolation=(
+            block.metadata.get("INTERPOLATION", ""),
+            int(degree) if re.fullmatch("[0-9]{1,2}", degree) else 0,
+        ),
+    )

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from xml.parsers import expat
 
 from dprep.errors import DprepError
-from dprep.formats.ccsds.blocks import CODE, Block, Gatherer
+from dprep.formats.ccsds.blocks import CODE, MOST_NAMES, Block, Gatherer
 
 _ROOT = re.compile(r"<(?:\w+:)?(ndm|oem|aem)[\s>]", re.IGNORECASE)
+_ASIDE = re.compile(r"<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:]]>|\Z)|<\?.*?(?:\?>|\Z)", re.DOTALL)
 _AXES = ("X", "Y", "Z")
 _QUATERNION = ("Q1", "Q2", "Q3", "QC")
 # The numbers of a state are known by name, and are put in this order.
@@ -21,11 +22,13 @@ _RANKS = {name: rank for rank, name in enumerate(_COLUMNS)}
 _UNITS = ("km", "km/s", "km/s**2", "deg", "deg/s", "1/s", "n/a")
 _STATES = ("STATEVECTOR", "ATTITUDESTATE")
 _LONGEST_TEXT = 1 << 20
+DEEPEST = 32  # the standard's own go to 9
 
 
 def kind_of(head: str) -> str | None:
     """`OEM` or `AEM`, whichever comes first; or None."""
-    kinds = [kind.upper() for kind in _ROOT.findall(head)] if head.lstrip()[:1] == "<" else []
+    markup = _ASIDE.sub("", head) if head.lstrip()[:1] == "<" else ""
+    kinds = [kind.upper() for kind in _ROOT.findall(markup)]
     return next((kind for kind in kinds if kind != "NDM"), "OEM" if kinds else None)
 
 
@@ -36,19 +39,26 @@ def parse(
     code: str = CODE,
 ) -> None:
     """Call `start` with each element's name, attributes and line, and `end` with its text."""
-    parser, texts = expat.ParserCreate(), list[str]()
-    parser.buffer_text, line, quiet = True, 0, 0
+    names: dict[str, str] = {}  # the parser keeps each that it has met
+    parser, texts = expat.ParserCreate(intern=names), list[str]()
+    parser.buffer_text, line, quiet, depth = True, 0, 0, 0
 
     def refuse(*_: object) -> None:
         raise DprepError(code, "XML with a DTD or entities is refused; remove the DOCTYPE")
 
     def opened(name: str, attributes: dict[str, str]) -> None:
-        nonlocal quiet
-        quiet = 0
+        nonlocal quiet, depth
+        quiet, depth = 0, depth + 1
+        if depth > DEEPEST:
+            raise DprepError(code, f"its XML is past the limit of depth, {DEEPEST} elements")
+        if len(names) > MOST_NAMES:
+            raise DprepError(code, f"its XML is past the limit of {MOST_NAMES} different names")
         texts.clear()
         start(name.rpartition(":")[2].upper(), attributes, line + parser.CurrentLineNumber)
 
     def closed(name: str) -> None:
+        nonlocal depth
+        depth -= 1
         end(
             name.rpartition(":")[2].upper(), "".join(texts).strip(), line + parser.CurrentLineNumber
         )
@@ -119,7 +129,7 @@ class _Reader:
             elif name in _STATES:
                 self._add_state(line)
         elif self._section == "METADATA" and name != "COMMENT":
-            block.metadata[name] = text.upper()
+            block.note(name, text.upper())
         elif self._section == "COVARIANCEMATRIX" and name == "EPOCH":
             block.covariance_epochs = [(block.covariance_epochs or [text])[0], text]
         elif self._section in _STATES and text and name != "COMMENT":

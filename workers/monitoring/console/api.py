@@ -8,7 +8,7 @@ from flask import Response, jsonify, request, url_for
 
 from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
-from dprep.formats.granule import parse_name
+from dprep.formats.toolkit.granule import parse_name
 from dprep.segments import Span
 from dprep.streams import Stream
 from workers.monitoring import granules

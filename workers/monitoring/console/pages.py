@@ -19,7 +19,7 @@ from dprep.archive.deliveries import Origin
 from dprep.archive.ledger import Slot
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
-from dprep.formats import toolkit
+from dprep.formats.toolkit import reading
 from dprep.planning.planner import State
 from dprep.quality.findings import Finding
 from dprep.streams import Stream
@@ -78,7 +78,7 @@ class _Console:
             abort(404, "The station has nothing for that segment.")
         granule, log = None, ""
         if slot.current and (path := self._product(segment, slot.current.name)):
-            granule = toolkit.read(path)
+            granule = reading.read(path)
         log_name = slot.current.log if slot.current and not slot.error else slot.log
         if log_name and (path := self._inside(self._archive.log_path(segment, log_name))):
             log = path.read_text("utf-8", "replace")[:_LONGEST_LOG]
@@ -169,9 +169,9 @@ class _Console:
 
     @staticmethod
     def _draw(path: Path, findings: tuple[Finding, ...]) -> bytes:
-        from dprep.timeline import plots
+        from dprep.reports import plots
 
-        return plots.quick_look(toolkit.read(path), path.name, findings=findings)
+        return plots.quick_look(reading.read(path), path.name, findings=findings)
 
 
 def _segment(text: str) -> int:

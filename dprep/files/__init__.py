@@ -1,0 +1,1 @@
+"""Text, compression, durable writes and stored JSON."""

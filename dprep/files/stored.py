@@ -1,0 +1,84 @@
+"""Frozen dataclasses to and from the JSON in which they are stored."""
+
+import hashlib
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from dprep.errors import DprepError
+from dprep.files import durable
+
+T = TypeVar("T")
+
+
+class Damaged(DprepError):
+    """A stored file that does not hold what it should."""
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def dumps(value: object) -> bytes:
+    kind: type = type(value)
+    return _adapter(kind).dump_json(value)
+
+
+def loads(kind: type[T], data: bytes | str) -> T:
+    value: T = _adapter(kind).validate_json(data)  # type: ignore[arg-type]
+    return value
+
+
+def save(path: Path, value: object, *, keep_existing: bool = False) -> None:
+    """With `keep_existing`, only a damaged file is written over."""
+    if not (keep_existing and path.exists()):
+        durable.write(path, dumps(value), keep_existing=keep_existing)
+    elif load_sound(type(value), path) is None:
+        durable.write(path, dumps(value))
+
+
+def load(kind: type[T], path: Path | str) -> T | None:
+    """None if there is no such file."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return loads(kind, file.read())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValidationError as error:
+        fault = error.errors()[0]["msg"]
+    except (IsADirectoryError, PermissionError) as error:
+        fault = str(error.strerror)
+    raise Damaged("DPREP_E_FILE_ACCESS", f"damaged ({fault[:60]})", str(path))
+
+
+def load_sound(kind: type[T], path: Path) -> T | None:
+    """None if there is no such file, or if it is damaged."""
+    with suppress(Damaged):
+        return load(kind, path)
+    return None
+
+
+def load_all(kind: type[T], folder: Path) -> list[T]:
+    """Every sound file of a folder, in name order. One that is damaged must not stop the rest."""
+    found = (load_sound(kind, folder / name) for name in durable.visible(folder))
+    return [value for value in found if value is not None]
+
+
+def sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def digest_of(file: BinaryIO, algorithm: str) -> str:
+    file.seek(0)
+    digest = hashlib.new(algorithm)
+    while piece := file.read(1 << 20):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def sha256_of(file: BinaryIO) -> str:
+    return digest_of(file, "sha256")

@@ -1,0 +1,1 @@
+"""A DAAC's records: PDRs, their replies, checksum files and UMM-G."""

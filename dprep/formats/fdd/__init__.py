@@ -1,0 +1,1 @@
+"""Flight Dynamics' own files: EPHEM, fixed-record attitude and element sets."""

@@ -1,0 +1,1 @@
+"""EDOS's Level 0: packets, time codes and construction records."""

@@ -1,0 +1,142 @@
+"""A Toolkit granule in memory, and its name. `native` and `hdf` are its two encodings."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dprep import segments, timescale
+from dprep.errors import DprepError
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Records
+from dprep.spacecraft.description import ESDT_PATTERN
+from dprep.streams import FDD, Stream
+
+UR_BYTES = 256
+HEADER_BYTES = 512
+LONGEST_DAYS = 400
+_SHORTEST_STEP_SECONDS = 1e-6
+_COMMON: list[Any] = [
+    ("spacecraftId", "S24"),
+    ("asciiTimeRange", "S48"),
+    ("source", "S32"),
+    ("version", "S8"),
+    ("startTime", "f8"),
+    ("endTime", "f8"),
+    ("interval", "f4"),
+    ("nURs", "i4"),
+    ("nRecords", "i4"),
+]
+_QA: list[Any] = [("qaParameters", "f4", 16), ("qaStatistics", "f4", 4)]
+EPHEMERIS_HEADER = np.dtype(
+    [
+        *_COMMON,
+        ("nOrbits", "i4"),
+        ("orbitNumberStart", "i4"),
+        ("orbitNumberEnd", "i4"),
+        ("keplerRefFrame", "S8"),
+        ("keplerElements", "f8", 6),
+        ("keplerEpochTai", "f8"),
+        *_QA,
+        ("orbitalPeriod", "f8"),
+        ("descNodePropagation", "f8"),
+        ("fddReplacement", "i4"),
+    ]
+)
+ATTITUDE_HEADER = np.dtype([*_COMMON, ("eulerAngleOrder", "i4", 3), *_QA])
+EPHEMERIS_QA_IDS = (5000, 5001, *range(5004, 5009), 5025, *range(5030, 5034), 5053, 5054, 5057, 0)
+ATTITUDE_QA_IDS = (*range(5009, 5022), 5036, 5037, 5057)
+
+_NAME = re.compile(rf"({ESDT_PATTERN})\." r"[A-Z](\d{7}\.\d{4})\.(\d{3})\.(\d{13})(?:\.hdf)?")
+
+
+@dataclass(frozen=True)
+class Granule:
+    header: Records  # no dimensions: one record of EPHEMERIS_HEADER or ATTITUDE_HEADER
+    urs: tuple[str, ...]
+    records: Records
+    orbits: Records = field(default_factory=lambda: np.zeros(0, ORBIT))
+
+    @property
+    def is_ephemeris(self) -> bool:
+        return bool(self.header.dtype == EPHEMERIS_HEADER)
+
+    @property
+    def source(self) -> str:
+        return self.text("source")
+
+    @property
+    def toolkit_id(self) -> str:
+        return self.text("spacecraftId")
+
+    @property
+    def stream(self) -> Stream:
+        if self.is_ephemeris:
+            return Stream.EPHEMERIS
+        return Stream.FDD_ATTITUDE if self.source == FDD else Stream.EDOS_ATTITUDE
+
+    @property
+    def euler_order(self) -> tuple[int, ...]:
+        return tuple(self.header["eulerAngleOrder"].tolist())
+
+    def text(self, name: str) -> str:
+        return text_of(self.header[name].item())
+
+    def packed_urs(self) -> bytes:
+        return b"".join(
+            ur.encode("ascii", "replace")[: UR_BYTES - 1].ljust(UR_BYTES, b"\0") for ur in self.urs
+        )
+
+    def checked(self) -> "Granule":
+        """Itself, if it is fit to be interpolated."""
+        time = self.records["time"]
+        if not (len(time) and np.abs(time).max() < 6e9 and (np.diff(time) > 0).all()):
+            cause = "the granule's records are not in time order, or there are none"
+            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+        steps, (earliest, latest) = np.diff(time), timescale.REAL_TIMES
+        if time[0] < earliest or time[-1] > latest or (steps < _SHORTEST_STEP_SECONDS).any():
+            cause = "the granule's times are before 1972, or under a microsecond apart"
+            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+        if time[-1] - time[0] > LONGEST_DAYS * timescale.DAY:
+            cause = f"the granule's times span more than the limit of {LONGEST_DAYS} days"
+            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+        if not self.is_ephemeris:
+            order = self.euler_order
+            if not set(order) <= {1, 2, 3} or order[1] in order[::2]:
+                raise DprepError("DPREP_E_FILE_ACCESS", f"{order} is not an Euler order")
+        return self
+
+
+def record_type(header: Records) -> np.dtype[Any]:
+    return EPHEMERIS if header.dtype == EPHEMERIS_HEADER else ATTITUDE
+
+
+def text_of(field: bytes) -> str:
+    return field.split(b"\0")[0].decode("ascii", "replace").strip()
+
+
+def unpacked_urs(data: bytes) -> tuple[str, ...]:
+    return tuple(text_of(data[at : at + UR_BYTES]) for at in range(0, len(data), UR_BYTES))
+
+
+class GranuleName(NamedTuple):
+    """The parts of a local granule ID (paper 1.3.6)."""
+
+    esdt: str
+    segment: int
+    version: str
+    produced: str  # YYYYDDDHHMMSS
+
+
+def local_id(esdt: str, platform: str, stamp: str, version: str, produced: str) -> str:
+    return f"{esdt}.{platform.upper()}{stamp}.{version}.{produced}"
+
+
+def parse_name(name: str) -> GranuleName | None:
+    match = _NAME.fullmatch(name)
+    if not match:
+        return None
+    try:
+        return GranuleName(match[1], segments.from_stamp(match[2]), match[3], match[4])
+    except DprepError:
+        return None

@@ -1,0 +1,49 @@
+"""Knowing a file by its first kilobytes, whatever its name."""
+
+import os
+from typing import BinaryIO
+
+from dprep.errors import DprepError
+from dprep.files.compression import head_of
+from dprep.formats.ccsds import message
+from dprep.formats.fdd import ephem, fixed_attitude
+from dprep.formats.level0 import construction, packets
+from dprep.formats.toolkit import reading
+from dprep.settings.station import Settings
+from dprep.spacecraft import known
+from dprep.streams import Form
+
+
+def check_size(size: int, settings: Settings) -> None:
+    if size > (limit := settings.station.max_file_bytes):
+        cause = f"its {size} bytes are over the limit of {limit} (station.max_file_bytes)"
+        raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+
+
+def identify(file: BinaryIO, settings: Settings) -> Form:
+    check_size(file.seek(0, os.SEEK_END), settings)
+    head = head_of(file)
+    if not head:
+        raise DprepError("DPREP_E_L0_DATA_ERROR", "the file is empty", cut=True)
+    if construction.looks_like(head):
+        return Form.CONSTRUCTION
+    if packets.starts_with(head, settings.craft.packet):  # before the slower tests for text
+        return Form.LEVEL0
+    if ephem.looks_like(head):
+        return Form.EPHEM
+    if kind := message.kind_of(head):
+        return Form[kind]
+    if fixed_attitude.looks_like(head, settings.fdd_attitude.layout):
+        return Form.FIXED_ATTITUDE
+    if packets.looks_like(head) and not reading.looks_like(head):
+        return Form.LEVEL0
+    what = "a finished granule" if reading.looks_like(head) else f"it starts {str(head[:16])[1:]}"
+    advice = known.advice(
+        lambda one: head.startswith(f"{one.esdt.fdd_attitude_input} START=".encode())
+    )
+    raise DprepError(
+        "DPREP_E_NO_MATCHING_APID",
+        "not Level-0 packets, a construction record, EPHEM, OEM, "
+        f"AEM or FDD attitude ({what}){advice}",
+        cut=len(head) < 128 and not head.endswith(b"\n"),
+    )

@@ -1,0 +1,153 @@
+"""Filling a coarse ephemeris in to the nominal interval."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dprep.errors import DprepError
+from dprep.flags import Flag
+from dprep.orbit import motion
+from dprep.orbit.interpolation import LONGEST_GAP_SECONDS
+from dprep.quality import dynamics
+from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, magnitude
+
+COARSEST_SECONDS = 450.0
+# The longest step over which a Hermite polynomial through so many states keeps within 1 m.
+_HERMITE_REACH = {2: 80.0, 3: 240.0, 4: COARSEST_SECONDS}
+_TOLERANCE_METRES = 0.9
+_PIECE = 100_000
+
+
+@dataclass
+class Resampler:
+    """For the blocks of one file."""
+
+    interval: float
+    most_records: int
+
+    def filled(self, records: Records, method: str = "", degree: int = 0) -> Records:
+        """The records, with new ones between them if they are coarser than the interval.
+
+        Nothing is interpolated across a gap, or through a jump that the laws of motion show.
+        """
+        if len(records) < 2:
+            return records
+        steps = np.diff(records["time"])
+        step = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
+        if step <= 1.5 * self.interval:
+            return records
+        if step > COARSEST_SECONDS + 1e-3:
+            raise DprepError(
+                "DPREP_E_FDD_DATA_ERROR",
+                f"its step of {step:g} s is too coarse to resample within 1 m; ask for "
+                f"{COARSEST_SECONDS:g} s or less, or set "
+                f"fdd_ephemeris.5050={step:g} to keep it as it is",
+            )
+        self.most_records -= int(steps.sum() / self.interval)
+        if self.most_records < 0:
+            cause = "resampled, it is over the limit (station.max_file_bytes); split it"
+            raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+        with np.errstate(all="ignore"):
+            wide = steps > min(1.5 * step, COARSEST_SECONDS + 1)
+            jumps, error = dynamics.rough_steps(records)
+            smooth = ~(wide | jumps)
+            # Across a small burn, a cubic through the two states alone is still good.
+            bridged = ~wide & jumps & (error < 1) & (steps <= _HERMITE_REACH[2])
+            terms, usable = _polynomials(records, smooth, bridged, method, degree)
+            counts = np.where(usable, np.maximum(np.rint(steps / self.interval), 1), 1)
+            return _evaluated(records, terms, counts.astype(np.int64))
+
+
+def warnings_of(records: Records, epsilon: float) -> list[str]:
+    """About records that have been left too far apart to be interpolated."""
+    steps = np.diff(records["time"][:1000])
+    if not steps.size or (step := np.median(steps)) <= LONGEST_GAP_SECONDS + epsilon:
+        return []
+    return [
+        f"Its records are kept {step:g} s apart, and over {LONGEST_GAP_SECONDS:g} s no time "
+        "between two can be queried; a finer fdd_ephemeris.5050 has them resampled"
+    ]
+
+
+def _polynomials(
+    records: Records, smooth: Mask, bridged: Mask, method: str, degree: int
+) -> tuple[Floats, Mask]:
+    """For each step, the state as a polynomial in the share of that step; and where it holds."""
+    steps, index = np.diff(records["time"]), np.arange(len(smooth))
+    # The first and last record of the smooth run that each step lies in.
+    first = np.maximum.accumulate(np.where(smooth, 0, index + 1))
+    last = np.minimum.accumulate(np.where(smooth, len(smooth), index)[::-1])[::-1]
+    first, last = np.where(smooth, first, index), np.where(smooth, last, index + 1)
+    terms, usable = _fitted(records, first, last, 4, hermite=True), smooth | bridged
+    for points, reach in _HERMITE_REACH.items():
+        usable &= (np.minimum(last - first + 1, 4) != points) | (steps <= reach + 1)
+    hermite = method == "HERMITE"
+    points = (degree + 1) // 2 if hermite else degree + 1
+    if (hermite or method == "LAGRANGE") and 2 <= points <= 12 and (hermite, points) != (True, 4):
+        declared = _fitted(records, first, last, points, hermite)
+        halves = 0.5 ** np.arange(max(len(terms), len(declared)))
+        middles = (np.tensordot(halves[: len(t)], t, 1)[usable, :3] for t in (terms, declared))
+        if (magnitude(np.subtract(*middles)) < _TOLERANCE_METRES).all():
+            terms = declared
+    return terms, usable
+
+
+def _fitted(
+    records: Records, first: Integers, last: Integers, points: int, hermite: bool
+) -> Floats:
+    """Coefficients of shape (power, step, 6), each step's from the `points` states around it."""
+    time, index = records["time"], np.arange(len(first))
+    states = motion.states_of(records).T
+    terms = np.zeros((points * (1 + hermite), len(first), 6))
+    counts = np.minimum(last - first + 1, points)
+    for count in np.unique(counts).tolist():
+        at = index[counts == count]
+        start = np.clip(at - (count - 1) // 2, first[at], last[at] - count + 1)
+        stencil, width = start[:, None] + np.arange(count), (time[at + 1] - time[at])[:, None]
+        nodes = np.round(time[stencil] - time[at, None], 6) / np.round(width, 6)
+        shapes, which = np.unique(nodes, axis=0, return_inverse=True)
+        bases = np.array([_basis(tuple(shape), hermite) for shape in shapes.tolist()])[
+            which.ravel()
+        ]
+        data = states[stencil]
+        data[..., :3] -= states[at, None, :3]  # taken out first, to keep the millimetres
+        if hermite:
+            data[..., 3:] *= width[..., None]
+            position = (bases @ data.reshape(len(at), 2 * count, 3)).transpose(1, 0, 2)
+            terms[: 2 * count, at, :3] = position
+            powers = np.arange(1, 2 * count)[:, None, None]
+            terms[: 2 * count - 1, at, 3:] = position[1:] * powers / width
+        else:
+            terms[:count, at] = (bases @ data).transpose(1, 0, 2)
+    terms[0, :, :3] += states[:-1, :3]
+    return terms
+
+
+@lru_cache(maxsize=256)
+def _basis(nodes: tuple[float, ...], hermite: bool) -> Floats:
+    """The matrix from the values at the nodes (and slopes, for Hermite) to coefficients."""
+    from scipy.interpolate import KroghInterpolator
+    from scipy.special import factorial
+
+    given = np.repeat(nodes, 1 + hermite)
+    slopes = KroghInterpolator(given, np.eye(len(given))).derivatives(0.0, len(given))
+    basis: Floats = slopes / factorial(np.arange(len(given)))[:, None]
+    return basis
+
+
+def _evaluated(records: Records, terms: Floats, counts: Integers) -> Records:
+    """Each step as `counts` equal ones."""
+    from scipy.interpolate import PPoly
+
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    curve, ranks = PPoly(terms[::-1], np.arange(len(records))), np.arange(len(records))
+    filled = np.zeros(starts[-1] + 1, EPHEMERIS)
+    for at in range(0, len(filled), _PIECE):
+        part = filled[at : at + _PIECE]
+        place = np.interp(np.arange(at, at + len(part)), starts, ranks)
+        part["time"] = np.interp(np.arange(at, at + len(part)), starts, records["time"])
+        part["position"], part["velocity"] = np.split(curve(place), 2, axis=1)
+    filled["flags"] = Flag.REPAIRED
+    filled[starts] = records
+    return filled

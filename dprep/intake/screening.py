@@ -1,0 +1,99 @@
+"""Refusing a delivery that contradicts itself, and leaving out the records that do not count."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dprep import rotations, segments, timescale
+from dprep.errors import DprepError
+from dprep.formats.decoded import Decoded, Part
+from dprep.intake import strays
+from dprep.intake.content import Content
+from dprep.quality import consistency
+from dprep.records import Floats, Records, joined, picked
+from dprep.settings.parameters import EdosParameters
+from dprep.settings.station import Settings
+from dprep.streams import Form, Pge
+
+
+def without_strays(decoded: Decoded, p: EdosParameters, warnings: list[str]) -> Decoded:
+    if not decoded.packets:
+        return decoded
+    kept, said = strays.sort_out(decoded.records, p.ephemeris_cadence, p.salvage)
+    if kept is None:
+        return decoded
+    warnings += said
+    whole = replace(decoded.parts[0], rows=slice(0, len(kept)))
+    packets = replace(decoded.packets, offsets=None)
+    return replace(decoded, records=picked(decoded.records, kept), parts=(whole,), packets=packets)
+
+
+def checked(decoded: Decoded, form: Form, settings: Settings) -> Decoded:
+    """Times must be in order and as the header says, and quaternions near a length of 1."""
+    epsilon, parts = settings.of(form.pge).clock_epsilon_seconds, []
+    for part in decoded.parts:
+        records = decoded.records[part.rows]
+        time = records["time"]
+        if part.has_quaternions:
+            _check_quaternions(records, settings.fdd_attitude.quaternion_tolerance)
+        # A CCSDS block may close with a record that all but repeats the one before it.
+        closes = form in (Form.OEM, Form.AEM) and len(time) > 1
+        repeats = int(closes and 0 < time[-1] - time[-2] <= epsilon)
+        consistency.check_times(time[: len(time) - repeats], epsilon)
+        _check_header(part, time, epsilon)
+        parts.append(replace(part, rows=slice(part.rows.start, part.rows.stop - repeats)))
+    return replace(decoded, parts=tuple(parts))
+
+
+def useable(records: Records, part: Part, epsilon: float) -> Records:
+    """Those within the span that their block says to use."""
+    start, stop = part.useable
+    if np.isinf(start) and np.isinf(stop):
+        return records
+    time = records["time"]
+    return records[time.searchsorted(start - epsilon) : time.searchsorted(stop + epsilon, "right")]
+
+
+def chained(parts: list[Records], epsilon: float) -> Records:
+    """The records of all blocks. Where one starts at the time the last ended, it has that time."""
+    parts = [part for part in parts if len(part)]
+    if not parts:
+        raise DprepError("DPREP_E_FDD_DATA_ERROR", "no record lies in the useable span")
+    if len(parts) == 1:
+        return parts[0]
+    for at, following in enumerate(parts[1:]):
+        if abs(following["time"][0] - parts[at]["time"][-1]) <= epsilon:
+            parts[at] = parts[at][:-1]
+    records = joined(parts)
+    consistency.check_times(records["time"], epsilon)
+    return records
+
+
+def first_day(records: Records, epsilon: float) -> Records:
+    time = records["time"]
+    return records[: time.searchsorted(time[0] + timescale.DAY - epsilon)]
+
+
+def without_closing_record(content: Content, epsilon: float, end: float | None = None) -> Records:
+    """FDD files may close on a boundary (or on `end`); that record starts no segment."""
+    last = content.records["time"][-1]
+    boundary = segments.start(segments.containing(last + epsilon)) if end is None else end
+    closes = content.form.pge is not Pge.EDOS and abs(last - boundary) <= epsilon
+    return content.records[:-1] if closes and len(content.records) > 1 else content.records
+
+
+def _check_header(part: Part, time: Floats, epsilon: float) -> None:
+    if not part.stated:
+        return
+    start, stop = part.stated
+    if part.covariances and abs(min(part.covariances[0], time[0]) - start) <= epsilon:
+        start = time[0]
+    if part.covariances and abs(max(part.covariances[-1], time[-1]) - stop) <= epsilon:
+        stop = time[-1]
+    consistency.check_header_times(time, start, stop, epsilon)
+
+
+def _check_quaternions(records: Records, tolerance: float) -> None:
+    if not (sound := rotations.is_unit(records["quaternion"], tolerance)).all():
+        when = timescale.iso(records["time"][sound.argmin()], 3)
+        raise DprepError("DPREP_E_BAD_QUATERNION", f"the quaternion of {when} is not of length 1")

@@ -1,0 +1,1 @@
+"""Plots and exports of products."""

@@ -1,0 +1,129 @@
+"""A timeline as text: CSV, CCSDS OEM and CCSDS AEM, written a segment at a time."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dprep import rotations, segments, timescale
+from dprep.errors import DprepError
+from dprep.flags import Flag
+from dprep.formats.ccsds import aem, oem
+from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable
+from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
+from dprep.streams import EULER_ORDER
+from dprep.timeline.interpolation import NO_VALUE
+from dprep.timeline.timeline import States, Timeline
+
+VALUES = "x y z vx vy vz yaw roll pitch x_rate y_rate z_rate q0 q1 q2 q3".split()  # noqa: SIM905
+COLUMNS = ["utc", "tai93", *VALUES, "ephemeris_flags", "attitude_flags", "usable"]
+_BATCH = 20_000
+_LONGEST_BLOCK = 500_000  # records; a longer run starts a new block, which bounds memory
+
+
+def rows(states: States, words: bool) -> Iterator[list[Any]]:
+    """One list for each time, in the order of `COLUMNS`. Where there is no value it is None."""
+    parts = [states.position, states.velocity, states.euler, states.rates, states.quaternion]
+    table = np.hstack(parts)
+    values = np.where(table == NO_VALUE, None, table.astype(object)).tolist()  # type: ignore[call-overload]
+    flags = np.column_stack([states.ephemeris_flags, states.attitude_flags])
+    shown = {word: Flag(word).words() if words else word for word in np.unique(flags).tolist()}
+    columns = timescale.iso_many(states.tai93), states.tai93, flags, states.usable
+    for numbers, utc, tai93, pair, usable in zip(
+        values, *(c.tolist() for c in columns), strict=True
+    ):
+        yield [f"{utc}Z", tai93, *numbers, shown[pair[0]], shown[pair[1]], usable]
+
+
+def as_csv(batches: Iterable[States], words: bool) -> Iterator[str]:
+    yield ",".join(COLUMNS) + "\n"
+    for states in batches:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(rows(states, words))
+        yield text.getvalue()
+
+
+def as_oem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
+    def records(states: States) -> Records:
+        keep = states.usable & (states.position[:, 0] != NO_VALUE)
+        return picked(ephemeris_records(states.tai93, states.position, states.velocity), keep)
+
+    return oem.encode(_runs(map(records, batches)), timeline._files.object_names)
+
+
+def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
+    """In the frame that the FDD attitude PGE uses, so that it gives the same angles back."""
+
+    def records(states: States) -> Records:
+        table = np.zeros(len(states), RAW_ATTITUDE)
+        table["time"], table["rates"] = states.tai93, states.rates
+        keep = states.usable & (states.quaternion[:, 0] != NO_VALUE)
+        table, times = picked(table, keep), states.tai93[keep]
+        if len(times):
+            reach = LONGEST_GAP_SECONDS + 1
+            orbit = EphemerisTable(timeline.ephemeris_records(times[0] - reach, times[-1] + reach))
+            body = rotations.from_euler(states.euler[keep].T, EULER_ORDER)
+            table["quaternion"] = rotations.multiply(
+                rotations.orbital_frame(*orbit.steady_states(times)[:2]), body
+            ).T
+        return table
+
+    return aem.encode(map(_of_one_sign, _runs(map(records, batches))), timeline._files.object_names)
+
+
+def described(timeline: Timeline, start: float | None, end: float | None) -> Iterator[Path]:
+    """The current granules, in both encodings, of the segments that the span touches."""
+    span = timeline._span(start, end)
+    for segment in timeline._segments(span):
+        if segments.start(segment) <= span.end and segments.start(segment + 1) > span.start:
+            yield from timeline._files.current(segment)
+
+
+def sampled(
+    timeline: Timeline, start: float | None, end: float | None, step: float | None, attitude: bool
+) -> Iterator[States]:
+    """States at the stored times of one stream, or every `step` seconds where it has data."""
+    span = timeline._span(start, end)
+    origin, done = span.start, 0
+    for stored in timeline._by_segment(span, attitude):
+        times: Floats = stored["time"]
+        if step:
+            origin = origin if math.isfinite(origin) else times[0]
+            first = max(done, math.ceil((times[0] - LONGEST_GAP_SECONDS - origin) / step))
+            reach = min(span.end, times[-1] + LONGEST_GAP_SECONDS)
+            last = reach if math.isfinite(span.end) else times[-1]
+            done = max(math.floor((last + SAME_TIME_SECONDS - origin) / step) + 1, first)
+            times = origin + step * np.arange(first, done)
+        for at in range(0, len(times), _BATCH):
+            yield timeline.at(times[at : at + _BATCH])
+
+
+def _runs(parts: Iterable[Records]) -> Iterator[Records]:
+    """Records regrouped so that no block spans a gap that must not be interpolated over."""
+    pending: list[Records] = []
+    usual = 0.0
+    for part in filter(len, parts):
+        steps = np.diff(part["time"], prepend=pending[-1]["time"][-1] if pending else np.nan)
+        usual = usual or (float(np.median(steps[1:])) if len(part) > 1 else 0.0)
+        breaks = np.flatnonzero(steps > max(LONGEST_GAP_SECONDS + SAME_TIME_SECONDS, 1.5 * usual))
+        for at, run in enumerate(np.split(part, breaks)):
+            if pending and (at or sum(map(len, pending)) > _LONGEST_BLOCK):
+                yield joined(pending)
+                pending = []
+            if len(run):
+                pending.append(run)
+    if not pending:
+        raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no usable record lies in that span")
+    yield joined(pending)
+
+
+def _of_one_sign(run: Records) -> Records:
+    """q and -q are one attitude, but a reader that interpolates components needs no flips."""
+    q = run["quaternion"]
+    flips = np.cumsum(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0) % 2
+    q[1:] *= (1 - 2 * flips)[:, None]
+    return run

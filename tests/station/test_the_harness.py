@@ -1,0 +1,31 @@
+"""The tests' own machinery: ports, and what an interrupted run leaves behind."""
+
+import subprocess
+import sys
+
+from stations import children_of, is_running, until
+from support import REPOSITORY
+
+
+def python(code):
+    command = [sys.executable, "-uc", f"from stations import *\n{code}\ninput()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=REPOSITORY / "tests", text=True, **pipes)
+
+
+def test_two_processes_are_never_given_one_port():
+    code = "print(*(free_port() for _ in range(400)))"
+    with python(code) as one, python(code) as other:
+        ports = one.stdout.readline().split() + other.stdout.readline().split()
+        one.kill(), other.kill()
+    assert len(set(ports)) == 800
+
+
+def test_a_run_that_is_killed_leaves_no_worker(tmp_path):
+    with python(f"print(Site(Path({str(tmp_path)!r})).serve().server.pid)") as run:
+        family = [int(run.stdout.readline())]
+        for pid in family:
+            family += children_of(pid)
+        run.kill()
+    assert len(family) >= 9
+    until(lambda: not any(map(is_running, family)), 10)
