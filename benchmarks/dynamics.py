@@ -1,6 +1,7 @@
-"""The dynamics check against seeded faults and manoeuvres in flight data, and its cost.
+"""The dynamics check against seeded faults and real motion, in two spacecraft's flown data.
 
-`python benchmarks/dynamics.py [TRIALS [SEED]]`
+`python benchmarks/dynamics.py [TRIALS [SEED [orbit | attitude]]]`. It lists each failure, and
+exits 1 if there is any. Nothing is excused: the draws go well past what the check can see.
 """
 
 from harness import heading, report  # isort: skip
@@ -8,33 +9,88 @@ from harness import heading, report  # isort: skip
 import sys
 from collections import Counter
 
+import attitude_campaign as pointing
 import campaign
 import numpy as np
 
+SPACECRAFT = {"JPSS-1": campaign.FLIGHTS[:1], "Fermi": campaign.FLIGHTS[1:]}
+LOST_WITH_A_FAULT = 10  # more good records than this are not "a few"
 
-def main(trials=2000, seed=5):
-    heading(f"{trials} faults and {trials} manoeuvres, seed {seed}")
-    tally = Counter()
-    for number in range(trials):
-        one = campaign.trial(np.random.default_rng([seed, number]))
-        failed = one.wrong_and_usable or one.missed
-        verdict = "untold" if failed and one.cannot_be_told else "failed" if failed else "caught"
-        tally[verdict] += 1
-        tally["hit"] += bool(one.good_but_hit)
-        if verdict == "failed" or one.good_but_hit:
-            print(number, one)
-    report("Faults caught, with every usable record within 5 m and 2 cm/s", tally["caught"])
-    report("Missed, of the kinds that cannot be told from real motion", tally["untold"])
-    report("Missed otherwise", tally["failed"], "0", not tally["failed"])
-    report("Trials in which a good record was flagged or repaired", tally["hit"])
-    for number in range(trials):
-        records = campaign.real_motion(np.random.default_rng([seed, trials + number]))
-        product = campaign.made(records)
-        if product.findings:
-            tally["flagged"] += 1
-            print(trials + number, *product.findings[:2])
-    report("Flights with manoeuvres that got any flag", tally["flagged"], "0", not tally["flagged"])
+
+def tell(what, failed, count):
+    kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(failed).most_common())
+    report(what, f"{len(failed)} of {count}" + f" ({kinds})" * bool(failed), "0", not failed)
+    return len(failed)
+
+
+def faults(title, trials, worst_of):
+    for number, one in enumerate(trials):
+        if one.wrong_and_usable or one.good_but_lost > LOST_WITH_A_FAULT:
+            print(" ", number, one, file=sys.stderr)
+    missed = [one for one in trials if one.wrong_and_usable]
+    alone = [one for one in trials if one.beside in ("nothing", "boundary")]
+    lost = [one.kind for one in trials if one.good_but_lost > LOST_WITH_A_FAULT]
+    failures = tell(f"{title}: faults missed", [one.kind for one in missed], len(trials))
+    tell(
+        "  of those with nothing else near",
+        [o.kind for o in alone if o.wrong_and_usable],
+        len(alone),
+    )
+    report(
+        "  worst usable record, with nothing near and in all",
+        f"{worst_of(alone)}; {worst_of(trials)}",
+    )
+    return failures + tell("  faults that cost over ten good records", lost, len(trials))
+
+
+def orbit(name, flights, rngs):
+    def worst(trials):
+        return "{:.0f} m, {:.3f} m/s".format(*np.max([one.worst for one in trials], axis=0))
+
+    trials = [campaign.trial(rng, rng.choice(flights)) for rng in rngs(0)]
+    failures, flagged = faults(f"{name}, orbit", trials, worst), []
+    for number, rng in enumerate(rngs(1)):
+        records, events = campaign.real_motion(rng, rng.choice(flights), metres=5000, speed=50)
+        if (campaign.made(records).granule.records["flags"] & campaign.UNUSABLE).any():
+            print(" ", number, events, file=sys.stderr)
+            large = any(size > {"update": 1000, "burn": 10}[kind] for kind, size in events)
+            flagged.append("over 1 km or 10 m/s" if large else "smaller")
+    return failures + tell(f"{name}, orbit: manoeuvres flagged", flagged, len(trials))
+
+
+def attitude(name, flights, rngs):
+    def worst(trials):
+        return (
+            f"{max(one.worst[0] for one in trials) * pointing.METRES_AN_ARCSEC:.0f} m on the ground"
+        )
+
+    failures = 0
+    for at, path in enumerate(pointing.paths_of(flights[0])):
+        trials = [pointing.trial(rng, path, rng.choice(flights)) for rng in rngs(2 + 2 * at, 4)]
+        failures, flagged = failures + faults(f"{name}, {path}", trials, worst), []
+        for number, rng in enumerate(rngs(3 + 2 * at, 4)):
+            flight, (kind, angle) = rng.choice(flights), pointing.real_motion(rng, "Terra" in path)
+            moving = pointing.moved(flight, angle, campaign.direction(rng))
+            if found := pointing.made(
+                path, flight, pointing.delivered(path, flight, *moving)
+            ).findings:
+                print(" ", number, kind, found[0], file=sys.stderr)
+                flagged.append(kind)
+        failures += tell("  real motions flagged", flagged, len(trials))
+    return failures
+
+
+def main(trials="1000", seed="11", *only):
+    heading(f"Faults and real motion, seed {seed}")
+
+    def rngs(stream, fewer=1):
+        return (np.random.default_rng([int(seed), stream, n]) for n in range(int(trials) // fewer))
+
+    laws = [law for law in (orbit, attitude) if not only or law.__name__ in only]
+    sys.exit(
+        bool(sum(law(name, flights, rngs) for law in laws for name, flights in SPACECRAFT.items()))
+    )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -42,6 +42,7 @@ RAW_ATTITUDE = np.dtype(
         ("quaternion", "f8", 4),
         ("rates", "f8", 3),
         ("frame", "u1"),
+        ("rates_refused", "?"),  # those delivered were all wrong; NaN rates are to be derived
     ]
 )
 

@@ -11,6 +11,7 @@ from dprep.records import Floats, Mask
 from dprep.streams import EULER_ORDER
 
 Order = Sequence[int]
+ARCSECOND = np.pi / 648000
 
 
 def multiply(p: Floats, q: Floats, out: Floats | None = None) -> Floats:
@@ -63,14 +64,14 @@ def turns(q: Floats) -> Floats:
 
 
 def rates_of(times: Floats, q: Floats) -> Floats:
-    """Body rates from the steps on either side of each attitude; beside a gap, from one."""
+    """Body rates from the steps on either side of each record; beside a gap of over two, from one."""
     if len(times) < 2:
         return np.zeros((3, len(times)))
     seconds = np.diff(times)
     usual = np.median(seconds)
     seconds = np.where(seconds > 0, seconds, np.inf)
     mean = np.pad(turns(q) / seconds, ((0, 0), (1, 1)))
-    weight = np.pad(np.where(seconds <= 1.5 * usual, 1, 1e-18) / seconds, 1)
+    weight = np.pad(np.where(seconds <= 3.5 * usual, 1, 1e-18) / seconds, 1)
     total = np.maximum(weight[:-1] + weight[1:], 1e-300)
     rates: Floats = (mean[:, :-1] * weight[:-1] + mean[:, 1:] * weight[1:]) / total
     return rates
@@ -106,6 +107,17 @@ def to_euler(q: Floats, order: Order, out: Floats | None = None) -> Floats:
         np.arcsin(np.clip(2 * (w * b + a * c), -1, 1), out=out[1])
         np.arctan2(w * c - a * b, rest - c * c, out=out[2])
         out[2] *= sign
+    locked = np.abs(np.sin(out[1])) < 1e-5 if last == i else np.abs(out[1]) > np.pi / 2 - 1e-5
+    if locked.any():
+        # The first and last axes are one here, and only the sum or difference of their angles
+        # is defined. Those are read from the quaternion itself, where no digits cancel.
+        w, a, b, c = (part[locked] for part in (w, a, b, c))
+        w, a, b, c = (w, a, b, c) if last == i else (w + b, a + c, w - b, a - c)
+        total, apart = np.arctan2(a, w), np.arctan2(c, b)
+        tilt = 2 * np.arctan2(np.hypot(b, c), np.hypot(w, a))
+        outer = np.array([total + apart, (total - apart) * (1 if last == i else sign)])
+        out[::2, locked] = (outer + np.pi) % (2 * np.pi) - np.pi
+        out[1, locked] = tilt if last == i else np.pi / 2 - tilt
     return out
 
 

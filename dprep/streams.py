@@ -61,6 +61,11 @@ class Stream(StrEnum):
         return _STREAMS[self][0]
 
     @property
+    def replaced_by(self) -> "Stream":
+        """The stream in which FDD's answer to a request arrives."""
+        return Stream.FDD_ATTITUDE if self is Stream.EDOS_ATTITUDE else self
+
+    @property
     def fed_by(self) -> tuple[Pge, ...]:
         return _STREAMS[self][1]
 

@@ -57,5 +57,11 @@ class Ledger:
     def slot(self, stream: Stream) -> Slot:
         return self.slots.get(stream, _EMPTY)
 
+    def asks(self, stream: Stream) -> bool:
+        """Whether a product still wants replacing. Any attitude from FDD answers for EDOS's."""
+        product = self.slot(stream).current
+        answered = stream is Stream.EDOS_ATTITUDE and self.slot(Stream.FDD_ATTITUDE).current
+        return bool(product and product.replace and not answered)
+
 
 _EMPTY = Slot()

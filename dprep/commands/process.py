@@ -89,7 +89,7 @@ def _show(report: batch.Report, out: Path) -> None:
         click.echo(note)
     for row in report.rows:
         if row.state is State.NEEDS_REPLACEMENT:
-            click.echo(f"Ask FDD for {row.stream}: {segments.span(row.segment)}")
+            click.echo(f"Ask FDD for {row.stream.replaced_by}: {segments.span(row.segment)}")
     for hole in report.holes:
         click.echo(f"Ask FDD for {hole.stream}: {segments.span(hole.first, hole.last)} (no data)")
     for error in report.rejected:

@@ -45,6 +45,7 @@ def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
 @_fault("spike", "Move packets' positions outwards by 800 m.")
 @_fault("safe-mode", "Mark packets as in safe mode.")
 @_fault("attitude-gap", "Leave out FDD attitude records.")
+@_fault("attitude-spike", "Roll EDOS's and FDD's attitude records by 200 arcsec.")
 @with_spacecraft
 def simulate(
     folder: Path,

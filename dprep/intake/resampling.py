@@ -11,6 +11,7 @@ from dprep.orbit import motion
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS
 from dprep.quality import dynamics
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, magnitude
+from dprep.settings.parameters import FddEphemerisParameters
 
 COARSEST_SECONDS = 450.0
 # The longest step over which a Hermite polynomial through so many states keeps within 1 m.
@@ -23,7 +24,7 @@ _PIECE = 100_000
 class Resampler:
     """For the blocks of one file."""
 
-    interval: float
+    parameters: FddEphemerisParameters
     most_records: int
 
     def filled(self, records: Records, method: str = "", degree: int = 0) -> Records:
@@ -33,9 +34,9 @@ class Resampler:
         """
         if len(records) < 2:
             return records
-        steps = np.diff(records["time"])
+        steps, interval = np.diff(records["time"]), self.parameters.interval_seconds
         step = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
-        if step <= 1.5 * self.interval:
+        if step <= 1.5 * interval:
             return records
         if step > COARSEST_SECONDS + 1e-3:
             raise DprepError(
@@ -44,18 +45,18 @@ class Resampler:
                 f"{COARSEST_SECONDS:g} s or less, or set "
                 f"fdd_ephemeris.5050={step:g} to keep it as it is",
             )
-        self.most_records -= int(steps.sum() / self.interval)
+        self.most_records -= int(steps.sum() / interval)
         if self.most_records < 0:
             cause = "resampled, it is over the limit (station.max_file_bytes); split it"
             raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
         with np.errstate(all="ignore"):
             wide = steps > min(1.5 * step, COARSEST_SECONDS + 1)
-            jumps, error = dynamics.rough_steps(records)
+            jumps, small = dynamics.rough_steps(records, self.parameters)
             smooth = ~(wide | jumps)
             # Across a small burn, a cubic through the two states alone is still good.
-            bridged = ~wide & jumps & (error < 1) & (steps <= _HERMITE_REACH[2])
+            bridged = ~wide & jumps & small & (steps <= _HERMITE_REACH[2])
             terms, usable = _polynomials(records, smooth, bridged, method, degree)
-            counts = np.where(usable, np.maximum(np.rint(steps / self.interval), 1), 1)
+            counts = np.where(usable, np.maximum(np.rint(steps / interval), 1), 1)
             return _evaluated(records, terms, counts.astype(np.int64))
 
 
@@ -79,13 +80,14 @@ def _polynomials(
     first = np.maximum.accumulate(np.where(smooth, 0, index + 1))
     last = np.minimum.accumulate(np.where(smooth, len(smooth), index)[::-1])[::-1]
     first, last = np.where(smooth, first, index), np.where(smooth, last, index + 1)
-    terms, usable = _fitted(records, first, last, 4, hermite=True), smooth | bridged
+    slopes = _slopes(records, smooth)
+    terms, usable = _fitted(records, slopes, first, last, 4, hermite=True), smooth | bridged
     for points, reach in _HERMITE_REACH.items():
         usable &= (np.minimum(last - first + 1, 4) != points) | (steps <= reach + 1)
     hermite = method == "HERMITE"
     points = (degree + 1) // 2 if hermite else degree + 1
     if (hermite or method == "LAGRANGE") and 2 <= points <= 12 and (hermite, points) != (True, 4):
-        declared = _fitted(records, first, last, points, hermite)
+        declared = _fitted(records, slopes, first, last, points, hermite)
         halves = 0.5 ** np.arange(max(len(terms), len(declared)))
         middles = (np.tensordot(halves[: len(t)], t, 1)[usable, :3] for t in (terms, declared))
         if (magnitude(np.subtract(*middles)) < _TOLERANCE_METRES).all():
@@ -93,8 +95,22 @@ def _polynomials(
     return terms, usable
 
 
+def _slopes(records: Records, smooth: Mask) -> Floats:
+    """The rate of each state. That of velocity is gravity, with whatever more the smooth steps
+    beside it show, such as thrust. The slope of the position's curve would carry its noise."""
+    time, states = records["time"], motion.states_of(records)
+    axis, at = motion.pole(time[len(time) // 2]), np.flatnonzero(smooth)
+    seconds, more, count = np.diff(time)[at], np.zeros((3, len(time))), np.zeros(len(time))
+    missed = motion.misses(seconds, states[:, at], states[:, at + 1], axis)[3:]
+    for side in (at, at + 1):
+        more[:, side] += missed / seconds
+        count[side] += 1
+    pull = motion.gravity(states[:3], axis) + more / np.maximum(count, 1)
+    return np.vstack([states[3:], pull]).T
+
+
 def _fitted(
-    records: Records, first: Integers, last: Integers, points: int, hermite: bool
+    records: Records, slopes: Floats, first: Integers, last: Integers, points: int, hermite: bool
 ) -> Floats:
     """Coefficients of shape (power, step, 6), each step's from the `points` states around it."""
     time, index = records["time"], np.arange(len(first))
@@ -113,13 +129,9 @@ def _fitted(
         data = states[stencil]
         data[..., :3] -= states[at, None, :3]  # taken out first, to keep the millimetres
         if hermite:
-            data[..., 3:] *= width[..., None]
-            position = (bases @ data.reshape(len(at), 2 * count, 3)).transpose(1, 0, 2)
-            terms[: 2 * count, at, :3] = position
-            powers = np.arange(1, 2 * count)[:, None, None]
-            terms[: 2 * count - 1, at, 3:] = position[1:] * powers / width
-        else:
-            terms[:count, at] = (bases @ data).transpose(1, 0, 2)
+            data = np.stack([data, slopes[stencil] * width[..., None]], axis=2)
+        fitted = bases @ data.reshape(len(at), -1, 6)
+        terms[: fitted.shape[1], at] = fitted.transpose(1, 0, 2)
     terms[0, :, :3] += states[:-1, :3]
     return terms
 

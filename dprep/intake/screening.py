@@ -6,13 +6,16 @@ import numpy as np
 
 from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
+from dprep.flags import UNTRUE
 from dprep.formats.decoded import Decoded, Part
 from dprep.intake import strays
 from dprep.intake.content import Content
-from dprep.quality import consistency
-from dprep.records import Floats, Records, joined, picked
+from dprep.orbit import frames
+from dprep.quality import body_rates, consistency
+from dprep.records import EPHEMERIS, Floats, Records, joined, picked
 from dprep.settings.parameters import EdosParameters
 from dprep.settings.station import Settings
+from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Form, Pge
 
 
@@ -43,6 +46,31 @@ def checked(decoded: Decoded, form: Form, settings: Settings) -> Decoded:
         _check_header(part, time, epsilon)
         parts.append(replace(part, rows=slice(part.rows.start, part.rows.stop - repeats)))
     return replace(decoded, parts=tuple(parts))
+
+
+def refuse_wrong_rates(
+    records: Records, form: Form, craft: Spacecraft, warnings: list[str]
+) -> None:
+    """If they are wrong throughout, the PGE derives others. A few wrong ones are for it to flag."""
+    if form is Form.FIXED_ATTITUDE:  # here NaN is a wrong rate, not an absent one
+        records["rates"][np.isnan(records["rates"])] = np.inf
+    if body_rates.contradict_attitude(records, craft.orbit.rate):
+        records["rates_refused"] = ~np.isnan(records["rates"][:, 0])
+        records["rates"] = np.nan
+        warnings.append(
+            f"The rates of {np.count_nonzero(records['rates_refused'])} of {len(records)} records "
+            "contradict the attitude's own change, so they are derived from it; check their unit"
+        )
+
+
+def flag_past_the_tables(records: Records, warnings: list[str]) -> None:
+    """For states that came Earth-fixed. Packets have no room for our flags, and get them later."""
+    if (late := records["time"] > frames.known_until()).any():
+        if records.dtype == EPHEMERIS:
+            records["flags"][late] |= UNTRUE
+        warnings.append(
+            f"{np.count_nonzero(late)} Earth-fixed states are flagged: {frames.too_late()}"
+        )
 
 
 def useable(records: Records, part: Part, epsilon: float) -> Records:

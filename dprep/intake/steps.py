@@ -18,7 +18,6 @@ from dprep.intake import conversion, decoding, recognition, resampling, screenin
 from dprep.intake.content import Content
 from dprep.intake.resampling import Resampler
 from dprep.intake.survey import survey
-from dprep.quality import body_rates
 from dprep.records import EPHEMERIS, Records
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
@@ -105,15 +104,9 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
     decoded = screening.without_strays(decoded, settings.edos, warnings)
     decoded = screening.checked(decoded, form, settings)
     conversion.to_j2000(decoded)
-    if form is Form.AEM:
-        derived = body_rates.reconcile(
-            decoded.records, [p.rows.start for p in decoded.parts], epsilon
-        )
-        warnings += [body_rates.warning(derived, len(decoded.records))] * bool(derived)
-    if form is Form.FIXED_ATTITUDE:
-        derived = body_rates.reconcile_orbital(decoded.records, settings.craft.orbit.rate)
-        warnings += [body_rates.warning(derived, len(decoded.records))] * bool(derived)
-    resampler = Resampler(settings.fdd_ephemeris.interval_seconds, most_bytes // EPHEMERIS.itemsize)
+    if form.pge is Pge.FDD_ATTITUDE:
+        screening.refuse_wrong_rates(decoded.records, form, settings.craft, warnings)
+    resampler = Resampler(settings.fdd_ephemeris, most_bytes // EPHEMERIS.itemsize)
     blocks = []
     for part in decoded.parts:  # each alone, since a manoeuvre may lie between two
         records = decoded.records[part.rows]
@@ -125,6 +118,8 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
         if settings.fdd_ephemeris.first_day_only:
             records = screening.first_day(records, epsilon)
         warnings += resampling.warnings_of(records, epsilon)
+    if any(part.frame == "earth-fixed" for part in decoded.parts):
+        screening.flag_past_the_tables(records, warnings)
 
     in_place = plain is file and bool(decoded.packets and decoded.packets.offsets is not None)
     extras = decoded.elements, decoded.packets, size, in_place, decoded.other_form

@@ -1,5 +1,6 @@
 """Frames and sidereal time, by the IAU 1976/1980 models that the Toolkit uses."""
 
+from bisect import bisect_left
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from dprep import timescale
 from dprep.records import Floats
+from dprep.rotations import ARCSECOND
 from dprep.timescale import DAY, EPOCH_MJD
 
 EARTH_RATE = 7.2921158553e-5  # rad/s, against the equinox
 _SPIN = 7.292115146706979e-5  # rad/s, against the stars
-_ARCSECOND = np.pi / 648000
+CARRIED_DAYS = 7  # UT1 and the pole move a point of the orbit by up to 0.7 m a day
 _KNOT_SECONDS = 1800.0  # precession and nutation are straight lines over this, to 0.1 mm
 _EPOCH_JD = EPOCH_MJD + 2400000.5
 _TT_AT_EPOCH = timescale.TAI_MINUS_UTC_AT_EPOCH + timescale.SCALE_OFFSETS["TT"]
@@ -32,31 +34,58 @@ def frame_bias() -> Floats:
     return bias
 
 
+class _Table:
+    """The IERS table has one fixed-width line a day, so one seek finds any of them."""
+
+    def __init__(self) -> None:
+        with Path(astropy_iers_data.IERS_A_FILE).open("rb") as file:
+            first = file.readline()
+            self._width, rows = len(first), file.seek(0, 2) // len(first)
+        self.first_day = int(float(first[7:15])) - EPOCH_MJD
+        days = range(self.first_day, self.first_day + rows)
+        self.last_day = days[
+            bisect_left(days, True, key=lambda day: not self.line(day)[58:68].strip()) - 1
+        ]
+
+    def line(self, day: int) -> bytes:
+        with Path(astropy_iers_data.IERS_A_FILE).open("rb") as file:
+            file.seek((day - self.first_day) * self._width)
+            return file.readline()
+
+
+_table = cache(_Table)
+
+
 @lru_cache(maxsize=64)
-def earth_orientation(day: int) -> tuple[float, float, float] | None:
-    """UT1 - UTC and the pole's x and y at the start of a UTC day; None outside the IERS table."""
-    # The table has one fixed-width line a day, so one seek finds any of them.
-    with Path(astropy_iers_data.IERS_A_FILE).open("rb") as table:
-        first = table.readline()
-        row = day + EPOCH_MJD - int(float(first[7:15]))
-        table.seek(max(row, 0) * len(first))
-        line = table.readline()
-    if not (line[58:68].strip() and float(line[7:15]) == day + EPOCH_MJD):
-        return None
-    return float(line[58:68]), float(line[18:27]) * _ARCSECOND, float(line[37:46]) * _ARCSECOND
+def earth_orientation(day: int) -> tuple[float, float, float]:
+    """UT1 - UTC and the pole's x and y at the start of a UTC day; past the table, its last."""
+    line = _table().line(min(max(day, _table().first_day), _table().last_day))
+    return float(line[58:68]), float(line[18:27]) * ARCSECOND, float(line[37:46]) * ARCSECOND
+
+
+def known_until() -> float:
+    """The TAI93 up to which the Earth's orientation is known well enough to use."""
+    return timescale.midnight(_table().last_day + CARRIED_DAYS)
+
+
+def too_late() -> str:
+    last = timescale.date_of(_table().last_day)
+    return (
+        f"the IERS table ends on {last}, and its last values serve for {CARRIED_DAYS} days; "
+        "upgrade astropy-iers-data, and process them again"
+    )
 
 
 def _ut1_and_pole(tai93: Floats) -> tuple[Floats, Floats, Floats]:
     """UT1 as a Julian date in two parts, and the pole's x and y by rows."""
     days, seconds = timescale.days_and_seconds(tai93)
     table = np.zeros((3, len(tai93)))
-    for day in set(days.tolist()):
+    for day in np.unique(days).tolist():
         today, tomorrow = earth_orientation(day), earth_orientation(day + 1)
-        if today and tomorrow:
-            leap = timescale.midnight(day + 1) - timescale.midnight(day) - DAY
-            start, these = np.array(today)[:, None], days == day
-            change = np.array([tomorrow[0] - leap, *tomorrow[1:]])[:, None] - start
-            table[:, these] = start + change * seconds[these] / DAY
+        leap = timescale.midnight(day + 1) - timescale.midnight(day) - DAY
+        start, these = np.array(today)[:, None], days == day
+        change = np.array([tomorrow[0] - leap, *tomorrow[1:]])[:, None] - start
+        table[:, these] = start + change * seconds[these] / DAY
     return _EPOCH_JD + days.astype(np.float64), (seconds + table[0]) / DAY, table[1:]
 
 
@@ -123,6 +152,6 @@ def tables_lacking(tai93: float) -> list[str]:
     lacking = []
     if day >= timescale.leap_seconds().expires_day:
         lacking.append("the leap-second table has expired, so its last count is used")
-    if earth_orientation(day + 1) is None:
-        lacking.append("the IERS table ends too soon, so UT1 is taken as UTC, with no polar motion")
+    if day >= _table().last_day:
+        lacking.append("the IERS table ends too soon, so its last UT1 and pole are used")
     return lacking

@@ -100,11 +100,9 @@ class _Job:
             raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
         current = inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
         following = self._following() if profile in (1, 2) else None
-        edos, craft = self.settings.edos, self.settings.craft
-        wanted = {Stream.EPHEMERIS: edos.make_ephemeris, Stream.EDOS_ATTITUDE: edos.make_attitude}
-        products = []
+        craft, products = self.settings.craft, []
         for stream, numbers in ids.STREAMS[self.pge].items():
-            if self.pge is Pge.EDOS and not wanted[stream]:
+            if self.pge is Pge.EDOS and not self.settings.makes(stream):
                 continue
             entry = self._preceding(numbers) if profile in (1, 3) else None
             log_profile_change(bool(entry), bool(following), profile, self.log)

@@ -11,9 +11,11 @@ from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.orbit import motion
 from dprep.orbit.interpolation import EphemerisTable
+from dprep.pge.attitude_window import AttitudeWindow, attitude_times
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.pge.window import Window
-from dprep.quality import body_rates, consistency, gaps
+from dprep.quality import body_rates, consistency, findings, gaps
+from dprep.quality.findings import Finding
 from dprep.quality.limits import limit_flags, range_flags
 from dprep.quality.summary import log_findings, summarise
 from dprep.records import (
@@ -40,8 +42,11 @@ _EULER_OF_AXES = [2, 0, 1]  # yaw, roll, pitch from roll, pitch, yaw
 def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
     log_start(run, Stream.EDOS_ATTITUDE, log)
     p, packets, layout = settings.edos, run.current.records, run.craft.packet.attitude
-    time, lead = _attitude_times(packets)
+    assert layout, "no run is planned for a spacecraft whose packets have no attitude"
+    _check_overlaps(run, "DPREP_E_L0_OVERLAP")
+    (time, lead), window = attitude_times(packets), AttitudeWindow(run, p)
     flags = (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
+    flags |= window.faulty * UNTRUE
     if layout.time:
         flags |= ~(time == packets["attitude_time"]) * UNTRUE
     with np.errstate(all="ignore"):
@@ -59,7 +64,8 @@ def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
         for name in ("euler", "rates"):
             records[name] = np.nan_to_num(records[name], posinf=0, neginf=0)
     span = Span(run.span.start - lead, run.span.end - lead)
-    return _finish(run, Stream.EDOS_ATTITUDE, records, (), p, log, span)
+    found = findings.of_attitude(records, window.angles, window.rates)
+    return _finish(run, Stream.EDOS_ATTITUDE, records, (), p, log, span, found)
 
 
 def from_fdd(
@@ -67,7 +73,9 @@ def from_fdd(
 ) -> Product:
     """`ephemeris` is the products that inertial attitude needs; `mask` rules out more of it."""
     log_start(run, Stream.FDD_ATTITUDE, log)
-    raw = run.current.records
+    _check_overlaps(run, "DPREP_E_FDD_DATA_ERROR")
+    window = AttitudeWindow(run, p)
+    raw = _with_rates(run, window)
     axes, rates, known = raw["axes"].copy(), raw["rates"].copy(), np.ones(len(raw), bool)
     if (needy := raw["frame"] != Against.ORBITAL).any():
         axes[needy], rates[needy], known[needy] = _against_orbit(
@@ -88,22 +96,34 @@ def from_fdd(
     )[..., None]
     beyond = np.bitwise_or.reduce(range_flags(values, low, high))
     records = attitude_records(raw["time"][known], values[_EULER_OF_AXES].T, values[3:].T)
-    records["flags"] = np.where(beyond, beyond, limit_flags(values, yellow, red))
+    flags = np.where(beyond, beyond, limit_flags(values, yellow, red))
+    flags |= raw["rates_refused"][known] * bits(Flag.REPAIRED)
+    untrue = window.faulty | (~window.own.tested & p.dynamics_check)
+    records["flags"] = np.where(untrue[known], UNTRUE, flags)
+    found = findings.of_attitude(records, window.angles[known], window.rates[known])
     urs = tuple(ur for product in ephemeris for ur in product.urs)
-    return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log, run.span)
+    return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log, run.span, found)
 
 
-def _attitude_times(records: Records) -> tuple[Floats, float]:
-    """The time of each attitude, and by how much it usually leads its ephemeris. One that is far
-    from usual is put where it should be, so that the records stay in order."""
-    if "attitude_time" not in (records.dtype.names or ()):
-        return records["time"], 0.0
-    time, given = records["time"], records["attitude_time"]
-    leads = np.nan_to_num(time - given, nan=np.inf)
-    lead = float(np.sort(leads)[len(leads) // 2])
-    lead = lead if abs(lead) < 60 else 0.0
-    tolerance = np.diff(time).min(initial=1.0) / 4
-    return np.where(np.abs(leads - lead) < tolerance, given, time - lead), lead
+def _with_rates(run: Run, window: AttitudeWindow) -> Records:
+    """FDD's records, with the rates that they lack derived."""
+    raw = run.current.records
+    if (lacking := np.isnan(raw["rates"][:, 0])).any():
+        raw, is_fixed = raw.copy(), raw["frame"] == Against.ORBITAL
+        with np.errstate(all="ignore"):
+            turning = body_rates.frame_turning(window.own.q, is_fixed * run.craft.orbit.rate)
+            raw["rates"][lacking] = (window.derived_rates() + turning).T[lacking]
+    return raw
+
+
+def _check_overlaps(run: Run, code: str) -> None:
+    own = attitude_times(run.current.records)[0]
+    if run.preceding:
+        earlier = attitude_times(run.preceding.records)[0]
+        consistency.check_no_overlap(earlier, own, code, run.preceding.urs[0])
+    if run.following:
+        later = attitude_times(run.following.records)[0]
+        consistency.check_no_overlap(own, later, code, run.following.urs[0])
 
 
 def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Floats, Flags]:
@@ -126,6 +146,7 @@ def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Flo
 
 def _add_rates(records: Records, run: Run, p: EdosParameters, log: RunLog) -> None:
     packets, layout, nominal = run.current.records, run.craft.packet.attitude, run.craft.orbit.rate
+    assert layout
     lacking = layout.frame == "orbital"
     if layout.rates:
         records["rates"] = packets["rates"]
@@ -138,7 +159,7 @@ def _add_rates(records: Records, run: Run, p: EdosParameters, log: RunLog) -> No
             log.add("DPREP_N_NOTICE", "Adding the orbital rate to the packets' rates")
     elif (sound := (records["flags"] & bits(Flag.DYNAMICS_FAILED)) == 0).any():
         q = rotations.quaternions_of(packets["axes"]) if lacking else packets["quaternion"]
-        records["rates"][sound] = body_rates.differenced(
+        records["rates"][sound] = rotations.rates_of(
             records["time"][sound], rotations.unit(q[sound].T)
         ).T
     if lacking:
@@ -188,22 +209,19 @@ def _finish(
     p: AttitudeParameters,
     log: RunLog,
     span: Span,
+    bad_runs: tuple[Finding, ...],
 ) -> Product:
     """`span` is the run's, moved by as much as attitude leads the ephemeris of its packets."""
     times = records["time"]
-    code = "DPREP_E_L0_OVERLAP" if stream is Stream.EDOS_ATTITUDE else "DPREP_E_FDD_DATA_ERROR"
-    before = after = None
-    if run.preceding:
-        earlier = _attitude_times(run.preceding.records)[0]
-        consistency.check_no_overlap(earlier, times, code, run.preceding.urs[0])
-        before = gaps.Seam(earlier[-1])
-    if run.following:
-        later = _attitude_times(run.following.records)[0]
-        consistency.check_no_overlap(times, later, code, run.following.urs[0])
-        after = gaps.Seam(later[0])
+    before, after = (
+        gaps.Seam(attitude_times(one.records)[0][edge]) if one else None
+        for one, edge in ((run.preceding, -1), (run.following, 0))
+    )
     found = gaps.find(times, span, p.attitude_cadence, before, after)
     records["flags"] = with_summary_bits(records["flags"] | found.flags())
     log_findings(records, "Attitude", log)
+    for one in bad_runs:
+        log.add("DPREP_W_BAD_DATA_FIT", str(one))
     if p.euler_order != EULER_ORDER:
         with np.errstate(invalid="ignore"):
             body = rotations.from_euler(records["euler"].T, EULER_ORDER)
@@ -213,7 +231,9 @@ def _finish(
     header = header_for(ATTITUDE_HEADER, records, run, summary, p)
     header["eulerAngleOrder"] = p.euler_order
     header["nURs"] += len(more_urs)
-    asks = stream is Stream.FDD_ATTITUDE and bool(summary.faults) and not p.ignore_request
-    product = Product(stream, Granule(header, run.urs + more_urs, records), summary, asks)
+    # Gaps in EDOS's attitude are routine, and ask for nothing.
+    poor = summary.faults if stream is Stream.FDD_ATTITUDE else summary.met_out_of_bounds
+    granule = Granule(header, run.urs + more_urs, records)
+    product = Product(stream, granule, summary, bool(poor) and not p.ignore_request, bad_runs)
     log_verdict(product, run.span, log)
     return product

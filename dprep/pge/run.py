@@ -1,8 +1,9 @@
 """What a PGE is given and what it gives back."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from dprep.formats.toolkit.granule import (
 )
 from dprep.orbit import frames
 from dprep.orbit.elements import Elements
-from dprep.quality import dynamics
 from dprep.quality.findings import Finding
 from dprep.quality.summary import Summary
 from dprep.records import Floats, Records
@@ -24,6 +24,8 @@ from dprep.settings.parameters import Parameters
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,14 @@ class Input:
     elements: Elements | None = None  # from an EPHEM header
     revolution: tuple[float, float] | None = None  # a product's period and propagation
     warnings: tuple[str, ...] = ()  # from decoding
+    _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
-    @cached_property
-    def is_smooth(self) -> bool:
-        """Worked out once, though a segment is read three times: as itself and as a neighbour."""
-        return dynamics.is_smooth(self.records)
+    def once(self, what: str, work_out: Callable[[], T]) -> T:
+        """A segment is read three times, as itself and as each neighbour, with the same result."""
+        if what not in self._known:
+            self._known[what] = work_out()
+        result: T = self._known[what]
+        return result
 
     @cached_property
     def times(self) -> Floats:

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
-from dprep.orbit import nodes
+from dprep.orbit import frames, nodes
 from dprep.pge.run import Input, Run
 from dprep.quality import dynamics, gaps, repair, spikes, suspects
-from dprep.quality.dynamics import Break, Verdict
+from dprep.quality.dynamics import Jump, Verdict
 from dprep.quality.gaps import Gaps
 from dprep.quality.limits import range_flags
 from dprep.records import (
@@ -54,15 +54,21 @@ class Window:
         return self._settings.edos if one.pge is Pge.EDOS else self._settings.fdd_ephemeris
 
     @property
-    def breaks(self) -> list[Break]:
+    def breaks(self) -> list[Jump]:
+        return self._ours(self.verdict.breaks if self.verdict else ())
+
+    @property
+    def updates(self) -> list[Jump]:
+        return self._ours(self.verdict.updates if self.verdict else ())
+
+    def _ours(self, jumps: tuple[Jump, ...]) -> list[Jump]:
         """Those within the segment or at its seams."""
         first, last = self._run.current.times[[0, -1]]
-        found = self.verdict.breaks if self.verdict else ()
-        return [one for one in found if one.before <= last and one.after >= first]
+        return [one for one in jumps if one.before <= last and one.after >= first]
 
     def check_ranges_and_limits(self) -> None:
         records, settings = self.records, self._settings
-        sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
+        sizes = _sizes(records)
         flags = records["flags"].copy()
         for p, these in (
             (settings.edos, self._from_edos),
@@ -115,22 +121,25 @@ class Window:
             joined([self._states(a.records[-1:]), self._states(b.records[:1])])
             for a, b in pairwise(present)
         )
-        if all(one.is_smooth for one in present) and all(map(dynamics.is_smooth, seams)):
+        own = self.parameters(self._run.current)
+        if all(map(self._is_smooth, present)) and all(dynamics.is_smooth(s, own) for s in seams):
             return Verdict(np.zeros(0, bool)), [None] * 3
-        states = [self._states(one.records) if one else np.zeros(0, EPHEMERIS) for one in inputs]
-        edges = np.cumsum([0, *map(len, states)]).tolist()
-        parts = [slice(start, stop) for start, stop in pairwise(edges)]
-        records = joined(states)
-        sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
-        tested = (records["flags"] & bits(Flag.SAFE_MODE)) == 0
-        for one, part in zip(inputs, parts, strict=True):
-            if one:
-                tested[part] &= _range_flags(sizes[:, part], self.parameters(one)) == 0
-        verdict = dynamics.analyse(records, tested, parts)
-        flags = verdict.faulty * UNTRUE
-        return verdict, [
-            flags[part] if one else None for one, part in zip(inputs, parts, strict=True)
-        ]
+        states = [self._states(one.records) for one in present]
+        records, parameters = joined(states), list(map(self.parameters, present))
+        beyond = [_range_flags(_sizes(one), p) for one, p in zip(states, parameters, strict=True)]
+        # What was delivered is judged, and never our own interpolation of it.
+        delivered = (records["flags"] & bits(Flag.REPAIRED)) == 0
+        in_use = (np.concatenate(beyond) | records["flags"] & bits(Flag.SAFE_MODE)) == 0
+        which = np.repeat(np.arange(len(states)), list(map(len, states)))
+        verdict = dynamics.analyse(records, delivered & in_use, which, parameters)
+        faulty = verdict.faulty
+        if delivered.any() and not delivered.all():  # it shares the fate of the records beside it
+            faulty = np.interp(records["time"], records["time"][delivered], faulty[delivered]) > 0
+        flags = iter(faulty[which == at] * UNTRUE for at in range(len(states)))
+        return verdict, [next(flags) if one else None for one in inputs]
+
+    def _is_smooth(self, one: Input) -> bool:
+        return one.once("is smooth", lambda: dynamics.is_smooth(one.records, self.parameters(one)))
 
     def _states(self, records: Records, flags: Flags | None = None) -> Records:
         """As ephemeris records; those from packets are flagged for safe mode."""
@@ -141,6 +150,8 @@ class Window:
             states["flags"][records["flags"] & self._settings.edos.safe_mode_mask != 0] = (
                 Flag.SAFE_MODE
             )
+            if self._run.craft.packet.ephemeris.frame == "earth-fixed":
+                states["flags"][states["time"] > frames.known_until()] |= UNTRUE
         if flags is not None:
             states["flags"] |= flags
         return states
@@ -165,7 +176,7 @@ class Window:
     def _may_hide_a_node(self, one: Input, flags: Flags | None, coarse: int) -> bool:
         """Whether it has a long stretch with no good record, by a look at one in `coarse`."""
         sample = self._states(one.records[::coarse], None if flags is None else flags[::coarse])
-        sizes = np.array([magnitude(sample["position"]), magnitude(sample["velocity"])])
+        sizes = _sizes(sample)
         bad = ((sample["flags"] & BAD) | _range_flags(sizes, self.parameters(one))) != 0
         usual = coarse * self._settings.edos.interval_seconds
         wide = np.diff(sample["time"]) > usual + nodes.WIDEST_BRACKET_SECONDS / 2
@@ -191,6 +202,10 @@ class Mended:
 def good_of(records: Records) -> Records:
     good = (records["flags"] & BAD) == 0
     return records if good.all() else picked(records, good)
+
+
+def _sizes(records: Records) -> Floats:
+    return np.array([magnitude(records["position"]), magnitude(records["velocity"])])
 
 
 def _range_flags(sizes: Floats, p: EphemerisParameters) -> Flags:

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 
 from dprep.archive import orders
 from dprep.archive.deliveries import Piece
-from dprep.archive.ledger import Slot
+from dprep.archive.ledger import Ledger
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
 from dprep.planning.replacements import Judge
@@ -17,7 +17,7 @@ from dprep.planning.sources import Source
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 
-# EDOS attitude never asks for replacement.
+# A hole in EDOS attitude is one in the ephemeris too.
 STREAMS_WITH_HOLES = (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
 
 
@@ -100,9 +100,7 @@ class Planner:
         own, edos = self.source(stream, segment), self.settings.edos
         if own is None:
             return None
-        if own.pge is Pge.EDOS and not (
-            edos.make_ephemeris if stream is Stream.EPHEMERIS else edos.make_attitude
-        ):
+        if own.pge is Pge.EDOS and not self.settings.makes(stream):
             return None
         slot, following = (
             self.catalogue.ledger(segment).slot(stream),
@@ -198,7 +196,8 @@ class Planner:
         return segment, supply, slot.current.name if slot.current else ""
 
 
-def state_of(decision: Decision | None, slot: Slot) -> State | None:
+def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State | None:
+    slot = ledger.slot(stream)
     if isinstance(decision, Wait):
         return State.WAITING
     if isinstance(decision, Halt):
@@ -210,7 +209,7 @@ def state_of(decision: Decision | None, slot: Slot) -> State | None:
     if not (product := slot.current):
         return None
     if product.summary.faults:
-        return State.NEEDS_REPLACEMENT if product.replace else State.FLAGGED
+        return State.NEEDS_REPLACEMENT if ledger.asks(stream) else State.FLAGGED
     redelivered = any(
         old.replace and old.source_key != product.source_key for old in slot.superseded
     )

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -92,6 +92,7 @@ def process(
         report.notes += [count.warning for count in counts if count and count.warning]
         _produce_all(runner, planner, catalogue, each, report, progress)
         report.notes += _unused(planner, catalogue)
+    _answer_edos_attitude(report.rows)
     report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
     if not (catalogue.segments or report.rejected):
         raise DprepError("DPREP_E_FILE_ACCESS", "no delivery is among the files", str(paths[0]))
@@ -222,6 +223,17 @@ def _produce_all(
     run("Attitude", sorted(inertial), late=True)
 
 
+def _answer_edos_attitude(rows: list[Row]) -> None:
+    """FDD's attitude of a segment may have been made after EDOS's asked for it."""
+    made = {
+        r.segment for r in rows if r.stream is Stream.FDD_ATTITUDE and r.state is not State.FAILED
+    }
+    for at, row in enumerate(rows):
+        asks = row.stream is Stream.EDOS_ATTITUDE and row.state is State.NEEDS_REPLACEMENT
+        if asks and row.segment in made:
+            rows[at] = replace(row, state=State.FLAGGED)
+
+
 def _unused(planner: Planner, catalogue: MemoryCatalogue) -> list[str]:
     """Of each delivery that has lost to others in every segment."""
     given, used = set[str](), set[str]()
@@ -252,7 +264,7 @@ def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> Future[lis
             slot = ledger.slot(recipe.stream)
             made = None if slot.error else slot.current
             detail, orbits = (made.summary.verdict, made.orbits) if made else (slot.error, ())
-            state = state_of(recipe, slot) or State.FAILED
+            state = state_of(recipe, ledger, recipe.stream) or State.FAILED
             rows.append(Row(segment, recipe.stream, state, detail, orbits))
 
     def finish() -> list[Row]:

@@ -22,6 +22,8 @@ from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge
 
+_LAYOUT = 2  # rises whenever intake would give other records for the same file
+
 
 class RawInputs:
     """Level 0 is read by byte range. FDD files of many segments are split once, into `cache`."""
@@ -71,7 +73,7 @@ class RawInputs:
         layouts = stored.dumps(self._settings.fdd_attitude.layout) + stored.dumps(
             self._settings.craft.packet
         )
-        return self._cache / f"{origin.sha256[:24]}-{sha256(layouts + form.encode())[:8]}"
+        return self._cache / f"{origin.sha256[:24]}-{sha256(layouts + form.encode())[:8]}-{_LAYOUT}"
 
     def _read(self, piece: Piece) -> Records:
         try:
@@ -82,7 +84,9 @@ class RawInputs:
             ) from None
         except DprepError as error:
             raise DprepError(error.code, error.cause, piece.origin.path) from None
-        if records is None or records["time"][0] != piece.runs[0][0]:
+        if records is None or not any(
+            a <= records["time"][-1] and records["time"][0] <= b for a, b in piece.runs
+        ):
             cause = "it no longer holds what it held on arrival; send it again"
             raise DprepError("DPREP_E_FILE_ACCESS", cause, piece.origin.path)
         records.flags.writeable = False

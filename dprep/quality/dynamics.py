@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from dprep import rotations
 from dprep.orbit import motion
 from dprep.quality import excursions
-from dprep.quality.steps import FLOORS, LONGEST_COAST_SECONDS, Steps, allowance, noise_limits, sizes
+from dprep.quality.excursions import LONGEST_COAST_SECONDS
+from dprep.quality.steps import ROUNDING, OrbitSteps, sizes
 from dprep.records import Floats, Integers, Mask, Records, magnitude
+from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameters
 
-_MOST_ROUNDS = 12
-_THRUST_CHANGE = 1e-3  # m/s^2
-_HIDDEN_BURN = 0.018  # m/s; a repair over a larger one would be more than 2 cm/s out
+# Over 20 minutes a healthy navigation's positions part from its velocities by up to 140 m. Twice
+# that, which is so many default tolerances, is a drift.
+DRIFT_SECONDS, DRIFT_TOLERANCES = 1200.0, 60.0
+_LONGEST_SUMMED_SECONDS = 60.0  # a longer step's residual is mostly the error of its coast
+_THRUST_CHANGE = 1e-3  # m/s^2; over a repair of a minute it would cost the default tolerance
 
 
-@dataclass(frozen=True)
-class Break:
+class Jump(NamedTuple):
     before: float  # the times of the records on either side
     after: float
     metres: float
@@ -27,9 +31,10 @@ class Break:
 @dataclass(frozen=True)
 class Verdict:
     faulty: Mask
-    # The start and end of each step that holds real motion: a jump, or a change of thrust.
+    # The start and end of each step that holds real motion: a lasting change, or one of thrust.
     manoeuvres: Floats = field(default_factory=lambda: np.zeros((2, 0)))
-    breaks: tuple[Break, ...] = ()
+    breaks: tuple[Jump, ...] = ()
+    updates: tuple[Jump, ...] = ()  # the jumps of position that are taken as real
 
     def disturbs(self, start: Floats, end: Floats) -> Mask:
         """Whether a manoeuvre lies in each span of time."""
@@ -37,8 +42,8 @@ class Verdict:
         return np.searchsorted(begins, end, "left") > np.searchsorted(ends, start, "right")
 
 
-def is_smooth(records: Records) -> bool:
-    """Whether every step is far from a jump, so that `analyse` would find nothing."""
+def is_smooth(records: Records, p: EphemerisParameters) -> bool:
+    """Whether every step is within rounding, with no drift, so that there is nothing to find."""
     if len(records) < 2:
         return True
     with np.errstate(all="ignore"):
@@ -46,75 +51,99 @@ def is_smooth(records: Records) -> bool:
         seconds = np.diff(time)
         if ((seconds > motion.LONGEST_SHORT_STEP) & (seconds <= LONGEST_COAST_SECONDS)).any():
             return False
-        size = sizes(motion.residuals(time, states, motion.pole(time[0]), LONGEST_COAST_SECONDS))
-        return bool((size.max(axis=1) <= FLOORS).all())
-
-
-def analyse(records: Records, tested: Mask, parts: Sequence[slice]) -> Verdict:
-    """`parts` are the inputs that make up the records; only `tested` records take part."""
-    faulty, kept = np.zeros(len(records), bool), np.flatnonzero(tested)
-    if len(kept) < 3:
-        return Verdict(faulty)
-    time, states = records["time"][kept], motion.states_of(records).take(kept, axis=1)
-    axis, starts = motion.pole(time[len(time) // 2]), [part.start for part in parts]
-    noise = _noise(time, states, axis, np.searchsorted(kept, [*starts, len(records)]))
-    for _ in range(_MOST_ROUNDS):
-        steps = Steps.of(time, states, axis, noise)
-        seams = np.searchsorted(kept, starts[1:]) - 1
-        runs = steps.jumps.size and (
-            excursions.linked(steps)
-            or excursions.touching(steps)
-            or excursions.at_ends(steps, seams)
-            or excursions.between_breaks(steps, seams)
-        )
-        if not runs:
-            break
-        good = np.ones(len(kept), bool)
-        for first, last in runs:
-            good[first + 1 : last + 1] = False
-        faulty[kept[~good]] = True
-        kept, time, states, noise = kept[good], time[good], states[:, good], noise[:, good]
-        if len(kept) < 3:
-            return Verdict(faulty)
-    return Verdict(faulty, _manoeuvres(steps), _breaks(steps))
-
-
-def rough_steps(records: Records) -> tuple[Mask, Floats]:
-    """For coarse records: which steps are jumps, and how far a cubic across each may err."""
-    radius, speed = magnitude(records["position"]), magnitude(records["velocity"])
-    sane = (radius > motion.EARTH_RADIUS) & (radius < 1e9) & (speed < 2e4)
-    seconds, size = np.diff(records["time"]), np.full((2, len(records) - 1), np.inf)
-    at = np.flatnonzero(sane[:-1] & sane[1:] & (seconds <= LONGEST_COAST_SECONDS))
-    states = motion.states_of(records)
-    for part in np.array_split(at, len(at) // 5000 + 1) if len(at) else ():
-        axis = motion.pole(records["time"][part[0]])
-        size[:, part] = sizes(
-            motion.misses(seconds[part], states[:, part], states[:, part + 1], axis)
-        )
-    limits = noise_limits(size[:, at], capped=False) if len(at) > 2 else np.full(2, 1e9)
-    over = size > limits[:, None] + allowance(seconds)
-    burn = size[1] * seconds
-    return over[0] | over[1], burn / 4 + np.maximum(size[0] - burn, 0)
-
-
-def _noise(time: Floats, states: Floats, axis: Floats, edges: Integers) -> Floats:
-    """The limits of each record, which are those of its own input."""
-    noise = np.empty((2, len(time)))
-    for start, stop in pairwise(edges.tolist()):
-        at = np.arange(start, stop - 1, max((stop - start) // 500, 1))
-        at = at[time[at + 1] - time[at] <= LONGEST_COAST_SECONDS]
-        seconds = time[at + 1] - time[at]
-        size = sizes(motion.misses(seconds, states[:, at], states[:, at + 1], axis))
-        noise[:, start:stop] = noise_limits(size, capped=not len(at) or np.median(seconds) < 3)[
-            :, None
-        ]
-    return noise
-
-
-def _manoeuvres(steps: Steps) -> Floats:
-    real = (
-        steps.over[0] | steps.over[1] | (steps.size[1] > np.maximum(_HIDDEN_BURN, steps.noise[1]))
+        residual = motion.residuals(time, states, motion.pole(time[0]), LONGEST_COAST_SECONDS)
+        least = np.minimum(ROUNDING, excursions.LEAST_LIMIT * np.array(p.tolerances))
+        if not (sizes(residual).max(axis=1) <= least).all():
+            return False
+    # If no twelfth of the time has a twenty-fourth of a drift, no run of inputs has a whole one.
+    starts = np.unique(
+        time[:-1].searchsorted(np.arange(time[0], time[-2] + 1e-6, DRIFT_SECONDS / 12))
     )
+    moved = magnitude(np.add.reduceat(residual[:3], starts.clip(0, len(time) - 2), axis=1).T)
+    return bool(moved.max() < DRIFT_TOLERANCES * p.tolerance_metres / 24)
+
+
+def analyse(
+    records: Records, tested: Mask, inputs: Integers, parameters: Sequence[EphemerisParameters]
+) -> Verdict:
+    """Only `tested` records take part. `inputs` gives each record's place in `parameters`."""
+    at = np.flatnonzero(tested)
+    time, states = records["time"][at], motion.states_of(records).take(at, axis=1)
+    inputs, tolerances = inputs[at], np.array([p.tolerances for p in parameters]).T
+    sources = np.array([parameters.index(p) for p in parameters])
+    largest_burn = max(p.largest_burn_metres_a_second for p in parameters)
+
+    def steps_of(kept: Integers) -> OrbitSteps:
+        which, own = inputs[kept], states.take(kept, axis=1)
+        tolerance = tolerances.take(which, axis=1)
+        return OrbitSteps(time[kept], own, tolerance, which, sources[which], largest_burn)
+
+    faulty = np.zeros(len(records), bool)
+    faulty[at], kept, steps = excursions.sift(len(at), steps_of)
+    if steps is None:
+        return Verdict(faulty)
+    faulty[at[kept]] |= _drifting(steps)
+    # An orbit that FDD has computed with simpler gravity than ours seems to be one endless burn.
+    is_computed = isinstance(parameters[0], FddEphemerisParameters) and not sources.any()
+    if not (is_computed and steps.is_burning.all()):
+        faulty[at[kept]] |= _overdriven(steps, largest_burn)
+    updates = steps.over[0] & ~steps.breaks
+    return Verdict(faulty, _manoeuvres(steps), _told(steps, steps.breaks), _told(steps, updates))
+
+
+def rough_steps(records: Records, p: EphemerisParameters) -> tuple[Mask, Mask]:
+    """For coarse records: which steps are jumps, and which of those a cubic may still cross."""
+    radius, speed = magnitude(records["position"]), magnitude(records["velocity"])
+    sane = np.flatnonzero((radius > motion.EARTH_RADIUS) & (radius < 1e9) & (speed < 2e4))
+    jumps, small = np.ones(len(records) - 1, bool), np.zeros(len(records) - 1, bool)
+    for start in range(0, len(sane) - 1, 5000):  # the Earth's axis moves, and memory is bounded
+        at = sane[start : start + 5001]
+        same, part = np.zeros(len(at), np.int64), records[at]
+        tolerance = np.array(p.tolerances)[:, None] + same
+        steps = OrbitSteps(part["time"], motion.states_of(part), tolerance, same, same, np.inf)
+        whole = np.diff(at) == 1
+        jumps[at[:-1][whole]] = steps.jumps[whole]
+        # A cubic passes within half of an offset, and within a quarter of what a burn moves.
+        within = (steps.size[0] / 2 < p.tolerance_metres) & (steps.size[1] * steps.seconds / 4 < 1)
+        small[at[:-1][whole]] = within[whole]
+    return jumps, small
+
+
+def _drifting(steps: OrbitSteps) -> Mask:
+    """Where positions keep parting from their velocities, though no one step is a jump."""
+    time, counted = steps.time, ~steps.over[0] & (steps.seconds <= _LONGEST_SUMMED_SECONDS)
+    moved, limit = steps.residual[:3] * counted, DRIFT_TOLERANCES * steps.tolerance[0]
+    total = np.pad(np.cumsum(moved, axis=1), ((0, 0), (1, 0)))
+    opens = np.maximum(np.minimum(time[1:] - DRIFT_SECONDS / 2, time[-1] - DRIFT_SECONDS), time[0])
+    low, high = time.searchsorted(opens), time.searchsorted(opens + DRIFT_SECONDS, "right") - 1
+    sums = total.take(high, axis=1) - total.take(low, axis=1)
+    drifting = np.zeros(len(time), bool)
+    for first, stop in excursions.stretches(magnitude(sums.T) > limit):
+        # A window is wider than the drift in it. Keep the span that most exceeds half the limit.
+        span = np.arange(low[first], high[stop - 1])
+        way = rotations.unit(sums[:, span.clip(first, stop - 1)])
+        excused = (limit * steps.seconds * counted)[span] / DRIFT_SECONDS / 2
+        level = np.r_[0, np.cumsum(rotations.dot(moved[:, span], way) - excused)]
+        end = int((level - np.minimum.accumulate(level)).argmax())
+        begin, end = span[0] + level[: end + 1].argmin(), span[0] + end
+        # So near an end of the data, it cannot be seen to start or stop.
+        begin *= time[begin] - time[0] > DRIFT_SECONDS / 4
+        drifting[begin : end + 1 if time[-1] - time[end] > DRIFT_SECONDS / 4 else None] = True
+    return drifting
+
+
+def _overdriven(steps: OrbitSteps, largest_burn: float) -> Mask:
+    """Where "thrust" adds up to more than a burn can."""
+    burns = excursions.stretches(steps.is_burning & ~steps.breaks)
+    too_much = [(a, b) for a, b in burns if steps.pushed[a:b].sum() > largest_burn and b > a + 1]
+    return excursions.within(too_much, len(steps.time))
+
+
+def _manoeuvres(steps: OrbitSteps) -> Floats:
+    """Also those under the tolerance, which no fit through them would follow."""
+    around = np.pad(steps.residual, ((0, 0), (1, 1)))
+    lasting = np.minimum(sizes(around[:, :-2] + steps.residual + around[:, 2:]), steps.size)
+    real = steps.jumps | steps.exceeds_noise(lasting)
     changes = magnitude(np.diff(steps.thrust).T) > _THRUST_CHANGE
     real[:-1] |= changes
     real[1:] |= changes
@@ -122,7 +151,7 @@ def _manoeuvres(steps: Steps) -> Floats:
     return np.array([steps.time[at], steps.time[at + 1]])
 
 
-def _breaks(steps: Steps) -> tuple[Break, ...]:
-    at = steps.breaks
+def _told(steps: OrbitSteps, which: Mask) -> tuple[Jump, ...]:
+    at = np.flatnonzero(which)
     rows = np.vstack([steps.time[at], steps.time[at + 1], steps.size[:, at]])
-    return tuple(Break(*row) for row in rows.T.tolist())
+    return tuple(Jump(*row) for row in rows.T.tolist())

@@ -1,183 +1,159 @@
-"""Which runs of records between jumps are faults: they leave the orbit, and come back to it.
+"""Which records are faults: real motion goes on from where it has got to, and a fault comes back.
 
-Each function gives pairs of steps. The records at fault are those between the two of a pair.
+A law (`dynamics.py` for states, `pointing.py` for attitude) says which steps are jumps. Step k
+leads from record k to record k + 1, so a pair of steps encloses a run of records.
 """
 
 from bisect import bisect_left
+from collections.abc import Callable
 from itertools import pairwise
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from dprep import rotations, segments
-from dprep.orbit import motion
-from dprep.quality.steps import LONGEST_COAST_SECONDS, PLAIN_STEP_SECONDS, Steps, allowance, sizes
-from dprep.records import Floats, Integers, Mask, magnitude
+from dprep.records import Floats, Integers, Mask
 
-Pairs = list[tuple[int, int]]
-LONGEST_SECONDS = 620.0
-NEAR_END = 20  # records
-_TOUCHING = 5  # records
-_CANCELS = 0.6
-_LEAST_LASTING = np.array([[3.0], [0.008]])  # a smaller offset is not worth a long run of flags
-_LEAST_KICK = 0.003  # m/s; below this, noise could pass for the return from a small burn
-_MOST_TRIALS = 20_000
+# A jump of this share of the tolerance is too much: noise may hide the rest of an error.
+LEAST_LIMIT = 0.75
+# Noise raises the limit up to this many tolerances. Data that is noisier still is itself a fault.
+MOST_LIMIT = 4.0
+NOISE_MEDIANS = 6.0  # the worst step of hours of Gaussian noise is under four medians
+CLOSELY = 0.1  # of two jumps that cancel, this share may be left: offsets change as an orbit turns
+MOSTLY = 0.5  # and this share, where a coast from one side also meets the other
+LONGEST_COAST_SECONDS = 1500.0  # over more, the records on either side say nothing of each other
+_CLOSE_SECONDS = 5.0  # neither a navigation filter nor a spacecraft jumps and recovers this fast
+_FEW_RECORDS = 20  # the paper's longest burst of bad records
+_PARTNERS, _MOST_ROUNDS = 24, 40  # bounds on the work; at the second, all jumps left are flagged
 
-
-def linked(steps: Steps) -> Pairs:
-    """Runs whose sides link: the record before, coasted forward, meets the record after."""
-    first, last = _trials(steps, NEAR_END if len(steps.jumps) > 24 else len(steps.seconds))
-    found = _best(steps, first, last)
-    if not found and len(steps.jumps) > 24:  # the short ones are gone, which leaves few to try
-        return _best(steps, *_trials(steps, len(steps.seconds)))
-    return found
+Runs = list[tuple[int, int]]
 
 
-def touching(steps: Steps) -> Pairs:
-    """A few records between two jumps that cannot both be real, as of a spike at a burn."""
-    first, last = _within(steps.jumps, steps.jumps, _TOUCHING)
-    coasted = np.where(steps.seconds > PLAIN_STEP_SECONDS, steps.seconds, 0)
-    metres = steps.size[0] * steps.over[0]
-    large, fair = metres > 8 + 5.5 * coasted, metres > 3.5  # a burn in a gap moves position too
-    fault = large[first] & large[last]
-    fault |= (last == first + 1) & fair[first] & fair[last]
-    clear = steps.over[1] & (steps.size[1] > np.maximum(2 * allowance(coasted)[1], _LEAST_KICK))
-    for row, (part, counts) in enumerate(((slice(3), fair), (slice(3, 6), clear))):
-        product = rotations.dot(steps.residual[part, first], steps.residual[part, last])
-        opposed = product < -0.3 * steps.size[row, first] * steps.size[row, last]
-        fault |= opposed & counts[first] & counts[last]
-    return list(zip(first[fault].tolist(), last[fault].tolist(), strict=True))
+class Steps(Protocol):
+    """What a law makes of some records."""
+
+    time: Floats
+    jumps: Mask  # the step breaks the law by more than its limit
+    breaks: Mask  # and by more than any real event could
+    wild: Mask  # and by so much that of two such in a row, the records between are wrong
+    blind: Mask  # a fault could begin or end here with no jump, as in a gap
+
+    def clashes(self) -> Runs:
+        """Successive jumps that cannot both be real, were they close together."""
+
+    def comes_back(self, first: Integers, last: Integers) -> Mask:
+        """Whether the records on the two sides of each run agree, once the run is left out."""
+
+    def could_hide(self, jump: int) -> Mask:
+        """The gaps that are long enough to hide the return from a jump."""
 
 
-def at_ends(steps: Steps, seams: Integers) -> Pairs:
-    """Near the end of the data no return could be seen, so there a jump is a fault if it is a
-    break, or if a single record lies beyond it. A break near a seam is moved to the seam."""
-    usual = float(np.median(steps.seconds))
-    gaps = np.flatnonzero(steps.seconds > max(120, 3 * usual))
-    ends = np.array([-1, *gaps, len(steps.seconds)])
-    breaks, jumps, found = set(steps.breaks.tolist()), set(steps.jumps.tolist()), []
-    for at in sorted(jumps - set(gaps.tolist())):
-        edges = np.concatenate([ends, seams]) if at in breaks else ends
-        edge = int(edges[np.abs(edges - at).argmin()])
-        burning = (at + 1 if edge < at else at - 1) in jumps and not steps.over[0, at]
-        if 0 < abs(edge - at) <= (NEAR_END if at in breaks else int(not burning)):
-            found.append((min(at, edge), max(at, edge)))
-    return found
+S = TypeVar("S", bound=Steps)
 
 
-def between_breaks(steps: Steps, seams: Integers) -> Pairs:
-    """Runs of any length between two breaks: a whole input, or one whose sides link roughly."""
-    breaks, found = steps.breaks[:50].tolist(), list[tuple[int, int]]()
-    for first, last in pairwise(breaks):
-        if found and found[-1][1] == first:
-            continue
-        seconds = np.array([steps.time[last + 1] - steps.time[first]])
-        if first in seams and last in seams:
-            found.append((first, last))
-        elif seconds[0] < 3 * segments.SECONDS:
-            ends = steps.states[:, [first]], steps.states[:, [last + 1]]
-            miss = sizes(motion.misses(seconds, *ends, steps.axis))
-            jumps = steps.size[:, [first, last]].min(axis=1)
-            if miss[0, 0] < 1000 + 0.25 * seconds[0] and (miss[:, 0] < _CANCELS * jumps).any():
-                found.append((first, last))
-    return found
+def sift(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, Integers, S | None]:
+    """Drop faults, the surest first, and look again at what is left until there are none.
+
+    Returns which records are bad, which were kept, and the steps between those. Both records
+    beside a break are kept, yet bad, since either may be the wrong one.
+    """
+    kept, bad = np.arange(count), np.full(count, count > 2)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        if len(kept) < 3:
+            return bad, kept, None
+        steps = steps_of(kept)
+        runs = _close(steps) or _returning(steps) or _cut_off(steps) or _enclosed(steps)
+        if not (runs and rounds_left):
+            break
+        kept = kept[~within(runs, len(kept))]
+    doubtful = np.flatnonzero(steps.jumps if runs else steps.breaks)
+    bad[kept] = False
+    bad[kept[doubtful]] = bad[kept[doubtful + 1]] = True
+    return bad, kept, steps
 
 
-def _within(starts: Integers, ends: Integers, reach: int | Integers) -> tuple[Integers, Integers]:
-    """Each of `starts` with each of `ends` that comes up to `reach` steps after it."""
-    low, high = (np.searchsorted(ends, starts + far, "right") for far in (0, reach))
-    counts = np.minimum(high - low, max(_MOST_TRIALS // max(len(starts), 1), _TOUCHING))
-    place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts - low, counts)
-    return np.repeat(starts, counts), ends[place]
+def _close(steps: Steps) -> Runs:
+    time = steps.time
+    return [(a, b) for a, b in steps.clashes() if time[b] - time[a + 1] < _CLOSE_SECONDS]
 
 
-def _trials(steps: Steps, longest: int) -> tuple[Integers, Integers]:
-    jumps, time = steps.jumps, steps.time
-    # In a long stretch of nothing but jumps, only its edges can start or end a run.
-    padded = np.pad(jumps, 3, constant_values=-9)
-    starts, ends = jumps[jumps - padded[:-6] != 3], jumps[padded[6:] - jumps != 3]
-    reach = np.searchsorted(time, time[starts + 1] + LONGEST_SECONDS, "right") - 1 - starts
-    # A spike beside a gap may hide one of its two jumps in the coast's allowance.
-    gaps = np.setdiff1d(np.flatnonzero(steps.seconds > PLAIN_STEP_SECONDS), jumps)
-    short = jumps[steps.seconds[jumps] <= PLAIN_STEP_SECONDS]
-    # A wrong velocity near the limit of position has a jump at every few steps, and so more
-    # pairs than can be tried; its ends are among the few jumps of velocity.
-    kicks = steps.over[1, starts]
-    pairs = [
-        _within(starts, ends, np.minimum(reach, longest)),
-        _within(starts[kicks], ends[steps.over[1, ends]], np.minimum(reach[kicks], longest)),
-        _within(gaps, short, _TOUCHING),
-        _within(short, gaps, _TOUCHING),
-    ]
-    first, last = (np.concatenate(side) for side in zip(*pairs, strict=True))
-    near = time[last + 1] - time[first] <= LONGEST_COAST_SECONDS
-    return first[near], last[near]
+def _returning(steps: Steps) -> Runs:
+    """Each jump is tried with the jumps that follow it, and with the nearest blind steps."""
+    jumps, blind = np.flatnonzero(steps.jumps), np.flatnonzero(steps.blind & ~steps.jumps)
+    pairs = [_paired(jumps, jumps, range(1, _PARTNERS + 1)), _paired(jumps, blind, range(-2, 2))]
+    first, last = np.sort(np.hstack(pairs), axis=0)
+    back = steps.comes_back(first, last) if len(first) else first
+    return _cheapest(list(zip(first[back].tolist(), last[back].tolist(), strict=True)), steps)
 
 
-def _are_faults(steps: Steps, first: Integers, last: Integers) -> Mask:
-    seconds = steps.time[last + 1] - steps.time[first]
-    miss = motion.misses(seconds, steps.states[:, first], steps.states[:, last + 1], steps.axis)
-    missed = sizes(miss)
-    limit = np.maximum(steps.noise[:, first], steps.noise[:, last]) + allowance(seconds)
-    link = (missed <= limit).all(axis=0)
-    if steps.thrust.any():
-        missed_under_thrust = sizes(miss - _effect_of_thrust(steps, first, last))
-        link |= (missed_under_thrust <= limit).all(axis=0)
-        missed = np.minimum(missed, missed_under_thrust)
-    # An offset may be fixed in space, or turn with the orbit as a wrong time does.
-    summed = np.minimum(
-        sizes(steps.residual[:, first] + steps.residual[:, last]),
-        sizes(steps.on_orbit_axes(first) + steps.on_orbit_axes(last)),
+def _cut_off(steps: Steps) -> Runs:
+    """Where no return could be seen, a jump condemns one record beyond it, and a break a few."""
+    runs, count = [], len(steps.jumps)
+    alone = steps.jumps & ~np.r_[False, steps.jumps[:-1]] & ~np.r_[steps.jumps[1:], False]
+    for at in np.flatnonzero(alone | steps.breaks).tolist():
+        ends = np.r_[-1, np.flatnonzero(steps.could_hide(at) & ~steps.jumps), count]
+        end = int(ends[np.abs(ends - at).argmin()])
+        if abs(end - at) <= (_FEW_RECORDS if steps.breaks[at] else 1):
+            runs.append((min(at, end), max(at, end)))
+    return runs
+
+
+def _enclosed(steps: Steps) -> Runs:
+    return _cheapest(successive(steps.wild), steps)
+
+
+def _paired(steps: Integers, others: Integers, ranks: range) -> Integers:
+    """Each step with those of `others` that lie so many places from it."""
+    places = others.searchsorted(steps)[:, None] + np.array(ranks)
+    real = (places >= 0) & (places < len(others))
+    return np.array([np.repeat(steps, real.sum(axis=1)), others[places[real]]])
+
+
+def _cheapest(runs: Runs, steps: Steps) -> Runs:
+    """Of runs that overlap, the set that explains the most jumps, with the fewest records."""
+    runs = sorted(runs, key=lambda run: run[1])
+    ends = [last for _, last in runs]
+    best: list[tuple[int, int, Runs]] = [(0, 0, [])]
+    for first, last in runs:
+        explained, spared, chosen = best[bisect_left(ends, first)]
+        explained += int(steps.jumps[first]) + int(steps.jumps[last])
+        with_it = explained, spared - (last - first + 1), [*chosen, (first, last)]
+        best.append(with_it if with_it[:2] > best[-1][:2] else best[-1])
+    return best[-1][2]
+
+
+def successive(steps: Mask) -> Runs:
+    return list(pairwise(np.flatnonzero(steps).tolist()))
+
+
+def stretches(steps: Mask) -> Runs:
+    """Where each stretch of true values starts, and the place after its end."""
+    edges = np.flatnonzero(np.diff(steps, prepend=False, append=False)).tolist()
+    return list(zip(edges[0::2], edges[1::2], strict=True))
+
+
+def within(runs: Runs, count: int) -> Mask:
+    """The records that the pairs of steps enclose."""
+    inside = np.zeros(count, bool)
+    for first, last in runs:
+        inside[first + 1 : last + 1] = True
+    return inside
+
+
+def left_over(residual: Floats, jumps: Mask, first: Integers, last: Integers) -> Floats:
+    """The size of the sum of two steps' residuals, with or without those of the jumps between."""
+    total = np.cumsum(residual * jumps, axis=1)
+    ends = residual[:, first] + residual[:, last]
+    sums = np.array([ends, ends + total[:, last - 1] - total[:, first]])
+    least: Floats = np.sqrt(np.square(sums).sum(axis=1)).min(axis=0)
+    return least
+
+
+def noise_of(sizes: Floats, tolerance: float) -> float:
+    """The largest residual that noise alone would give, from those of one input."""
+    sample = sizes[:: max(len(sizes) // 1000, 1)]
+    sample = sample[sample < MOST_LIMIT * tolerance]  # or a long fault would pass for noise
+    return (
+        min(NOISE_MEDIANS * float(np.median(sample)), MOST_LIMIT * tolerance)
+        if len(sample) > 2
+        else 0.0
     )
-    smaller = np.minimum(steps.size[:, first], steps.size[:, last])
-    hidden = ~(steps.over[0] | steps.over[1])
-    shown = (steps.over[:, first] | hidden[first]) & (steps.over[:, last] | hidden[last])
-    lasting = last - first > _TOUCHING
-    shown &= ~lasting | (smaller > _LEAST_LASTING)
-    # Two updates that are far apart may link by chance, if a coast cannot resolve their size.
-    inner = np.searchsorted(steps.jumps, last) - np.searchsorted(steps.jumps, first, "right")
-    quiet = lasting & (inner < 0.1 * (last - first))
-    left = np.where(quiet & (2 * smaller < allowance(seconds)), summed, np.minimum(missed, summed))
-    cancels = shown & (left < _CANCELS * smaller)
-    cancels[1] &= np.maximum(steps.size[1, first], steps.size[1, last]) > _LEAST_KICK
-    # Nor has an offset come back if one of its ends changes the velocity for good.
-    kick = steps.size[1] * steps.over[1]
-    larger = np.maximum(kick[first], kick[last])
-    stays = quiet & (larger > _LEAST_LASTING[1]) & (left[1] > _CANCELS * larger)
-    # A wrong velocity fails to move the position, where two opposite burns do move it.
-    travelled = np.pad(np.cumsum(steps.residual[:3], axis=1), ((0, 0), (1, 0)))
-    drift = magnitude((travelled[:, last + 1] - travelled[:, first]).T)
-    expected = smaller[1] * seconds
-    cancels[1] &= ~lasting | (expected < 10) | (drift > 0.3 * expected)
-    # With a manoeuvre inside the run no coast links, but the two jumps still cancel closely.
-    closely = cancels & (summed < 0.1 * smaller + [[1], [0]]) & ~hidden[first] & ~hidden[last]
-    inside = (closely[0] & (smaller[0] > 8)) | (closely[1] & lasting & (expected >= 10))
-    faults: Mask = (link & cancels.any(axis=0) & ~stays) | inside
-    return faults
-
-
-def _effect_of_thrust(steps: Steps, first: Integers, last: Integers) -> Floats:
-    since, gained = steps.time - steps.time[0], steps.thrust * steps.seconds
-    middles = since[:-1] + steps.seconds / 2
-    totals = np.pad(np.cumsum([gained, gained * middles], axis=2), ((0, 0), (0, 0), (1, 0)))
-    velocity, moment = totals[..., last + 1] - totals[..., first]
-    return np.vstack([velocity * since[last + 1] - moment, velocity])
-
-
-def _best(steps: Steps, first: Integers, last: Integers) -> Pairs:
-    """Of runs that overlap, the set that explains the most jumps with the fewest records."""
-    if not len(first):
-        return []
-    faults, is_jump = _are_faults(steps, first, last), steps.over[0] | steps.over[1]
-    runs = sorted(zip(last[faults].tolist(), first[faults].tolist(), strict=True))
-    ends, totals, links = [end for end, _ in runs], [0], []
-    for end, start in runs:
-        before = bisect_left(ends, start)
-        worth = totals[before] + 10**5 * (int(is_jump[start]) + int(is_jump[end])) - (end - start)
-        links.append(before if worth > totals[-1] else None)
-        totals.append(max(worth, totals[-1]))
-    chosen, at = [], len(runs)
-    while at:
-        if (link := links[at - 1]) is not None:
-            chosen.append(runs[at - 1][::-1])
-        at = at - 1 if link is None else link
-    return chosen

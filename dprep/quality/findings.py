@@ -1,14 +1,16 @@
-"""Each run of bad ephemeris records, told for the operator: when, how far out, and by what test."""
+"""Each run of bad records, told for the operator: when, how far out, and by what test."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dprep.flags import BAD, Flag, in_range
+from dprep.flags import BAD, Flag, bits, in_range
 from dprep.orbit import motion
-from dprep.quality.dynamics import Break
+from dprep.quality import excursions
+from dprep.quality.dynamics import Jump
 from dprep.quality.steps import sizes
 from dprep.records import Floats, Integers, Records
+from dprep.rotations import ARCSECOND
 from dprep.timescale import iso
 
 MOST = 50
@@ -23,15 +25,35 @@ class Finding:
     metres: float | None  # the most that we see of its distance from the orbit
     metres_a_second: float | None
     outcome: str
+    arcsec: float | None = None  # for attitude: its largest jump
+    arcsec_a_second: float | None = None  # and how far its rates are from its own change
+
+    @property
+    def size(self) -> str:
+        """Empty if it is not known."""
+        if self.metres is not None:
+            return f"{self.metres:.1f} m and {self.metres_a_second:.4f} m/s"
+        parts = (self.arcsec, "arcsec"), (self.arcsec_a_second, "arcsec/s")
+        return " and ".join(f"{value:.0f} {unit}" for value, unit in parts if value and value >= 1)
 
     def __str__(self) -> str:
         count = f"{self.records} record{'s' * (self.records != 1)}" if self.records else "A break"
-        size = (
-            ""
-            if self.metres is None
-            else f" {self.metres:.1f} m and {self.metres_a_second:.4f} m/s out,"
-        )
+        size = self.size and f" {self.size} out,"
         return f"{count} at {iso(self.start, 3)}:{size} caught by the {self.test}; {self.outcome}"
+
+
+def of_attitude(records: Records, angles: Floats, rates: Floats) -> tuple[Finding, ...]:
+    """The first runs that are unusable. `angles` and `rates` are each record's misses."""
+    time, flags = records["time"], records["flags"]
+    runs = excursions.stretches(flags & bits(Flag.DYNAMICS_FAILED, Flag.SAFE_MODE) != 0)
+    return tuple(
+        Finding(
+            float(time[a]), float(time[b - 1]), b - a, _test(int(flags[a])), None, None,
+            "left flagged",
+            *(round(min(float(one[a:b].max()), 1e3) / ARCSECOND, 1) for one in (angles, rates)),
+        )
+        for a, b in runs[:MOST]
+    )  # fmt: skip
 
 
 def of_runs(records: Records, own: slice, mended: Records) -> list[Finding]:
@@ -58,7 +80,7 @@ def of_runs(records: Records, own: slice, mended: Records) -> list[Finding]:
     ]
 
 
-def of_break(one: Break) -> Finding:
+def of_break(one: Jump) -> Finding:
     size = round(one.metres, 4), round(one.metres_a_second, 4)
     return Finding(one.before, one.after, 0, "dynamics check", *size, "either side may be wrong")
 

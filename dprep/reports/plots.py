@@ -19,7 +19,7 @@ from dprep.formats.toolkit.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Gra
 from dprep.orbit import frames, motion
 from dprep.orbit.frames import EARTH_RATE
 from dprep.orbit.motion import EARTH_RADIUS
-from dprep.quality import spikes, steps
+from dprep.quality import body_rates, excursions, pointing, spikes, steps
 from dprep.quality.findings import Finding
 from dprep.records import Floats, Mask, magnitude
 from dprep.segments import Span
@@ -37,7 +37,7 @@ def quick_look(
 ) -> bytes:
     """`findings` are those of its run, which show how far out each record was before repair."""
     with _DRAWING, np.errstate(all="ignore"):
-        height = 10 if granule.is_ephemeris else 6.8  # inches
+        height = 10 if granule.is_ephemeris else 8.6  # inches
         figure = Figure(figsize=(11, height))
         # Fixed margins: to work them out would take as long as the drawing.
         figure.subplots_adjust(0.07, 0.65 / height, 0.975, 1 - 0.75 / height, 0.17, 0.35)
@@ -123,12 +123,15 @@ class _Sheet:
             Line2D([], [], color=YELLOW, linestyle="--", label="yellow limit"),
             Line2D([], [], color=RED, linestyle="-", label="red limit"),
         ]
+        if self.findings:
+            handles += [
+                Line2D([], [], color=RED, marker="D", linestyle="", label="size of a fault")
+            ]
         if self.granule.is_ephemeris:
             handles += [
                 Line2D([], [], color=colour, marker=marker, linestyle="", label=label)
                 for colour, marker, label in (
                     (REPAIRED, "o", "repaired"),
-                    *([(RED, "D", "size of a fault")] if self.findings else []),
                     ("black", "^", "ascending node"),
                     ("black", "v", "descending node"),
                 )
@@ -201,21 +204,45 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
     if (at := np.flatnonzero(sane)).size > 1:
         # Not across a gap, where the limit is a coast's and not the one that is drawn.
         time, states = sheet.time[at], motion.states_of(records[at])
-        longest = min(1.5 * float(np.median(np.diff(time))), steps.LONGEST_COAST_SECONDS)
+        longest = min(1.5 * float(np.median(np.diff(time))), excursions.LONGEST_COAST_SECONDS)
         miss = steps.sizes(motion.residuals(time, states, motion.pole(time[0]), longest))
         least = [[1e-3], [1e-6]]
         size[:, at[1:]] = np.where(np.diff(time) > longest, np.nan, np.maximum(miss, least))
-    known = [one for one in sheet.findings if one.metres is not None]
-    minutes = [(one.start - sheet.span.start) / 60 for one in known]
-    found = [one.metres or 0 for one in known], [one.metres_a_second or 0 for one in known]
     titles = "Dynamics residual, position (m)", "Dynamics residual, velocity (m/s)"
+    found = [one.metres for one in sheet.findings], [one.metres_a_second for one in sheet.findings]
     for row, axes in enumerate((left, right)):
-        sheet.panel(axes, titles[row], size[row], sane)
-        axes.plot(minutes, found[row], "D", color=RED, markersize=4)
-        axes.axhline(steps.FLOORS[row], color=YELLOW, linestyle="--", linewidth=1)
-        axes.set_yscale("log")
-        axes.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
-        axes.set_ylim(bottom=steps.FLOORS[row] / 200)
+        _residuals(axes, sheet, titles[row], size[row], found[row], steps.ROUNDING[row] / 200)
+
+
+def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> None:
+    """By how much each step's turn, and each rate, departs from the motion around it."""
+    size = np.full((2, len(sheet.time)), np.nan)
+    if (at := np.flatnonzero(np.isfinite(q[0]))).size > 2:
+        time, q, every = sheet.time[at], q[:, at], np.ones(len(at), bool)
+        rates = body_rates.against_orbit(time, q, sheet.granule.records["rates"][at].T, None)
+        records = pointing.Pointing(time, q, rates, ~every, every)
+        found = pointing.AttitudeSteps(records, np.zeros(len(at), np.int64), 20 / _ARCSECONDS)
+        size[0, at[1:]] = np.where(
+            np.diff(time) > 1.5 * np.median(np.diff(time)), np.nan, found.size
+        )
+        size[1, at] = found.rate_misses()
+    titles = "Dynamics residual, angle (arcsec)", "Dynamics residual, rate (arcsec/s)"
+    told = [one.arcsec for one in sheet.findings], [one.arcsec_a_second for one in sheet.findings]
+    for row, axes in enumerate(panels):
+        _residuals(
+            axes, sheet, titles[row], np.clip(size[row] * _ARCSECONDS, 0.1, 1e7), told[row], 0.05
+        )
+
+
+def _residuals(
+    axes: Axes, sheet: _Sheet, title: str, size: Floats, found: Sequence[float | None], least: float
+) -> None:
+    sheet.panel(axes, title, size, np.isfinite(size))
+    minutes = [(one.start - sheet.span.start) / 60 for one in sheet.findings]
+    axes.plot(minutes, [one or np.nan for one in found], "D", color=RED, markersize=4)
+    axes.set_yscale("log")
+    axes.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
+    axes.set_ylim(least, max(axes.get_ylim()[1], 1000 * least))
 
 
 @cache
@@ -271,7 +298,8 @@ def _attitude(figure: Figure, sheet: _Sheet) -> None:
     euler = granule.records["euler"].T
     if granule.euler_order != EULER_ORDER:
         euler = rotations.to_euler(rotations.from_euler(euler, granule.euler_order), EULER_ORDER)
-    grid = figure.subplots(3, 2)
+    grid = figure.subplots(4, 2)
+    _attitude_residuals(grid[3], sheet, rotations.from_euler(euler, EULER_ORDER))
     for axis, (name, column) in enumerate((("Roll", 1), ("Pitch", 2), ("Yaw", 0))):
         sheet.panel(grid[axis, 0], f"{name} (arcsec)", euler[column] * _ARCSECONDS, sheet.sane)
         _limits(grid[axis, 0], given[5010 + axis], given[5013 + axis])

@@ -64,6 +64,7 @@ class Parameters(Section):
     segment_seconds: float = setting(
         7200, "Segment duration; other values serve `dprep pge` only", "s", 5058, gt=0, le=432000
     )
+    dynamics_check: bool = setting(True, "Check every record against the laws of motion")
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -92,7 +93,15 @@ class EphemerisParameters(Parameters):
     speed_min: float = setting(6850, "Least speed", "m/s", 5033, gt=0)
     period_max: float = setting(6420, "Longest credible orbital period", "s", 5053, ge=600)
     period_min: float = setting(5250, "Shortest credible orbital period", "s", 5054, ge=600)
-    dynamics_check: bool = setting(True, "Check every state against the laws of motion")
+    tolerance_metres: float = setting(5, "The least error of position that matters", "m", gt=0)
+    tolerance_metres_a_second: float = setting(0.02, "The same, of velocity", "m/s", gt=0)
+    largest_burn_metres_a_second: float = setting(
+        10, "A larger change of velocity is a fault, not a burn", "m/s", gt=0
+    )
+
+    @property
+    def tolerances(self) -> tuple[float, float]:
+        return self.tolerance_metres, self.tolerance_metres_a_second
 
     @property
     def ephemeris_cadence(self) -> Cadence:
@@ -105,6 +114,10 @@ class AttitudeParameters(Parameters):
     euler_first: int = setting(3, "First Euler axis (1 X, 2 Y, 3 Z)", "", 5039, ge=1, le=3)
     euler_second: int = setting(1, "Second Euler axis", "", 5040, ge=1, le=3)
     euler_third: int = setting(2, "Third Euler axis", "", 5041, ge=1, le=3)
+
+    tolerance_arcsec: float = setting(
+        20, "The least error of an angle, or of a rate in a second, that matters", "arcsec", gt=0
+    )
 
     @property
     def euler_order(self) -> tuple[int, int, int]:
@@ -141,6 +154,7 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
     repair_method: Annotated[Literal["velocity_aided", "position"], Lower] = setting(
         "velocity_aided", "velocity_aided, or position to fit position alone"
     )
+    smooth_positions: bool = setting(False, "Make positions agree with their velocities")
     salvage: bool = setting(False, "Drop or reorder packets with a bad time, if under 1% of a file")
     safe_mode_mask: Bits = setting(0x7F, "Packet flag bits that mean safe mode", ge=0, le=255)
     add_orbital_rate: Annotated[Literal["auto", "always", "never"], Lower] = setting(

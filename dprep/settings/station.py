@@ -206,6 +206,12 @@ class Settings(Section):
         """With other values, which are not checked, for some parameters of one PGE."""
         return self.model_copy(update={pge.section: self.of(pge).model_copy(update=values)})
 
+    def makes(self, stream: Stream) -> bool:
+        """Whether the EDOS PGE makes that stream."""
+        if stream is Stream.EPHEMERIS:
+            return self.edos.make_ephemeris
+        return self.edos.make_attitude and self.craft.packet.attitude is not None
+
     def of(self, pge: Pge) -> Parameters:
         parameters: Parameters = getattr(self, pge.section)
         return parameters

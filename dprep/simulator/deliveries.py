@@ -13,20 +13,21 @@ from dprep.formats.fdd import ephem, fixed_attitude
 from dprep.formats.level0 import ancillary, construction
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, Floats, Mask, Records, ephemeris_records, magnitude
+from dprep.rotations import ARCSECOND
 from dprep.settings.station import Settings
 from dprep.simulator import flight
 from dprep.simulator.flight import Flight
 
 Files = dict[str, bytes]
 
-SPIKE_METRES = 800.0
+SPIKE_METRES, SPIKE_ARCSEC = 800.0, 200.0
 
 
 @dataclass(frozen=True)
 class Fault:
     """`count` records from the first at or after `tai93`."""
 
-    kind: Literal["gap", "spike", "safe-mode", "attitude-gap"]
+    kind: Literal["gap", "spike", "safe-mode", "attitude-gap", "attitude-spike"]
     tai93: float
     count: int
 
@@ -43,7 +44,9 @@ class Simulator:
         interval = self._craft.packet.interval_seconds
         time = _grid(segment, interval)
         position, velocity = self.flight.states(time)
-        axes, rates, quaternion = flight.attitude(time, position, velocity)
+        axes, rates, quaternion = flight.attitude(
+            time, position, velocity, _roll(time, interval, faults)
+        )
         spiked = _hit(time, interval, faults, "spike")
         position[spiked] *= 1 + SPIKE_METRES / magnitude(position[spiked])[:, None]
         flags = _hit(time, interval, faults, "safe-mode")
@@ -93,7 +96,7 @@ class Simulator:
         records = np.zeros(len(time), RAW_ATTITUDE)
         records["time"] = time
         records["axes"], records["rates"], records["quaternion"] = flight.attitude(
-            time, *self.flight.states(time)
+            time, *self.flight.states(time), _roll(time, interval, faults)
         )
         name = f"{esdt}.{segments.stamp(segment)}"
         if form == "aem":
@@ -125,6 +128,10 @@ def _grid(segment: int, interval: float) -> Floats:
     """The spacecraft clock's ticks, which take no notice of segments or leap seconds."""
     first, last = (math.ceil((t - 0.01) / interval) for t in segments.span(segment))
     return np.arange(first, last) * interval + 0.01
+
+
+def _roll(time: Floats, interval: float, faults: Sequence[Fault]) -> Floats:
+    return np.where(_hit(time, interval, faults, "attitude-spike"), SPIKE_ARCSEC * ARCSECOND, 0.0)
 
 
 def _hit(time: Floats, interval: float, faults: Sequence[Fault], kind: str) -> Mask:

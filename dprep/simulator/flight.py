@@ -46,11 +46,14 @@ class Flight:
         return position.real, position.imag / step
 
 
-def attitude(tai93: Floats, position: Floats, velocity: Floats) -> tuple[Floats, Floats, Floats]:
+def attitude(
+    tai93: Floats, position: Floats, velocity: Floats, roll_error: Floats | float = 0.0
+) -> tuple[Floats, Floats, Floats]:
     """Roll, pitch and yaw, inertial body rates and the body-to-J2000 quaternion, by columns."""
     speeds = 2 * np.pi / np.array([[1483.0], [2966.0], [5933.0]])
     angle = speeds * tai93 + np.array([[0.0], [1.0], [2.0]])
     axes, rates = 3e-5 * np.sin(angle), 3e-5 * speeds * np.cos(angle)
+    axes[0] += roll_error
     r, v = position.T, velocity.T
     momentum = rotations.cross(r, v)
     rates[1] -= np.sqrt(rotations.dot(momentum, momentum)) / rotations.dot(r, r)

@@ -18,7 +18,7 @@ _UNITS = {
     "rates": {f"{name}/s": size for name, size in _ANGLES.items()},
 }
 _SIZES = {name: size for units in _UNITS.values() for name, size in units.items()}
-_COUNTS = {"flags": 1, "ccsds_id": 1, "quaternion": 4}  # the others are vectors
+_COUNTS = {"flags": 1, "ccsds_id": 1, "week": 1, "quaternion": 4}  # the others are vectors
 
 
 class Table(BaseModel):
@@ -71,13 +71,20 @@ class Number(Table):
 
 class TimeCode(Table):
     """`cds` is u2 days, u4 milliseconds and u2 microseconds; `cuc` is u4 seconds and then
-    `fine_bytes` of their fraction; `seconds` is one f8."""
+    `fine_bytes` of their fraction; `seconds` is one f8, to which a `week` adds that many."""
 
     offset: Offset
     code: Annotated[Literal["cds", "cuc", "seconds"], Lower] = "cds"
     fine_bytes: Literal[1, 2, 4] = 2
     epoch: DateText = "1958-01-01"
     scale: Annotated[Literal["utc", "tai", "tt", "gps"], Lower] = "utc"
+    week: Number | None = None
+
+    @model_validator(mode="after")
+    def _weeks_of_seconds(self) -> Self:
+        if self.week and self.code != "seconds":
+            raise ValueError("only the code seconds takes a week")
+        return self
 
     @property
     def size(self) -> int:
@@ -121,7 +128,7 @@ class Packet(Table):
     flags: Number | None = None
     ccsds_id: Number | None = None
     ephemeris: EphemerisFields
-    attitude: AttitudeFields
+    attitude: AttitudeFields | None = None  # with none, there is no EDOS attitude stream
 
     @property
     def order(self) -> str:
@@ -134,9 +141,11 @@ class Packet(Table):
             ("ephemeris.", self.ephemeris),
             ("attitude.", self.attitude),
         ):
-            for name, value in table:
+            for name, value in table or ():
                 if isinstance(value, Number | TimeCode):
                     yield prefix + name, value
+                if isinstance(value, TimeCode) and value.week:
+                    yield f"{prefix}{name}.week", value.week
 
     @model_validator(mode="after")
     def _fields_fit(self) -> Self:
@@ -153,7 +162,7 @@ class Packet(Table):
             if end > self.bytes:
                 raise ValueError(f"{key}.offset puts it past the packet's {self.bytes} bytes")
             for first, last, other in taken:
-                one_time = name == "time" and other.endswith("time") and start == first
+                one_time = name in ("time", "week") and other.endswith(name) and start == first
                 if start < last and first < end and not one_time:
                     raise ValueError(f"{key}.offset makes it overlap {other}")
             taken.append((start, end, key))

@@ -36,7 +36,7 @@ def test_attitude_and_rates_are_true(tmp_path, name, warns):
     assert np.allclose(found.euler[0], ANGLES, atol=1e-7) and np.allclose(
         found.rates[0], RATES, atol=4e-7
     )
-    assert found.attitude_flags[0] == 0 and ("derived" in said) == warns
+    assert found.attitude_flags[0] == 0x403 * warns and ("derived" in said) == warns
 
 
 @pytest.mark.parametrize(

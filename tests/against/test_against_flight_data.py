@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from campaign import manoeuvre
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
@@ -165,9 +166,8 @@ def test_a_gap_of_58_is_left_flagged_and_asks_for_replacement(tmp_path, truth):
 @pytest.mark.parametrize("start, seconds", [(9000, 1), (9000, 12), (7195, 60), (21590, 5)])
 def test_a_burn_and_a_navigation_update_are_left_alone(tmp_path, truth, start, seconds, options):
     records = truth.copy()
-    gained = np.clip((np.arange(len(records)) - start) / seconds, 0, 1)[:, None] * 0.8
-    along = records["velocity"] / magnitude(records["velocity"])[:, None]
-    records["velocity"] += gained * along
+    along = records["velocity"][start] / magnitude(records["velocity"][[start]])
+    manoeuvre(records, start, speed=0.8 * along, seconds=seconds)
     push(records, slice(16000, None), 60.0)
     made = run(tmp_path, records, *options)
     assert not flagged(made)

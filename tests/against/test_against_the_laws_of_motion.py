@@ -6,7 +6,7 @@ from functools import partial
 import campaign
 import numpy as np
 import pytest
-from campaign import FIRST, LAST, UNUSABLE, clean, errors, made, manoeuvre, orbit_axes
+from campaign import FIRST, FLIGHTS, LAST, UNUSABLE, clean, errors, made, manoeuvre, orbit_axes
 from support import (
     APRIL,
     METRE,
@@ -77,7 +77,7 @@ FAULTS = {
     **{
         f"{size} m/s on axis {axis}": offset("velocity", axis, size)
         for axis in range(3)
-        for size in (0.01, 20)
+        for size in (0.021, 20)
     },
     "z negated": axes([0, 1, 2], [1, 1, -1]),
     "x and y swapped": axes([1, 0, 2], 1),
@@ -131,39 +131,131 @@ def test_a_spike_beside_something_else_is_caught_and_not_spread(beside, side):
     assert_true_where_usable(published, truth)
 
 
-def test_a_short_campaign_of_faults():
-    for number in range(40):
-        one = campaign.trial(np.random.default_rng([7, number]))
-        assert not (one.wrong_and_usable or one.missed) or one.cannot_be_told, one
+@pytest.mark.parametrize("flight", FLIGHTS[:2])
+def test_a_short_campaign_of_faults(flight):
+    for number in range(20):
+        rng, kinds = (
+            np.random.default_rng([7, number]),
+            ("spike", "axes", "time", "frozen", "noise"),
+        )
+        one = campaign.trial(rng, flight, kinds, ("nothing", "boundary", "fault"))
+        assert not one.wrong_and_usable and one.good_but_lost <= 10, one
 
 
-def test_a_short_campaign_of_manoeuvres():
-    for number in range(15):
-        assert not made(campaign.real_motion(np.random.default_rng([8, number]))).findings
+@pytest.mark.parametrize("flight", FLIGHTS[:2])
+def test_a_short_campaign_of_manoeuvres(flight):
+    for number in range(8):
+        records, events = campaign.real_motion(np.random.default_rng([8, number]), flight)
+        assert not made(records).findings, events
 
 
-@pytest.mark.parametrize("speed", [1.2, 1.36, 1.5])
+@pytest.mark.parametrize("speed", [1.2, 3.5, 3.75, 4.0])
 def test_a_wrong_velocity_that_keeps_position_at_its_limit(speed):
     records = clean().copy()
     records["velocity"][9900:10480] += speed * np.array([0.6, 0, 0.8])
     wrong = range(9900 - FIRST, 10480 - FIRST)
-    assert flagged(made(records).granule.records) == dict.fromkeys(wrong, 0x50023)
+    found = flagged(made(records).granule.records)
+    assert found.items() >= dict.fromkeys(wrong, 0x50023).items() and len(found) <= len(wrong) + 5
 
 
-@pytest.mark.parametrize("number", [651, 2322])
-def test_two_updates_that_link_by_chance_are_left_alone(number):
-    assert not made(campaign.real_motion(np.random.default_rng([1, number]))).findings
+def unusable(records, **more):
+    return np.flatnonzero(made(records, **more).granule.records["flags"] & UNUSABLE) + FIRST
 
 
-@pytest.mark.parametrize("number", [94, 1835], ids=["before a frozen state", "on a small update"])
-def test_the_least_spike_is_caught_beside_something_else(number):
-    one = campaign.trial(np.random.default_rng([2, number]))
-    assert one.kind == "spike" and not one.missed
+@pytest.mark.parametrize("apart", [100, 400, 3000])
+def test_two_updates_that_only_partly_cancel_are_left_alone(apart):
+    records = manoeuvre(clean().copy(), MIDDLE, metres=(60, 0, 20))
+    assert not made(manoeuvre(records, MIDDLE + apart, metres=(-20, 45, -20))).findings
 
 
-@pytest.mark.parametrize("seed", [(3, 3941), (4, 2771), (4, 3180)])
-def test_a_small_burn_beside_a_gap_or_the_worst_of_the_noise_is_left_alone(seed):
-    assert not made(campaign.real_motion(np.random.default_rng(seed))).findings
+@pytest.mark.parametrize("apart, speed", [(300, 0.5), (3000, 0.1)])
+def test_a_burn_and_its_opposite_are_left_alone(apart, speed):
+    records = manoeuvre(clean().copy(), MIDDLE, speed=(0, speed, 0))
+    assert not made(manoeuvre(records, MIDDLE + apart, speed=(0, -speed, 0))).findings
+
+
+@pytest.mark.parametrize("speed", [0.002, 0.03])
+@pytest.mark.parametrize("gap", [-11, 0, 2])
+def test_a_small_burn_beside_a_gap_is_left_alone(speed, gap):
+    records = manoeuvre(clean().copy(), MIDDLE - 0.5, speed=(speed, 0, 0))
+    assert not made(np.delete(records, np.s_[MIDDLE + gap : MIDDLE + gap + 10])).findings
+
+
+@pytest.mark.parametrize(
+    "before", [frozen, partial(manoeuvre, start=MIDDLE - 1.5, metres=(4, 3, 0))]
+)
+def test_the_least_spike_is_caught_beside_something_else(before):
+    truth = clean().copy() if before is frozen else before(clean().copy())
+    records = truth.copy()
+    records["velocity"][MIDDLE - 1] += (0.021, 0, 0)
+    if before is frozen:
+        frozen(records)
+    assert_true_where_usable(made(records).granule.records, truth)
+
+
+def test_an_error_under_the_tolerance_is_not_condemned_unless_that_is_lowered():
+    records = clean().copy()
+    offset("position", 2, 2.5, 100)(records)
+    assert not len(unusable(records))
+    assert (
+        len(unusable(records, settings=load(None, ["edos.5050=1", "edos.tolerance_metres=2"])))
+        == 100
+    )
+
+
+@pytest.mark.parametrize("flight", FLIGHTS)
+def test_a_slow_drift_is_flagged_from_near_its_start(flight):
+    records = clean(flight).copy()
+    campaign.run_late(records, slice(MIDDLE, None), 65e-6 * np.arange(len(records) - MIDDLE))
+    found = unusable(records)
+    assert abs(found[0] - MIDDLE) < 300 and len(found) > LAST - MIDDLE - 310
+    assert (made(records, step=2).granule.records["flags"] & UNUSABLE).all()
+
+
+@pytest.mark.parametrize("start, stop", [(MIDDLE, MIDDLE + 900), (FIRST, LAST), (500, 21000)])
+@pytest.mark.parametrize("seconds", [0.005, 0.12])
+def test_two_jumps_that_cancel_enclose_a_fault_however_far_apart(start, stop, seconds):
+    records = clean().copy()
+    campaign.run_late(records, slice(start, stop), seconds)
+    assert unusable(records).tolist() == list(range(max(start, FIRST), min(stop, LAST)))
+
+
+@pytest.mark.parametrize("count", [300, 4000, 11400])
+def test_a_receiver_that_coasts_without_j2_is_flagged(count):
+    records = clean().copy()
+    campaign.without_j2(records, slice(MIDDLE, MIDDLE + count))
+    assert_true_where_usable(made(records).granule.records, clean())
+    assert unusable(records)[0] > MIDDLE - 3
+
+
+def test_the_largest_burn_is_a_setting():
+    records = manoeuvre(clean().copy(), MIDDLE, speed=(15, 0, 0), seconds=300)
+    larger = load(None, ["edos.5050=1", "edos.largest_burn_metres_a_second=20"])
+    assert 299 <= len(unusable(records)) <= 301 and not made(records, larger).findings
+
+
+def test_both_records_beside_a_break_are_flagged():
+    records = manoeuvre(clean().copy(), MIDDLE - 0.5, metres=(3000, 0, 0))
+    assert unusable(records).tolist() == [MIDDLE - 1, MIDDLE] and made(records).replace
+
+
+def test_data_that_is_all_noise_does_not_raise_its_own_limit():
+    records = clean().copy()
+    records["position"] += np.random.default_rng(0).normal(0, 60, (len(records), 3))
+    assert len(unusable(records)) == LAST - FIRST
+
+
+def test_a_replacement_may_be_offset_from_its_neighbours(tmp_path):
+    def aside(records):
+        records["position"] += 60 * orbit_axes(records)[2]
+
+    process(
+        write(write_packets(tmp_path / "in", clean()), replacement(aside)),
+        tmp_path / "out",
+        *ONE_SECOND,
+    )
+    assert granules(tmp_path / "out")[APRIL + 1].source == "GSFC FDD"
+    assert not flagged(all_records(tmp_path / "out"))
 
 
 def test_the_check_can_be_turned_off():

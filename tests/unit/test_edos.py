@@ -165,7 +165,7 @@ def test_a_leap_second_and_a_year_end_leave_no_mark(tmp_path):
 
 def test_past_the_iers_tables_it_goes_on_with_a_warning(tmp_path):
     out = run(tmp_path, which=[0], first=segments.containing(timescale.parse("2040-01-01")))
-    assert "leap-second table has expired" in logs(out) and "UT1 is taken as UTC" in logs(out)
+    assert "leap-second table has expired" in logs(out) and "its last UT1 and pole" in logs(out)
 
 
 def test_files_are_split_joined_and_known_by_content(tmp_path):

@@ -322,7 +322,11 @@ def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
     assert not content.warnings
     read = Rotation.from_quat(records["quaternion"], scalar_first=True)
     assert (read.inv() * tumbling(times)).magnitude().max() < 1e-10
-    assert np.abs(records["rates"] - SPIN).max() < 1e-9
+    rates = records["rates"]
+    if "/" not in kind:  # it has none, and the PGE derives them
+        assert np.isnan(rates).all()
+        rates = rotations.rates_of(records["time"], records["quaternion"].T).T
+    assert np.abs(rates - SPIN).max() < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -375,6 +379,7 @@ def test_attitude_limits_ranges_and_gaps(tmp_path):
     process(
         write(tmp_path / "in", {"a": fixed_attitude.encode(records, "AM1ATTF")}),
         tmp_path / "out",
+        "--set=fdd_attitude.dynamics_check=false",
         status=216,
     )
     made = all_records(tmp_path / "out", "AM1ATTNF")

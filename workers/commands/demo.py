@@ -39,6 +39,7 @@ def simulated_day(simulator: Simulator, first: int) -> Files:
         Fault("gap", at(_LONG_GAP, 3000), 400),
         Fault("spike", at(_LONG_GAP, 5200), 12),
         Fault("safe-mode", at(6, 900), 20),
+        Fault("attitude-spike", at(5, 2400), 12),
         Fault("attitude-gap", at(7, 4000), 240),
     ]
     files: Files = {"<b>outage.html": b"<html><body>503 Service Unavailable</body></html>\n" * 4}
@@ -86,7 +87,7 @@ def demo(
     with log_path.open("wb") as output, Supervisor(station, overrides, 2, output) as supervisor:
         supervisor.start()
         click.echo(
-            "Delivering a day from EDOS and FDD, with spikes, gaps, safe mode and a lost file."
+            "Delivering a day from EDOS and FDD, with spikes, gaps, bad attitude and a lost file."
         )
         seen = deliver(simulated_day(simulator, first), lambda seen: len(seen.requests) == 3)
         for request in seen.requests:

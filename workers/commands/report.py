@@ -105,8 +105,9 @@ def print_status(station: Station, seen: Overview) -> None:
     _section(
         "Open requests",
         [
-            f"{one.stream} {one.span}: {one.reason}\n    {advice.deliver(station.root, one.stream)}"
-            f"\n    {advice.cancel(station.root, one.id)}"
+            f"{one.stream} {one.span}: {one.reason}"
+            f"\n    When FDD's file has come: {advice.deliver(station.root, one.stream)}"
+            f"\n    Or, if FDD has no data:   {advice.cancel(station.root, one.id)}"
             for one in seen.requests
         ],
     )

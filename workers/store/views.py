@@ -39,8 +39,8 @@ class View(NamedTuple):
 def view_of(
     planner: Planner, archive: Archive, stream: Stream, segment: int, decision: Decision | None
 ) -> View | None:
-    slot = planner.catalogue.ledger(segment).slot(stream)
-    state = state_of(decision, slot)
+    ledger = planner.catalogue.ledger(segment)
+    slot, state = ledger.slot(stream), state_of(decision, ledger, stream)
     if state is None:
         return None
     hole = planner.hole_before(stream, segment)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
 
-from dprep.archive.ledger import Slot
+from dprep.archive.ledger import Ledger
 from dprep.archive.orders import withdrawn
 from dprep.planning.planner import State
 from dprep.streams import Stream
@@ -50,7 +50,8 @@ class RequestReview:
             if (self._requests.folder / f"{id}.json").exists() and id in self._open:
                 self._close(self._open[id], outcome_of(order))
 
-    def review_product(self, stream: Stream, segment: int, slot: Slot) -> None:
+    def review_product(self, stream: Stream, ledger: Ledger) -> None:
+        segment, slot = ledger.segment, ledger.slot(stream)
         standing = next(
             (one for one in self._opened("granule", stream) if one.first == segment), None
         )
@@ -62,7 +63,10 @@ class RequestReview:
         # A granule with no node, or with a break, asks as one with a long gap does.
         missing = max(summary.met_missing, summary.no_nodes, summary.break_metres is not None)
         fired = self._audience.of_product(stream, missing, summary.met_out_of_bounds)
-        if version.replace:
+        if ledger.asks(stream):
+            fired = self._audience.of_product(
+                stream.replaced_by, missing, summary.met_out_of_bounds
+            )
             if standing and standing.source_key == version.source_key:
                 return
             if standing:
@@ -82,9 +86,8 @@ class RequestReview:
                 )
             return
         if standing:
-            self._close(
-                standing, f"{version.name}, from {version.pge.source} data: {summary.verdict}"
-            )
+            new = (ledger.slot(stream.replaced_by).current if version.replace else None) or version
+            self._close(standing, f"{new.name}, from {new.pge.source} data: {new.summary.verdict}")
         silenced = bool(summary.faults) and stream is not Stream.EDOS_ATTITUDE  # by ID 5038
         for name in version.files if fired and not silenced else ():
             wanting = [

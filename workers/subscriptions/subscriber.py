@@ -54,7 +54,7 @@ class Subscriber:
                 )
                 settled = not view or view.state not in UNSETTLED
                 if settled and not (slot.current and slot.current.is_recovered):
-                    requests.review_product(stream, segment, slot)
+                    requests.review_product(stream, catalogue.ledger(segment))
                     if slot.current and view and view.failure != view.product:
                         self._hand_off.consider(stream, segment, slot.current, catalogue.orders)
                 if view:

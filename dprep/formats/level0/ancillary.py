@@ -4,6 +4,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from dprep import timescale
 from dprep.errors import DprepError
 from dprep.formats.decoded import Decoded, Packets, Part
 from dprep.formats.level0 import packets, time_codes
@@ -12,7 +13,7 @@ from dprep.records import Floats, Records
 from dprep.rotations import axes_of, is_unit, quaternions_of
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
-from dprep.spacecraft.packet import HEADER_BYTES, Number, Packet, TimeCode
+from dprep.spacecraft.packet import HEADER_BYTES, AttitudeFields, Number, Packet, TimeCode
 
 
 def record_type(packet: Packet) -> np.dtype[Any]:
@@ -22,9 +23,10 @@ def record_type(packet: Packet) -> np.dtype[Any]:
     """
     attitude = packet.attitude
     fields: list[Any] = [("time", "f8"), ("position", "f8", 3), ("velocity", "f8", 3)]
-    fields += [("axes", "f8", 3) if attitude.frame == "orbital" else ("quaternion", "f8", 4)]
-    fields += [("rates", "f8", 3)] if attitude.rates else []
-    fields += [("attitude_time", "f8")] if attitude.time else []
+    if attitude:
+        fields += [("axes", "f8", 3) if attitude.frame == "orbital" else ("quaternion", "f8", 4)]
+        fields += [("rates", "f8", 3)] if attitude.rates else []
+        fields += [("attitude_time", "f8")] if attitude.time else []
     return np.dtype([*fields, ("flags", "u8")])
 
 
@@ -49,8 +51,6 @@ def encode(records: Records, craft: Spacecraft) -> bytes:
     fields, state, attitude = _Fields(rows, packet), packet.ephemeris, packet.attitude
     for code in filter(None, (packet.time, state.time)):
         fields.put_times(code, time)
-    if attitude.time:
-        fields.put_times(attitude.time, records["attitude_time"])
     position, velocity = frames.from_j2000(
         state.frame, time, records["position"], records["velocity"]
     )
@@ -58,6 +58,14 @@ def encode(records: Records, craft: Spacecraft) -> bytes:
     fields.put(state.velocity, velocity)
     fields.put(packet.flags, records["flags"][:, None])
     fields.put(packet.ccsds_id, np.full((len(records), 1), craft.ccsds_id))
+    if attitude:
+        _put_attitude(fields, attitude, records)
+    return rows.tobytes()
+
+
+def _put_attitude(fields: "_Fields", attitude: AttitudeFields, records: Records) -> None:
+    if attitude.time:
+        fields.put_times(attitude.time, records["attitude_time"])
     if attitude.rates:
         fields.put(attitude.rates, records["rates"])
     orbital = attitude.frame == "orbital"
@@ -66,7 +74,6 @@ def encode(records: Records, craft: Spacecraft) -> bytes:
     else:
         q = quaternions_of(records["axes"]) if orbital else records["quaternion"]
         fields.put(attitude.quaternion, np.roll(q, -(attitude.scalar == "last"), axis=1))
-    return rows.tobytes()
 
 
 def _check_sender(ids: Records, craft: Spacecraft) -> None:
@@ -91,7 +98,8 @@ class _Fields:
 
     def times(self, code: TimeCode) -> Floats:
         kind = time_codes.dtype_of(code, self._packet.order)
-        return time_codes.decode(self._view(kind, code.offset), code)
+        weeks = self.raw(code.week, 1)[:, 0].astype(np.int64) if code.week else 0
+        return time_codes.decode(self._view(kind, code.offset), code, weeks)
 
     def fill(self, out: Floats, number: Number) -> None:
         spare = 8 * number.size - number.bits if number.bits else 0
@@ -105,30 +113,37 @@ class _Fields:
         records = np.empty(len(self._rows), record_type(packet))
         records["time"] = self.times(packet.ephemeris.time or packet.time)
         records["flags"] = self.raw(packet.flags, 1)[:, 0] if packet.flags else 0
-        if attitude.time:
-            records["attitude_time"] = self.times(attitude.time)
-        orbital = attitude.frame == "orbital"
         with np.errstate(all="ignore"):  # a float field may hold anything
             self.fill(records["position"], packet.ephemeris.position)
             self.fill(records["velocity"], packet.ephemeris.velocity)
-            if attitude.rates:
-                self.fill(records["rates"], attitude.rates)
-            if attitude.angles and orbital:
-                self.fill(records["axes"], attitude.angles)
-            elif attitude.angles:
-                self.fill(axes := np.empty((len(records), 3)), attitude.angles)
-                records["quaternion"] = quaternions_of(axes)
-            elif attitude.quaternion:
-                self.fill(q := np.empty((len(records), 4)), attitude.quaternion)
-                q = np.roll(q, int(attitude.scalar == "last"), axis=1)
-                if orbital:
-                    records["axes"] = np.where(is_unit(q)[:, None], axes_of(q), np.nan)
-                else:
-                    records["quaternion"] = q
+            if attitude:
+                self._fill_attitude(records, attitude)
         return records
+
+    def _fill_attitude(self, records: Records, attitude: AttitudeFields) -> None:
+        orbital = attitude.frame == "orbital"
+        if attitude.time:
+            records["attitude_time"] = self.times(attitude.time)
+        if attitude.rates:
+            self.fill(records["rates"], attitude.rates)
+        if attitude.angles and orbital:
+            self.fill(records["axes"], attitude.angles)
+        elif attitude.angles:
+            self.fill(axes := np.empty((len(records), 3)), attitude.angles)
+            records["quaternion"] = quaternions_of(axes)
+        elif attitude.quaternion:
+            self.fill(q := np.empty((len(records), 4)), attitude.quaternion)
+            q = np.roll(q, int(attitude.scalar == "last"), axis=1)
+            if orbital:
+                records["axes"] = np.where(is_unit(q)[:, None], axes_of(q), np.nan)
+            else:
+                records["quaternion"] = q
 
     def put_times(self, code: TimeCode, tai93: Floats) -> None:
         values = time_codes.encode(tai93, code, self._packet.order)
+        if code.week:
+            weeks, values["second"] = np.divmod(values["second"], 7 * timescale.DAY)
+            self.put(code.week, weeks[:, None])
         self._view(values.dtype, code.offset)[:] = values
 
     def put(self, number: Number | None, values: Floats) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dprep import timescale
-from dprep.records import Floats, Records
+from dprep.records import Floats, Integers, Records
 from dprep.spacecraft.packet import TimeCode
 
 DAY_SEGMENTED = TimeCode(offset=6)  # as EDOS writes it in a construction record
@@ -20,7 +20,7 @@ def dtype_of(code: TimeCode, order: str = ">") -> np.dtype[Any]:
     return np.dtype([(name, order + kind) for name, kind in fields[code.code]])
 
 
-def decode(values: Records, code: TimeCode = DAY_SEGMENTED) -> Floats:
+def decode(values: Records, code: TimeCode = DAY_SEGMENTED, weeks: Integers | int = 0) -> Floats:
     """NaN where a value names no time of day."""
     epoch, scale = timescale.calendar_day(code.epoch), code.scale.upper()
     if code.code == "cds":
@@ -33,7 +33,7 @@ def decode(values: Records, code: TimeCode = DAY_SEGMENTED) -> Floats:
     else:
         wrong = ~(np.abs(values["second"]) < 1e11)
         whole, seconds = np.divmod(np.where(wrong, 0.0, values["second"]), timescale.DAY)
-        days = whole.astype(np.int64) + epoch
+        days = whole.astype(np.int64) + epoch + 7 * weeks
         if code.code == "cuc":
             seconds += values["fraction"] / 256.0**code.fine_bytes
     tai93 = timescale.from_clock(days, seconds, scale)
