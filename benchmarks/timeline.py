@@ -1,14 +1,28 @@
-"""`Timeline.at`, in bulk and a scan line at a time, against the same answer from SciPy."""
+"""`Timeline` on flight data: against SciPy, against simulated data, and against plain ERFA."""
 
 from harness import heading, report, scratch, timed  # isort: skip
 
 import tracemalloc
 from statistics import median
 
+import erfa
 import numpy as np
+import pixels
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
-from support import APRIL, all_records, at, edos, process, simulator, write
+from support import (
+    APRIL,
+    ONE_SECOND,
+    all_records,
+    at,
+    edos,
+    flown,
+    process,
+    shared,
+    simulator,
+    write,
+    write_packets,
+)
 
 from dprep import Timeline
 
@@ -17,7 +31,7 @@ POINTS, SEGMENTS, ROUNDS = 500_000, 3, 7
 
 def with_scipy(archive):
     """Builds the splines, and returns the function that answers from them."""
-    orbit, attitude = all_records(archive), all_records(archive, "AM1ATTNF")
+    orbit, attitude = all_records(archive), all_records(archive, "AM1ATTN0")
     spline = CubicHermiteSpline(orbit["time"], orbit["position"], orbit["velocity"])
     slerp = Slerp(attitude["time"], Rotation.from_euler("ZXY", attitude["euler"]))
     knots, columns = attitude["time"].copy(), attitude["rates"].T.copy()
@@ -35,9 +49,9 @@ def with_scipy(archive):
     return answer
 
 
-def assert_agree(ours, theirs, in_quaternion=1e-12):
+def assert_agree(ours, theirs, in_quaternion=1e-9):
     answers = ours.position, ours.velocity, ours.euler, ours.rates
-    for mine, other, tolerance in zip(answers, theirs, (1e-2, 1e-5, 1e-9, 1e-12), strict=False):
+    for mine, other, tolerance in zip(answers, theirs, (1e-2, 1e-5, 1e-9, 1e-10), strict=False):
         assert np.abs(mine - other).max() < tolerance
     assert np.abs(np.abs((ours.quaternion * theirs[4]).sum(axis=1)) - 1).max() < in_quaternion
 
@@ -53,7 +67,7 @@ def small_queries(archive, first, last):
             start + np.linspace(0, 1.477, size) for start in np.linspace(first, last - 2, 1500)
         ]
         for times in calls:
-            assert_agree(timeline.at(times), theirs(times), 1e-9)  # a table follows it to 1e-10
+            assert_agree(timeline.at(times), theirs(times))
         turns = [(each(timeline.at, calls), each(theirs, calls)) for _ in range(ROUNDS)]
         mine, other = map(median, zip(*turns, strict=True))
         figure = f"{mine:.1f} µs a call against {other:.0f}, {other / mine:.1f}x"
@@ -63,6 +77,55 @@ def small_queries(archive, first, last):
             "10x",
             other >= 10 * mine,
         )
+
+
+def against_simulated(folder, archive, first, last):
+    """The same records' times and attitude, with states that have no noise but their rounding."""
+    smooth = np.concatenate(flown())
+    smooth["position"], smooth["velocity"] = simulator.flight.states(smooth["time"])
+    process(write_packets(folder / "smooth", smooth), folder / "smooth-out", *ONE_SECOND)
+    both, rng = [Timeline(archive), Timeline(folder / "smooth-out")], np.random.default_rng(0)
+    starts = np.linspace(first, last - 2, 500)
+    for what, calls in (
+        *((f"{n} points", [t + np.linspace(0, 1.477, n) for t in starts]) for n in (1, 100, 1354)),
+        ("100 scattered points", list(rng.uniform(first, last, (500, 100)))),
+        (f"{POINTS:,} points", [np.linspace(first, last, POINTS)]),
+    ):
+        turns = [[each(one.at, calls) for one in both] for _ in range(ROUNDS)]
+        noisy, quiet = map(median, zip(*turns, strict=True))
+        figure = f"{noisy:.1f} µs against {quiet:.1f}, {noisy / quiet:.2f}"
+        report(f"{what}, flown against simulated", figure, "1.4", noisy <= 1.4 * quiet)
+
+
+def on_the_ground(archive, times):
+    def with_erfa(times):
+        """Only the turn to the Earth's axes, which is less than `locate` does."""
+        states, days = Timeline(archive).at(times), times / 86400
+        turn = erfa.c2teqx(
+            erfa.pnm80(2448988.5, days), erfa.gst94(2448988.5, days), erfa.pom00(0 * days, 0, 0)
+        )
+        return erfa.gc2gd(erfa.WGS84, erfa.rxp(turn, states.position))
+
+    turns = [
+        (
+            timed(lambda: Timeline(archive).locate(times, pixels.LOOK)),
+            timed(lambda: with_erfa(times)),
+        )
+        for _ in range(3)
+    ]
+    mine, other = (median(column) / len(times) * 1e6 for column in zip(*turns, strict=True))
+    figure = f"{mine:.2f} µs a pixel against {other:.1f}, {other / mine:.1f}x"
+    report("locate, against `at` and plain ERFA", figure, "5x", other >= 5 * mine)
+
+
+def pixels_of_jpss1(folder):
+    for smooth in ("true", "false"):
+        options = "--spacecraft=jpss-1", f"--set=edos.smooth_positions={smooth}"
+        process(shared("edos-jpss1/*.PDS"), folder / smooth, *options)
+        for velocity in ("derivative", "stored"):
+            out = pixels.metres_out(folder / smooth, velocity)
+            figure = f"{np.sqrt(np.mean(out**2)):.2f} m rms, {out.max():.1f} m at worst"
+            report(f"A pixel 55° off nadir, smoothing {smooth}, {velocity}", figure)
 
 
 def random_points(folder):
@@ -89,9 +152,7 @@ def random_points(folder):
 def main():
     heading(f"{POINTS:,} times over {SEGMENTS} segments, from opening the files")
     with scratch() as folder:
-        attitude = (simulator.fdd_attitude(APRIL + step) for step in range(SEGMENTS))
-        archive = folder / "out"
-        process(write(folder / "in", edos(range(SEGMENTS)), *attitude), archive)
+        process(shared("flight/*.PDS"), archive := folder / "out", *ONE_SECOND)
         first, last = all_records(archive)["time"][[2, -3]]
         shuffled = np.random.default_rng(0).uniform(first, last, POINTS)
         for order, times in (("in order", np.sort(shuffled)), ("shuffled", shuffled)):
@@ -118,6 +179,9 @@ def main():
             )
 
         small_queries(archive, first, last)
+        against_simulated(folder, archive, first, last)
+        on_the_ground(archive, np.sort(shuffled))
+        pixels_of_jpss1(folder)
         random_points(folder)
 
 

@@ -11,14 +11,15 @@ from dprep.version import __version__ as __version__
 if TYPE_CHECKING:
     from dprep.errors import DprepError
     from dprep.flags import Flag
-    from dprep.timeline.timeline import States, Timeline
+    from dprep.timeline.states import States
+    from dprep.timeline.timeline import Timeline
 
 __all__ = ["DprepError", "Flag", "States", "Timeline"]
 
 _HOMES = {
     "DprepError": "dprep.errors",
     "Flag": "dprep.flags",
-    "States": "dprep.timeline.timeline",
+    "States": "dprep.timeline.states",
     "Timeline": "dprep.timeline.timeline",
 }
 

@@ -64,7 +64,7 @@ def turns(q: Floats) -> Floats:
 
 
 def rates_of(times: Floats, q: Floats) -> Floats:
-    """Body rates from the steps on either side of each record; beside a gap of over two, from one."""
+    """Body rates from the steps on either side of a record; by a gap of over two, from one."""
     if len(times) < 2:
         return np.zeros((3, len(times)))
     seconds = np.diff(times)
@@ -107,7 +107,7 @@ def to_euler(q: Floats, order: Order, out: Floats | None = None) -> Floats:
         np.arcsin(np.clip(2 * (w * b + a * c), -1, 1), out=out[1])
         np.arctan2(w * c - a * b, rest - c * c, out=out[2])
         out[2] *= sign
-    locked = np.abs(np.sin(out[1])) < 1e-5 if last == i else np.abs(out[1]) > np.pi / 2 - 1e-5
+    locked = np.abs(out[1] - np.pi / 2 if last == i else out[1]) > np.pi / 2 - 1e-5
     if locked.any():
         # The first and last axes are one here, and only the sum or difference of their angles
         # is defined. Those are read from the quaternion itself, where no digits cancel.

@@ -40,6 +40,7 @@ def export(
     velocity: Any,
     mask: int,
     words: bool,
+    ground: bool,
     form: str | None,
     start: float | None,
     end: float | None,
@@ -52,6 +53,8 @@ def export(
         return
     suffix = out.suffix[1:].lower() if out else ""
     form = form or (suffix if suffix in _FORMATS else "csv")
+    if ground and form != "csv":
+        raise click.UsageError("--ground is for CSV: an OEM or AEM has no place for it.")
     attitude = "none" if form == "oem" else attitude
     timeline = Timeline(
         paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask, velocity=velocity
@@ -64,7 +67,7 @@ def export(
         raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no record lies in that span", str(paths[0]))
     batches = chain([first], batches)
     if form == "csv":
-        text = writers.as_csv(batches, words)
+        text = writers.as_csv(batches, words, ground)
     else:
         text = (writers.as_oem if form == "oem" else writers.as_aem)(batches, timeline)
     if out is None:

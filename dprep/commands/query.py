@@ -27,6 +27,7 @@ def _mask(text: str) -> int:
 
 def with_timeline(command: F) -> F:
     for option in (
+        click.option("--ground", is_flag=True, help="Add the point below, in degrees and metres."),
         click.option("--words", is_flag=True, help="Show flags in words."),
         click.option(
             "--mask",
@@ -58,6 +59,7 @@ def query(
     velocity: Any,
     mask: int,
     words: bool,
+    ground: bool,
     times: tuple[float, ...],
     as_csv: bool,
     as_json: bool,
@@ -68,12 +70,16 @@ def query(
     )
     states = timeline.at(list(times))
     if as_csv:
-        sys.stdout.writelines(export.as_csv([states], words))
+        sys.stdout.writelines(export.as_csv([states], words, ground))
     elif as_json:
-        rows = [dict(zip(export.COLUMNS, row, strict=True)) for row in export.rows(states, words)]
+        rows = [
+            dict(zip(export.columns(ground), row, strict=True))
+            for row in export.rows(states, words, ground)
+        ]
         click.echo(json.dumps(rows, indent=2))
     else:
-        for utc, tai93, *rest, orbit_flags, attitude_flags, usable in export.rows(states, False):
+        for utc, tai93, *rest in export.rows(states, False, ground):
+            orbit_flags, attitude_flags, usable = rest[16:19]
             lines: list[tuple[str, str]] = [
                 (label, "no data" if part[0] is None else "  ".join(f"{v:{form}}" for v in part))
                 for label, part, form in (
@@ -82,7 +88,10 @@ def query(
                     ("yaw, roll, pitch (rad)", rest[6:9], "15.9f"),
                     ("X, Y, Z rates (rad/s)", rest[9:12], "15.9f"),
                     ("quaternion", rest[12:16], "15.9f"),
+                    ("latitude, longitude (deg)", rest[19:21], "15.7f"),
+                    ("height (m)", rest[21:], "15.3f"),
                 )
+                if part
             ]
             for label, word in (
                 ("ephemeris flags", orbit_flags),

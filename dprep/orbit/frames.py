@@ -14,9 +14,9 @@ from dprep.rotations import ARCSECOND
 from dprep.timescale import DAY, EPOCH_MJD
 
 EARTH_RATE = 7.2921158553e-5  # rad/s, against the equinox
-_SPIN = 7.292115146706979e-5  # rad/s, against the stars
+SPIN = 7.292115146706979e-5  # rad/s, against the stars
 CARRIED_DAYS = 7  # UT1 and the pole move a point of the orbit by up to 0.7 m a day
-_KNOT_SECONDS = 1800.0  # precession and nutation are straight lines over this, to 0.1 mm
+KNOT_SECONDS = 1800.0  # precession and nutation are straight lines over this, to 0.1 mm
 _EPOCH_JD = EPOCH_MJD + 2400000.5
 _TT_AT_EPOCH = timescale.TAI_MINUS_UTC_AT_EPOCH + timescale.SCALE_OFFSETS["TT"]
 
@@ -61,6 +61,10 @@ def earth_orientation(day: int) -> tuple[float, float, float]:
     """UT1 - UTC and the pole's x and y at the start of a UTC day; past the table, its last."""
     line = _table().line(min(max(day, _table().first_day), _table().last_day))
     return float(line[58:68]), float(line[18:27]) * ARCSECOND, float(line[37:46]) * ARCSECOND
+
+
+def known_from() -> float:
+    return timescale.midnight(_table().first_day)
 
 
 def known_until() -> float:
@@ -123,21 +127,30 @@ def _orientation(frame: str, tai93: Floats) -> tuple[Floats, Floats]:
     if frame == "icrf":
         return np.broadcast_to(frame_bias().T, (len(tai93), 3, 3)), still
     # The knots are on a fixed grid, so a state's value does not depend on the file that holds it.
-    index, share = np.divmod(tai93 / _KNOT_SECONDS, 1)
+    index, share = np.divmod(tai93 / KNOT_SECONDS, 1)
     knots, which = np.unique(index, return_inverse=True)
-    tt = ((knots + np.arange(2)[:, None]) * _KNOT_SECONDS + _TT_AT_EPOCH) / DAY
+    tt = ((knots + np.arange(2)[:, None]) * KNOT_SECONDS + _TT_AT_EPOCH) / DAY
     if frame == "mean-of-date":
         ends = erfa.pmat76(_EPOCH_JD, tt)
-    else:
-        ends = erfa.pnm80(_EPOCH_JD, tt)
-        if frame != "true-of-date":  # TEME, from which mean sidereal time is counted
-            ends = erfa.rz(erfa.eqeq94(_EPOCH_JD, tt), ends)
+    else:  # mean sidereal time is counted from TEME
+        ends = erfa.pnm80(_EPOCH_JD, tt) if frame == "true-of-date" else _teme(tt)
     matrices = ends[0][which] + (ends[1] - ends[0])[which] * share[:, None, None]
     if frame != "earth-fixed":
         return matrices, still
     day, fraction, pole = _ut1_and_pole(tai93)
     turned = erfa.rz(erfa.gmst82(day, fraction), matrices)
-    return erfa.pom00(*pole, 0.0) @ turned, _SPIN * matrices[:, 2]
+    return erfa.pom00(*pole, 0.0) @ turned, SPIN * matrices[:, 2]
+
+
+def orientation_parts(tai93: Floats) -> tuple[Floats, Floats, Floats]:
+    """Matrices from J2000 to TEME; mean sidereal time; and the pole's x and y by rows."""
+    day, fraction, pole = _ut1_and_pole(tai93)
+    return _teme((tai93 + _TT_AT_EPOCH) / DAY), erfa.gmst82(day, fraction), pole
+
+
+def _teme(tt_days: Floats) -> Floats:
+    matrices: Floats = erfa.rz(erfa.eqeq94(_EPOCH_JD, tt_days), erfa.pnm80(_EPOCH_JD, tt_days))
+    return matrices
 
 
 def wrapped(angle: Floats) -> Floats:

@@ -10,13 +10,14 @@ import numpy as np
 from dprep import rotations
 from dprep.flags import Flag, bits
 from dprep.orbit import motion
-from dprep.records import Flags, Floats, Integers, Mask, Records
+from dprep.records import Flags, Floats, Integers, Mask, Records, magnitude
 from dprep.streams import EULER_ORDER
 
 LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
 NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
 _REACH_SECONDS = 2.1
+UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
 
 
 class Table:
@@ -46,7 +47,11 @@ class Table:
 
 
 class EphemerisTable(Table):
-    """The cubic Hermite polynomial through each pair of states."""
+    """The cubic Hermite polynomial through each pair of states.
+
+    Velocity is its slope, unless the stored velocities are asked for. They also serve across a
+    navigation update, where the slope would be the jump's and not the spacecraft's.
+    """
 
     def __init__(self, records: Records, stored_velocity: bool = False) -> None:
         super().__init__(records)
@@ -55,13 +60,18 @@ class EphemerisTable(Table):
         self._velocity_terms: Floats | None = None
         with np.errstate(all="ignore"):
             self._complete(terms)
-            if stored_velocity:  # the same kind of curve, with gravity as its slope
-                self._velocity_terms = np.zeros_like(terms)
-                self._velocity_terms[:2] = (
-                    terms[1],
-                    motion.gravity(terms[0], motion.pole(self.time[0])),
-                )
-                self._complete(self._velocity_terms)
+            pull = motion.gravity(terms[0], motion.pole(self.time[0]))
+            # The cubic term is gravity's change, but for any jump of position between the two.
+            width = self.width[:-1]
+            jump = (terms[3, :, :-1] * width - np.diff(pull) / 6) * (width * width / 2)
+            burn = magnitude((np.diff(terms[1]) - (pull[:, 1:] + pull[:, :-1]) * (width / 2)).T)
+            updated = np.append(magnitude(jump.T) > UPDATE_METRES + burn * width / 2, False)
+            if stored_velocity or (updated & self._bridged).any():
+                stored = np.zeros_like(terms)  # the same kind of curve, with gravity as its slope
+                stored[:2] = terms[1], pull
+                self._complete(stored)
+                slope = np.roll(terms * np.arange(4)[:, None, None], -1, axis=0)
+                self._velocity_terms = np.where(updated | stored_velocity, stored, slope)
 
     def _complete(self, terms: Floats) -> None:
         """Given values and slopes, work out the square and cubic terms."""

@@ -14,7 +14,7 @@ from dprep.orbit.interpolation import EphemerisTable
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.pge.window import Window
-from dprep.quality import body_rates, consistency, findings, gaps
+from dprep.quality import body_rates, consistency, findings, gaps, smoothing
 from dprep.quality.findings import Finding
 from dprep.quality.limits import limit_flags, range_flags
 from dprep.quality.summary import log_findings, summarise
@@ -135,7 +135,11 @@ def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Flo
     window = Window(replace(run, preceding=preceding), settings)
     window.check_ranges_and_limits()
     mended = window.repair(window.flag_gaps()).records
-    states = picked(mended, np.searchsorted(mended["time"], run.current.times))
+    own = np.searchsorted(mended["time"], run.current.times)
+    states = picked(mended, own)
+    if settings.edos.smooth_positions:
+        # The frame that the Toolkit will build follows the positions, not the velocities.
+        states["velocity"] += smoothing.smoothed(mended, settings.edos.interval_seconds)[1][own]
     then = motion.shifted(motion.states_of(states), time - states["time"], motion.pole(time[0]))
     to_orbit = rotations.inverse(rotations.orbital_frame(then[:3], then[3:]))
     body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)

@@ -13,7 +13,8 @@ from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
 from dprep.pge.run import Product, Run, header_for, log_start, log_verdict
 from dprep.pge.window import Mended, Window, good_of
-from dprep.quality import consistency, findings
+from dprep.quality import consistency, findings, smoothing
+from dprep.quality.dynamics import Jump
 from dprep.quality.findings import Finding
 from dprep.quality.gaps import Gaps
 from dprep.quality.summary import log_findings, summarise
@@ -21,6 +22,7 @@ from dprep.records import Records
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
+from dprep.timescale import iso
 
 _ADJACENT_SECONDS = 7202
 
@@ -46,6 +48,10 @@ def make(run: Run, origin: Anchor | Reference, settings: Settings, log: RunLog) 
         header, orbits, run.current.elements or elements.averaged(good_of(granule)), log
     )
     header["fddReplacement"] = not edos
+    if edos and settings.edos.smooth_positions:
+        own = mended.records["time"].searchsorted(granule["time"][0])
+        smooth, _ = smoothing.smoothed(mended.records, p.interval_seconds)
+        granule["position"] = smooth[own : own + len(granule)]
     asks = bool(summary.faults) and not (edos and settings.edos.ignore_request)
     product = Product(
         Stream.EPHEMERIS, Granule(header, run.urs, granule, orbits.records), summary, asks, found
@@ -75,10 +81,18 @@ def _report(run: Run, window: Window, mended: Mended, log: RunLog) -> tuple[Find
     found.sort(key=lambda one: one.start)
     for one in found:
         log.add("DPREP_W_BAD_DATA_FIT", str(one))
+    log.add_each("DPREP_N_NOTICE", window.updates, _told_of_update)
     if run.current.pge is Pge.EDOS:
         bad = int(np.count_nonzero(own["flags"] & BAD))
         _log_repairs(mended.granule, len(mended.granule) - len(own), bad, mended.gaps, log)
     return tuple(found)
+
+
+def _told_of_update(jump: Jump) -> str:
+    return (
+        f"A navigation update of {jump.metres:.0f} m lies between {iso(jump.before, 3)} and "
+        f"{iso(jump.after, 3)}. There the Toolkit's velocity, and its orbital frame, are wrong"
+    )
 
 
 def _log_repairs(granule: Records, filled: int, bad: int, found: Gaps, log: RunLog) -> None:

@@ -17,33 +17,43 @@ from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, Ep
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
 from dprep.streams import EULER_ORDER
 from dprep.timeline.interpolation import NO_VALUE
-from dprep.timeline.timeline import States, Timeline
+from dprep.timeline.states import States
+from dprep.timeline.timeline import Timeline
 
 VALUES = "x y z vx vy vz yaw roll pitch x_rate y_rate z_rate q0 q1 q2 q3".split()  # noqa: SIM905
 COLUMNS = ["utc", "tai93", *VALUES, "ephemeris_flags", "attitude_flags", "usable"]
+GROUND_COLUMNS = ["latitude", "longitude", "height"]
 _BATCH = 20_000
 _LONGEST_BLOCK = 500_000  # records; a longer run starts a new block, which bounds memory
 
 
-def rows(states: States, words: bool) -> Iterator[list[Any]]:
-    """One list for each time, in the order of `COLUMNS`. Where there is no value it is None."""
+def columns(ground: bool) -> list[str]:
+    return COLUMNS + GROUND_COLUMNS * ground
+
+
+def rows(states: States, words: bool, ground: bool = False) -> Iterator[list[Any]]:
+    """One list for each time, in the order of `columns`. Where there is no value it is None."""
     parts = [states.position, states.velocity, states.euler, states.rates, states.quaternion]
     table = np.hstack(parts)
     values = np.where(table == NO_VALUE, None, table.astype(object)).tolist()  # type: ignore[call-overload]
     flags = np.column_stack([states.ephemeris_flags, states.attitude_flags])
     shown = {word: Flag(word).words() if words else word for word in np.unique(flags).tolist()}
-    columns = timescale.iso_many(states.tai93), states.tai93, flags, states.usable
-    for numbers, utc, tai93, pair, usable in zip(
-        values, *(c.tolist() for c in columns), strict=True
+    others = timescale.iso_many(states.tai93), states.tai93, flags, states.usable
+    below = np.zeros((len(states), 0))
+    if ground:
+        below = np.column_stack(states.subpoint()) * [180 / np.pi, 180 / np.pi, 1]
+    below = np.where(np.isnan(below), None, below.astype(object))  # type: ignore[call-overload]
+    for numbers, utc, tai93, pair, usable, point in zip(
+        values, *(c.tolist() for c in (*others, below)), strict=True
     ):
-        yield [f"{utc}Z", tai93, *numbers, shown[pair[0]], shown[pair[1]], usable]
+        yield [f"{utc}Z", tai93, *numbers, shown[pair[0]], shown[pair[1]], usable, *point]
 
 
-def as_csv(batches: Iterable[States], words: bool) -> Iterator[str]:
-    yield ",".join(COLUMNS) + "\n"
+def as_csv(batches: Iterable[States], words: bool, ground: bool) -> Iterator[str]:
+    yield ",".join(columns(ground)) + "\n"
     for states in batches:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(rows(states, words))
+        csv.writer(text, lineterminator="\n").writerows(rows(states, words, ground))
         yield text.getvalue()
 
 

@@ -6,7 +6,6 @@ An answer is sixteen rows of values and two of flags, with a column for each tim
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from dprep import rotations, segments
 from dprep.orbit.interpolation import (
     LONGEST_GAP_SECONDS,
     NO_DATA,
+    SAME_TIME_SECONDS,
     AttitudeTable,
     EphemerisTable,
     Table,
@@ -21,7 +21,6 @@ from dprep.orbit.interpolation import (
 from dprep.records import Flags, Floats, Integers, Mask, Records, joined, picked
 from dprep.streams import EULER_ORDER, Stream
 from dprep.timeline.granules import GranuleFiles
-from dprep.timescale import REAL_TIMES
 
 NO_VALUE = 1e50
 MARGIN_SECONDS = LONGEST_GAP_SECONDS + 1
@@ -81,47 +80,33 @@ class Interpolator:
         self._files, self._stored_velocity = files, stored_velocity
         self.orbit, self.attitude = orbit, attitude
         self.records = lru_cache(maxsize=8)(self._records_of)
-        self._table = lru_cache(maxsize=4)(self._table_of)
-
-    def at(self, tai93: Floats) -> tuple[Floats, Flags]:
-        values, flags = np.empty((16, len(tai93))), np.empty((2, len(tai93)), np.uint32)
-        in_order = bool((tai93[1:] >= tai93[:-1]).all())
-        order = slice(None) if in_order else np.argsort(tai93)
-        ordered = tai93[order]
-        first, last = np.searchsorted(ordered, REAL_TIMES)
-        for wild in (slice(first), slice(last, None)):
-            values[:, wild], flags[:, wild] = NO_VALUE, NO_DATA
-        real = slice(first, last)
-        with np.errstate(all="ignore"):  # flagged records may hold anything
-            for segment, part in segments.split(ordered[real]):
-                self._answer(
-                    segment, ordered[real][part], values[:, real][:, part], flags[:, real][:, part]
-                )
-        if not in_order:
-            back = np.empty(len(tai93), np.int64)
-            back[order] = np.arange(len(tai93))
-            for row in (*values, *flags):
-                row[:] = row.take(back)
-        return values, flags
 
     def tables(self, segment: int, times: Floats | None = None) -> Tables | None:
         """For those sorted times, or else of the segment's own records. None if a stream
         lacks it."""
-        orbit, attitude = (
-            self._table_for(one, segment, times) for one in (self.orbit, self.attitude)
+        orbit, attitude = (self._near(one, segment, times) for one in (self.orbit, self.attitude))
+        if (orbit is None and self.orbit) or (attitude is None and self.attitude):
+            return None
+        return Tables(
+            None if orbit is None else EphemerisTable(orbit, self._stored_velocity),
+            None if attitude is None else AttitudeTable(attitude),
         )
-        whole = bool(orbit) == bool(self.orbit) and bool(attitude) == bool(self.attitude)
-        return Tables(orbit, attitude) if whole else None
 
-    def _answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
-        if not (tables := self.tables(segment, times)):
-            values[:], flags[:] = NO_VALUE, NO_DATA
-            return
-        for start in range(0, len(times), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
-            if (lost := tables.lost(flags[:, block])).any():
-                values[:, block][:, lost], flags[:, block][:, lost] = NO_VALUE, NO_DATA
+    def count(self, segment: int) -> int:
+        """Of its records, in both streams."""
+        held = (self.records(one, segment) for one in (self.orbit, self.attitude))
+        return sum(len(one) for one in held if one is not None)
+
+    def answer(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
+        """At sorted times of one segment."""
+        values, flags = np.full((16, len(times)), NO_VALUE), np.full((2, len(times)), NO_DATA)
+        if tables := self.tables(segment, times):
+            for start in range(0, len(times), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
+            if (lost := tables.lost(flags)).any():
+                values[:, lost], flags[:, lost] = NO_VALUE, NO_DATA
+        return values, flags
 
     def _records_of(self, streams: Streams, segment: int) -> Records | None:
         """Of granules that overlap, the better takes its whole span."""
@@ -142,30 +127,23 @@ class Interpolator:
         records = joined(parts)
         return picked(records, np.argsort(records["time"]))
 
-    def _table_of(self, streams: Streams, segment: int, before: bool, after: bool) -> Any:
+    def _near(self, streams: Streams, segment: int, times: Floats | None) -> Records | None:
+        """The records on either side of each time. A neighbour is opened only for a time that
+        lies near it and outside our own records."""
         span, own = segments.span(segment), self.records(streams, segment)
-        parts = [] if own is None else [own]
-        if before and (records := self.records(streams, segment - 1)) is not None:
-            stop = np.searchsorted(records["time"], parts[0]["time"][0] if parts else np.inf)
-            start = np.searchsorted(records["time"], span.start - MARGIN_SECONDS)
-            parts.insert(0, records[start:stop])
-        parts = [part for part in parts if len(part)]
-        if after and (records := self.records(streams, segment + 1)) is not None:
-            latest = parts[-1]["time"][-1] if parts else -np.inf
-            time = records["time"]
-            parts.append(picked(records, (time > latest) & (time <= span.end + MARGIN_SECONDS)))
-        if not sum(map(len, parts)):
-            return None
-        if streams == self.orbit:
-            return EphemerisTable(joined(parts), self._stored_velocity)
-        return AttitudeTable(joined(parts))
-
-    def _table_for(self, streams: Streams, segment: int, times: Floats | None) -> Any:
-        """A neighbour is opened only for a time that lies near it and outside our own records."""
         if times is None:
-            return self._table(streams, segment, False, False)
-        span, own = segments.span(segment), self.records(streams, segment)
-        first, last = (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
-        before = times[0] < min(first, span.start + MARGIN_SECONDS)
-        after = times[-1] > max(last, span.end - 2 * MARGIN_SECONDS)
-        return self._table(streams, segment, bool(before), bool(after))
+            return own
+        parts, (first, last) = [], (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
+        opens_before = times[0] < min(first, span.start + MARGIN_SECONDS)
+        if opens_before and (records := self.records(streams, segment - 1)) is not None:
+            bounds = records["time"].searchsorted([span.start - MARGIN_SECONDS, first])
+            parts.append(records[slice(*bounds)])
+        if own is not None and len(times) < len(own) // 4:
+            after = own["time"].searchsorted(times + SAME_TIME_SECONDS, "right")
+            own = picked(own, np.unique(np.r_[after - 1, after].clip(0, len(own) - 1)))
+        parts = [part for part in (*parts, own) if part is not None and len(part)]
+        opens_after = times[-1] > max(last, span.end - 2 * MARGIN_SECONDS)
+        if opens_after and (records := self.records(streams, segment + 1)) is not None:
+            reach = [parts[-1]["time"][-1] if parts else -np.inf, span.end + MARGIN_SECONDS]
+            parts.append(records[slice(*records["time"].searchsorted(reach, "right"))])
+        return joined(parts) if sum(map(len, parts)) else None

@@ -1,7 +1,9 @@
-"""Small queries, fast: every value of a state as a cubic, between each two record times.
+"""Queries, fast: every value of a state as a cubic in time, in a table with a row for each span.
 
-A query is then one search, one gather and one product, whatever its times. An interval that a
-cubic does not follow to within rounding is left out, and is answered the long way.
+A query is then one search and one product, whatever its times. The rows are fitted to the exact
+answer, and an interval that is noisy or turning fast simply gets more of them. The exact answer
+is given directly only where a row would not repay its making, or no cubic can follow it: at a
+seam, in a gap, or where an angle wraps.
 """
 
 from collections import Counter
@@ -15,82 +17,133 @@ from dprep import segments
 from dprep.orbit.interpolation import NO_DATA, SAME_TIME_SECONDS
 from dprep.records import Floats, Integers, Mask, Records
 from dprep.segments import Span
-from dprep.timeline.interpolation import Interpolator, Tables
+from dprep.timeline.interpolation import NO_VALUE, Interpolator, Tables
 from dprep.timescale import REAL_TIMES
 
 MOST_ROWS = 300_000  # 160 MB once full: 28 hours with FDD's attitude, or 83 with EDOS's
+_LARGEST_SMALL_QUERY = 4096  # such queries come by the thousand, so their rows are kept
+_POINTS_A_RECORD = 2  # in a larger one, rows repay their making from this many
 _MOST_NEW_SEGMENTS = 14  # for one query
 _MISSES_WHEN_FULL = 8
-_NODES = np.array([0, 1 / 3, 2 / 3, 1, 0.13])  # shares of an interval; the last is the check
-_FIT = np.linalg.inv(np.vander(_NODES[1:4], 4, increasing=True)[:, 1:])
-_TOLERANCES = np.repeat([1e-7, 1e-8, 1e-10, 1e-13, 1e-10], [3, 3, 3, 3, 4])[:, None]
-_BLOCK = 800
+_MOST_PARTS = 8  # of one interval
+_NODES = np.array([0, 1 / 3, 2 / 3, 1, 0.13])  # shares of a span; the last is the check
+_FIT = np.pad(np.linalg.inv(np.vander(_NODES[:4], increasing=True)), ((0, 0), (0, 1)))
+_FIT[0] = 1, 0, 0, 0, 0  # exactly, so that a record's own time gives that record
+_CHECK = _NODES[4] ** np.arange(4) @ _FIT - np.eye(5)[4]
+_TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, None]
+_FIT_BLOCK, _QUERY_BLOCK, _EXACT_BLOCK = 800, 4096, 32768
+_NO_WORD = np.full(2, NO_DATA).view(np.uint64)[0]
 
 
-class _Index(NamedTuple):
+class _Rows(NamedTuple):
     """Replaced whole, so that a reader in another thread always sees a consistent one."""
 
-    starts: Floats  # of the intervals, in order
+    starts: Floats  # of the spans, in order
     rows: Integers  # for each place among the starts; row 0 means none
     origins: Floats  # by row, as are the rest
     words: Records  # both flags as one number: at the origin, and then after it
     terms: Floats  # (row, power, value)
 
+    @classmethod
+    def empty(cls, rows: int = 1) -> "_Rows":
+        """No memory is taken until it is written to."""
+        by_row = np.zeros(rows), np.zeros(2 * rows, np.uint64), np.zeros((rows, 4, 16))
+        return cls(np.zeros(0), np.zeros(1, np.int64), *by_row)
 
-def _empty() -> _Index:
-    return _Index(
-        np.zeros(0),
-        np.zeros(1, np.int64),
-        np.zeros(1),
-        np.zeros(2, np.uint64),
-        np.zeros((1, 4, 16)),
-    )
+    def at(
+        self, tai93: Floats, rows: Integers, out: Floats | None = None
+    ) -> tuple[Floats, Records]:
+        powers = np.empty((4, len(rows)))
+        into = np.subtract(tai93, self.origins.take(rows), powers[1])
+        after = into >= SAME_TIME_SECONDS
+        into *= after
+        powers[0] = 1
+        np.multiply(np.multiply(into, into, powers[2]), into, powers[3])
+        values = np.matmul(powers.T.copy()[:, None], self.terms.take(rows, 0))
+        return values[:, 0], self.words.take(rows + rows + after)
 
-
-def _grown(index: _Index, used: int, rows: int) -> _Index:
-    """With room for that many rows. No memory is taken until it is written to."""
-    origins, words, terms = np.zeros(rows), np.zeros(2 * rows, np.uint64), np.zeros((rows, 4, 16))
-    origins[:used], words[: 2 * used] = index.origins[:used], index.words[: 2 * used]
-    terms[:used] = index.terms[:used]
-    return index._replace(origins=origins, words=words, terms=terms)
+    def at_many(self, tai93: Floats, out: Floats) -> tuple[Records, Mask]:
+        """The same for sorted times that outnumber the rows, which go through a row's product
+        eight at a time. Returns the flags, and which times have no row."""
+        low, high = self.starts.searchsorted((tai93[0], tai93[-1]), "right")
+        edges = np.concatenate([[0], tai93.searchsorted(self.starts[low:high]), [len(tai93)]])
+        own, counts = self.rows[low : high + 1], edges[1:] - edges[:-1]
+        rows, eights = own.repeat(counts), (counts + 7) >> 3
+        places = np.arange(len(tai93)) + (8 * (eights.cumsum() - eights) - edges[:-1]).repeat(
+            counts
+        )
+        into = tai93 - self.origins.take(rows)
+        after = into >= SAME_TIME_SECONDS
+        powers = np.zeros((4, 8 * eights.sum()))
+        powers[0], powers[1][places] = 1, into * after
+        np.multiply(np.multiply(powers[1], powers[1], powers[2]), powers[1], powers[3])
+        values = powers.reshape(4, -1, 8).transpose(1, 2, 0) @ self.terms.take(
+            own.repeat(eights), 0
+        )
+        values.reshape(-1, 16).take(places, 0, out, "clip")
+        return self.words.take(rows + rows + after), rows == 0
 
 
 class Polynomials:
     def __init__(self, interpolator: Interpolator) -> None:
-        self._interpolator, self._lock, self._index = interpolator, Lock(), _empty()
+        self._interpolator, self._lock, self._kept = interpolator, Lock(), _Rows.empty()
         self._held: dict[int, tuple[Floats, Integers]] = {}
         self._used = 1
         self._misses: Counter[int] | None = None  # counted only once it has been full
 
-    def at(self, tai93: Floats) -> tuple[Floats, Records, Mask | None]:
-        """Values by rows and flag words, and where they are not known, if anywhere."""
-        starts, rows_at, origins, words, terms = self._index
-        rows, unknown = rows_at.take(starts.searchsorted(tai93, "right")), None
+    def at(self, tai93: Floats) -> tuple[Floats, Records, bool]:
+        """Values by rows, both flags as one number, and whether any time may have no answer."""
+        if len(tai93) > _LARGEST_SMALL_QUERY:
+            return *self._by_segment(tai93), True
+        kept = self._kept
+        rows = kept.rows.take(kept.starts.searchsorted(tai93, "right"))
         if np.count_nonzero(rows) < len(rows):
-            if self._add(tai93[rows == 0]):
+            if self._keep(tai93[rest := rows == 0]):
                 return self.at(tai93)
-            unknown = rows == 0
-            tai93 = np.where(unknown, 0.0, tai93)
+            values, words = kept.at(np.where(rest, 0.0, tai93), rows)
+            values[rest], words[rest] = self._by_segment(tai93[rest])
+            return values, words, True
         if len(rows) == 1:  # plain numbers are much quicker than arrays of one
             row = rows.item()
-            t = tai93.item() - origins.item(row)
+            t = tai93.item() - kept.origins.item(row)
             word, t = (2 * row + 1, t) if t >= SAME_TIME_SECONDS else (2 * row, 0.0)
-            values = np.array(((1.0, t, t * t, t * t * t),)).dot(terms[row])
-            return values, words[word : word + 1].copy(), unknown
-        powers = np.empty((len(rows), 1, 4))
-        into = tai93 - origins.take(rows)
-        after = into >= SAME_TIME_SECONDS
-        into *= after
-        square = into * into
-        powers[:, 0, 0], powers[:, 0, 1], powers[:, 0, 2], powers[:, 0, 3] = (
-            1.0,
-            into,
-            square,
-            square * into,
-        )
-        return (powers @ terms.take(rows, 0))[:, 0], words.take(rows + rows + after), unknown
+            values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
+            return values, kept.words[word : word + 1].copy(), False
+        return *kept.at(tai93, rows), False
 
-    def _add(self, tai93: Floats) -> bool:
+    def _by_segment(self, tai93: Floats) -> tuple[Floats, Records]:
+        """In any order and any number, with nothing kept."""
+        values, words = np.empty((len(tai93), 16)), np.empty(len(tai93), np.uint64)
+        order = None if (tai93[1:] >= tai93[:-1]).all() else np.argsort(tai93)
+        ordered = tai93 if order is None else tai93[order]
+        first, last = np.searchsorted(ordered, REAL_TIMES).tolist()
+
+        def put(place: slice | Integers, found: Floats | float, flags: Records) -> None:
+            place = place if order is None else order[place]
+            values[place], words[place] = found, flags
+
+        put(slice(first), NO_VALUE, _NO_WORD)
+        put(slice(last, None), NO_VALUE, _NO_WORD)
+        with np.errstate(all="ignore"):  # flagged records may hold anything
+            for segment, part in segments.split(ordered[first:last]):
+                start, times = first + part.start, ordered[first:last][part]
+                lacking = np.ones(len(times), bool)
+                if len(times) > _POINTS_A_RECORD * self._interpolator.count(segment) > 0:
+                    table = self._tabulated(segment)
+                    for at in range(0, len(times), _QUERY_BLOCK):
+                        block = slice(at, min(at + _QUERY_BLOCK, len(times)))
+                        place = slice(start + block.start, start + block.stop)
+                        found = values[place] if order is None else np.empty((block.stop - at, 16))
+                        flags, lacking[block] = table.at_many(times[block], found)
+                        put(place, found, flags)
+                rest = start + np.flatnonzero(lacking)
+                for at in range(0, len(rest), _EXACT_BLOCK):
+                    block = rest[at : at + _EXACT_BLOCK]
+                    found, flags = self._interpolator.answer(segment, ordered[block])
+                    put(block, found.T, np.ascontiguousarray(flags.T).view(np.uint64)[:, 0])
+        return values, words
+
+    def _keep(self, tai93: Floats) -> bool:
         """Take in the segments of those times. False if there is none to take."""
         real = np.sort(tai93[(tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1])])
         with self._lock, np.errstate(all="ignore"):
@@ -102,60 +155,77 @@ class Polynomials:
             if not 0 < len(new) <= _MOST_NEW_SEGMENTS:
                 return False
             for segment in new:
-                self._tabulate(segment)
-            parts = [self._held[segment] for segment in sorted(self._held)]
-            starts, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
-            self._index = self._index._replace(starts=starts, rows=np.concatenate([[0], rows]))
+                self._add(segment, self._tabulated(segment))
         return True
 
-    def _tabulate(self, segment: int) -> None:
+    def _add(self, segment: int, new: _Rows) -> None:
+        kept, count = self._kept, len(new.origins)
+        if self._used + count > MOST_ROWS:
+            kept, self._held, self._used, self._misses = _Rows.empty(), {}, 1, Counter()
+        used, needed = self._used, self._used + count
+        if needed > len(kept.origins):
+            old, kept = kept, _Rows.empty(min(3 * needed, max(MOST_ROWS, needed)))
+            for target, source, width in zip(kept[2:], old[2:], (1, 2, 1), strict=True):
+                target[: width * used] = source[: width * used]
+        for target, source, width in zip(kept[2:], new[2:], (1, 2, 1), strict=True):
+            target[width * used : width * needed] = source
+        self._held[segment] = new.starts, np.where(new.rows[1:], new.rows[1:] + used, 0)
+        parts = [self._held[one] for one in sorted(self._held)]
+        starts, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
+        self._kept, self._used = kept._replace(starts=starts, rows=np.r_[0, rows]), needed
+
+    def _tabulated(self, segment: int) -> _Rows:
         tables = self._interpolator.tables(segment)
         knots = _knots(tables, segments.span(segment)) if tables else np.zeros(0)
         if not (tables and 1 < len(knots) < MOST_ROWS // 2):
-            self._held[segment] = np.zeros(0), np.zeros(0, np.int64)
-            return
-        if self._used + len(knots) > MOST_ROWS:
-            self._index, self._held, self._used, self._misses = _empty(), {}, 1, Counter()
-        if (needed := self._used + len(knots)) > len(self._index.origins):
-            room = (
-                needed if self._used == 1 else 3 * needed if 6 * needed < MOST_ROWS else MOST_ROWS
-            )
-            self._index = _grown(self._index, self._used, room)
-        rows = np.arange(self._used, needed)
-        for start in range(0, len(knots) - 1, _BLOCK):
-            part = knots[start : start + _BLOCK + 1]
-            rows[start : start + len(part) - 1] *= self._fit(tables, part, self._used + start)
-        rows[-1] = 0
-        self._held[segment] = knots - SAME_TIME_SECONDS, rows
-        self._used += len(knots)
+            return _Rows.empty()
+        room = min(4 * len(knots), MOST_ROWS - 1)
+        table, count = _Rows.empty(room), len(knots) - 1
+        excess = _fit(tables, knots[:-1], knots[1:], table, 1)
+        # A cubic's error falls with the fourth power of its span.
+        parts = np.ceil(1.3 * excess**0.25)
+        split = np.flatnonzero((excess > 1) & (parts <= _MOST_PARTS))
+        split = split[np.cumsum(parts[split]) < room - 1 - count]
+        parts = parts[split].astype(np.int64)
+        of, share = np.repeat(split, parts), np.repeat(1 / parts, parts)
+        rank = np.arange(len(of)) - np.repeat(np.cumsum(parts) - parts, parts)
+        starts, ends = (knots[of] + np.diff(knots)[of] * share * (rank + end) for end in (0, 1))
+        holds = np.r_[excess, _fit(tables, starts, ends, table, 1 + count)] <= 1
+        used = 1 + len(holds)
+        rows = np.delete(np.arange(1, used), split)
+        rows = rows[np.argsort(table.origins[rows], kind="stable")]
+        return _Rows(
+            np.r_[table.origins[rows], knots[-1]] - SAME_TIME_SECONDS,
+            np.r_[0, rows * holds[rows - 1], 0],
+            table.origins[:used],
+            table.words[: 2 * used],
+            table.terms[:used],
+        )
 
-    def _fit(self, tables: Tables, knots: Floats, row: int) -> Mask:
-        """Fill in the rows of the intervals between the knots. Returns which of them hold."""
-        count, width = len(knots) - 1, np.diff(knots)
-        at_knot, after = np.empty((2, 2, count), np.uint32)
-        places = tables.locate(knots[:-1], at_knot)
+
+def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> Floats:
+    """Fill in a row for each span. Returns each one's error, in tolerances; NaN in a gap."""
+    excess = np.empty(len(starts))
+    for first in range(0, len(starts), _FIT_BLOCK):
+        block = slice(first, first + _FIT_BLOCK)
+        count, width = len(starts[block]), ends[block] - starts[block]
+        at_start, after = np.empty((2, 2, count), np.uint32)
+        places = tables.locate(starts[block], at_start)
         for flags, table, (at, _) in zip(after, tables, places, strict=True):
             flags[:] = table.between.take(at) if table else NO_DATA
         flat, steps = np.empty((16, len(_NODES) * count)), _NODES[:, None] * width
-        tables.evaluate(
-            [(np.tile(at, len(_NODES)), (into + steps).ravel()) for at, into in places], flat
-        )
+        tables.evaluate([(np.tile(at, len(_NODES)), (t + steps).ravel()) for at, t in places], flat)
         samples = flat.reshape(16, len(_NODES), count)
-        change = samples[:, 1:] - samples[:, :1]
-        terms = _FIT @ change[:, :3]
-        error = _NODES[4] ** np.arange(1, 4) @ terms - change[:, 3]
-        terms /= width ** np.arange(1, 4)[:, None]
-
-        index, rows = self._index, slice(row, row + count)
-        index.origins[rows], index.terms[rows, 0], index.terms[rows, 1:] = (
-            knots[:-1],
-            samples[:, 0].T,
-            terms.T,
-        )
-        words = index.words[2 * row : 2 * (row + count)].view(np.uint32).reshape(count, 2, 2)
-        words[:, 0], words[:, 1] = at_knot.T, after.T
-        holds: Mask = (np.abs(error) <= _TOLERANCES).all(axis=0) & ~tables.lost(after)
-        return holds
+        rows = slice(row + first, row + first + count)
+        terms = _FIT @ samples
+        terms[:, 1:] *= np.cumprod(np.broadcast_to(1 / width, (3, count)), axis=0)
+        out.origins[rows] = starts[block]
+        out.terms[rows] = terms.T
+        words = out.words[2 * rows.start : 2 * rows.stop].view(np.uint32).reshape(count, 2, 2)
+        words[:, 0], words[:, 1] = at_start.T, after.T
+        lost: Mask = tables.lost(after)
+        excess[block] = np.where(lost, np.nan, (np.abs(_CHECK @ samples) / _TOLERANCES).max(axis=0))
+    return excess
 
 
 def _knots(tables: Tables, span: Span) -> Floats:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +13,7 @@ from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.flags import Flag
 from dprep.orbit.interpolation import NO_DATA
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Flags, Floats, Mask, Records, joined, picked
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Mask, Records, joined, picked
 from dprep.segments import Span
 from dprep.streams import Stream
 from dprep.timeline.granules import GranuleFiles
@@ -28,6 +27,7 @@ from dprep.timeline.interpolation import (
     Interpolator,
 )
 from dprep.timeline.polynomials import Polynomials
+from dprep.timeline.states import Location, States, located
 from dprep.timeline.times import as_date, from_unix, to_tai93
 
 Times = Any
@@ -35,7 +35,6 @@ Time = Any
 PathLike = str | os.PathLike[str]
 
 VELOCITY_CHOICES = ("derivative", "stored")
-_MOST_FOR_POLYNOMIALS = 4096  # for more points than this, a table would not repay its making
 _ORBIT = (Stream.EPHEMERIS,)
 _ATTITUDES = {
     "fdd": (Stream.FDD_ATTITUDE, Stream.EDOS_ATTITUDE),
@@ -45,24 +44,6 @@ _ATTITUDES = {
     "none": (),
 }
 ATTITUDE_CHOICES = tuple(_ATTITUDES)
-
-
-@dataclass(frozen=True)
-class States:
-    """The answer for n times. Where there is none, values are 1e50 and flags 0x1001."""
-
-    tai93: Floats
-    position: Floats  # (n, 3), metres, J2000
-    velocity: Floats  # (n, 3), m/s
-    euler: Floats  # (n, 3), radians: yaw, roll, pitch against the orbital frame
-    rates: Floats  # (n, 3), rad/s: inertial, about the body's X, Y and Z
-    quaternion: Floats  # (n, 4), body to J2000, scalar first
-    ephemeris_flags: Flags
-    attitude_flags: Flags
-    usable: Mask
-
-    def __len__(self) -> int:
-        return len(self.tai93)
 
 
 class Timeline:
@@ -106,13 +87,11 @@ class Timeline:
     def at(self, times: Times) -> States:
         """States at TAI93 numbers, or UTC times in any usual form, in the order given."""
         tai93 = to_tai93(times)
-        if len(tai93) > _MOST_FOR_POLYNOMIALS:
-            tai93, values, words = self._interpolated(tai93)
-        else:
-            values, words, unknown = self._polynomials.at(tai93)
-            if unknown is not None:
-                tai93 = tai93.copy()
-                tai93[unknown], values[unknown], words[unknown] = self._interpolated(tai93[unknown])
+        values, words, may_lack = self._polynomials.at(tai93)
+        if may_lack and (lost := words.view(np.uint32)[int(not self._orbit) :: 2] == NO_DATA).any():
+            meant = self._as_meant(tai93, lost)
+            if not np.array_equal(meant, tai93, equal_nan=True):
+                return self.at(meant)
         flags, states = words.view(np.uint32), object.__new__(States)
         # Not by the frozen class's own `__init__`, which would be a fifth of a small query.
         states.__dict__.update(
@@ -127,6 +106,11 @@ class Timeline:
             usable=np.logical_not(words & self._mask_word(self.ephemeris_mask, self.attitude_mask)),
         )
         return states
+
+    def locate(self, times: Times, look: Any) -> Location:
+        """Where a line of sight meets the Earth. `look` is one vector in the body's frame, of any
+        length, or one for each time."""
+        return located(self.at(times), look)
 
     def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The stored records from `start` to `end` inclusive: time, position, velocity, flags."""
@@ -157,16 +141,6 @@ class Timeline:
         pairs = (self._orbit, ephemeris_mask), (self._attitude, attitude_mask)
         masks = [int(mask) | Flag.NO_DATA if streams else 0 for streams, mask in pairs]
         return np.array(masks, np.uint32).view(np.uint64).reshape(())
-
-    def _interpolated(self, tai93: Floats) -> tuple[Floats, Floats, Records]:
-        """The times as they were meant, the values by rows, and both flags as one number."""
-        values, flags = self._interpolator.at(tai93)
-        lost = flags[0 if self._orbit else 1] == NO_DATA
-        if lost.any() and not np.array_equal(
-            meant := self._as_meant(tai93, lost), tai93, equal_nan=True
-        ):
-            return self._interpolated(meant)
-        return tai93, values.T, np.ascontiguousarray(flags.T).view(np.uint64)[:, 0]
 
     def _as_meant(self, tai93: Floats, outside: Mask) -> Floats:
         """Of numbers that lie outside the data, 20210410 is a date, and Unix time is an error."""

@@ -65,9 +65,12 @@ def test_timeline_gives_back_the_packets_own_quaternions(out, packets):
     assert (ours.inv() * Rotation.from_quat(packets["q"][1:])).magnitude().max() < 1e-4
 
 
-def test_the_stored_angles_agree_with_scipys_rotation(out, packets):
+def test_the_stored_angles_agree_with_scipys_rotation(tmp_path, packets):
+    """With no smoothing, they are against the frame of the stored velocities."""
     from scipy.interpolate import CubicSpline
 
+    options = "--spacecraft=jpss-1", "--set=edos.smooth_positions=false"
+    process(shared("edos-jpss1/*.PDS"), out := tmp_path, *options)
     truth, stored_angles = np.concatenate(flown()), all_records(out, "J01ATTN0")
     time = tai93(packets["attitude_time"])
     position, velocity = (
