@@ -22,6 +22,7 @@ x-dprep: &dprep
     DPREP_STATION_REDIS_URL: "redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD to letters and digits}@redis:6379/0"
     DPREP_MAIL_SMTP_URL: "${SMTP_URL:-smtp://mail:1025}"
     DPREP_WEB_HOST: "0.0.0.0"
+    DPREP_WEB_NAMES: "${WEB_NAMES:-localhost}"
     DPREP_WEB_PORT: "8350"
 
 services:
@@ -73,7 +74,7 @@ services:
       - "127.0.0.1:8350:8350"
     healthcheck:
       <<: *health
-      test: ["CMD", "python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8350/healthz')"]
+      test: ["CMD", "python", "-c", "__import__('urllib.request').request.urlopen('http://127.0.0.1:8350/healthz')"]
 
   mail:
     image: axllent/mailpit:v1.21

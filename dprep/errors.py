@@ -1,5 +1,6 @@
 """The one exception type, and the paper's exit statuses."""
 
+import errno
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,10 @@ from os import PathLike
 BAD_SETTING = "DPREP_E_BAD_INPUT_PARAM"
 _LOGIN = re.compile(r"(?i)(\b(?:redis|smtp|ftp|unix|http)[\w+]*:/*[^\s:]*:)(?:\S*|[^\n]*?)@")
 _PASSWORD = re.compile(r"(?i)(password=)[^&\s]*")
+_OF_THE_FILE = (
+    *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG),
+    *(errno.EACCES, errno.EPERM, errno.ENXIO, errno.EINVAL, errno.ESPIPE, None),
+)
 
 
 class Status(IntEnum):
@@ -32,15 +37,37 @@ class DprepError(Exception):
         return printable(": ".join(part for part in (self.code, self.file, self.cause) if part))
 
 
+def is_passing(error: OSError) -> bool:
+    """Whether it says nothing of the file, only of the moment: ESTALE, EIO, EMFILE and the like."""
+    return error.errno not in _OF_THE_FILE
+
+
 @contextmanager
-def blaming(file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS") -> Iterator[None]:
-    """Name `file` in any error raised inside, so that parsers need know only bytes."""
+def blaming(
+    file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS", *, always: bool = False
+) -> Iterator[None]:
+    """Name `file` in any error raised inside, so that parsers need know only bytes.
+
+    A passing error stays an `OSError`, to be tried again, unless the file is `always` to blame.
+    """
     try:
         yield
     except DprepError as error:
         raise DprepError(error.code, error.cause, error.file or str(file), error.cut) from None
     except OSError as error:
+        if is_passing(error) and not always:
+            raise OSError(error.errno, error.strerror, error.filename or str(file)) from None
         raise DprepError(unreadable, error.strerror or str(error), str(file)) from None
+
+
+@contextmanager
+def unless_absent() -> Iterator[None]:
+    """Go on after the block if its file is not there or may not be read, but not past an outage."""
+    try:
+        yield
+    except OSError as error:
+        if is_passing(error):
+            raise
 
 
 def redacted(text: str) -> str:

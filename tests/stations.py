@@ -24,6 +24,8 @@ import redis
 from aiosmtpd.controller import Controller
 from support import SETTINGS, differences, dprep, process, write
 
+from dprep.planning.planner import State
+from workers.folder.spool import Spool
 from workers.station import Station
 from workers.store.connection import StoreError
 from workers.store.server import server_program
@@ -42,7 +44,7 @@ QUICK = {
     "web.port": 0,
 }
 
-
+PATIENCE = float(os.environ.get("DPREP_TEST_PATIENCE", 90))  # seconds, for any one wait
 PORTS_HELD = []
 
 
@@ -76,7 +78,7 @@ def reaper():
     return subprocess.Popen(command, 0, stdin=subprocess.PIPE, start_new_session=True, **quiet)
 
 
-def until(condition, seconds=90, explain=lambda: ""):
+def until(condition, seconds=PATIENCE, explain=lambda: ""):
     """The first true value of `condition`. Asking must not take the processor from the station."""
     deadline = time.monotonic() + seconds
     while True:
@@ -187,7 +189,7 @@ class Site:
     def metric(self, name):
         return float(re.search(rf"(?m)^dprep_{name} (\S+)", self.page("/metrics"))[1])
 
-    def until(self, condition, seconds=90):
+    def until(self, condition, seconds=PATIENCE):
         return until(
             condition, seconds, lambda: self.log[-6000:] + self.run("status", status=None).output
         )
@@ -210,34 +212,29 @@ class Site:
         write(self.inbox, *file_sets)
 
     def is_idle(self, waits=False, mail=False):
+        """Work only moves down this list, so it is read in that order; and Redis at one instant,
+        since a job there may hand work back."""
         if any(path.is_file() and path.name[0] != "." for path in self.inbox.rglob("*")):
             return False
-        status = self.status()
-        queued = any(one["counts"].get("queued") for one in status["streams"].values())
-        return status["running"] and not (
-            queued
-            or status["unplanned"]
-            or any(queue["depth"] for queue in status["queues"])
-            or (status["waiting"] and not waits)
-            or (status["unsent"] and not mail)
-            or any(self.root.glob("state/failures/*"))
-            or not self.has_taken_its_orders()
-        )
-
-    def has_taken_its_orders(self):
+        if not (self.root / "format.json").exists():
+            return False
         station = self.station
         with suppress(StoreError):
             index, orders = station.store.index, station.orders
             sound = {name for name in orders.names() if orders.read(name)}
-            return index.catalogue().is_whole and index.order_names() >= sound
+            if not (index.catalogue().is_whole and index.order_names() >= sound):
+                return False
+            counts = index.counts().values()
+            return not (
+                any(one[State.QUEUED] or (one[State.WAITING] and not waits) for one in counts)
+                or any(station.store.work.depths().values())
+                or any(self.root.glob("state/failures/*"))
+                or (Spool(station.root).unsent() and not mail)
+            )
 
-    def settle(self, seconds=90, **allowed):
+    def settle(self, seconds=PATIENCE, **allowed):
         """Wait until all that has been delivered has been dealt with."""
-
-        def calm():
-            return self.is_idle(**allowed) and not time.sleep(0.2) and self.is_idle(**allowed)
-
-        self.until(calm, seconds)
+        self.until(lambda: self.is_idle(**allowed), seconds)
 
     def mail(self):
         paths = sorted((self.root / "outbox").glob("*.eml"), key=lambda path: path.stat().st_mtime)

@@ -19,8 +19,10 @@ from celery.worker import state
 
 from dprep.errors import DprepError
 from dprep.streams import Pge
+from workers import membership
 from workers.ingest.task import Ingester
 from workers.log import guard_log, log
+from workers.monitoring import alarm
 from workers.production.producer import Producer
 from workers.station import TROUBLE, Station
 from workers.store import broker
@@ -78,7 +80,11 @@ def __getattr__(name: str) -> Celery:
     if not (root := os.environ.get("DPREP_ROOT")):
         sys.exit("Error: set DPREP_ROOT to the station's folder")
     try:
+        if "worker" in sys.argv:
+            membership.wait_for_station(Path(root), threading.Event())
         station = Station.join(Path(root), spacecraft=os.environ.get("DPREP_SPACECRAFT"))
+        if "worker" in sys.argv:
+            membership.join(station)
         globals()["app"] = app = create(station)
     except DprepError as error:
         sys.exit(f"Error: {error}")
@@ -103,6 +109,7 @@ def _join_the_fleet(station: Station) -> None:
     def ready(sender: Any, **_: Any) -> None:
         stack.enter_context(station.store.parts.heartbeat(f"worker:{','.join(names)}"))
         stack.enter_context(repeating(_Hearing(station, names).check, 1))
+        stack.enter_context(alarm.sounding(station))
         log.info("Ready for %s, with %d at a time", ", ".join(names), sender.controller.concurrency)
 
     signals.celeryd_after_setup.connect(choose_queues, weak=False)
@@ -115,7 +122,7 @@ class _Hearing:
     exits, so that whatever started it starts a fresh one."""
 
     def __init__(self, station: Station, names: Sequence[str]) -> None:
-        self._queues, self._names = station.store.queues, names
+        self._queues, self._names = broker.Caller(station.store.connection), names
         self._taken, self._idle_checks = -1, 0
 
     def check(self) -> None:

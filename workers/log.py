@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from functools import lru_cache
 
 from dprep.errors import printable, redacted
 
@@ -14,6 +15,28 @@ class _OneLine(logging.Formatter):
 
     def formatMessage(self, record: logging.LogRecord) -> str:
         return printable(super().formatMessage(record))
+
+
+def told(error: object) -> str:
+    """An error in one line, with its file."""
+    text = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        text = ": ".join(
+            map(str, filter(None, (error.filename2 or error.filename, error.strerror)))
+        )
+    elif isinstance(error, BaseException) and not text:
+        text = type(error).__name__
+    return printable(redacted(text[:2000]))[:500]
+
+
+def log_once(what: str, error: object) -> None:
+    """For what is tried again every second or so."""
+    _log_once(what, told(error), int(time.monotonic() // 60))
+
+
+@lru_cache(maxsize=256)
+def _log_once(what: str, error: str, minute: int) -> None:
+    log.error("%s: %s", what, error)
 
 
 def start_log(part: str) -> None:
@@ -33,6 +56,8 @@ def guard_log() -> None:
 
 def _tidy(record: logging.LogRecord) -> bool:
     record.msg, record.args = redacted(record.getMessage()), None
-    if not record.name.startswith(("celery.app.trace", "workers")):  # those mean a fault of ours
+    if not record.name.startswith(
+        ("celery.app.trace", "workers", "dprep")
+    ):  # those mean a fault of ours
         record.exc_info = record.exc_text = None
     return True

@@ -1,28 +1,31 @@
 """What every part of a station starts from: the folder, the settings and the store."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from threading import Event
 from typing import Self
 
-from dprep.errors import DprepError
+from dprep.errors import BAD_SETTING, DprepError
 from dprep.settings.load import load
-from dprep.settings.station import Settings
+from dprep.settings.station import Settings, bare_path
 from workers.folder.kept_settings import KeptSettings
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root, spacecraft_of
-from workers.log import log
+from workers.log import log, told
 from workers.store import Store
 from workers.store.address import Address
 from workers.store.connection import StoreError
+from workers.store.leases import Lease
+from workers.store.queues import Queue
 
-TROUBLE = (StoreError, OSError, DprepError)
+TROUBLE = (StoreError, OSError, DprepError, MemoryError)
 MOST_ATTEMPTS = 5  # at a job that kills its worker
+_BACK_OFF_SECONDS = 2.0
 PORT_TAKEN = 3  # the exit status of `dprep web`, which is no reason to stop or restart anything
 RUNNING = "DPREP_RUNNING"  # set in the environment of a part that a running station has started
 
@@ -46,6 +49,11 @@ class Station:
         settings = load(source if config or source.exists() else None, overrides, craft)
         if settings.station.redis_url:
             Address.parse(settings.station.redis_url)  # so that a mistake in it is found now
+        if settings.handoff.folder:
+            try:
+                bare_path(str(path.absolute() / settings.handoff.folder))
+            except ValueError as error:
+                raise DprepError(BAD_SETTING, f"handoff.folder: {error}", str(source)) from None
         read = source, source.read_bytes() if source.is_file() else b""
         root = Root.create(path, spacecraft) if create else Root(path)
         spacecraft_of(path, spacecraft)  # another part may have been first to make the folder
@@ -88,6 +96,20 @@ class Station:
     def kept_settings(self) -> KeptSettings:
         return KeptSettings(self.root.path)
 
+    def attempt(self, queue: Queue, lease: Lease, what: str, job: Callable[[], None]) -> None:
+        """One job under its lease. If it is held up it is put off, with the reason for health to
+        give. That is no death of its own making, and it may be tried any number of times."""
+        try:
+            with lease.kept():
+                self.root.check()
+                job()
+        except Exception as error:
+            is_ours = not isinstance(error, TROUBLE)
+            log.error("%s will be tried again: %s", what, told(error), exc_info=is_ours)
+            with self.store.connection.together() as batch:
+                queue.put_off(batch, lease, lease.names[0], _BACK_OFF_SECONDS, error)
+            time.sleep(0.1)
+
     def keep_settings(self) -> None:
         """As a part starts: keep the settings file as the last good one, or say that it is not."""
         if self.settings_file is None:
@@ -98,20 +120,3 @@ class Station:
             )
         elif self.settings_file[0].absolute() != self.kept_settings.last_good:
             self.kept_settings.keep(*self.settings_file)
-
-
-def keep_going(step: Callable[[], None], stop: Event) -> None:
-    """Repeat `step`. An outage of Redis or the disk is logged once, and waited out."""
-    last = ""
-    while not stop.is_set():
-        try:
-            step()
-        except TROUBLE as error:
-            if (kind := str(error)[:20]) != last:
-                log.error("Held up, and trying again: %s", error)
-            last = kind
-            stop.wait(0.5)
-        else:
-            if last:
-                log.info("Working again")
-            last = ""

@@ -19,6 +19,7 @@ class Origin:
     sha256: str
     rank: tuple[float, int, str]  # of two files that overlap, the higher rank wins
     arrived: float  # Unix time
+    folder: str = ""  # in which it came, from the inbox
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,8 +30,17 @@ class Version:
         return not self.source_key
 
     @property
+    def sources(self) -> list[str]:
+        """How the checksum of each of its segment's own deliveries begins."""
+        return self.source_key.partition(":")[2].split("+") if self.source_key else []
+
+    @property
     def name(self) -> str:
         return next(iter(self.files))
+
+    @property
+    def granules(self) -> list[str]:
+        return [name for name in self.files if not name.endswith(".met")]
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,11 @@ class Slot:
     current: Version | None = None
     superseded: tuple[Version, ...] = ()
     orbit: int | None = None  # the count that the last run was given, to start a new index from
+
+    @property
+    def versions(self) -> list[Version]:
+        """The latest first."""
+        return [one for one in (self.current, *reversed(self.superseded)) if one]
 
 
 @dataclass(frozen=True, slots=True)

@@ -43,13 +43,13 @@ class Archive:
     def find(self, segment: int, name: str) -> Path | None:
         """Where a product's file is now."""
         places = (self._place(segment, name, old) for old in (False, True))
-        return next((Path(place) for place in places if os.path.exists(place)), None)
+        return next((Path(place) for place in places if durable.exists(place)), None)
 
     def lost(self, segment: int, version: Version) -> list[str]:
         """The files of a current product that are not in the archive, nor on their way."""
 
         def absent() -> list[str]:
-            return [n for n in version.files if not os.path.exists(self._place(segment, n))]
+            return [n for n in version.files if not durable.exists(self._place(segment, n))]
 
         if not absent() or self.staging_folders(segment):
             return []
@@ -83,16 +83,25 @@ class Archive:
 
     def new_staging(self, segment: int, task: str) -> Path:
         staging = self.work / f"{segment}_{task}_{secrets.token_hex(6)}"
-        staging.mkdir(parents=True)
+        durable.make_folder(staging)
         return staging
 
+    def evict(self, staging_folders: list[Path]) -> list[Path]:
+        """Empty and remove the folders of earlier runs, so that one that is still alive can
+        publish nothing. A rename would not do: on a network file system, another host goes on
+        using a renamed folder by its handle. Returns where their files now are."""
+        for old in (one for one in staging_folders if not is_abandoned(one)):
+            durable.make_folder(new := abandoned(old))
+            (old / "ledger").unlink(missing_ok=True)
+            for name in durable.visible(old):
+                durable.move(old / name, new / name)
+            with suppress(FileNotFoundError):
+                old.rmdir()
+        return list(dict.fromkeys(map(abandoned, staging_folders)))
+
     def take_over(self, segment: int, staging_folders: list[Path]) -> list[Path]:
-        """Rename the folders of earlier runs, so that one that is still alive can publish
-        nothing, and finish what any of them had committed."""
-        taken = [staging.with_suffix(_ABANDONED) for staging in staging_folders]
-        for old, new in zip(staging_folders, taken, strict=True):
-            durable.move(old, new)
-        if taken:
+        """Evict earlier runs, and finish what any of them had committed."""
+        if taken := self.evict(staging_folders):
             with suppress(Damaged):  # the run that follows makes it again
                 self.settle(self.ledger(segment), taken)
         return taken
@@ -118,6 +127,14 @@ class Archive:
                     durable.move(f"{staging}/{name}", self._place(segment, name))
             for name in slot.superseded[-1].files if slot.superseded else ():
                 durable.move(self._place(segment, name), self._place(segment, name, True))
+
+
+def is_abandoned(staging: Path) -> bool:
+    return staging.suffix == _ABANDONED
+
+
+def abandoned(staging: Path) -> Path:
+    return staging.with_suffix(_ABANDONED)
 
 
 def segment_of(staging: Path) -> int:

@@ -36,6 +36,7 @@ GROUPS = {
         "schedule": (_STATION + "run", "Run a fleet's scheduler."),
         "worker": (_STATION + "run", "Run a Celery worker for some or all queues."),
         "web": (_STATION + "run", "Serve the console, the API and the metrics."),
+        "detach": (_STATION + "run", "Make a copy of a station's folder a station of its own."),
     },
     "Operating it": {
         "status": (_STATION + "report", "Show every segment, and what needs action."),
@@ -45,6 +46,7 @@ GROUPS = {
         "release": (_STATION + "operate", "End waits for neighbours now."),
         "reprocess": (_STATION + "operate", "Make new versions from the raw inputs."),
         "resend": (_STATION + "operate", "Offer granules to the archive again."),
+        "remail": (_STATION + "operate", "Send mail or a push that was refused for good again."),
         "withdraw": (_STATION + "undo", "Take a delivery out of use."),
         "restore": (_STATION + "undo", "Put a withdrawn or condemned delivery back in use."),
         "cancel": (_STATION + "undo", "Close a request that FDD cannot answer."),

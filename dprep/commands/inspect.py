@@ -53,7 +53,7 @@ def inspect(
     for path in files:
         facts: Facts = {"file": str(path)}
         try:
-            with blaming(path):
+            with blaming(path, always=True):
                 _describe(path, settings, facts)
         except DprepError as error:
             facts["error"] = str(error)

@@ -1,15 +1,76 @@
 """Writing files so that a crash or a full disk never leaves half of one under its name."""
 
+import errno
 import fcntl
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from dprep.errors import DprepError
+
+_NEVER_MADE: set[Path] = set()
+
+
+def never_make(*folders: Path) -> None:
+    """If one of these is gone, its disk may not be mounted, and what is written there is lost."""
+    _NEVER_MADE.update(folders)
+
+
+def gone(folder: Path) -> OSError:
+    return OSError(
+        errno.ENODEV, "the folder is gone; mount its disk, or make it again", str(folder)
+    )
+
+
+def exists(path: Path | str) -> bool:
+    """`os.path.exists` would say no in an outage too."""
+    try:
+        os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
+def make_folder(folder: Path) -> None:
+    if exists(folder):
+        return
+    if folder in _NEVER_MADE:
+        raise gone(folder)
+    make_folder(folder.parent)
+    with suppress(FileExistsError):
+        folder.mkdir()
+        give_to_owner(folder)
+
+
+def give_to_owner(path: Path) -> None:
+    """What root makes in another user's folder must stay that user's to read and change."""
+    if os.geteuid() == 0 and (folder := path.parent.stat()).st_uid != 0:
+        with suppress(PermissionError):
+            os.lchown(path, folder.st_uid, folder.st_gid)
+
+
+@contextmanager
+def turn_at(lock: Path, *, wait: bool = True) -> Iterator[None]:
+    """Hold a lock file, which the system lets go of if we die."""
+    with open(lock_descriptor(lock), "rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+        yield
+
+
+def lock_descriptor(lock: Path) -> int:
+    make_folder(lock.parent)
+    try:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    except PermissionError:
+        if not exists(lock):
+            raise
+        return os.open(lock, os.O_RDONLY)  # which serves, but on NFS
+    give_to_owner(lock)
+    return descriptor
 
 
 def sync(path: Path | str) -> None:
@@ -35,10 +96,11 @@ def write_behind(path: Path, data: bytes | None) -> None:
 @contextmanager
 def replacing(path: Path, *, keep_existing: bool = False) -> Iterator[Path]:
     """Yield a hidden temporary path, which takes the name `path` once it is whole and synced."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         yield temporary
+        give_to_owner(temporary)
         sync(temporary)
         if not keep_existing:
             os.replace(temporary, path)
@@ -75,20 +137,19 @@ def move(source: Path | str, target: Path | str) -> bool:
     try:
         os.replace(source, target)
     except FileNotFoundError:
-        if not os.path.lexists(source):
+        if not exists(source):
             return False
-        os.makedirs(os.path.dirname(target), exist_ok=True)
+        make_folder(Path(target).parent)
         os.replace(source, target)
     return True
 
 
 @contextmanager
 def locked(path: Path, otherwise: str) -> Iterator[None]:
-    """Hold a lock file, which the system lets go of if we die."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
+    """As `turn_at`, but with an error if another process holds it."""
+    with ExitStack() as stack:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(turn_at(path, wait=False))
         except BlockingIOError:
             raise DprepError("DPREP_E_FILE_ACCESS", otherwise, str(path.parents[1])) from None
         yield

@@ -1,6 +1,7 @@
 """Frozen dataclasses to and from the JSON in which they are stored."""
 
 import hashlib
+import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -51,6 +52,7 @@ def load(kind: type[T], path: Path | str) -> T | None:
     except ValidationError as error:
         fault = error.errors()[0]["msg"]
     except (IsADirectoryError, PermissionError) as error:
+        os.lstat(path)  # if that is denied too, it is the folder's fault
         fault = str(error.strerror)
     raise Damaged("DPREP_E_FILE_ACCESS", f"damaged ({fault[:60]})", str(path))
 

@@ -1,5 +1,6 @@
 """Taking a file in: the one way from a file to a delivery, for `process`, a PCF and the station."""
 
+import errno
 import io
 import math
 import os
@@ -43,6 +44,7 @@ class Arrival:
     name: str
     rank: tuple[float, int, str] = (0.0, 0, "")
     arrived: float = 0.0  # Unix time
+    folder: str = ""
 
 
 # Where a file will be kept, given its PGE, its first time and its checksum.
@@ -63,9 +65,8 @@ def take(
 
     def origin_at(pge: Pge, first_tai93: float) -> Origin:
         checksum = digest or sha256_of(file)
-        return Origin(
-            arrival.name, place(pge, first_tai93, checksum), checksum, arrival.rank, arrival.arrived
-        )
+        path = place(pge, first_tai93, checksum)
+        return Origin(arrival.name, path, checksum, arrival.rank, arrival.arrived, arrival.folder)
 
     try:
         form = recognition.identify(file, settings)
@@ -79,7 +80,9 @@ def take(
         pieces = [piece for one in contents for piece in survey(one, origin, file, settings)]
     except DprepError as error:
         return Refused(error, _pge_at_fault(file, form, error, settings))
-    except (ArithmeticError, LookupError, ValueError, MemoryError) as error:
+    except MemoryError:
+        raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM), arrival.name) from None
+    except (ArithmeticError, LookupError, ValueError) as error:
         # One file must never stop the rest, even through a fault of our own.
         fault = DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", f"cannot be decoded ({error!r})")
         return Refused(fault, form.pge if form else None)

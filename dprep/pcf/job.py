@@ -44,7 +44,7 @@ def run(
     log, pcf = RunLog(pge.executable), Pcf()
     log.add("DPREP_M_BEGIN", f"PCF {path}")
     try:
-        with blaming(path, pcf_format.CODE):
+        with blaming(path, pcf_format.CODE, always=True):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
             job = _Job(
                 pge, pcf, _settings(pge, pcf, path, partial(load, config, overrides, craft)), log

@@ -1,7 +1,9 @@
 """The files given to `dprep process`, checked against the records that are given with them."""
 
 import os
+import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -75,6 +77,15 @@ def _check(listed: Listed, found: Path | None, record: Path) -> None:
 
 
 def take(runner: Runner, item: tuple[int, Path]) -> Taken:
+    """An error that lasts stops the run, since the file's data would be asked for in vain."""
+    for pause in (0.1, 1.0):
+        with suppress(OSError):
+            return _take(runner, item)
+        time.sleep(pause)
+    return _take(runner, item)
+
+
+def _take(runner: Runner, item: tuple[int, Path]) -> Taken:
     (rank, path), pge = item, None
     try:
         with blaming(path):

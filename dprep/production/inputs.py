@@ -12,7 +12,7 @@ import numpy as np
 from dprep import segments
 from dprep.archive.deliveries import Origin, Piece
 from dprep.errors import DprepError
-from dprep.files import stored
+from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.intake import screening, steps
 from dprep.intake.content import Content
@@ -61,7 +61,7 @@ class RawInputs:
         parts = {segment: records[part] for segment, part in segments.split(records["time"])}
         if not content.in_place and len(parts) > 1:
             folder = self._folder(origin, content.form)
-            folder.mkdir(parents=True, exist_ok=True)
+            durable.make_folder(folder)
             for segment, part in parts.items():
                 temporary = folder / f".{secrets.token_hex(8)}.npy"
                 np.save(temporary, part)

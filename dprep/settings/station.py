@@ -72,8 +72,10 @@ class StationSettings(Section):
     grace_seconds: float = setting(60, "It leaves the inbox once unchanged this long", "s", ge=0)
     scan_seconds: float = setting(1, "Look at the inbox this often without an event", "s", gt=0)
     file_events: bool = setting(True, "Use file-system events as well as the timer")
-    lease_seconds: float = setting(30, "A silent worker loses its job after this", "s", ge=0.5)
-    stuck_seconds: float = setting(300, "Work unattended this long is unhealthy", "s", gt=0)
+    lease_seconds: float = setting(
+        30, "A dead or hung worker loses its job after this", "s", ge=0.5
+    )
+    stuck_seconds: float = setting(300, "Anything due and undone this long is unhealthy", "s", gt=0)
     silence_seconds: float = setting(
         21600, "Raise an alarm after this long with no Level 0; 0 never does", "s", ge=0
     )
@@ -112,11 +114,19 @@ class ReplySettings(Section):
     )
 
 
+def bare_path(text: str) -> str:
+    if not re.fullmatch(r"[\w./-]*", text):
+        raise ValueError(
+            f"{text!r} would need quotes in a PDR, and S4P takes those as part of the path; "
+            "use only letters, digits and . / _ -"
+        )
+    return text
+
+
 class HandoffSettings(Section):
-    folder: str = setting(
+    folder: Annotated[str, AfterValidator(bare_path)] = setting(
         "",
         "Offer each granule to the archive here, absolute or from ROOT",
-        pattern=r"""^[^;"'=\x00-\x1f]*$""",
     )
     reply_seconds: float = setting(86400, "Mail if an offer has no answer after this", "s", gt=0)
     node_name: str = setting(
@@ -132,6 +142,10 @@ class HandoffSettings(Section):
 class WebSettings(Section):
     host: str = setting("127.0.0.1", "Address on which the page listens")
     port: int = setting(8350, "Its port; 0 takes any free one", ge=0, le=65535)
+    names: Names = setting(
+        (),
+        "Host names that it answers to beside loopback's; with none, any if `host` is not loopback",
+    )
 
 
 def _pge_name(text: object) -> object:

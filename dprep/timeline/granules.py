@@ -49,7 +49,7 @@ class GranuleFiles:
         self._first: tuple[str, Path] | None = None  # a spacecraft's id, and where it was seen
         self.read = lru_cache(maxsize=8)(self._read)
         for path in paths:
-            with blaming(path):
+            with blaming(path, always=True):
                 self._add_folder(path) if path.is_dir() else self._add_file(path, required=True)
         self.streams = {one.stream for held in self._listed.values() for one in held}
         self.streams |= {stream for stream, _ in self._trees}
@@ -162,7 +162,7 @@ class GranuleFiles:
             if sample:
                 try:
                     granule = reading.read(sample, header_only=True)
-                except DprepError:  # it is reported if a query needs it
+                except (DprepError, OSError):  # it is reported if a query needs it
                     if craft:
                         self._note(craft.toolkit_id, sample)
                 else:
@@ -171,7 +171,8 @@ class GranuleFiles:
         return self._streams.get(esdt)
 
     def _read(self, path: Path) -> Granule:
-        granule = reading.read(path)
+        with blaming(path, always=True):
+            granule = reading.read(path)
         self._note(granule.toolkit_id, path)
         return granule
 

@@ -22,7 +22,7 @@ from dprep.timescale import REAL_TIMES
 
 MOST_ROWS = 300_000  # 160 MB once full: 28 hours with FDD's attitude, or 83 with EDOS's
 _LARGEST_SMALL_QUERY = 4096  # such queries come by the thousand, so their rows are kept
-_POINTS_A_RECORD = 2  # in a larger one, rows repay their making from this many
+_POINTS_A_RECORD = 4  # in a larger one, rows repay their making from this many
 _MOST_NEW_SEGMENTS = 14  # for one query
 _MISSES_WHEN_FULL = 8
 _MOST_PARTS = 8  # of one interval
@@ -50,9 +50,7 @@ class _Rows(NamedTuple):
         by_row = np.zeros(rows), np.zeros(2 * rows, np.uint64), np.zeros((rows, 4, 16))
         return cls(np.zeros(0), np.zeros(1, np.int64), *by_row)
 
-    def at(
-        self, tai93: Floats, rows: Integers, out: Floats | None = None
-    ) -> tuple[Floats, Records]:
+    def at(self, tai93: Floats, rows: Integers) -> tuple[Floats, Records]:
         powers = np.empty((4, len(rows)))
         into = np.subtract(tai93, self.origins.take(rows), powers[1])
         after = into >= SAME_TIME_SECONDS

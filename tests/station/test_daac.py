@@ -68,12 +68,14 @@ def test_pdrs_and_checksum_files_before_and_after_their_data(tmp_path):
             and len(list(outside.iterdir())) == 1
         )
 
-        # Long after their data: one that agrees, and one that has it withdrawn.
+        # Long after their data: one that agrees, and one that may be about another delivery.
         site.drop({"again.PDR": listing(edos([0])), "late.PDR": listing(edos([3]), md5="0" * 32)})
         assert said(site, "again.PAN") == ["SUCCESSFUL"] and said(site, "late.PAN") == [
             pdr.WRONG_CHECKSUM
         ]
-        site.until(lambda: APRIL + 3 not in paths(site.archive))
+        site.settle()
+        (told,) = (body(m) for m in site.mail() if "not as listed: late.PDR" in m["Subject"])
+        assert APRIL + 3 in paths(site.archive) and "dprep withdraw" in told
 
         (sound, data), (spoilt, _) = edos([3, 4]).items()
         sums = {

@@ -6,16 +6,20 @@ import click
 
 from dprep import segments
 from dprep.archive import orders
-from dprep.archive.orders import Order
+from dprep.archive.orders import Dismissed, Order
+from dprep.archive.recovery import ledger_of
 from dprep.commands.options import ORBIT, PATH, Command
 from dprep.errors import BAD_SETTING, DprepError
+from dprep.files import stored
 from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.segments import Span
+from dprep.settings.load import load
 from dprep.streams import Stream
 from workers.commands.options import give, with_range, with_station
 from workers.folder.offers import Offers, Standing
+from workers.folder.spool import SetAside, Spool
 from workers.monitoring.overview import MOST_LISTED
 from workers.monitoring.states import states_of
 from workers.station import Station
@@ -138,22 +142,53 @@ def resend(
         or station.kept_settings.in_force(station.settings).handoff.folder
     ):
         raise DprepError(BAD_SETTING, "there is no hand-off to the archive; set handoff.folder")
+    order, out = _order("resend", start, end, streams), orders.withdrawn(station.orders.every())
+    archive, failed = station.root.archive, Offers(station.root).having(Standing.FAILED)
+
+    def at_hand(stream: Stream, at: int) -> list[str]:
+        slot = ledger_of(archive, at, station.settings.craft).slot(stream)
+        versions = slot.versions if start is None else filter(None, [slot.current])
+        sound = (one for one in versions if station.receipts.stand_behind(one, out))
+        return [name for one in sound for name in one.granules if archive.find(at, name)]
+
     if start is not None:
-        order = _order("resend", start, end, streams)
-        _check_held(station, order, "product")
-        give(station, order, f"Offering the granules of {segments.span(order.first, order.last)}.")
+        held = [at for at in archive.recorded() if order.first <= at <= order.last]
+        count = sum(len(at_hand(stream, at)) for stream in order.streams for at in held)
+        span = segments.span(order.first, order.last)
+        if not count:
+            raise DprepError(
+                "DPREP_E_PROCESS_RANGE_ERROR", f"the station has no product for {span}"
+            )
+        give(station, order, f"Offering the granules of {span}, {count} in all.")
         return
-    of_esdt = station.settings.craft.esdt.streams
-    failed = {
-        (one.segment, of_esdt[one.granule.partition(".")[0]])
-        for one in Offers(station.root).having(Standing.FAILED)
-    }
-    chosen = [(at, stream) for at, stream in sorted(failed) if stream in (streams or Stream)]
-    for at, stream in chosen:
-        give(
-            station,
-            Order("resend", at, at, 0, (stream,)),
-            f"Offering {stream} {segments.iso(at)} again.",
-        )
-    if not chosen:
+    for one in failed:
+        at, stream = one.segment, station.settings.craft.esdt.streams[one.granule.partition(".")[0]]
+        if stream in order.streams and one.granule in at_hand(stream, at):
+            again = Order("resend", at, at, 0, (stream,), subjects=(one.granule,))
+            give(station, again, f"Offering {one.granule} again.")
+        elif stream in order.streams:
+            click.echo(
+                f"{one.granule} is not offered: it has been withdrawn, or is no longer kept."
+            )
+    if not failed:
         click.echo("No hand-off has failed. Give START and END to offer other granules.")
+
+
+@click.command(cls=Command)
+@with_station()
+@click.argument("ids", nargs=-1, metavar="[ID]...")
+@click.option("--to", multiple=True, metavar="ADDRESS", help="Instead of those who were refused.")
+def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
+    """Send again the mail and pushes that were set aside: all that are shown, or those named."""
+    spool, dismissed = Spool(station.root), Dismissed(station.orders.every())
+    found = {one.id: one for one in stored.load_all(SetAside, spool.refused)}
+    for unknown in set(ids) - found.keys():
+        raise DprepError("DPREP_E_FILE_ACCESS", "nothing of that id has been set aside", unknown)
+    to = load(None, [f"mail.to={','.join(to)}"]).mail.to if to else ()
+    chosen = ids or [id for id, one in found.items() if not dismissed.covers(id, one.when)]
+    for one in map(found.__getitem__, chosen):
+        if not spool.send_again(one, to):
+            raise DprepError("DPREP_E_FILE_ACCESS", f"{one.what} is no longer kept", one.id)
+        click.echo(f"Queued again: {one.what}")
+    if not chosen:
+        click.echo("Nothing has been set aside.")

@@ -13,6 +13,7 @@ from dprep.commands.options import Command, number_within
 from dprep.errors import printable
 from dprep.files import durable
 from workers.commands.options import with_station
+from workers.folder import rejections
 from workers.folder.root import Root
 from workers.station import Station
 
@@ -30,9 +31,11 @@ def _old(root: Root, before: float) -> Iterator[tuple[Path, int]]:
         yield from (
             (path, status.st_size) for path, status in _files(top) if status.st_mtime < before
         )
+    condemned = set(rejections.condemned(root))
     for name in durable.visible(root.rejected):  # a file and its reason go together
         files = [] if (root.rejected / name).is_symlink() else list(_files(root.rejected / name))
-        if all(status.st_mtime < before for _, status in files):
+        is_old = all(status.st_mtime < before for _, status in files)
+        if is_old and not any(path in condemned for path, _ in files):
             yield from ((path, status.st_size) for path, status in files)
 
 
@@ -50,7 +53,7 @@ def _old(root: Root, before: float) -> Iterator[tuple[Path, int]]:
 def prune(station: Station, days: float, dry_run: bool) -> None:
     """Remove old superseded products, logs, rejected files and caches.
 
-    A raw input or a current product is never removed.
+    A raw input, a current product, or a file that `restore` could put back is never removed.
     """
     count = size = 0
     for path, bytes_held in _old(station.root, time.time() - days * timescale.DAY):

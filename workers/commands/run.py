@@ -8,19 +8,24 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from threading import Event
+from typing import Any
 
 import click
 
 from dprep.commands.options import FOLDER, ORBIT, Command, Parsed, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
+from dprep.settings.load import load
+from dprep.spacecraft import known
+from workers import membership
 from workers.commands.options import with_station
 from workers.folder.feed import Feed
 from workers.log import log, start_log
-from workers.station import RUNNING, Station
+from workers.monitoring import alarm
+from workers.station import PORT_TAKEN, RUNNING, Station
 from workers.store.queues import QUEUES
 from workers.subscriptions import audience
 
@@ -56,11 +61,24 @@ def _running(station: Station, part: str) -> Iterator[Callable[[], None]]:
         station.keep_settings()
         if choice := click.get_current_context().params["spacecraft"]:
             station.root.keep_description(choice)
-    yield listen
+    if part != "web":  # which must be there to say what is wrong
+        membership.join(station)
+    with nullcontext() if part == "worker" else alarm.sounding(station):  # that one forks first
+        yield listen
     if hung_up.is_set():
         log.info("SIGHUP: reloading the settings")
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         os.execve(sys.executable, sys.orig_argv, os.environ | {RUNNING: "1"})
+
+
+def _awaited(
+    root: Path, stop: Event, config: Path | None, overrides: tuple[str, ...], spacecraft: str | None
+) -> Station:
+    """An empty folder may be a mount point, so only the watcher and scheduler make a station."""
+    membership.wait_for_station(root, stop)
+    if stop.is_set():
+        sys.exit(0)
+    return Station.join(root, config, overrides, spacecraft=spacecraft)
 
 
 def _queues(text: str) -> list[str]:
@@ -96,6 +114,8 @@ def serve(
     signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
     start_log("serve")
     station = Station.open(root, config, overrides, create=True, spacecraft=spacecraft)
+    if station.settings.station.redis_url:
+        membership.check(station)
     with Supervisor(station, overrides, workers) as supervisor:
         # Only now, when it can no longer be refused, does it change anything.
         if spacecraft:
@@ -139,13 +159,13 @@ def schedule(station: Station, initial_orbit: Anchor | int | None) -> None:
         with suppress(OSError):
             station.kept_settings.record(station.settings)
             audience.register(station.root, station.settings)
-            if not os.environ.get(RUNNING):
-                Feed(station.root).note_start()
+            Feed(station.root).note_start()
         Scheduler(station, stop).run()
 
 
 @click.command(cls=Command)
-@with_station(create=True)
+@click.argument("root", type=FOLDER)
+@with_settings
 @click.option(
     "--queues",
     "-Q",
@@ -155,9 +175,11 @@ def schedule(station: Station, initial_orbit: Anchor | int | None) -> None:
     help="A worker for any PGE also serves `ingest`.",
 )
 @click.option("--concurrency", "-c", type=click.IntRange(1, 256), default=1, show_default=True)
-def worker(station: Station, queues: list[str], concurrency: int) -> None:
-    """Run a Celery worker for some or all of the queues."""
+def worker(root: Path, queues: list[str], concurrency: int, **given: Any) -> None:
+    """Run a Celery worker for some or all of the queues. It waits for the station to exist."""
     stop = stop_on_signals()
+    start_log("worker")
+    station = _awaited(root, stop, **given)
     with _running(station, "worker") as listen:
         from workers.commands import celery_worker
 
@@ -166,12 +188,39 @@ def worker(station: Station, queues: list[str], concurrency: int) -> None:
 
 
 @click.command(cls=Command)
-@with_station(create=True)
-def web(station: Station) -> None:
+@click.argument("root", type=FOLDER)
+@with_settings
+def web(root: Path, **given: Any) -> None:
     """Serve the read-only console, /api/granules, /metrics and /healthz."""
-    stop = stop_on_signals()
-    with _running(station, "web"):
-        from workers.monitoring.console import server
+    from workers.monitoring.console import server
 
-        status = server.run(station, stop)
-    sys.exit(status)
+    stop, front = stop_on_signals(), server.Front(root)
+    start_log("web")
+    if is_early := bool(membership.waiting_for(root)):
+        own = root / "station.toml"
+        early = load(
+            given["config"] or (own if own.exists() else None),
+            given["overrides"],
+            known.chosen(given["spacecraft"]),
+        )
+        if not server.start(front, early.web):
+            sys.exit(PORT_TAKEN)
+    station = _awaited(root, stop, **given)
+    with _running(station, "web"):
+        front.open(station)
+        if not (is_early or server.start(front, station.settings.web)):
+            sys.exit(PORT_TAKEN)
+        stop.wait()
+
+
+@click.command(cls=Command)
+@with_station()
+def detach(station: Station) -> None:
+    """Make a copy of a station's folder a station of its own, apart from the original in Redis."""
+    if membership.is_in_use(station.root):
+        cause = "parts are at work in this very folder; stop them first"
+        raise DprepError("DPREP_E_FILE_ACCESS", cause, str(station.root.path))
+    station.root.take_new_id()
+    click.echo(
+        "It is now a station of its own. See that its mail and hand-off settings are its own too."
+    )

@@ -18,6 +18,7 @@ from dprep.streams import Pge
 from workers.folder.feed import Feed
 from workers.log import log
 from workers.station import PORT_TAKEN, RUNNING, Station
+from workers.store import fitness
 from workers.store.connection import StoreError
 from workers.store.queues import SUBSCRIPTIONS
 from workers.store.server import EmbeddedServer, server_program
@@ -53,6 +54,7 @@ class Supervisor:
         self._station, self._output, self._overrides = station, output, overrides
         self._stack, self._server_stack = ExitStack(), ExitStack()
         self._server: _Part | None = None
+        self._embedded: EmbeddedServer | None = None
         self._mistake, self._looked = "", 0.0
         # Every part reads the same copy, whatever becomes of the file meanwhile.
         options = [
@@ -113,12 +115,24 @@ class Supervisor:
         for part in filter(None, (self._server, *self._parts)):
             self._tend_one(part)
         if time.monotonic() > self._looked + 1:
+            self._find_server()
             mistake = self._station.kept_settings.mistake(
                 self._station.settings.craft, self._overrides
             )
             if mistake and mistake != self._mistake:
                 log.error("%s", mistake)
             self._mistake, self._looked = mistake, time.monotonic()
+
+    def _find_server(self) -> None:
+        """Start our own server again if nothing new could connect to it."""
+        server, part = self._embedded, self._server
+        if server and part and time.monotonic() > part.started + 1 and not server.can_be_found():
+            log.warning("The Redis server's socket or address has gone; starting it again")
+            with suppress(OSError):
+                self._station.keep_settings()  # which lie beside that address
+                part.command = server.prepare()
+                _stop([part])
+                self._start(part)
 
     def _tend_one(self, part: _Part) -> None:
         now = time.monotonic()
@@ -153,18 +167,16 @@ class Supervisor:
             return
         server = EmbeddedServer(station.store.connection, station.root, station.settings)
         stack.callback(server.clear_away)
+        self._embedded = server
         self._server = part = _Part("Redis server", server.prepare())
         stack.callback(_stop, [part])
         log.info("Starting %s, %s", server.program, server.provenance)
         self._start(part)
         while part.quick_deaths < 3:
             with suppress(StoreError):
-                server.take_up()
-                stack.callback(server.save)
+                fitness.check(station.store.connection)
                 return
             time.sleep(0.01)
-            if part.process and part.process.poll() is not None:
-                server.discard()  # it may be the saved index that it cannot read
             self._tend_one(part)
         cause = f"{server.program} does not start; read its log, or set station.redis_url"
         raise DprepError("DPREP_E_ERROR", cause, str(server.log_file))

@@ -2,6 +2,8 @@
 
 import os
 import re
+import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 import click
@@ -12,6 +14,7 @@ from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import Dismissed, Order
 from dprep.commands.options import Command
 from dprep.errors import DprepError, printable
+from dprep.files.stored import sha256_of
 from dprep.planning.planner import State
 from dprep.streams import Pge, Stream
 from workers.commands.options import give, with_station
@@ -25,50 +28,49 @@ from workers.station import Station
 from workers.store.index import FAR
 
 
-def _delivery(station: Station, given: str, kind: str) -> Delivery:
-    """By its checksum, the start of that, or its name."""
+def _deliveries(station: Station, given: str) -> list[Delivery]:
+    """By their checksum, the start of that, or their name."""
     receipts, name, starts = station.receipts, plain_name(os.path.basename(given)), set()
     if re.fullmatch("[0-9a-fA-F]{8,64}", given):
         starts.add(given.lower())
     for pge in Pge if name not in ("", ".", "..") and not (starts and len(given) >= 16) else ():
         folders = (station.root.raw / station.settings.craft.esdt.input(pge)).glob("*/*/*")
         starts |= {folder.name for folder in folders if os.path.exists(folder / name)}
-    if (noted := Awaiting(station.root).whereabouts(name)) and noted.path.startswith("raw/"):
-        starts.add(Path(noted.path).parent.name)
+    noted = (Path(one.path) for one in Awaiting(station.root).whereabouts(name))
+    starts |= {path.parent.name for path in noted if path.parts[0] == "raw"}
     digests = {digest for start in starts for digest in receipts.digests(start)}
-    found = sorted(filter(None, map(receipts.read, digests)), key=lambda one: one.origin.rank)
-    if not found:
-        raise DprepError(
-            "DPREP_E_FILE_ACCESS", "no accepted delivery has that name or checksum", given
-        )
-    if len(found) > 1 and kind == "restore":
-        out = orders.withdrawn(station.orders.every())
-        found = [one for one in found if one.origin.sha256 in out] or found
-    if len(found) > 1:
-        choices = ", ".join(
-            f"{one.origin.sha256[:16]} (came {timescale.wall_iso(one.origin.arrived)})"
-            for one in found[-10:]
-        )
-        raise DprepError(
-            "DPREP_E_FILE_ACCESS",
-            f"{len(found)} deliveries answer to that; give a checksum: {choices}",
-            given,
-        )
-    return found[0]
+    return list(filter(None, map(receipts.read, digests)))
 
 
-def _set_use(station: Station, given: str, kind: orders.Kind, done: str, already: str) -> None:
-    found = _delivery(station, given, kind)
-    origin, first, last = found.origin, found.segments[0], found.segments[-1]
-    if (origin.sha256 in orders.withdrawn(station.orders.every())) == (kind == "withdraw"):
-        click.echo(f"{origin.name} is {already}.")
+def _condemned(station: Station, given: str) -> dict[str, Path]:
+    """The same of what records have condemned, by checksum."""
+    found, name = {}, plain_name(os.path.basename(given))
+    for kept in rejections.condemned(station.root):
+        if kept.name == name or re.fullmatch("[0-9a-fA-F]{8,64}", given):
+            with kept.open("rb") as file:
+                digest = sha256_of(file)
+            if kept.name == name or digest.startswith(given.lower()):
+                found[digest] = kept
+    return found
+
+
+def _the_one(given: str, came: Mapping[str, float]) -> str:
+    if not came:
+        cause = "no accepted delivery has that name or checksum"
+    elif len(came) > 1:
+        latest = sorted(came, key=came.__getitem__)[-10:]
+        choices = ", ".join(f"{one[:16]} (came {timescale.wall_iso(came[one])})" for one in latest)
+        cause = f"{len(came)} deliveries answer to that; give a checksum: {choices}"
     else:
-        order = Order(kind, first, last, 0, subjects=(origin.sha256,), why=origin.name)
-        give(
-            station,
-            order,
-            f"{done} {origin.name} ({origin.sha256[:16]}), of {segments.span(first, last)}.",
-        )
+        return next(iter(came))
+    raise DprepError("DPREP_E_FILE_ACCESS", cause, given)
+
+
+def _order(station: Station, found: Delivery, kind: orders.Kind, done: str) -> None:
+    origin, first, last = found.origin, found.segments[0], found.segments[-1]
+    order = Order(kind, first, last, 0, subjects=(origin.sha256,), why=origin.name)
+    span = segments.span(first, last)
+    give(station, order, f"{done} {origin.name} ({origin.sha256[:16]}), of {span}.")
 
 
 @click.command(cls=Command)
@@ -76,15 +78,35 @@ def _set_use(station: Station, given: str, kind: orders.Kind, done: str, already
 @click.argument("file")
 def withdraw(station: Station, file: str) -> None:
     """Take a delivery out of use, by its name or SHA-256, as if it had never come."""
-    _set_use(station, file, "withdraw", "Withdrew", "already withdrawn")
+    found = {one.origin.sha256: one for one in _deliveries(station, file)}
+    digest = _the_one(file, {digest: one.origin.arrived for digest, one in found.items()})
+    if digest in orders.withdrawn(station.orders.every()):
+        click.echo(f"{found[digest].origin.name} is already withdrawn.")
+    else:
+        _order(station, found[digest], "withdraw", "Withdrew")
 
 
 @click.command(cls=Command)
 @with_station()
 @click.argument("file")
 def restore(station: Station, file: str) -> None:
-    """Put a withdrawn delivery back in use, by its name or SHA-256."""
-    _set_use(station, file, "restore", "Restored", "in use")
+    """Put a delivery back in use, by its name or SHA-256.
+
+    It may have been withdrawn, or condemned by a PDR, checksum file or construction record.
+    """
+    found = {one.origin.sha256: one for one in _deliveries(station, file)}
+    came = {digest: one.origin.arrived for digest, one in found.items()}
+    condemned, withdrawn = _condemned(station, file), orders.withdrawn(station.orders.every())
+    out = {digest: when for digest, when in came.items() if digest in withdrawn}
+    out |= {one: kept.stat().st_mtime for one, kept in condemned.items() if one not in found}
+    digest = _the_one(file, out or came)
+    if not out:
+        click.echo(f"{found[digest].origin.name} is in use.")
+        return
+    delivery = found.get(digest) or station.receipts.reinstate(condemned[digest])
+    _order(station, delivery, "restore", "Restored")
+    if digest in condemned:
+        shutil.rmtree(condemned[digest].parent)
 
 
 @click.command(cls=Command)

@@ -48,6 +48,14 @@ def resend(root: Root, segment: int) -> str:
     return f"dprep resend {quote(str(root.path))} {segments.iso(segment)}"
 
 
+def remail(root: Root, id: str) -> str:
+    return f"dprep remail {quote(str(root.path))} {quote(id)}"
+
+
+def detach(root: Root) -> str:
+    return f"dprep detach {quote(str(root.path))}"
+
+
 def prune(root: Root) -> str:
     return f"dprep prune {quote(str(root.path))} --older-than 30 --dry-run"
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dprep.archive.deliveries import Origin
-from dprep.files import stored
+from dprep.files import durable, stored
 from dprep.files.stored import sha256
 from dprep.formats.daac import manifest
 from dprep.formats.daac.pdr import Listed
 from workers.folder.root import Root
+
+_ARRIVALS_KEPT = 24
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Manifest:
     files: tuple[Listed, ...]  # none if it is invalid
     arrived: float
     complete: bool  # its sender has said so
+    stem: str = ""  # of its reply's name
+    sha256: str = ""
 
     @property
     def is_pdr(self) -> bool:
@@ -39,11 +43,14 @@ class Parked:
 
 @dataclass(frozen=True)
 class Whereabouts:
-    """Where the latest file of some name went, if not to `raw/` under that name."""
+    """Where one arrival of some name went, if not to `raw/` as a new file of that name."""
 
     path: str  # from ROOT
     when: float
     stray: bool = False
+    folder: str | None = None  # in which it came, if that is known
+    blamed: Listed | None = None  # what a record said, and it was not
+    answered: bool = False  # its sender has been told, so a later record awaits a new copy
 
 
 class Awaiting:
@@ -53,21 +60,26 @@ class Awaiting:
         self.manifests, self.closed = lists / "open", lists / "closed"
         self.replies, self.vouched = lists / "replies", lists / "vouched"
         self.parked, self.parked_files = lists / "parked", lists / "parked-files"
-        self._whereabouts = lists / "whereabouts"
+        self.latest = lists / "latest"
+        self._arrivals, self._whereabouts = lists / "arrivals", lists / "whereabouts"
 
-    def note(self, name: str, whereabouts: Whereabouts) -> None:
-        stored.save(self._noted(name), whereabouts)
+    def note(self, name: str, one: Whereabouts) -> None:
+        folder = self._arrivals / _key(name.upper())
+        stored.save(folder / _key(one.path), one)
+        for old in self.whereabouts(name)[_ARRIVALS_KEPT:]:
+            (folder / _key(old.path)).unlink(missing_ok=True)
 
-    def whereabouts(self, name: str) -> Whereabouts | None:
-        return stored.load_sound(Whereabouts, self._noted(name))
+    def whereabouts(self, name: str) -> list[Whereabouts]:
+        """The latest first. An earlier release kept just one for each name."""
+        key = _key(name.upper())
+        noted = stored.load_sound(Whereabouts, self._whereabouts / key)
+        found = (*filter(None, [noted]), *stored.load_all(Whereabouts, self._arrivals / key))
+        return sorted({one.path: one for one in found}.values(), key=lambda one: -one.when)
 
-    def forget(self, name: str) -> None:
-        self._noted(name).unlink(missing_ok=True)
 
-    def _noted(self, name: str) -> Path:
-        return self._whereabouts / sha256(name.upper().encode())[:20]
+def _key(text: str) -> str:
+    return sha256(text.encode())[:20]
 
 
 def mark(folder: Path, name: str) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / name).touch()
+    durable.write(folder / name, b"")

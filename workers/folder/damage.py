@@ -11,7 +11,7 @@ from dprep.intake.steps import Described
 from workers.folder import failures
 from workers.folder.awaiting import Awaiting, Manifest, Parked
 from workers.folder.failures import Failure
-from workers.folder.offers import Offer, Offers, Standing
+from workers.folder.offers import SETTLED, Offer, Offers, Standing
 from workers.folder.order_files import OrderFiles
 from workers.folder.requests import Request, Requests
 from workers.folder.root import Root
@@ -43,7 +43,7 @@ def in_small_folders(root: Root) -> Iterator[Damaged]:
         awaiting.held: Delivery,
         awaiting.manifests: Manifest,
         awaiting.parked: Parked,
-        **{offers.folder(one): Offer for one in Standing if one is not Standing.ACCEPTED},
+        **{offers.folder(one): Offer for one in Standing if one not in SETTLED},
     }
     files = [(top / name, kind) for top, kind in kinds.items() for name in durable.visible(top)]
     for path, kind in (*files, (orders.plain_orbit, int)):

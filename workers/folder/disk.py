@@ -10,7 +10,7 @@ from workers.folder.root import Root
 def free_bytes(root: Root) -> int:
     """On the fullest of the file systems that it writes to."""
     folders = (root.path, root.inbox, root.raw, root.archive.products)
-    return min(shutil.disk_usage(one).free for one in folders if os.path.isdir(one))
+    return min((shutil.disk_usage(one).free for one in folders if os.path.isdir(one)), default=0)
 
 
 def warning(root: Root, settings: Settings) -> str:

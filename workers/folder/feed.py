@@ -16,7 +16,9 @@ class Feed:
         self.alarm = root.state / "feed/alarm"
 
     def note_start(self) -> None:
-        _date(self._started, time.time())
+        """Only the first counts: a restart does not end a silence."""
+        if not durable.exists(self._started):
+            _date(self._started, time.time())
 
     def note_level0(self, arrived: float) -> None:
         _date(self._last, arrived)
@@ -27,8 +29,8 @@ class Feed:
         return _date_of(self._last)
 
     def silent_seconds(self) -> float:
-        """Counted from the station's start if that is later."""
-        since = max(self.last, _date_of(self._started))
+        """Counted from the station's first start, until any has come."""
+        since = self.last or _date_of(self._started)
         return max(time.time() - since, 0) if since else 0
 
     def is_silent(self, settings: Settings) -> bool:

@@ -1,6 +1,7 @@
 """Where each granule's hand-off to the archive stands. Its record moves from folder to folder."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
@@ -15,6 +16,37 @@ class Standing(StrEnum):
     OFFERED = "offered"
     FAILED = "failed"  # refused, or not answered in time; a later success still counts
     ACCEPTED = "accepted"
+    WITHDRAWN = "withdrawn"  # taken back before the archive had answered
+    UNWANTED = "unwanted"  # withdrawn, but the archive has it
+    RECALLED = "recalled"  # and the operator has been told so
+
+
+class Event(StrEnum):
+    WANTED = "wanted"  # it is in use, and yet to be offered; or `resend` names it
+    STAGED = "staged"
+    SUCCESS = "success"
+    REFUSAL = "refusal"
+    WITHDRAWAL = "withdrawal"  # of a delivery that it was made from
+    MAILED = "mailed"
+
+
+_ON_OFFER = Standing.OFFERED, Standing.FAILED
+SETTLED = Standing.ACCEPTED, Standing.WITHDRAWN, Standing.RECALLED  # these grow with the archive
+_STEPS: tuple[tuple[Event, Collection[Standing], Standing], ...] = (
+    (Event.WANTED, tuple(Standing), Standing.DUE),
+    (Event.STAGED, [Standing.DUE], Standing.OFFERED),
+    (Event.SUCCESS, _ON_OFFER, Standing.ACCEPTED),
+    (Event.SUCCESS, [Standing.WITHDRAWN], Standing.UNWANTED),
+    (Event.REFUSAL, [Standing.DUE, Standing.OFFERED, Standing.ACCEPTED], Standing.FAILED),
+    (Event.WITHDRAWAL, [Standing.DUE, *_ON_OFFER], Standing.WITHDRAWN),
+    (Event.WITHDRAWAL, [Standing.ACCEPTED], Standing.UNWANTED),
+    (Event.MAILED, [Standing.UNWANTED], Standing.RECALLED),
+)
+
+
+def following(standing: Standing, event: Event) -> Standing:
+    """The life of an offer. docs/daac.md has it as a table."""
+    return next((then for on, now, then in _STEPS if on is event and standing in now), standing)
 
 
 @dataclass(frozen=True)
@@ -25,6 +57,8 @@ class Offer:
     standing: Standing
     since: float  # Unix time
     reason: str = ""
+    told: tuple[str, ...] = ()  # what has been mailed about it, so that nothing is told twice
+    was_accepted: float = 0.0  # when, so that the archive may hold it whatever it has said since
 
     @property
     def pdr_name(self) -> str:
@@ -45,15 +79,22 @@ class Offers:
     def having(self, standing: Standing) -> list[Offer]:
         return stored.load_all(Offer, self.folder(standing))
 
-    def move(self, offer: Offer, standing: Standing, reason: str = "") -> Offer:
+    def after(self, offer: Offer, event: Event, reason: str = "") -> Offer:
+        standing = following(offer.standing, event)
+        if standing is Standing.WITHDRAWN and offer.was_accepted:
+            standing = Standing.UNWANTED
+        if standing is Standing.ACCEPTED:
+            offer = replace(offer, was_accepted=time.time(), told=())
+        return self.save(replace(offer, standing=standing, since=time.time(), reason=reason))
+
+    def save(self, offer: Offer) -> Offer:
         """The new record is written first. `find` takes the earliest standing, so after a crash
         in between, a step is repeated and none is lost."""
-        moved = replace(offer, standing=standing, since=time.time(), reason=reason)
-        stored.save(self._path(standing, offer.segment, offer.granule), moved)
-        for other in set(Standing) - {standing}:
+        stored.save(self._path(offer.standing, offer.segment, offer.granule), offer)
+        for other in set(Standing) - {offer.standing}:
             self._path(other, offer.segment, offer.granule).unlink(missing_ok=True)
-        return moved
+        return offer
 
     def _path(self, standing: Standing, segment: int, granule: str) -> Path:
-        day = segments.folder(segment) if standing is Standing.ACCEPTED else ""
+        day = segments.folder(segment) if standing in SETTLED else ""
         return self.folder(standing) / day / f"{granule}.json"

@@ -3,12 +3,15 @@
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from dprep import segments
 from dprep.archive.deliveries import Delivery, Piece
+from dprep.archive.ledger import Version
+from dprep.errors import DprepError, unless_absent
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256_of
 from dprep.intake import steps
@@ -16,6 +19,7 @@ from dprep.intake.steps import Arrival, Described, Refused
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
+from workers.folder.awaiting import Awaiting, mark
 from workers.folder.root import Root
 from workers.log import log
 
@@ -29,7 +33,7 @@ def raw_path(craft: Spacecraft, pge: Pge, first_tai93: float, digest: str, name:
 
 
 def is_intact(path: Path, digest: str) -> bool:
-    with suppress(OSError), path.open("rb") as file:
+    with unless_absent(), path.open("rb") as file:
         return sha256_of(file) == digest
     return False
 
@@ -105,3 +109,31 @@ class Receipts:
         with path.open("rb") as file:
             taken = steps.take(file, arrival, lambda *_: place, self._settings)
         return None if isinstance(taken, Refused) else taken
+
+    def reinstate(self, kept: Path) -> Delivery:
+        """Put a condemned copy back in `raw/`, at its old place in the order of deliveries."""
+        ordinal, craft = kept.stat().st_mtime, self._settings.craft
+        arrival = Arrival(kept.name, (ordinal, 0, kept.name), min(ordinal, time.time()))
+        with kept.open("rb") as file:
+            taken = steps.take(
+                file, arrival, partial(raw_path, craft, name=kept.name), self._settings
+            )
+            if isinstance(taken, Refused):
+                raise DprepError(taken.error.code, taken.error.cause, str(kept))
+            if isinstance(taken, Described):
+                cause = "it is a construction record; drop it in the inbox again"
+                raise DprepError("DPREP_E_FILE_ACCESS", cause, str(kept))
+            durable.copy(file, raw := self._root.path / taken.origin.path)
+        os.utime(raw, (ordinal, ordinal))
+        awaiting = Awaiting(self._root)
+        mark(awaiting.vouched, raw.parent.name)
+        mark(awaiting.verified, taken.origin.sha256)
+        return self.issue(taken)
+
+    def stand_behind(self, version: Version, out: Set[str], known: Sequence[str] = ()) -> bool:
+        """Whether no delivery that it was made from has been condemned, or is among those `out`.
+        `known` are checksums of deliveries that need not be looked for."""
+        return all(
+            ({one for one in known if one.startswith(start)} or set(self.digests(start))) - out
+            for start in version.sources
+        )

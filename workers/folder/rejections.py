@@ -1,6 +1,7 @@
 """`rejected/`: files that were not taken, each in a folder of its own beside its reason."""
 
 import os
+import re
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dprep.archive.orders import Dismissed
-from dprep.errors import DprepError
+from dprep.errors import DprepError, unless_absent
 from dprep.files import durable
 from dprep.files.stored import sha256
+from dprep.formats.daac import pdr
 from workers.folder.root import Root
 
 _REASON = ".reason"
+_VERDICT = re.compile(rf"({pdr.WRONG_SIZE}|{pdr.WRONG_CHECKSUM})|construction record .* \(by .+\)$")
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,22 @@ def note(folder: Path, name: str, error: DprepError) -> Path:
 
 
 def reason_of(kept: Path) -> str:
-    with suppress(OSError):
+    with unless_absent():
         return Path(f"{kept}{_REASON}").read_text("utf-8", "replace").strip()
     return ""
+
+
+def is_condemned(kept: Path, *, by_list: bool = False) -> bool:
+    """Whether it was rejected on the word of a PDR or a checksum file; or, unless `by_list`, of
+    a construction record. The record may have been wrong, so an operator can overrule it."""
+    found = _VERDICT.search(reason_of(kept))
+    return bool(found and (found[1] or not by_list)) and kept.is_file()
+
+
+def condemned(root: Root) -> list[Path]:
+    folders = (root.rejected / name for name in durable.visible(root.rejected))
+    files = (one / name for one in folders if not one.is_symlink() for name in durable.visible(one))
+    return [path for path in files if not path.name.endswith(_REASON) and is_condemned(path)]
 
 
 def drop_if_completed(kept: Path, file: BinaryIO) -> None:

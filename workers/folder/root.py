@@ -1,9 +1,10 @@
 """A station's folder: its format version, its spacecraft, and the counter that orders events."""
 
-import fcntl
+import os
 import secrets
 import time
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -14,7 +15,8 @@ from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 
 FORMAT = 1
-_FOLDERS = ("inbox", "raw", "archive", "superseded", "rejected", "failed", "outbox")
+_VITAL = ("state", "raw", "archive")  # with one of these gone, all that it held would seem lost
+_FOLDERS = (*_VITAL, "inbox", "superseded", "rejected", "failed", "outbox", "replies", "logs")
 _TICK = 1e-5
 
 
@@ -67,20 +69,46 @@ class Root:
             self.state / "ledgers",
             path / "work",
         )
+        durable.never_make(*(path / name for name in _FOLDERS))
 
     @classmethod
     def create(cls, path: Path, spacecraft: str | None = None) -> Self:
         """Or open it, if it is there."""
-        if not (path / "format.json").exists():
+        if not cls.exists(path):
+            for name in _VITAL:
+                (path / name).mkdir(parents=True, exist_ok=True)
             name = (spacecraft or known.DEFAULT).lower()
             if spacecraft and name not in known.NAMES:
                 durable.write(path / "spacecraft.toml", Path(spacecraft).read_bytes())
             marker = _Marker(FORMAT, secrets.token_hex(6), name if name in known.NAMES else "")
             stored.save(path / "format.json", marker, keep_existing=True)
         root = cls(path)
-        for name in _FOLDERS:
-            (path / name).mkdir(exist_ok=True)
+        # An earlier release made `state` only when it first had something to put there.
+        unused = not durable.visible(root.raw) and durable.exists(root.raw)
+        for name in _FOLDERS[0 if unused else len(_VITAL) :]:
+            with suppress(OSError):  # health will name it
+                (path / name).mkdir()
+                durable.give_to_owner(path / name)
         return root
+
+    @staticmethod
+    def exists(path: Path) -> bool:
+        return durable.exists(path / "format.json")
+
+    def gone(self) -> list[Path]:
+        """The top folders that have vanished."""
+        return [self.path / name for name in _FOLDERS if not durable.exists(self.path / name)]
+
+    def check(self) -> None:
+        """Before anything is concluded from what the folder holds."""
+        for name in _VITAL:
+            if not durable.exists(f"{self.path}/{name}"):
+                raise durable.gone(self.path / name)
+
+    def take_new_id(self) -> None:
+        marker = stored.load(_Marker, self.path / "format.json")
+        assert marker, "a Root is opened only where there is one"
+        stored.save(self.path / "format.json", replace(marker, id=secrets.token_hex(6)))
 
     def keep_description(self, choice: str) -> None:
         """Remember a newer description of the station's own spacecraft."""
@@ -90,10 +118,15 @@ class Root:
     def next_ordinal(self, above: float = 0.0) -> float:
         """A number higher than any given before, for a delivery or an order. It is Unix time
         while the clock goes forward, so that it compares with what earlier releases stored."""
-        self.state.mkdir(exist_ok=True)
-        with (self.state / ".counter.lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            last = stored.load_sound(float, self.state / "counter") or 0.0
-            ordinal = max(time.time(), max(last, above) + _TICK)
-            stored.save(self.state / "counter", ordinal)
+        with durable.turn_at(self.state / ".counter.lock"):
+            # Written in place: a file that is replaced goes stale on the other hosts.
+            path = self.state / "counter"
+            if not os.access(path, os.R_OK | os.W_OK) and durable.exists(path):
+                durable.write(path, path.read_bytes())  # another user's, from an earlier release
+            with open(durable.lock_descriptor(path), "r+b", buffering=0) as file:
+                with suppress(ValueError):
+                    above = max(above, float(file.read(64)))
+                ordinal = max(time.time(), above + _TICK)
+                os.pwrite(file.fileno(), f"{ordinal!r:<32}".encode(), 0)
+                os.fsync(file.fileno())
         return ordinal

@@ -1,7 +1,7 @@
 """Mail and FTP pushes on disk. Each waits here until it has gone, through any outage."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dprep.errors import printable, redacted
@@ -25,6 +25,8 @@ class Push:
     id: str
     subscription: str  # empty for a reply. The URL may hold a password, so it stays in the settings
     file: str  # from `failed/`
+    name: str = ""  # its path on the server, if that is not its own name
+    outdates: tuple[str, ...] = ()  # names beside it there, which are deleted
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class SetAside:
     what: str
     reason: str
     when: float
+    to: tuple[str, ...] = ()  # for a mail, those who did not get it
 
 
 class Spool:
@@ -58,10 +61,24 @@ class Spool:
     def mark_sent(self, path: Path) -> None:
         durable.move(path, self._sent / path.name)
 
-    def set_aside(self, id: str, what: str, reason: str) -> None:
-        aside = SetAside(id, printable(what), printable(redacted(reason))[:500], time.time())
+    def set_aside(self, id: str, what: str, reason: str, to: tuple[str, ...] = ()) -> None:
+        aside = SetAside(id, printable(what), printable(redacted(reason))[:500], time.time(), to)
         log.error("Set aside %s: %s", aside.what, aside.reason)
         stored.save(self.refused / f"{id}.json", aside)
+
+    def send_again(self, aside: SetAside, to: tuple[str, ...]) -> bool:
+        """False if what was set aside is no longer to be found."""
+        mail_name = f"{aside.id.rpartition('-')[0]}.json"  # the rest names its recipients
+        mails = (stored.load_sound(Mail, top / mail_name) for top in (self._sent, self.mail))
+        item: Mail | Push | None = stored.load_sound(Push, self._sent / f"{aside.id}.json")
+        if not item and (mail := next(filter(None, mails), None)):
+            item = replace(
+                mail, id=f"{mail.id}-again{time.time_ns()}", to=to or aside.to or mail.to
+            )
+        if item:
+            stored.save(self.path(item), item)
+            (self.refused / f"{aside.id}.json").unlink(missing_ok=True)
+        return bool(item)
 
     def unsent(self) -> list[Path]:
         return [top / name for top in (self.mail, self.pushes) for name in durable.visible(top)]

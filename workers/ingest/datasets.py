@@ -78,8 +78,22 @@ class DataSets:
         return [
             job
             for job in jobs
-            if job.work is Work.DATA_SET and (self._awaiting.records / f"{job.id}.json").exists()
+            if job.work is Work.DATA_SET
+            and (described := self._read(Described, self._awaiting.records / f"{job.id}.json"))
+            and self._is_about(described, found)
         ]
+
+    def _is_about(self, described: Described, found: Delivery) -> bool:
+        """Names are used again, so it must also share times with the file, or have come with it."""
+        record, (first, last) = described.record, found.packet_times
+        times, after = (
+            self._station.settings.station,
+            found.origin.arrived - described.origin.arrived,
+        )
+        return bool(_keys(described) & set(datasets.keys(found))) and (
+            (first <= record.last_tai93 and record.first_tai93 <= last)
+            or 0 <= after <= times.grace_seconds + 2 * times.settle_seconds
+        )
 
     def _read(self, kind: type[T], path: Path) -> T | None:
         try:
@@ -104,26 +118,21 @@ class DataSets:
 
     def _free_unlisted(self) -> None:
         if held := self._held():
-            listed = {
-                key
-                for one in stored.load_all(Described, self._awaiting.records)
-                for key in _keys(one)
-            }
+            records = stored.load_all(Described, self._awaiting.records)
             for one in held:
-                if listed.isdisjoint(datasets.keys(one)):
+                if not any(self._is_about(described, one) for described in records):
                     self._release(one)
 
     def _settle(self, described: Described) -> float | None:
-        keys, settings, clock = (
-            _keys(described),
-            self._station.settings,
-            self._store.arrivals.clock(),
-        )
-        held = {one.origin.sha256: one for one in self._held() if keys & set(datasets.keys(one))}
+        settings, clock = self._station.settings, self._store.arrivals.clock()
+        held = {one.origin.sha256: one for one in self._held() if self._is_about(described, one)}
 
         def find(key: str) -> Delivery | None:
             waiting = (one for one in held.values() if key in datasets.keys(one))
-            return next(waiting, None) or next(iter(self._store.index.deliveries_named(key)), None)
+            named = self._store.index.deliveries_named(key)
+            return next(waiting, None) or next(
+                (one for one in named if self._is_about(described, one)), None
+            )
 
         members = datasets.members(described.record, described.origin.name, find)
         present = {one.origin.sha256: one for one in members if one}

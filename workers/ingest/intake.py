@@ -8,12 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 from dprep import timescale
 from dprep.archive.deliveries import Delivery, Origin
 from dprep.archive.orders import Order, withdrawn
-from dprep.errors import DprepError, printable
+from dprep.errors import DprepError, is_passing
 from dprep.files import durable
 from dprep.files.stored import Damaged, sha256, sha256_of
 from dprep.formats.daac import manifest
@@ -24,7 +24,6 @@ from dprep.production import allocator
 from dprep.production.inputs import RawInputs
 from dprep.streams import Pge
 from workers.folder import advice, receipts, rejections
-from workers.folder.awaiting import Awaiting
 from workers.ingest import inbox
 from workers.ingest.datasets import DataSets
 from workers.ingest.inbox import Signature
@@ -55,12 +54,12 @@ class _Opened:
 
     def origin(self, path: str, digest: str) -> Origin:
         arrival = self.arrival
-        return Origin(self.name, path, digest, arrival.rank, arrival.arrived)
+        return Origin(self.name, path, digest, arrival.rank, arrival.arrived, arrival.folder)
 
     @property
     def arrival(self) -> Arrival:
         rank = self.settled.ordinal, self.signature.modified_ns, self.name
-        return Arrival(self.name, rank, self.settled.arrived)
+        return Arrival(self.name, rank, self.settled.arrived, self.settled.folder)
 
 
 class Intake:
@@ -94,6 +93,9 @@ class Intake:
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
                 return replace(done, changed=True)
+            # `exists` itself fails if it is the folder that cannot be read.
+            if is_passing(error) or not durable.exists(path):
+                raise
             # With no copy, it stays in the inbox. A `chmod` or `touch` makes it a new arrival.
             self._refuse_unread(name, f"unreadable: {error.strerror}")
             return replace(done, stays=True)
@@ -119,16 +121,14 @@ class Intake:
         if settled.begun_as:
             rejections.drop_if_completed(self._root.path / settled.begun_as, opened.file)
         opened.check_unchanged()
-        directory = printable(os.path.dirname(unquote(settled.id)))
+        origin = opened.origin("", digest)
         if manifest.kind_of(opened.name):
             # Sent again, it is answered again; read again after a crash, it is not.
             mark = f"{opened.name} {digest} {opened.signature.modified_ns} {opened.signature.inode}"
             id = sha256(mark.encode())[:16]
-            self._manifests.take(id, opened.name, directory, opened.file, settled)
+            self._manifests.take(id, origin, opened.file, settled)
             return None
-        if mismatch := self._manifests.contradiction(opened.name, directory, opened.file):
-            # The record's own check reports it, unless a sound copy comes first.
-            self._keeper.reject(opened.name, digest, mismatch.error, opened.file)
+        if self._manifests.turn_away(origin, opened.file):
             return None
         return self._take_sound(opened, digest)
 
@@ -152,10 +152,10 @@ class Intake:
         if isinstance(taken, Refused):
             return self._refuse(opened, digest, taken)
         self._copy(opened, self._root.path / taken.origin.path, taken.origin.rank[0])
-        Awaiting(self._root).forget(opened.name)
         if isinstance(taken, Described):
             self._data_sets.expect(taken)
         else:
+            self._manifests.acquit(taken, opened.file)
             self._data_sets.accept_or_hold(taken)
         return None
 
@@ -180,11 +180,7 @@ class Intake:
             restore = advice.restore(self._root, known.origin.sha256)
             log.warning("%s stays withdrawn; to use it: %s", opened.name, restore)
         index.add(known)
-        if opened.name != known.origin.name:
-            self._keeper.note_whereabouts(opened.name, raw)
-        else:
-            Awaiting(self._root).forget(opened.name)
-            self._keeper.wake_manifests(opened.name)
+        self._keeper.note_whereabouts(opened.name, raw, folder=opened.settled.folder)
 
     def _retry_failed_runs(self, mended: Delivery) -> None:
         """Those that failed on the damaged copy, as their own input or a neighbour's."""
@@ -210,7 +206,9 @@ class Intake:
         error, pge = refused.error, refused.pge
         if pge is None and self._manifests.park(opened.origin("", digest), opened.file, error):
             return None
-        kept = self._keeper.reject(opened.name, digest, error, opened.file, stray=pge is None)
+        kept = self._keeper.reject(
+            opened.name, digest, error, opened.file, stray=pge is None, folder=opened.settled.folder
+        )
         if error.cut and not opened.settled.complete:
             return Unfinished(str(kept.relative_to(self._root.path)), pge, error.code, error.cause)
         self._keeper.report(pge, kept, error)

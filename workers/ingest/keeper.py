@@ -1,5 +1,6 @@
 """The ends that a file can come to: accepted, rejected, or withdrawn after it was accepted."""
 
+import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from dprep import segments
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.errors import DprepError
 from dprep.files import durable, stored
+from dprep.formats.daac.pdr import Listed
 from dprep.intake.survey import track_of
 from dprep.planning import sources
 from dprep.production.inputs import RawInputs
@@ -39,7 +41,15 @@ class Keeper:
         self.wake_manifests(found.origin.name)
 
     def reject(
-        self, name: str, mark: str, error: DprepError, copy: BinaryIO | None, *, stray: bool = False
+        self,
+        name: str,
+        mark: str,
+        error: DprepError,
+        copy: BinaryIO | None,
+        *,
+        stray: bool = False,
+        folder: str | None = None,
+        blamed: Listed | None = None,
     ) -> Path:
         """Returns the file's place under `rejected/`, which is empty with no `copy`."""
         error = DprepError(error.code, error.cause, name)
@@ -47,18 +57,28 @@ class Keeper:
         if copy:
             durable.copy(copy, kept)
         log.warning("Rejected %s: %s: %s", name, error.code, error.cause)
-        self.note_whereabouts(name, kept, stray=stray)
+        self.note_whereabouts(name, kept, stray=stray, folder=folder, blamed=blamed)
         return kept
 
     def report(self, pge: Pge | None, kept: Path, error: DprepError) -> None:
         named = DprepError(error.code, error.cause, kept.name)
         failures.of_delivery(self._root, self._station.settings, pge, kept, named)
 
-    def withdraw(self, raw: Path, digest: str, error: DprepError, report_as: Pge | None) -> None:
+    def withdraw(
+        self,
+        raw: Path,
+        digest: str,
+        error: DprepError,
+        report_as: Pge | None,
+        blamed: Listed | None = None,
+    ) -> None:
         """Move a raw copy to `rejected/` and take it out of use, as if it had been refused on
         arrival. Safe to repeat after a crash at any step."""
         with suppress(FileNotFoundError), raw.open("rb") as file:
-            kept = self.reject(raw.name, digest, error, file)
+            kept, came = self.reject(raw.name, digest, error, file), raw.stat().st_mtime
+            os.utime(kept, (came, came))  # its place in the order, should it be restored
+            place = str(kept.relative_to(self._root.path))
+            self._awaiting.note(raw.name, Whereabouts(place, came, blamed=blamed))
             if report_as:
                 self.report(report_as, kept, error)
         raw.unlink(missing_ok=True)
@@ -70,9 +90,18 @@ class Keeper:
         if receipt:
             self._index.remove(digest, receipt.segments)
 
-    def note_whereabouts(self, name: str, path: Path, *, stray: bool = False) -> None:
+    def note_whereabouts(
+        self,
+        name: str,
+        path: Path,
+        *,
+        stray: bool = False,
+        folder: str | None = None,
+        blamed: Listed | None = None,
+    ) -> None:
         place = str(path.relative_to(self._root.path))
-        self._awaiting.note(name, Whereabouts(place, self._station.store.connection.now(), stray))
+        now = self._station.store.connection.now()
+        self._awaiting.note(name, Whereabouts(place, now, stray, folder, blamed))
         self.wake_manifests(name)
 
     def wake_manifests(self, name: str) -> None:

@@ -4,20 +4,23 @@ Every file of the inbox passes through the intake, so this looks only where the 
 record's DIRECTORY_ID and NODE_NAME are never opened.
 """
 
-from contextlib import suppress
+import os
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from dprep import segments
-from dprep.errors import DprepError, printable
+from dprep.errors import printable, unless_absent
 from dprep.files import durable
+from dprep.files.stored import sha256
 from dprep.formats.daac import pdr
 from dprep.formats.daac.pdr import Listed
 from dprep.intake import listings
 from dprep.intake.listings import Mismatch
 from dprep.streams import Pge
-from workers.folder.awaiting import Awaiting, Manifest
+from workers.folder.awaiting import Awaiting, Manifest, Whereabouts
+from workers.ingest import fates
+from workers.ingest.fates import Sighting
 from workers.station import Station
 
 _NAME_BYTES = 200
@@ -25,22 +28,25 @@ _NAME_BYTES = 200
 
 def plain_name(name: str) -> str:
     """As it is kept and shown: printable, and short enough to take a suffix."""
-    return printable(name).encode()[:_NAME_BYTES].decode(errors="ignore")
+    whole = printable(name).encode()
+    if len(whole) > _NAME_BYTES:
+        whole = b"~".join([whole[: _NAME_BYTES - 34], sha256(whole)[:8].encode(), whole[-24:]])
+    return whole.decode(errors="ignore")
+
+
+def names_of(*files: Listed) -> list[str]:
+    return [plain_name(name) for one in files for name in one.names]
 
 
 @dataclass(frozen=True)
-class Copy:
-    path: Path
-    when: float  # Unix time
-    is_raw: bool
-    stray: bool = False
+class Found:
+    """The copy that best answers to one line of a record."""
 
-
-@dataclass(frozen=True)
-class Verdict:
+    sighting: Sighting
     disposition: str
-    copy: Copy | None = None
-    error: DprepError | None = None  # if it is not as listed
+    name: str = ""
+    copy: Whereabouts | None = None
+    mismatch: Mismatch | None = None
 
 
 class Finder:
@@ -48,41 +54,84 @@ class Finder:
         self._station, self._root, self._awaiting = station, station.root, Awaiting(station.root)
         self._compare = lru_cache(maxsize=pdr.MOST_FILES * 2)(self._compared)
 
-    def verdict(self, record: Manifest, listed: Listed) -> Verdict:
-        """By any copy that is as listed, a raw one first; or else by the latest."""
-        found = []
-        for copy in self.copies(plain_name(listed.name)):
-            try:
-                stamp = copy.path.stat().st_ctime_ns
-                mismatch = self._compare(listed, copy.path, stamp, record.name)
-            except FileNotFoundError:
-                if not copy.is_raw and copy.path.parent.exists():  # rejected unread
-                    found.append(Verdict(pdr.UNREADABLE, copy))
-                continue
-            if mismatch:
-                found.append(Verdict(mismatch.disposition, copy, mismatch.error))
-            else:
-                found.append(Verdict(pdr.SUCCESSFUL if copy.is_raw else pdr.NOT_CONVERTED, copy))
-        order = {pdr.SUCCESSFUL: 0, pdr.NOT_CONVERTED: 1}
-        return min(
-            found, key=lambda one: order.get(one.disposition, 2), default=Verdict(pdr.NOT_FOUND)
-        )
+    def best(self, record: Manifest, listed: Listed) -> Found:
+        for name in names_of(listed):
+            seen = (self._sight(record, listed, name, copy) for copy in self._copies(name))
+            if found := min(filter(None, seen), key=lambda one: one.sighting, default=None):
+                return found
+        return Found(Sighting.NOTHING, pdr.NOT_FOUND)
 
-    def copies(self, name: str) -> list[Copy]:
+    def means_folder(self, record: Manifest, listed: Listed, folder: str) -> bool:
+        """Whether a file that came in that folder of the inbox can be the one that is listed."""
+        if not record.is_pdr:
+            inner = os.path.normpath(os.path.join("/", record.directory, listed.directory))
+            return folder in (record.directory, inner.strip("/"))
+        ours, theirs = PurePosixPath(record.directory), PurePosixPath(folder)
+        if f"/{listed.directory.strip('/')}".endswith(f"/{folder}"):
+            return True
+        is_near = ours.is_relative_to(theirs) or theirs.is_relative_to(ours)
+        return is_near and not self._is_in_inbox(listed)
+
+    def _sight(
+        self, record: Manifest, listed: Listed, name: str, copy: Whereabouts
+    ) -> Found | None:
+        path, is_raw = self._root.path / copy.path, copy.path.startswith("raw/")
+        is_fresh = fates.came_with(record.arrived, copy.when, self._station.settings.station)
+        try:
+            mismatch = self._compare(listed, path, path.stat().st_ctime_ns, record.name)
+        except FileNotFoundError:
+            unread = is_fresh and not (is_raw or copy.answered) and durable.exists(path.parent)
+            return Found(Sighting.REFUSED, pdr.UNREADABLE, name, copy) if unread else None
+        voucher = self._voucher(path) if is_raw else None
+        if mismatch:
+            if copy.answered:
+                return None
+            is_meant = is_fresh and voucher is None and self._is_from_there(record, listed, copy)
+            sighting = Sighting.WRONG if is_meant else Sighting.OTHER
+            return Found(sighting, mismatch.disposition, name, copy, mismatch)
+        if not is_raw:
+            is_stale = not (is_fresh or listed.checksum or copy.stray or copy.blamed)
+            return None if is_stale else Found(Sighting.REFUSED, pdr.NOT_CONVERTED, name, copy)
+        if not (listed.checksum or is_fresh) and voucher not in (None, record.sha256):
+            return Found(Sighting.ALIKE, pdr.SUCCESSFUL, name, copy)
+        unsettled = (
+            *durable.visible(self._awaiting.held),
+            *durable.visible(self._awaiting.records),
+        )
+        is_held = any(one.startswith(path.parent.name) for one in unsettled)
+        return Found(Sighting.HELD if is_held else Sighting.SOUND, pdr.SUCCESSFUL, name, copy)
+
+    def _voucher(self, raw: Path) -> str | None:
+        """The checksum of the record that has passed it, if one has."""
+        with unless_absent():
+            return (self._awaiting.vouched / raw.parent.name).read_text("ascii", "replace")
+        return None
+
+    def _is_from_there(self, record: Manifest, listed: Listed, copy: Whereabouts) -> bool:
+        receipts, folder = self._station.receipts, copy.folder
+        for digest in receipts.digests(Path(copy.path).parent.name) if folder is None else ():
+            if receipt := receipts.read_sound(digest):
+                folder = receipt.origin.folder
+        return folder is None or self.means_folder(record, listed, folder)
+
+    def _copies(self, name: str) -> list[Whereabouts]:
         """The latest first."""
-        esdts, found = self._station.settings.craft.esdt, []
+        esdts, found = self._station.settings.craft.esdt, self._awaiting.whereabouts(name)
         for day in {segments.folder(at) for at in self._station.store.index.segments_named(name)}:
-            for folder in (self._root.raw / esdts.input(pge) / day for pge in Pge):
-                for path in (folder / digest / name for digest in durable.visible(folder)):
-                    with suppress(OSError):
-                        found.append(Copy(path, path.stat().st_mtime, is_raw=True))
-        found.sort(key=lambda copy: -copy.when)
-        if noted := self._awaiting.whereabouts(name):
-            path = self._root.path / noted.path
-            found.insert(
-                0, Copy(path, noted.when, path.is_relative_to(self._root.raw), noted.stray)
-            )
-        return found
+            for folder in (f"raw/{esdts.input(pge)}/{day}" for pge in Pge):
+                for digest in durable.visible(self._root.path / folder):
+                    with unless_absent():
+                        path = f"{folder}/{digest}/{name}"
+                        found.append(Whereabouts(path, (self._root.path / path).stat().st_mtime))
+        return sorted(found, key=lambda copy: -copy.when)
+
+    def _is_in_inbox(self, listed: Listed) -> bool:
+        """Whether the file is where its DIRECTORY_ID says, reached through no link and no `..`."""
+        path = self._root.inbox
+        for part in PurePosixPath(listed.directory.strip("/")).parts:
+            if part == ".." or os.path.islink(path := path / part):
+                return False
+        return os.path.lexists(path / listed.name)
 
     @staticmethod
     def _compared(listed: Listed, path: Path, stamp: int, lister: str) -> Mismatch | None:

@@ -1,4 +1,4 @@
-"""PDRs and checksum files: checking the files that they list, and answering a PDR once."""
+"""PDRs and checksum files: following each file that they list to its fate, and acting on it."""
 
 import logging
 import os
@@ -6,22 +6,25 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from dataclasses import replace
+from pathlib import Path
 from typing import BinaryIO
 
-from dprep.archive.deliveries import Origin
-from dprep.errors import DprepError
+from dprep.archive.deliveries import Delivery, Origin
+from dprep.errors import DprepError, printable
 from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.formats.daac import manifest, pdr, replies
 from dprep.formats.daac.pdr import InvalidPdr, Listed
 from dprep.intake import listings, recognition
-from dprep.intake.listings import Mismatch
 from workers.folder import rejections
-from workers.folder.awaiting import Awaiting, Manifest, Parked, Whereabouts, mark
-from workers.folder.spool import Mail, Push, Spool
+from workers.folder.awaiting import Awaiting, Manifest, Parked, Whereabouts
+from workers.folder.spool import Spool
+from workers.ingest import fates
+from workers.ingest.answers import Answers, not_as_listed
+from workers.ingest.fates import Fate, Sighting
 from workers.ingest.keeper import Keeper
-from workers.ingest.listed import Copy, Finder, Verdict, plain_name
+from workers.ingest.listed import Finder, Found, names_of
 from workers.log import log
 from workers.station import Station
 from workers.store.arrivals import Job, Settled, Work
@@ -34,44 +37,62 @@ class Manifests:
     def __init__(self, station: Station, keeper: Keeper) -> None:
         self._station, self._root, self._keeper = station, station.root, keeper
         self._awaiting, self._finder = Awaiting(station.root), Finder(station)
-        self._arrivals, times = station.store.arrivals, station.settings.station
-        self._wait, self._patience = (
-            times.wait_seconds,
-            min(times.wait_seconds, times.grace_seconds),
-        )
+        self._arrivals, self._times = station.store.arrivals, station.settings.station
+        self._answers = Answers(station)
         self.take_again: Callable[[Path, float], None] = lambda kept, ordinal: None
 
-    def take(self, id: str, name: str, directory: str, file: BinaryIO, settled: Settled) -> None:
-        job, state = Job(Work.MANIFEST, id), self._awaiting.manifests / f"{id}.json"
-        if not (state.exists() or self._closed(id).exists()):
-            copy = (
-                self._root.raw
-                / f"manifests/{time.strftime('%Y/%j', time.gmtime(settled.arrived))}/{id}/{name}"
-            )
-            durable.copy(file, copy)
+    def take(self, id: str, origin: Origin, file: BinaryIO, settled: Settled) -> None:
+        job, name = Job(Work.MANIFEST, id), origin.name
+        if not (durable.exists(self._open(id)) or durable.exists(self._closed(id))):
+            day = time.strftime("%Y/%j", time.gmtime(origin.arrived))
+            place = f"raw/manifests/{day}/{id}/{name}"
+            durable.copy(file, self._root.path / place)
             files: tuple[Listed, ...] = ()
             with suppress(DprepError):
                 files = manifest.read(name, file)
-            place = str(copy.relative_to(self._root.path))
-            self._keeper.note_whereabouts(name, copy)
-            stored.save(
-                state,
-                Manifest(id, name, place, directory, files, settled.arrived, settled.complete),
-            )
-            self._arrivals.expect(job, (plain_name(one.name) for one in files))
+            stem = os.path.splitext(manifest.plain_name(printable(settled.name)))[0]
+            came = origin.arrived, settled.complete
+            record = Manifest(id, name, place, origin.folder, files, *came, stem, origin.sha256)
+            self._keeper.note_whereabouts(name, self._root.path / place, folder=origin.folder)
+            if record.is_pdr:
+                self._answers.await_answer(record)
+            stored.save(self._open(id), record)
+            self._arrivals.expect(job, names_of(*files))
             log.info(
                 "Arrived: %s, which lists %d file%s", name, len(files), "s" * (len(files) != 1)
             )
         self._arrivals.wake([job])
 
-    def contradiction(self, name: str, directory: str, file: BinaryIO) -> Mismatch | None:
-        """Why a file that has just come is not as the waiting records list it. Of files that
-        share a name, each answers to the record that names its folder."""
-        known = self._listings(name)
-        here = [(r, one) for r, one in known if _directory(r, one) == PurePosixPath(directory)]
-        elsewhere = [(r, one) for r, one in known if r.is_pdr and not self._is_in_inbox(one)]
-        found = [listings.check(one, file, record.name) for record, one in here or elsewhere]
-        return found[-1] if found and all(found) else None
+    def turn_away(self, origin: Origin, file: BinaryIO) -> bool:
+        """Reject a file that has just come, if records await it and it is not as any lists it.
+        A record's own check reports that, unless a sound copy comes first."""
+        blamed = []
+        for record, one in self._listings(origin.name):
+            if not (mismatch := listings.check(one, file, record.name)):
+                return False
+            is_awaited = self._finder.best(record, one).sighting > Sighting.HELD
+            if is_awaited and self._finder.means_folder(record, one, origin.folder):
+                blamed.append((one, mismatch.error))
+        for one, error in blamed[-1:]:
+            self._keeper.reject(
+                origin.name, origin.sha256, error, file, folder=origin.folder, blamed=one
+            )
+        return bool(blamed)
+
+    def acquit(self, found: Delivery, file: BinaryIO) -> None:
+        """The file that a record meant has come. A copy that was blamed in its place, and that
+        holds other times, was no bad copy of it but another delivery."""
+        for copy in self._awaiting.whereabouts(found.origin.name):
+            kept = self._root.path / copy.path
+            if not (copy.blamed and rejections.is_condemned(kept)):
+                continue
+            other = (
+                None
+                if listings.check(copy.blamed, file, "")
+                else self._station.receipts.survey(kept)
+            )
+            if isinstance(other, Delivery) and set(other.segments).isdisjoint(found.segments):
+                self._take_back(kept, kept.stat().st_mtime)
 
     def park(self, origin: Origin, file: BinaryIO, error: DprepError) -> bool:
         """Keep a file that is no delivery, if a PDR lists it as metadata or may yet do so."""
@@ -84,7 +105,7 @@ class Manifests:
         copy = self._awaiting.parked_files / id / origin.name
         durable.copy(file, copy)
         stored.save(self._awaiting.parked / f"{id}.json", Parked(origin, error.code, error.cause))
-        self._keeper.note_whereabouts(origin.name, copy, stray=True)
+        self._keeper.note_whereabouts(origin.name, copy, stray=True, folder=origin.folder)
         self._arrivals.wake([Job(Work.PARKED, id)])
         if not known:
             log.info("Arrived: %s, which waits for a PDR to list it", origin.name)
@@ -97,7 +118,7 @@ class Manifests:
             return None
         name, clock = parked.origin.name, self._arrivals.clock()
         with suppress(FileNotFoundError), (folder / name).open("rb") as file:
-            if clock < (due := parked.origin.arrived + self._wait):
+            if clock < (due := parked.origin.arrived + self._times.wait_seconds):
                 return due
             if any(not listings.check(one, file, "") for _, one in self._listings(name)):
                 return clock + _LOOK_AGAIN_SECONDS
@@ -110,105 +131,105 @@ class Manifests:
 
     def check(self, id: str) -> float | None:
         """Close a record if every file's fate is known. If not, returns the time to look again."""
-        record = stored.load_sound(Manifest, self._awaiting.manifests / f"{id}.json")
-        if record:
-            self._arrivals.expect(
-                Job(Work.MANIFEST, id), (plain_name(one.name) for one in record.files)
-            )
+        if record := stored.load_sound(Manifest, self._open(id)):
+            self._arrivals.expect(Job(Work.MANIFEST, id), names_of(*record.files))
             clock = self._arrivals.clock()
-            again = self._judge(record, clock) if record.files else self._refuse(record, clock)
+            again = self._follow(record, clock) if record.files else self._refuse(record, clock)
             if again is not None:
                 return again
         if record := stored.load_sound(Manifest, self._closed(id)):
-            self._send_reply(record)
+            self._answers.send(record)
         return None
 
-    def _judge(self, record: Manifest, clock: float) -> float | None:
-        verdicts = [self._verdict(record, one) for one in record.files]
-        dues = [self._final_at(record, verdict, clock) for verdict in verdicts]
-        for verdict, due in zip(verdicts, dues, strict=True):
-            if verdict.copy and verdict.disposition == pdr.SUCCESSFUL:
-                mark(self._awaiting.vouched, verdict.copy.path.parent.name)
-            elif verdict.copy and verdict.error and due <= clock:
-                self._condemn(verdict.copy, verdict.error)
-        if later := [due for due in dues if due > clock]:
-            return min(later)
-        pairs = list(zip(record.files, (one.disposition for one in verdicts), strict=True))
-        failed = {one.group for one, how in pairs if how != pdr.SUCCESSFUL}
-        said = [
-            pdr.ASSOCIATED if one.group in failed and how == pdr.SUCCESSFUL else how
-            for one, how in pairs
-        ]
-        faults = "; ".join(
-            [f"{one.name}: {how}" for one, how in pairs if how != pdr.SUCCESSFUL][:5]
-        )
-        log.log(
-            logging.WARNING if faults else logging.INFO,
-            "Checked the files of %s: %s",
-            record.name,
-            faults or pdr.SUCCESSFUL,
-        )
-        self._close(record, ".PAN", replies.pan(record.files, said, time.time()))
-        for one, how in pairs:
-            if how != pdr.SUCCESSFUL:  # it has had its answer, and a later record awaits a new copy
-                self._awaiting.forget(plain_name(one.name))
-        return None
-
-    def _verdict(self, record: Manifest, listed: Listed) -> Verdict:
-        verdict, name = self._finder.verdict(record, listed), plain_name(listed.name)
-        if not (verdict.disposition == pdr.NOT_CONVERTED and (copy := verdict.copy)):
-            return verdict
-        reason = rejections.reason_of(copy.path)
-        if copy.stray and not listed.is_data:  # metadata is kept with the record that lists it
-            kept = (self._root.path / record.path).parent / "files" / name
-            with copy.path.open("rb") as file:
-                durable.copy(file, kept)
-            self._awaiting.note(
-                name, Whereabouts(str(kept.relative_to(self._root.path)), copy.when)
+    def _follow(self, record: Manifest, clock: float) -> float | None:
+        found, waits = [self._look_for(record, one) for one in record.files], []
+        # While the index is being built, a copy may be there that cannot yet be found.
+        is_whole = self._station.store.index.catalogue().is_whole
+        for listed, one in zip(record.files, found, strict=True):
+            final = fates.final_at(
+                one.sighting, record.arrived, one.copy.when if one.copy else 0, self._times
             )
-            shutil.rmtree(copy.path.parent, ignore_errors=True)
-            self._arrivals.wake([Job(Work.PARKED, copy.path.parent.name)])
-        elif pdr.WRONG_SIZE in reason or pdr.WRONG_CHECKSUM in reason:  # the last record was wrong
-            self.take_again(copy.path, self._root.next_ordinal())
-            if rejections.reason_of(copy.path) == reason:
-                shutil.rmtree(copy.path.parent, ignore_errors=True)
-        return self._finder.verdict(record, listed)
+            fate = fates.fate(one.sighting, final, clock)
+            if one.copy and one.sighting <= Sighting.HELD:
+                vouched = self._awaiting.vouched / Path(one.copy.path).parent.name
+                durable.write(vouched, record.sha256.encode(), keep_existing=True)
+            if fate is Fate.WAITING:
+                waits.append(
+                    clock + _LOOK_AGAIN_SECONDS if one.sighting is Sighting.HELD else final
+                )
+            elif fate is not Fate.ACCEPTED and not is_whole:
+                waits.append(clock + _LOOK_AGAIN_SECONDS)
+            elif fate is Fate.CONDEMNED:
+                self._condemn(record, listed, one)
+        if not waits:
+            self._answer(record)
+        return min(waits, default=None)
 
-    def _final_at(self, record: Manifest, verdict: Verdict, clock: float) -> float:
-        """The time from which a verdict stands. Until then a better copy may come."""
-        copy, end = verdict.copy, record.arrived + self._wait
-        if copy and verdict.disposition == pdr.SUCCESSFUL:
-            # A packet file is not safe while its construction record may still condemn it.
-            folders, start = (self._awaiting.held, self._awaiting.records), copy.path.parent.name
-            unsettled = any(n.startswith(start) for one in folders for n in durable.visible(one))
-            if unsettled and clock < end + self._wait:
-                return clock + _LOOK_AGAIN_SECONDS
-            return record.arrived  # by when any other copy that came with it has been read
-        if copy is None or self._is_vouched_for(copy):
-            whole = self._station.store.index.catalogue().is_whole if clock >= end else True
-            return end if whole else clock + _LOOK_AGAIN_SECONDS
-        return min(max(record.arrived, copy.when), end) + self._patience
+    def _look_for(self, record: Manifest, listed: Listed) -> Found:
+        """A copy that is as listed is brought back from `rejected/`, if it is there unjustly."""
+        found = self._finder.best(record, listed)
+        if not (found.disposition == pdr.NOT_CONVERTED and (copy := found.copy)):
+            return found
+        path = self._root.path / copy.path
+        if copy.stray and not listed.is_data:  # metadata is kept with the record that lists it
+            kept = f"{os.path.dirname(record.path)}/files/{found.name}"
+            with path.open("rb") as file:
+                durable.copy(file, self._root.path / kept)
+            self._awaiting.note(found.name, Whereabouts(kept, copy.when, folder=copy.folder))
+            shutil.rmtree(path.parent, ignore_errors=True)
+            self._arrivals.wake([Job(Work.PARKED, path.parent.name)])
+        elif rejections.is_condemned(path, by_list=True):
+            self._take_back(path, self._root.next_ordinal())
+        return self._finder.best(record, listed)
 
-    def _is_vouched_for(self, copy: Copy) -> bool:
-        """Then it is an earlier delivery of the same name, and not the one now listed."""
-        return copy.is_raw and (self._awaiting.vouched / copy.path.parent.name).exists()
+    def _take_back(self, kept: Path, ordinal: float) -> None:
+        reason = rejections.reason_of(kept)
+        self.take_again(kept, ordinal)
+        if rejections.reason_of(kept) == reason:  # or it has been rejected for a fault of its own
+            shutil.rmtree(kept.parent, ignore_errors=True)
 
-    def _condemn(self, copy: Copy, error: DprepError) -> None:
-        if self._is_vouched_for(copy) or copy.path.is_relative_to(self._root.raw / "manifests"):
-            return
-        if copy.path.is_relative_to(self._awaiting.parked_files):
-            return  # its own check rejects it
-        with copy.path.open("rb") as file:
+    def _condemn(self, record: Manifest, listed: Listed, found: Found) -> None:
+        assert found.copy and found.mismatch, "only a copy that is not as listed is condemned"
+        path, error = self._root.path / found.copy.path, found.mismatch.error
+        if any(
+            map(path.is_relative_to, (self._root.raw / "manifests", self._awaiting.parked_files))
+        ):
+            return  # it is in no product
+        with path.open("rb") as file:
             digest, pge = sha256_of(file), None
             with suppress(DprepError):
                 pge = recognition.identify(file, self._station.settings).pge
-        if not copy.is_raw:
-            self._keeper.report(pge, copy.path, error)
-        receipt = self._station.receipts.read_sound(digest)
-        raw = self._root.path / receipt.origin.path if receipt else copy.path
-        if (copy.is_raw or receipt) and not self._is_vouched_for(Copy(raw, 0, is_raw=True)):
-            self._keeper.withdraw(raw, digest, error, pge)
+        if not path.is_relative_to(self._root.raw):
+            self._keeper.report(pge, path, error)
+        elif fates.came_with(record.arrived, path.stat().st_mtime, self._times):  # not a repeat
+            self._keeper.withdraw(path, digest, error, pge, blamed=listed)
             (self._awaiting.records / f"{digest}.json").unlink(missing_ok=True)
+
+    def _answer(self, record: Manifest) -> None:
+        pairs = [(listed, self._finder.best(record, listed)) for listed in record.files]
+        failed = [(listed, one) for listed, one in pairs if one.disposition != pdr.SUCCESSFUL]
+        groups = {listed.group for listed, _ in failed}
+        said = [
+            pdr.ASSOCIATED
+            if listed.group in groups and one.disposition == pdr.SUCCESSFUL
+            else one.disposition
+            for listed, one in pairs
+        ]
+        faults = [f"{printable(listed.name)}: {one.disposition}" for listed, one in failed]
+        level, outcome = logging.WARNING if faults else logging.INFO, "; ".join(faults[:5])
+        log.log(level, "Checked the files of %s: %s", record.name, outcome or pdr.SUCCESSFUL)
+        doubted = [
+            Path(one.copy.path).parent.name
+            for _, one in failed
+            if one.sighting is Sighting.OTHER and one.copy and one.copy.path.startswith("raw/")
+        ]
+        if doubted or (faults and record.is_pdr):
+            to = self._station.settings.mail.to
+            Spool(self._root).queue(not_as_listed(self._root, record, faults, doubted, to))
+        self._close(record, ".PAN", self._answers.pan(record, said) if record.is_pdr else b"")
+        for _, one in failed:
+            if one.copy and not one.copy.path.startswith("raw/") and one.sighting < Sighting.OTHER:
+                self._awaiting.note(one.name, replace(one.copy, answered=True))
 
     def _refuse(self, record: Manifest, clock: float) -> float | None:
         """The record itself is invalid, unless its sender was still writing it."""
@@ -217,70 +238,43 @@ class Manifests:
                 manifest.read(record.name, file)
             except DprepError as error:
                 if error.cut and not record.complete:
-                    if clock < (due := record.arrived + self._patience):
+                    if clock < (
+                        due := fates.final_at(Sighting.WRONG, record.arrived, 0, self._times)
+                    ):
                         return due
-                    if (
-                        latest := self._awaiting.whereabouts(record.name)
-                    ) and latest.path != record.path:
+                    if self._has_come_again(record):
                         self._close(record, "", b"")
                         return None
                 kept = self._keeper.reject(record.name, sha256_of(file), error, file)
                 self._keeper.report(None, kept, error)
-                self._close(
-                    record, ".PDRD", replies.pdrd(error) if isinstance(error, InvalidPdr) else b""
-                )
+                reply = replies.pdrd(error) if isinstance(error, InvalidPdr) else b""
+                self._close(record, ".PDRD", reply)
         return None
+
+    def _has_come_again(self, record: Manifest) -> bool:
+        copies = self._awaiting.whereabouts(record.name)
+        here = (one.path for one in copies if one.folder == record.directory)
+        return next(here, record.path) != record.path
 
     def _close(self, record: Manifest, suffix: str, reply: bytes) -> None:
         """The reply is staged first, and the move of the record's state is the commit."""
-        staged = self._awaiting.replies / record.id
-        shutil.rmtree(staged, ignore_errors=True)
-        if record.is_pdr and reply:
-            name = os.path.splitext(record.name)[0] + suffix
-            durable.write((self._root.path / record.path).with_name(name), reply)
-            durable.write(staged / name, reply)
-        durable.move(self._awaiting.manifests / f"{record.id}.json", self._closed(record.id))
+        self._answers.stage(record, suffix, reply)
+        durable.move(self._open(record.id), self._closed(record.id))
         durable.sync(self._awaiting.manifests)
-        names = (plain_name(one.name) for one in record.files)
-        self._arrivals.expect(Job(Work.MANIFEST, record.id), names, expecting=False)
+        job = Job(Work.MANIFEST, record.id)
+        self._arrivals.expect(job, names_of(*record.files), expecting=False)
 
-    def _send_reply(self, record: Manifest) -> None:
-        """One rename both delivers the reply and ends its staging, so it cannot go twice."""
-        staged, spool = self._awaiting.replies / record.id, Spool(self._root)
-        wanted = self._station.settings.replies
-        for name in durable.visible(staged):
-            text = (staged / name).read_text("utf-8", "replace")
-            spool.queue(Mail(f"reply-{record.id}", wanted.to, name, text))
-            if wanted.ftp_url:
-                spool.queue(
-                    Push(f"reply-push-{record.id}", "", f"../{os.path.dirname(record.path)}/{name}")
-                )
-            durable.move(staged / name, self._root.replies / name)
-            durable.sync(self._root.replies)
-            log.info("Replied to %s with %s", record.name, name)
-        shutil.rmtree(staged, ignore_errors=True)
+    def _open(self, id: str) -> Path:
+        return self._awaiting.manifests / f"{id}.json"
 
     def _closed(self, id: str) -> Path:
         return self._awaiting.closed / id[:2] / f"{id}.json"
 
     def _listings(self, name: str) -> list[tuple[Manifest, Listed]]:
+        """The oldest first."""
         ids = (job.id for job in self._arrivals.expecting([name]) if job.work is Work.MANIFEST)
-        records = filter(
-            None,
-            (stored.load_sound(Manifest, self._awaiting.manifests / f"{id}.json") for id in ids),
-        )
-        oldest_first = sorted(records, key=lambda record: record.arrived)
-        return [(r, one) for r in oldest_first for one in r.files if plain_name(one.name) == name]
-
-    def _is_in_inbox(self, listed: Listed) -> bool:
-        """Whether the file is where its DIRECTORY_ID says, reached through no link and no `..`."""
-        path = self._root.inbox
-        for part in PurePosixPath(listed.directory.strip("/")).parts:
-            if part == ".." or os.path.islink(path := path / part):
-                return False
-        return os.path.lexists(path / listed.name)
-
-
-def _directory(record: Manifest, listed: Listed) -> PurePosixPath:
-    """From the inbox."""
-    return PurePosixPath(listed.directory.strip("/") if record.is_pdr else record.directory)
+        found = filter(None, (stored.load_sound(Manifest, self._open(id)) for id in ids))
+        records = sorted(found, key=lambda record: record.arrived)
+        return [
+            (record, one) for record in records for one in record.files if name in names_of(one)
+        ]

@@ -2,25 +2,25 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from urllib.parse import unquote
 
-from dprep.errors import DprepError
+from dprep.files import stored
 from workers.ingest.datasets import DataSets
 from workers.ingest.intake import Intake
 from workers.ingest.keeper import Keeper
 from workers.ingest.manifests import Manifests
-from workers.log import log
 from workers.station import Station
-from workers.store.arrivals import Claim, Work
-from workers.store.connection import StoreError
+from workers.store.arrivals import Job, Settled, Work
+from workers.store.leases import Lease
+from workers.store.queues import Taken
 
 _TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues get their turn
-_BACK_OFF_SECONDS = 2.0
 
 
 class Ingester:
     def __init__(self, station: Station) -> None:
+        self._station = station
         self._arrivals, keeper = station.store.arrivals, Keeper(station)
         self._data_sets, self._manifests = DataSets(station, keeper), Manifests(station, keeper)
         self._intake = Intake(station, keeper, self._data_sets, self._manifests)
@@ -32,23 +32,20 @@ class Ingester:
         self._manifests.take_again = self._intake.take_again
 
     def work(self) -> None:
-        until = time.monotonic() + _TURN_SECONDS
-        while time.monotonic() < until and (claim := self._arrivals.claim()):
-            try:
-                with claim.lease.kept():
-                    self._do(claim)
-            except (OSError, DprepError) as error:
-                log.error("Taking in %s will be tried again: %s", unquote(claim.job.id), error)
-                self._arrivals.put_off(claim, _BACK_OFF_SECONDS)
-                time.sleep(_TURN_SECONDS)
-            except StoreError:
-                with suppress(StoreError):
-                    self._arrivals.put_off(claim, 0)
-                raise
+        until, queue = time.monotonic() + _TURN_SECONDS, self._arrivals.queue
+        while time.monotonic() < until:
+            taken, lease = queue.take()
+            if not taken:
+                return
+            what = f"Taking in {unquote(Job.parse(taken[0].job).id)}"
+            self._station.attempt(queue, lease, what, partial(self._do, taken[0], lease))
 
-    def _do(self, claim: Claim) -> None:
-        if claim.job.work is not Work.FILE:
-            self._arrivals.finish(claim, again=self._checks[claim.job.work](claim.job.id))
+    def _do(self, taken: Taken, lease: Lease) -> None:
+        job = Job.parse(taken.job)
+        if job.work is not Work.FILE:
+            self._arrivals.finish(lease, None, self._checks[job.work](job.id))
         else:
-            outcome = self._intake.take(claim.file, claim.attempt - 1) if claim.file else None
-            self._arrivals.finish(claim, outcome)
+            file = stored.loads(Settled, taken.note) if taken.note else None
+            self._arrivals.finish(
+                lease, self._intake.take(file, taken.attempt - 1) if file else None, None
+            )

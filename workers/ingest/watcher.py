@@ -3,6 +3,7 @@
 It opens no file. Its own waits go by the monotonic clock, which never steps back.
 """
 
+import errno
 import math
 import os
 import time
@@ -13,22 +14,25 @@ from functools import cache
 from pathlib import Path
 from threading import Event
 
-from dprep.errors import DprepError
+from dprep.errors import DprepError, is_passing, printable
+from dprep.files import durable
 from dprep.formats.daac import manifest
 from workers.folder import failures
 from workers.ingest import checks, inbox
 from workers.ingest.inbox import Changes, Signature
-from workers.log import log
-from workers.station import Station, keep_going
+from workers.log import log, told
+from workers.membership import keep_at
+from workers.station import Station
 from workers.store.arrivals import Settled, Unfinished
 from workers.store.broker import Caller
-from workers.store.leases import Lease
 from workers.store.queues import INGEST
 
 _SMALL_BYTES = 16384
 _SIGNAL = ".XFR"
 _POLL_SECONDS = 0.02, 0.15  # for outcomes: with one file out, and with many
 _IDLE_SECONDS = 0.2
+_BAD_MOMENT_SECONDS = 5.0  # a file that cannot be taken in holds others up for no longer
+_TOGETHER_SECONDS = 5.0  # a record that came up to this long before a file came with it
 
 
 @dataclass
@@ -38,10 +42,21 @@ class _Seen:
     clock: float  # Unix time up to which the inbox counts as read while it is not
     ordinal: float
     stage: int  # files of a lower stage speak of those of a higher, and so are taken first
+    unfinished: Unfinished | None = None
     signalled: bool = False
     offer: Settled | None = None
-    unfinished: Unfinished | None = None
     stays: bool = False
+
+
+def _is_signal(path: str, signature: Signature) -> bool:
+    return path.upper().endswith(_SIGNAL) and signature.size < _SMALL_BYTES
+
+
+def _stage_of(path: str, signature: Signature) -> int:
+    """PDRs and checksum files; then what may be a construction record; then the rest."""
+    if manifest.kind_of(path):
+        return 0
+    return 1 if signature.size <= _SMALL_BYTES else 2
 
 
 class Watcher:
@@ -55,31 +70,25 @@ class Watcher:
         self._standing: set[str] = set()
         self._faults: list[str] = []
         self._active = False
-        self._scanned = self._scan_due = self._scan_seconds = self._leased = 0.0
-        self._scan_clock = 0.0
+        self._scanned = self._scan_due = self._scan_seconds = self._scan_clock = 0.0
 
     def run(self) -> None:
         log.info("Watching %s", self._inbox)
-        lease = self._station.store.leases.named("watch", longest=5)
-        with self._station.store.parts.role(lease, "watch"):
-            keep_going(lambda: self._step(lease), self._stop)
+        keep_at(self._station, "watch", self._step, self._stand_by, self._stop)
         self._changes.close()
 
-    def _step(self, lease: Lease) -> None:
+    def _stand_by(self) -> None:
+        self._active = False
+
+    def _step(self) -> None:
         now = time.monotonic()
-        if now > self._leased + _IDLE_SECONDS:
-            if not lease.take():
-                self._active = False
-                self._stop.wait(0.5)
-                return
-            self._leased = now
         # A writer sets off events without end, so scans are spaced by what they cost.
         stirred = self._changes.seen.is_set() and now > self._scanned + 20 * self._scan_seconds
         if stirred or now >= self._scan_due or not self._active:
             self._scan()
         self._collect()
-        self._offer_settled()
-        unread = (*self._settling.values(), *self._offered.values())
+        self._offer_settled(self._under_way())
+        unread = (*self._settling.values(), *self._under_way())
         clock = min((one.clock for one in unread), default=self._scan_clock)
         jobs, recheck = self._arrivals.advance(clock, self._faults)
         if recheck:
@@ -93,28 +102,39 @@ class Watcher:
         else:
             self._changes.seen.wait(pause)
 
+    def _under_way(self) -> list[_Seen]:
+        """The files that have been offered, less those that keep failing to be taken in."""
+        long_ago = time.monotonic() - self._times.settle_seconds - _BAD_MOMENT_SECONDS
+        if not any(one.since < long_ago for one in self._offered.values()):
+            return list(self._offered.values())
+        failing = {str(inbox.path_of(self._inbox, id)) for id in self._arrivals.held_up()}
+        return [
+            one
+            for path, one in self._offered.items()
+            if one.since > long_ago or path not in failing
+        ]
+
     def _scan(self) -> None:
-        with suppress(OSError):  # the scan then names the fault
-            self._inbox.mkdir(exist_ok=True)
-            if self._times.file_events:
+        if self._times.file_events:
+            with suppress(OSError):  # the scan then names the fault
                 self._changes.keep_watching()
         self._changes.seen.clear()
         now, clock, spent = time.monotonic(), time.time(), time.thread_time()
         found = inbox.scan(self._inbox)
         if not found.folders:
-            found.faults.append(f"The inbox {self._inbox} is gone, and cannot be made")
-        for fault in set(found.faults) - set(self._faults):
-            log.error("%s", fault)
-        self._faults = found.faults[:20]
-        kept = (
-            f
-            for f, empty in found.folders.items()
-            if empty or f in self._standing or not self._active
-        )
-        self._standing = set(kept)
+            found.faults.append(told(durable.gone(self._inbox)))
+        self._standing = {
+            folder
+            for folder, is_empty in found.folders.items()
+            if is_empty or folder in self._standing or not self._active
+        }
         self._note(found.files, now, clock)
+        self._note_signals(found.files)
         self._active, self._scanned, self._scan_clock = True, now, clock
-        self._clear(now)
+        faults = found.faults + self._clear(now)
+        for fault in set(faults[:20]) - set(self._faults):
+            log.error("%s", fault)
+        self._faults = faults[:20]
         self._scan_seconds = time.thread_time() - spent
         due = [one.since + self._times.settle_seconds for one in self._settling.values()]
         soonest = min((at for at in due if at > now), default=math.inf)
@@ -124,66 +144,74 @@ class Watcher:
         )
 
     def _note(self, files: Mapping[str, Signature], now: float, clock: float) -> None:
+        """Forget the files that have gone or changed, and start each new one settling."""
         earlier = self._seen if self._active else {}
-        fresh = [p for p, sign in files.items() if p not in earlier or earlier[p].signature != sign]
-        # What an earlier watcher had offered keeps its place in the order of deliveries.
-        known = {} if self._active else {(f.id, f.signature): f for f in self._arrivals.offered()}
-        ordinal = self._station.root.next_ordinal() if fresh else 0.0
-        self._seen = {path: earlier[path] for path in files if path in earlier}
+        unchanged = {path: one for path, one in earlier.items() if files.get(path) == one.signature}
+        fresh = [path for path in files if path not in unchanged]
+        ordinals = self._ordinals(fresh, files)
+        self._seen = unchanged
+        self._settling = {path: one for path, one in self._settling.items() if path in unchanged}
+        self._offered = {path: one for path, one in self._offered.items() if path in unchanged}
+        read_until = clock if self._active else 0.0  # at the start, nobody knows since when
         for path in fresh:
-            old, signature = self._seen.get(path), files[path]
-            before = known.get((inbox.id_of(self._inbox, path), signature)) if known else None
-            stage = 0 if manifest.kind_of(path) else 1 if signature.size <= _SMALL_BYTES else 2
-            one = _Seen(
-                signature, now, clock * self._active, before.ordinal if before else ordinal, stage
-            )
-            self._seen[path], one.unfinished = one, old.unfinished if old else None
-            if not (path.upper().endswith(_SIGNAL) and signature.size < _SMALL_BYTES):
-                self._settling[path] = one
-        for unread in (self._settling, self._offered):
-            for path in [path for path, one in unread.items() if self._seen.get(path) is not one]:
-                del unread[path]
-        if self._settling:
-            signals = {
-                p[: -len(_SIGNAL)].upper(): s
-                for p, s in files.items()
-                if p.upper().endswith(_SIGNAL)
-            }
-            for path, one in self._settling.items() if signals else ():
-                # A signal that is older than the file's last write speaks of another copy.
-                signal = signals.get(path.upper())
-                one.signalled = bool(signal and signal.changed_ns >= one.signature.changed_ns)
+            signature = files[path]
+            begun = earlier[path].unfinished if path in earlier else None
+            stage = _stage_of(path, signature)
+            self._seen[path] = _Seen(signature, now, read_until, ordinals[path], stage, begun)
+            if not _is_signal(path, signature):
+                self._settling[path] = self._seen[path]
 
-    def _offer_settled(self) -> None:
+    def _ordinals(self, fresh: list[str], files: Mapping[str, Signature]) -> dict[str, float]:
+        """What an earlier watcher had offered keeps its place in the order of deliveries."""
+        ordinals = dict.fromkeys(fresh, self._station.root.next_ordinal()) if fresh else {}
+        for offer in [] if self._active else self._arrivals.offered():
+            path = str(inbox.path_of(self._inbox, offer.id))
+            if files.get(path) == offer.signature:
+                ordinals[path] = offer.ordinal
+        return ordinals
+
+    def _note_signals(self, files: Mapping[str, Signature]) -> None:
+        if not self._settling:
+            return
+        signals = {path.upper(): one for path, one in files.items() if _is_signal(path, one)}
+        for path, one in self._settling.items():
+            signal = signals.get(path.upper() + _SIGNAL)
+            # A signal that is older than the file's last write speaks of another copy.
+            one.signalled = bool(signal and signal.changed_ns >= one.signature.changed_ns)
+
+    def _offer_settled(self, under_way: list[_Seen]) -> None:
         """A file lets the records that came with it go first, since they may condemn it."""
         settle = self._times.settle_seconds
         ready = {
-            p: one
-            for p, one in self._settling.items()
+            path: one
+            for path, one in self._settling.items()
             if one.signalled or self._scanned >= one.since + settle
         }
         if not ready:
             return
-        going = {(one.stage, one.since) for one in (*ready.values(), *self._offered.values())}
+        going = {(one.stage, one.since) for one in (*ready.values(), *under_way)}
         unread = going | {(one.stage, one.since) for one in self._settling.values()}
 
         @cache
-        def is_behind(stage: int, since: float, signalled: bool) -> bool:
-            others = going if signalled else unread
-            return any(s < stage and -5 - settle <= at - since <= settle for s, at in others)
+        def waits(stage: int, since: float, signalled: bool) -> bool:
+            others = going if signalled else unread  # its sender has not asked us to wait for more
+            earliest = since - settle - _TOGETHER_SECONDS
+            return any(other < stage and earliest <= at <= since + settle for other, at in others)
 
-        offers = {}
-        for path, one in ready.items():
-            if not is_behind(one.stage, one.since, one.signalled):
-                begun = one.unfinished.kept if one.unfinished else ""
-                id = inbox.id_of(self._inbox, path)
-                offers[path] = Settled(
-                    id, one.signature, one.ordinal, time.time(), one.signalled, begun
-                )
+        offers = {
+            path: self._offer_of(path, one)
+            for path, one in ready.items()
+            if not waits(one.stage, one.since, one.signalled)
+        }
         self._arrivals.offer(list(offers.values()))
         for path, offer in offers.items():
             self._offered[path] = self._settling.pop(path)
             self._offered[path].offer = offer
+
+    def _offer_of(self, path: str, one: _Seen) -> Settled:
+        begun = one.unfinished.kept if one.unfinished else ""
+        id = inbox.id_of(self._inbox, path)
+        return Settled(id, one.signature, one.ordinal, time.time(), one.signalled, begun)
 
     def _collect(self) -> None:
         if not (self._offered or self._settling):
@@ -202,29 +230,42 @@ class Watcher:
         if left < len(self._offered):  # Redis has lost some
             self._arrivals.offer([one.offer for one in self._offered.values() if one.offer])
 
-    def _clear(self, now: float) -> None:
-        """Senders pause, reopen, and stat a file after sending, so the original stays a while."""
-        before = now - self._times.settle_seconds - self._times.grace_seconds
+    def _clear(self, now: float) -> list[str]:
+        """Senders pause, reopen, and stat a file after sending, so the original stays a while.
+        Returns what could not be done."""
+        before, faults = now - self._times.settle_seconds - self._times.grace_seconds, []
         for path, one in self._seen.items():
             if one.since > before or one.stays or path in self._settling or path in self._offered:
                 continue
-            if path.upper().endswith(_SIGNAL) and path[: -len(_SIGNAL)] in self._settling:
+            if _is_signal(path, one.signature) and path[: -len(_SIGNAL)] in self._settling:
                 continue
-            if cut := one.unfinished:  # it is now certain that the sender will not finish it
-                kept, root = Path(cut.kept), self._station.root
-                error = DprepError(cut.code, cut.cause, kept.name)
-                failures.of_delivery(root, self._station.settings, cut.pge, root.path / kept, error)
-                one.unfinished = None
             try:
+                self._report_unfinished(one)
+                self._remove(path, one)
+            except OSError as error:
+                faults.append(printable(f"Cannot finish with {path}: {told(error)}"))
+        return faults
+
+    def _report_unfinished(self, one: _Seen) -> None:
+        """It is now certain that the sender will not finish it."""
+        if cut := one.unfinished:
+            kept, root = Path(cut.kept), self._station.root
+            error = DprepError(cut.code, cut.cause, kept.name)
+            failures.of_delivery(root, self._station.settings, cut.pge, root.path / kept, error)
+            one.unfinished = None
+
+    def _remove(self, path: str, one: _Seen) -> None:
+        try:
+            with suppress(FileNotFoundError):
                 if Signature.of(os.lstat(path)) == one.signature:
                     os.unlink(path)
-            except FileNotFoundError:
-                pass
-            except OSError as error:
-                one.stays = True
-                log.warning("Cannot clear %s from the inbox: %s", path, error.strerror)
-            with suppress(OSError):
-                for folder in Path(path).relative_to(self._inbox).parents[:-1]:
-                    if str(self._inbox / folder) in self._standing:
-                        break
-                    (self._inbox / folder).rmdir()
+        except OSError as error:
+            if is_passing(error) and error.errno != errno.EROFS:
+                raise
+            one.stays = True
+            log.warning("Cannot clear %s from the inbox: %s", path, error.strerror)
+        with suppress(OSError):
+            for folder in Path(path).relative_to(self._inbox).parents[:-1]:
+                if str(self._inbox / folder) in self._standing:
+                    break
+                (self._inbox / folder).rmdir()

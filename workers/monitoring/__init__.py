@@ -1,1 +1,1 @@
-"""What an operator is shown: status, health, metrics and the console. It changes nothing."""
+"""What an operator is shown: status, health and its alarm, metrics and the console."""

@@ -1,27 +1,42 @@
-"""Whether work is getting done: the parts that are alive, the queues, and what is stuck.
+"""Health is one rule: nothing that is due stays undone for `stuck_seconds`.
 
-A problem stops work, and fails the health check. A warning needs the operator, but no restart.
+It goes by the age of the oldest thing of each kind, and what cannot be found out is not healthy.
+A problem fails the health check. A warning needs the operator, but stops no work.
 """
 
+import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import unquote
 
+from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.files import durable
+from dprep.orbit import frames
+from dprep.settings.station import Settings
+from workers import membership
 from workers.folder import disk
 from workers.folder.advice import spelt
 from workers.folder.feed import Feed
 from workers.folder.offers import Offers, Standing
 from workers.folder.spool import Spool
-from workers.station import Station
-from workers.store.connection import StoreError, Unreachable
+from workers.log import told
+from workers.station import TROUBLE, Station
+from workers.store import fitness
+from workers.store.connection import Denied, Unreachable
 from workers.store.parts import Part
-from workers.store.queues import QUEUES, SUBSCRIPTIONS
+from workers.store.queues import INGEST, SUBSCRIPTIONS, Due
+from workers.store.work import HINTS
 
-_ROLES = {"watch": "watcher", "schedule": "scheduler"}
+# Each round, with who does it and what it is.
+_ROUNDS = {
+    "watch": ("watcher", "The watcher's look at the inbox"),
+    "schedule": ("scheduler", "The scheduler's pass"),
+    SUBSCRIPTIONS: ("worker for the subscriptions queue", "The round of the subscriptions"),
+}
 _MOST_NAMED = 20
 
 
@@ -30,7 +45,7 @@ class Queue:
     name: str
     depth: int
     workers: int
-    stalled_seconds: float  # since its oldest job came or its last one ended, if that is later
+    stalled_seconds: float  # for which its oldest job has been due
 
 
 @dataclass
@@ -44,7 +59,7 @@ class Health:
     silent_seconds: float = 0
     is_silent: bool = False
     free_bytes: int = 0
-    is_short_of_disk: bool = False
+    disk_warning: str = ""
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -56,76 +71,134 @@ class Health:
 
 
 def examine(station: Station) -> Health:
-    root, settings, health = station.root, station.settings, Health()
+    health, settings = Health(), station.settings
     try:
-        _ask_redis(station, health)
-    except (StoreError, DprepError) as error:
-        stopped = not settings.station.redis_url and isinstance(error, Unreachable | DprepError)
-        health.problems.append("The station is stopped" if stopped else str(error))
-    # Those of `serve`, which this command may not have been given.
-    in_force = station.kept_settings.in_force(settings)
-    unsent = _ages(Spool(root).unsent())
-    due = Offers(root).folder(Standing.DUE)
-    undone = (
-        _ages(due / name for name in durable.visible(due)[:100]) if in_force.handoff.folder else []
-    )
-    moved = _ages([due]) if undone else []
-    if max(unsent, default=0) > settings.station.stuck_seconds:
-        health.problems.append(f"Mail or an FTP push has been unsent for {spelt(max(unsent))}")
-    if undone and min([max(undone), *moved]) > settings.station.stuck_seconds:
-        health.problems.append(
-            f"No granule could be staged in {in_force.handoff.folder} for {spelt(max(undone))}"
+        health.problems += [told(durable.gone(folder)) for folder in station.root.gone()]
+        settings = _in_force(station)
+        _look_at_folder(station, settings, health)
+    except TROUBLE as error:
+        health.problems.append(told(error))
+    try:
+        due = [*_due_in_redis(station, health), *_due_on_disk(station, settings)]
+        health.problems += [
+            _said(one) for one in due if one.seconds > settings.station.stuck_seconds
+        ]
+    except TROUBLE as error:
+        is_away = isinstance(error, Unreachable | DprepError) and not health.reachable
+        stopped = is_away and not station.settings.station.redis_url and not _is_served(station)
+        health.problems = ["The station is stopped"] if stopped else [*health.problems, told(error)]
+    health.is_silent &= health.reachable
+    if health.is_silent:
+        health.warnings.insert(
+            0, f"The feed is silent: no Level 0 for {spelt(health.silent_seconds)}"
         )
-    feed = Feed(root)
-    health.unsent, health.free_bytes = len(unsent), disk.free_bytes(root)
-    health.silent_seconds, health.is_silent = (
-        feed.silent_seconds(),
-        health.reachable and feed.is_silent(in_force),
-    )
-    silence = f"The feed is silent: no Level 0 for {spelt(health.silent_seconds)}"
-    mistake = station.kept_settings.mistake(settings.craft) if health.reachable else ""
-    health.is_short_of_disk = bool(shortage := disk.warning(root, in_force))
-    health.warnings += filter(None, (silence * health.is_silent, shortage, mistake))
+    if health.reachable and (mistake := station.kept_settings.mistake(settings.craft)):
+        health.warnings.append(mistake)
     return health
 
 
-def _ages(paths: Iterable[Path]) -> list[float]:
-    now, ages = time.time(), []
-    for path in paths:
-        with suppress(FileNotFoundError):
-            ages.append(now - path.stat().st_mtime)
-    return ages
+def _said(due: Due) -> str:
+    age = (
+        "has yet to be done once"
+        if math.isinf(due.seconds)
+        else f"has been due for {spelt(due.seconds)}"
+    )
+    return f"{due.job} {age}" + f": {due.error}" * bool(due.error)
 
 
-def _ask_redis(station: Station, health: Health) -> None:
-    store, limit = station.store, station.settings.station.stuck_seconds
-    health.parts, idle = store.parts.alive(), store.parts.idle_seconds()
-    health.reachable, health.unplanned = True, store.index.unplanned()
-    depths = store.queues.depths(QUEUES) | {SUBSCRIPTIONS: store.notices.count()}
-    for name, depth in depths.items():
-        oldest = idle.get(name, 0) if name == SUBSCRIPTIONS else store.queues.oldest_seconds(name)
-        workers = sum(part.serves(name) for part in health.parts)
-        health.queues.append(
-            Queue(name, depth, workers, min(idle.get(name, oldest), oldest) if depth else 0)
+def _due_in_redis(station: Station, health: Health) -> Iterator[Due]:
+    """The oldest job of each queue, and each round. A cause that is plain is a problem at once."""
+    store = station.store
+    with suppress(Denied):  # the check below names it
+        store.connection.rehearse([])
+    health.reachable = True
+    fitness.check(store.connection)
+    health.parts, depths = store.parts.alive(), store.work.depths()
+    health.unplanned = depths[HINTS]
+    if membership.is_copy(station):
+        health.problems.append(
+            f"Unless its parts have just died, {membership.said_of_a_copy(station.root)}"
         )
-    # If no write is taken then no part is heard from, which would be the wrong cause to give.
-    store.connection.check_writable()
-    for part, title in _ROLES.items():
-        if not any(one.name == part for one in health.parts):
-            health.problems.append(f"No {title} is running")
-        elif idle.get(part, 0) > limit:
-            health.problems.append(f"The {title} has been held up for {spelt(idle[part])}")
-    for queue in health.queues:
-        if not queue.workers and (queue.depth or queue.name == SUBSCRIPTIONS):
-            health.problems.append(f"No worker is running for the {queue.name} queue")
-        elif queue.stalled_seconds > limit:
+    for name, (who, what) in _ROUNDS.items():
+        if any(part.serves(name) for part in health.parts):
+            yield store.parts.round(name)._replace(job=what)
+        else:
+            error = store.parts.round(name).error
             health.problems.append(
-                f"The {queue.name} queue has not moved for {spelt(queue.stalled_seconds)}"
+                f"No {who} is running" + f"; its last error: {error}" * bool(error)
             )
-    health.problems += store.arrivals.inbox_faults()
+    for queue in store.work.queues:
+        oldest, workers = queue.oldest(), sum(part.serves(queue.name) for part in health.parts)
+        if queue.name != HINTS:
+            health.queues.append(
+                Queue(queue.name, depths[queue.name], workers, oldest.seconds if oldest else 0)
+            )
+        if oldest and not workers and queue.name not in (HINTS, SUBSCRIPTIONS):
+            health.problems.append(f"No worker is running for the {queue.name} queue")
+        if oldest:
+            held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
+            error = oldest.error or f"{held}, and the {queue.name} queue has {depths[queue.name]}"
+            yield Due(_job_in_words(queue.name, oldest.job), oldest.seconds, error)
+    health.problems += [one for one in store.arrivals.inbox_faults() if one not in health.problems]
     catalogue = store.index.catalogue()
     health.add_damage(sorted(catalogue.damaged.values()))
     if catalogue.epoch and not catalogue.is_whole:
         health.warnings.append(
             "The index is being built again, so older segments are not yet shown"
         )
+
+
+def _due_on_disk(station: Station, settings: Settings) -> Iterator[Due]:
+    spool, offers = Spool(station.root), Offers(station.root).folder(Standing.DUE)
+    kinds = [
+        ("mail", spool.mail, "The unsent mail"),
+        ("pushes", spool.pushes, "The unsent FTP push"),
+    ]
+    kinds += [(SUBSCRIPTIONS, offers, "The offer of")] * bool(settings.handoff.folder)
+    for name, folder, what in kinds:
+        if oldest := min(_dated(folder), default=None):
+            job = f"{what} {oldest[1].removesuffix('.json')}"
+            yield Due(job, time.time() - oldest[0], station.store.parts.round(name).error)
+
+
+def _job_in_words(queue: str, job: str) -> str:
+    kind, _, name = job.rpartition(":")
+    if queue == INGEST:
+        return f"Taking in {unquote(name)}" if kind == "file" else f"The check of {kind} {name}"
+    doing = {HINTS: "Planning", SUBSCRIPTIONS: "Telling of"}.get(queue, f"The {queue} run for")
+    return f"{doing} {segments.iso(int(name))}"
+
+
+def _dated(folder: Path) -> Iterator[tuple[float, str]]:
+    for name in durable.visible(folder):
+        with suppress(FileNotFoundError):
+            yield (folder / name).stat().st_mtime, name
+
+
+def _look_at_folder(station: Station, settings: Settings, health: Health) -> None:
+    root, feed = station.root, Feed(station.root)
+    health.unsent, health.free_bytes = len(Spool(root).unsent()), disk.free_bytes(root)
+    health.silent_seconds, health.is_silent = feed.silent_seconds(), feed.is_silent(settings)
+    health.disk_warning = disk.warning(root, settings)
+    health.warnings += filter(None, [health.disk_warning])
+    today = timescale.parse(timescale.wall_iso(time.time()))
+    if settings.craft.packet.ephemeris.frame == "earth-fixed" and today > frames.known_until():
+        health.warnings.append(f"New states are flagged, since {frames.too_late()}")
+
+
+def _in_force(station: Station) -> Settings:
+    """Those of the running station, which this command may not have been given."""
+    kept, own = station.kept_settings.in_force(station.settings), station.settings.station
+    given = {name: getattr(own, name) for name in own.model_fields_set & {"stuck_seconds"}}
+    return kept.model_copy(update={"station": kept.station.model_copy(update=given)})
+
+
+def _is_served(station: Station) -> bool:
+    lock = station.root.run / "serve.lock"
+    try:
+        if lock.exists():
+            with durable.turn_at(lock, wait=False):
+                pass
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

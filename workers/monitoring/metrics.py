@@ -19,7 +19,7 @@ def exposition(seen: Overview) -> bytes:
     gauge("unplanned_events", "Hints that the scheduler has yet to handle").set(health.unplanned)
     gauge("warnings", "Things that need the operator, but stop no work").set(len(health.warnings))
     gauge("feed_silent", "1 after station.silence_seconds with no Level 0").set(health.is_silent)
-    gauge("feed_silence_seconds", "Since Level 0 last came, or the station started").set(
+    gauge("feed_silence_seconds", "Since Level 0 last came, or the station first started").set(
         health.silent_seconds
     )
     gauge("disk_free_bytes", "Free space on the station's fullest disk").set(health.free_bytes)
@@ -37,7 +37,7 @@ def exposition(seen: Overview) -> bytes:
             states.labels(stream, state.replace(" ", "_")).set(count)
     depth = gauge("queue_depth", "Jobs that are ready or running", "queue")
     workers = gauge("queue_workers", "Live Celery workers", "queue")
-    stalled = gauge("queue_stalled_seconds", "How long a queue with work has not moved", "queue")
+    stalled = gauge("queue_stalled_seconds", "How long its oldest job has been due", "queue")
     for queue in health.queues:
         depth.labels(queue.name).set(queue.depth)
         workers.labels(queue.name).set(queue.workers)

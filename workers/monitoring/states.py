@@ -12,6 +12,7 @@ from dprep.files.stored import Damaged
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner, State
 from dprep.streams import Stream
+from workers import membership
 from workers.folder import damage
 from workers.station import Station
 from workers.store.connection import StoreError
@@ -39,7 +40,7 @@ def states_of(station: Station) -> SegmentStates:
 
 def indexed_states(station: Station) -> SegmentStates | None:
     with suppress(StoreError, DprepError):
-        if station.store.index.catalogue().epoch:
+        if station.store.index.catalogue().epoch and not membership.is_copy(station):
             return _IndexedStates(station)
     return None
 

@@ -2,6 +2,8 @@
 
 import time
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from dprep import segments
@@ -18,15 +20,19 @@ from dprep.production.job import Runner, without_orphans
 from dprep.streams import Pge
 from workers.folder import failures
 from workers.log import log
-from workers.station import MOST_ATTEMPTS, TROUBLE, Station
+from workers.station import MOST_ATTEMPTS, Station
 from workers.store.leases import Lease
 
+_AGAIN = "+again"
 _TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues get their turn
-_BACK_OFF_SECONDS = 2.0
+_CACHE_SECONDS = 1.5  # for which another host's writes may be hidden from this one
 
 
+@dataclass
 class _Overtaken(Exception):
-    """The lease or the index went while the job ran."""
+    """The lease or the index went while the job ran, or another run has just been stopped."""
+
+    pause_seconds: float = 0.0
 
 
 class Producer:
@@ -37,30 +43,33 @@ class Producer:
         self._runner = Runner(inputs, self._archive, station.settings)
 
     def work(self, pge: Pge) -> None:
-        queues, until = self._station.store.queues, time.monotonic() + _TURN_SECONDS
-        while time.monotonic() < until and (claimed := queues.claim(pge)):
-            segment, lease = claimed
-            try:
-                with lease.kept():
-                    self._run(pge, segment, lease)
-            except _Overtaken:
-                lease.release()
-            except (OSError, DprepError) as error:
-                log.error("%s %s will be tried again: %s", pge, segments.iso(segment), error)
-                lease.extend(_BACK_OFF_SECONDS)
-                time.sleep(_TURN_SECONDS)
-            else:
-                queues.finish(pge, segment, lease)
+        queue, until = self._station.store.work.runs[pge], time.monotonic() + _TURN_SECONDS
+        while time.monotonic() < until:
+            taken, lease = queue.take()
+            if not taken:
+                return
+            what = f"{pge} {segments.iso(segment := int(taken[0].job))}"
+            self._station.attempt(queue, lease, what, partial(self._do, pge, segment, lease))
 
-    def _run(self, pge: Pge, segment: int, lease: Lease) -> None:
+    def _do(self, pge: Pge, segment: int, lease: Lease) -> None:
+        try:
+            self._station.store.work.finish_run(pge, segment, lease, self._run(pge, segment, lease))
+        except _Overtaken as overtaken:
+            lease.extend(overtaken.pause_seconds)
+
+    def _run(self, pge: Pge, segment: int, lease: Lease) -> int | None:
+        """Returns the revision of the ledger, if it writes one."""
         store, archive = self._station.store, self._archive
         catalogue = store.index.catalogue(range(segment - 1, segment + 2))
         if segment < catalogue.floor:
-            return  # the index is being built, and the segment is queued again when that is done
+            return (
+                None  # the index is being built, and the segment is queued again when that is done
+            )
         planner = catalogue.planner()
 
         def check_lease() -> None:
-            if not store.queues.may_publish(lease, catalogue.epoch):
+            self._station.root.check()
+            if not store.work.may_publish(lease, catalogue.epoch):
                 raise _Overtaken
 
         def due() -> list[Recipe]:
@@ -73,6 +82,9 @@ class Producer:
             # Listed before the check: so only the lease holder ever takes over a live folder.
             others = [other for other in archive.staging_folders(segment) if other != staging]
             check_lease()
+            if any(not (products.is_abandoned(one) or _AGAIN in one.name) for one in others):
+                archive.evict(others)
+                raise _Overtaken(_CACHE_SECONDS)  # it may have committed a moment ago
             taken = archive.take_over(segment, others)
             # Each folder left on this same task is a run that died. They stay, as the count.
             deaths = [other for other in taken if products.task_of(other) == task]
@@ -85,14 +97,16 @@ class Producer:
                 check_lease()
                 archive.commit(ledger, staging)
                 archive.settle(ledger, [staging])
-        except (_Overtaken, *TROUBLE):
+        except Exception:
             # Not a death of the job's own making. It may have committed, so its files stay.
-            with suppress(OSError):
-                durable.move(staging, staging.with_name(staging.name.replace(task, f"{pge}+again")))
+            for one in (staging, products.abandoned(staging)):
+                with suppress(OSError):
+                    durable.move(one, one.with_name(one.name.replace(task, f"{pge}{_AGAIN}")))
             raise
         products.clear([*deaths, staging])
         for line in lines:
             log.info("%s", line)
+        return None if ledger is before else ledger.revision
 
     def _stage(
         self, planner: Planner, ledger: Ledger, recipes: list[Recipe], staging: Path, deaths: int

@@ -14,12 +14,12 @@ from dprep.streams import Stream
 from workers.folder import damage, disk
 from workers.folder.awaiting import Awaiting
 from workers.folder.requests import Requests
-from workers.log import log
+from workers.log import log, log_once
 from workers.station import Station
 from workers.store.arrivals import Job, Work
-from workers.store.catalogue import Hint
 from workers.store.index import FAR
 from workers.store.views import checked
+from workers.store.work import Hint
 
 _SEGMENTS_A_STEP = 48
 _STEP_SECONDS, _SMALL_FILES_SECONDS = 1.0, 3.0
@@ -33,6 +33,12 @@ class Patrol:
         self._low_disk = ""
 
     def step(self) -> None:
+        try:
+            self._step()
+        except OSError as error:  # which is no damage, and must not stop the planning
+            log_once("The patrol will look again", error)
+
+    def _step(self) -> None:
         now = time.monotonic()
         if now > self._stepped + _STEP_SECONDS:
             self._stepped = now
@@ -58,6 +64,7 @@ class Patrol:
             readable = {piece.origin.sha256 for piece in catalogue.pieces(segment)}
             for digest in set(catalogue.digests(segment)) - readable:
                 if not self._station.receipts.path(digest).exists():  # nor does its raw copy
+                    self._station.root.check()
                     self._index.remove(digest, [segment])
             for stream, view in catalogue.views(segment).items():
                 slot = catalogue.ledger(segment).slot(stream)
@@ -69,10 +76,12 @@ class Patrol:
                     or checked(view, archive, segment, slot) != view
                 ):
                     changed.append(segment)
+            catalogue.check_nothing_lost(segment)
             if str(archive.ledger_path(segment)) in catalogue.damaged:
                 changed.append(segment)
         self._note({path: catalogue.damaged[path] for path in catalogue.damaged.keys() - known})
-        self._index.hint(Hint.LOOK, set(changed))
+        with self._station.store.connection.together() as batch:
+            self._station.store.work.hint(batch, Hint.LOOK, set(changed))
 
     def _small_files(self) -> None:
         station, known = self._station, self._index.catalogue().damaged
@@ -99,7 +108,8 @@ class Patrol:
             with suppress(DprepError):
                 first = segments.from_stamp(path.name)
                 after = (self._index.nearest_shown(stream, first, 1) for stream in Stream)
-                store.notices.add({first, *(at for at in after if at is not None)})
+                with store.connection.together() as batch:
+                    store.work.notify(batch, {first, *(at for at in after if at is not None)})
 
     def _is_mended(self, path: Path) -> bool:
         receipts = self._station.receipts

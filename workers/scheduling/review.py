@@ -1,67 +1,93 @@
 """Reviewing the segments that hints bear on: their counts, their due work, timers and views."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 
 from dprep import segments, timescale
+from dprep.errors import DprepError
 from dprep.planning.planner import State
 from dprep.planning.rules import Recipe, Wait
 from dprep.streams import Pge, Stream
-from workers.log import log
+from workers.log import log, log_once
 from workers.scheduling import refusals
 from workers.station import Station
-from workers.store.catalogue import Hint
 from workers.store.planning import Pass
 from workers.store.views import View, view_of
+from workers.store.work import Hint
 
 _COUNTS_A_PASS = 500
+_HELD_UP = (OSError, DprepError)
 
 
 class Review:
     def __init__(self, station: Station, current: Pass) -> None:
         self._station, self._pass, self._catalogue = station, current, current.catalogue
         self._planner = current.catalogue.planner()
+        self._recounted: set[int] = set()
 
     def of(self, hints: Sequence[tuple[Hint, int]]) -> list[str]:
-        """Returns lines for the log."""
-        floor = self._catalogue.floor
-        named = {segment for _, segment in hints if segment >= floor}
-        inputs = {segment for kind, segment in hints if kind is Hint.INPUT} & named
-        affected = (at for at in sorted(self._affected(named, inputs)) if at >= floor)
-        return [line for segment in affected for line in self._review(segment)]
+        """Returns lines for the log. A segment that is held up holds up no other."""
+        floor, lines = self._catalogue.floor, []
+        hints = [(kind, segment) for kind, segment in hints if segment >= floor]
+        try:
+            affected = self._affected(hints)
+        except _HELD_UP:
+            affected = set()
+            for hint in hints:
+                with self._alone(*hint):
+                    affected |= self._affected([hint])
+        for segment in sorted(at for at in affected if at >= floor):
+            with self._alone(Hint.LOOK, segment):
+                lines += self._review(segment)
+        return lines
 
-    def _affected(self, named: set[int], inputs: set[int]) -> set[int]:
-        catalogue, planner = self._catalogue, self._planner
-        catalogue.prefetch(
-            at + step for at in named for step in range(-1 - (at in inputs), 2 + (at in inputs))
-        )
-        inputs = inputs | self._judged_with(inputs)
-        beside = {
-            near
-            for segment in inputs
-            for stream in Stream
+    @contextmanager
+    def _alone(self, kind: Hint, segment: int) -> Iterator[None]:
+        try:
+            yield
+        except _HELD_UP as error:
+            log_once(f"Planning {segments.iso(segment)} will be tried again", error)
+            self._pass.put_off(kind, segment, error)
+
+    def _affected(self, hints: Sequence[tuple[Hint, int]]) -> set[int]:
+        named = {segment for _, segment in hints}
+        changed = {segment for kind, segment in hints if kind is Hint.INPUT}
+        self._catalogue.prefetch(_around(named, 1) | _around(changed, 2))
+        changed |= self._judged_with(changed)
+        beside = self._beside(changed)
+        recounted = self._recount(changed | beside)
+        followers = set(filter(self._follows_ephemeris, _around(named | changed, 1)))
+        return named | changed | beside | recounted | followers
+
+    def _beside(self, changed: set[int]) -> set[int]:
+        """The nearest received segment on each side, in each stream that an input bears on."""
+        found = set()
+        for segment, stream, way in itertools.product(changed, Stream, (-1, 1)):
             # An input that has gone may have been of any stream.
-            if planner.source(stream, segment) or stream in catalogue.views(segment)
-            for way in (-1, 1)
-            if (near := planner.nearest(stream, segment, way)) is not None
-        }
-        pending = list(inputs | beside)
-        recounted = set(islice(planner.recount(pending, catalogue.floor), _COUNTS_A_PASS))
-        self._pass.put_off(Hint.INPUT, set(pending))
-        for segment in recounted:
+            if self._planner.source(stream, segment) or stream in self._catalogue.views(segment):
+                found.add(self._planner.nearest(stream, segment, way))
+        return {segment for segment in found if segment is not None}
+
+    def _recount(self, starts: set[int]) -> set[int]:
+        """The segments whose orbit count changes. What one pass cannot do is left as hints."""
+        pending = list(starts)
+        for segment in islice(
+            self._planner.recount(pending, self._catalogue.floor), _COUNTS_A_PASS
+        ):
+            self._recounted.add(segment)
             self._pass.keep_count(segment)
-            if (count := catalogue.count(segment)) and count.warning:
+            count = self._catalogue.count(segment)
+            if count and count.warning:
                 log.warning("%s", count.warning)
-        # Inertial attitude also follows the ephemeris products on either side.
-        followers = {
-            segment + step
-            for segment in named | inputs
-            for step in (-1, 1)
-            if (source := planner.source(Stream.FDD_ATTITUDE, segment + step))
-            and source.is_inertial
-        }
-        return named | inputs | beside | recounted | followers
+        self._pass.hint_later(Hint.INPUT, set(pending))
+        return self._recounted
+
+    def _follows_ephemeris(self, segment: int) -> bool:
+        """Inertial attitude is made again when an ephemeris product beside it is."""
+        source = self._planner.source(Stream.FDD_ATTITUDE, segment)
+        return bool(source and source.is_inertial)
 
     def _judged_with(self, inputs: set[int]) -> set[int]:
         """The segments whose replacement ephemeris may be accepted or refused anew."""
@@ -93,9 +119,9 @@ class Review:
             if (hole := planner.hole_before(stream, segment)) and hole.due > planner.now:
                 deadlines.append(hole.due)
             if stream is Stream.EPHEMERIS:
-                deadlines += refusals.review(
-                    self._station, planner, segment, isinstance(decision, Wait)
-                )
+                with self._alone(Hint.LOOK, segment):  # its products need not wait for the telling
+                    waiting = isinstance(decision, Wait)
+                    deadlines += refusals.review(self._station, planner, segment, waiting)
             old = self._catalogue.views(segment).get(stream)
             new = view_of(planner, self._station.root.archive, stream, segment, decision)
             if new != old:
@@ -108,6 +134,10 @@ class Review:
             self._pass.make_ready(pge, segment, reprocessing)
         self._pass.set_timer(segment, min(deadlines, default=None))
         return list(lines.values())
+
+
+def _around(middles: set[int], reach: int) -> set[int]:
+    return {segment + step for segment in middles for step in range(-reach, reach + 1)}
 
 
 def _news(old: View | None, new: View) -> str:

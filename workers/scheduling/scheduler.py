@@ -11,19 +11,19 @@ from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge, Stream
 from workers.log import log
+from workers.membership import keep_at
 from workers.scheduling.patrol import Patrol
 from workers.scheduling.review import Review
-from workers.station import Station, keep_going
+from workers.station import Station
 from workers.store.broker import Caller
 from workers.store.catalogue import StoredCatalogue
 from workers.store.connection import Conflict
 from workers.store.index import FAR
-from workers.store.leases import Lease
 from workers.store.planning import planning
 from workers.store.queues import SUBSCRIPTIONS
 from workers.store.rebuild import Rebuild, identity
 
-_HINTS_A_PASS = 100
+_HINTS_A_PASS = 200
 _IDLE_SECONDS = 0.25
 _GATHER_SECONDS_A_HINT, _MOST_GATHER_SECONDS = 0.04, 0.7
 _SWEEP_SECONDS, _ROUND_SECONDS, _NOTICES_SECONDS = 1.0, 2.0, 1.0
@@ -36,25 +36,24 @@ class Scheduler:
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
         self._swept = self._subscribed = 0.0
+        # An index that no scheduler was tending may be of the folder before it was restored.
+        self._is_trusted = False
 
     def run(self) -> None:
-        lease = self._store.leases.named("schedule", longest=5)
-        with self._store.parts.role(lease, "schedule"):
-            keep_going(lambda: self._step(lease), self._stop)
+        keep_at(self._station, "schedule", self._step, self._stand_by, self._stop)
 
-    def _step(self, lease: Lease) -> None:
+    def _stand_by(self) -> None:
+        self._rebuild, self._is_trusted = None, True
+
+    def _step(self) -> None:
         with suppress(Conflict):  # Redis was wiped or another scheduler acted: look afresh
             if time.monotonic() > self._swept + _SWEEP_SECONDS:
-                if not lease.take():
-                    self._rebuild = None
-                    self._stop.wait(_SWEEP_SECONDS)
-                    return
                 self.sweep()
             building, handled = self.build(), self.plan()
             self._call_workers()
             if not (handled or building):
                 self._patrol.step()
-                self._store.index.wait_for_hint(_IDLE_SECONDS)
+                self._store.work.wait_for_hint(_IDLE_SECONDS)
             elif handled < _HINTS_A_PASS and not building:
                 # Hints are cheaper by the dozen, so the busier it is, the longer they gather.
                 self._stop.wait(min(_GATHER_SECONDS_A_HINT * handled, _MOST_GATHER_SECONDS))
@@ -65,29 +64,32 @@ class Scheduler:
         catalogue, names = store.index.catalogue(), set(station.orders.names())
         indexed = store.index.order_names()
         if not self._rebuild and not (
-            catalogue.epoch.startswith(identity(store.connection, station.settings))
-            and catalogue.is_whole
+            self._is_trusted
+            and catalogue.epoch.startswith(identity(store.connection, station.settings))
+            and not catalogue.is_building
             and indexed <= names
         ):
             self._rebuild = Rebuild(store, station.root, station.settings, station.receipts)
             self._steps = self._rebuild.steps()
             self.build()
+            self._is_trusted = True
         else:
             for name in sorted(names - indexed):
                 if order := station.orders.mend(name):
                     store.index.add_order(name, order)
-        for staging in station.root.archive.staging_folders():
-            segment = products.segment_of(staging)
-            if segment >= catalogue.floor and not store.leases.is_held(segment):
-                store.queues.resume(Pge(products.task_of(staging).partition("+")[0]), segment)
-        store.parts.note_progress("schedule")
+        with store.connection.together() as batch:
+            for staging in station.root.archive.staging_folders():
+                segment = products.segment_of(staging)
+                pge = Pge(products.task_of(staging).partition("+")[0])
+                if segment >= catalogue.floor and not store.work.runs[pge].is_held(str(segment)):
+                    store.work.make_ready(batch, pge, segment)
         self._swept = time.monotonic()
 
     def build(self) -> bool:
         """Go on with a rebuild for a moment. False if there is none, or no more of it."""
         rebuild, self._rebuild, until = self._rebuild, None, time.monotonic() + _IDLE_SECONDS
-        while rebuild and next(self._steps, False):
-            if time.monotonic() > until:
+        for is_busy in self._steps if rebuild else ():
+            if not is_busy or time.monotonic() > until:
                 self._rebuild = rebuild
                 return True
         return False
@@ -129,8 +131,9 @@ class Scheduler:
         return True
 
     def _call_workers(self) -> None:
-        jobs, waited = self._store.queues.depths(list(Pge)), time.monotonic() - self._subscribed
+        depths, waited = self._store.work.depths(), time.monotonic() - self._subscribed
+        jobs = {str(pge): depths[pge] for pge in Pge}
         # Subscriptions also have work that no notice announces: failures, alarms and unsent mail.
-        if waited > _ROUND_SECONDS or (waited > _NOTICES_SECONDS and self._store.notices.count()):
+        if waited > _ROUND_SECONDS or (waited > _NOTICES_SECONDS and depths[SUBSCRIPTIONS]):
             jobs[SUBSCRIPTIONS], self._subscribed = 1, time.monotonic()
         self._caller.call(jobs)

@@ -6,10 +6,9 @@ from workers.folder.root import Root
 from workers.store.arrivals import Arrivals
 from workers.store.connection import Connection
 from workers.store.index import Index
-from workers.store.leases import Leases
-from workers.store.notices import Notices
+from workers.store.keys import Key
 from workers.store.parts import Parts
-from workers.store.queues import Queues
+from workers.store.work import Work
 
 
 class Store:
@@ -17,9 +16,13 @@ class Store:
 
     def __init__(self, root: Root, settings: Settings, receipts: Receipts) -> None:
         self.connection = connection = Connection(root, settings.station.redis_url)
-        self.leases = Leases(connection, settings.station.lease_seconds)
-        self.parts = Parts(connection)
-        self.arrivals = Arrivals(connection, self.leases)
-        self.index = Index(connection, root, settings, receipts)
-        self.queues = Queues(connection, self.leases)
-        self.notices = Notices(connection)
+        self.work = Work(connection, settings.station.lease_seconds)
+        self.parts = Parts(connection, settings.station.lease_seconds)
+        self.arrivals = Arrivals(connection, self.work.ingest)
+        self.index = Index(connection, self.work, root, settings, receipts)
+
+    def alarms(self) -> str:
+        return str(self.connection.call("GET", self.connection.key(Key.ALARMS)) or "")
+
+    def keep_alarms(self, text: bytes) -> None:
+        self.connection.call("SET", self.connection.key(Key.ALARMS), text)

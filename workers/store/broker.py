@@ -5,7 +5,7 @@ urgent job under a lease. So a lost or doubled message does no harm, and new dat
 behind messages for a backlog.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from celery import Celery
@@ -65,6 +65,10 @@ class Caller:
             for queue, waiting in zip(wanted, batch.execute(), strict=True):
                 for _ in range(min(jobs[queue], _MOST_MESSAGES) - waiting):
                     self._app.send_task(task_name(queue), ignore_result=True)
+
+    def have_messages(self, names: Sequence[str]) -> bool:
+        keys = (self._connection.key(Key.CELERY, name) for name in names)
+        return bool(self._connection.call("EXISTS", *keys))
 
     @cached_property
     def _app(self) -> Celery:

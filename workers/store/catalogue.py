@@ -1,11 +1,11 @@
 """The index as the planner reads it. Redis says which deliveries a segment has, and what the
 scheduler last concluded; the receipts and ledgers themselves are read from their files."""
 
+import errno
 import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -26,16 +26,11 @@ from dprep.streams import Stream
 from workers.folder import damage
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
-from workers.store.connection import Batch, Connection
+from workers.store.connection import Batch, Conflict, Connection
 from workers.store.keys import Key
 from workers.store.views import View
 
-LAYOUT = "2 "  # starts the epoch of an index that has today's keys
-
-
-class Hint(StrEnum):
-    INPUT = "input"  # an input or an anchor has changed, so counts and far neighbours may too
-    LOOK = "look"
+LAYOUT = "3 "  # starts the epoch of an index that has today's keys
 
 
 @dataclass
@@ -43,6 +38,7 @@ class _Entry:
     digests: list[str]
     count: Any  # as stored
     views: dict[Stream, View]
+    revision: int  # the least that its ledger can have
 
 
 class StoredCatalogue:
@@ -64,13 +60,14 @@ class StoredCatalogue:
         self._counts: dict[int, Count | None] = {}
         self._nearest: dict[tuple[Stream, int, int], int | None] = {}
         batch = connection.batch()
-        batch.mget([self._key(key) for key in (Key.EPOCH, Key.FLOOR, Key.CLOCK)])
+        batch.mget([self._key(key) for key in (Key.EPOCH, Key.FLOOR, Key.CLOCK, Key.BUILDING)])
         batch.hvals(self._key(Key.ORDERS))
         batch.hgetall(self._key(Key.DAMAGED))
-        (epoch, floor, clock), texts, damaged = self._fetch(wanted, batch)[:3]
+        (epoch, floor, clock, building), texts, damaged = self._fetch(wanted, batch)[:3]
         self.epoch: str = epoch if epoch and epoch.startswith(LAYOUT) else ""
         self.floor = float(floor or (-math.inf if self.epoch else math.inf))
         self.clock, self.orders = float(clock or 0), _orders(tuple(texts))
+        self.is_building = bool(building)
         self.damaged: dict[str, str] = damaged  # with what this look has found
 
     @property
@@ -104,7 +101,7 @@ class StoredCatalogue:
     def ledger(self, segment: int) -> Ledger:
         if segment not in self._ledgers:
             try:
-                self._ledgers[segment] = self._archive.ledger(segment)
+                self._ledgers[segment] = self._fresh(self._archive.ledger(segment))
             except Damaged as error:
                 self.damaged[error.file] = damage.described(error)
                 self.recover_ledger(segment)
@@ -112,8 +109,27 @@ class StoredCatalogue:
 
     def recover_ledger(self, segment: int) -> Ledger:
         """Read it afresh, and from the products if its file is damaged or gone."""
-        self._ledgers[segment] = ledger_of(self._archive, segment, self._settings.craft)
+        self._ledgers[segment] = self._fresh(
+            ledger_of(self._archive, segment, self._settings.craft)
+        )
         return self._ledgers[segment]
+
+    def _fresh(self, ledger: Ledger) -> Ledger:
+        if ledger.revision < self._entry(ledger.segment).revision:
+            path = str(self._archive.ledger_path(ledger.segment))
+            raise OSError(errno.ESTALE, "this host does not yet see the latest copy", path)
+        return ledger
+
+    def check_nothing_lost(self, segment: int) -> None:
+        """Before a product is withdrawn or its data asked for: the files outrank the index."""
+        known = {digest[:24] for digest in self.digests(segment)}
+        for slot in self.ledger(segment).slots.values():
+            for start in set(slot.current.sources if slot.current else ()) - known:
+                # A new delivery may have been entered, and made into products, since we looked.
+                now = self._connection.call("HKEYS", self._key(Key.INPUTS, segment))
+                if any(self._receipts.digests(start)) and not any(d.startswith(start) for d in now):
+                    self._connection.call("DEL", self._key(Key.EPOCH))
+                    raise Conflict("the index has lost a delivery, and is to be built again")
 
     def count(self, segment: int) -> Count | None:
         if segment not in self._counts:
@@ -167,15 +183,16 @@ class StoredCatalogue:
     def _fetch(self, wanted: Iterable[int], batch: Batch) -> list[Any]:
         absent, before = sorted({at for at in wanted if at not in self._entries}), len(batch)
         if absent:
-            batch.mget([self._key(Key.PLAN, segment) for segment in absent])
+            batch.mget([self._key(key, at) for key in (Key.PLAN, Key.REVISION) for at in absent])
         for segment in absent:
             batch.hkeys(self._key(Key.INPUTS, segment))
         answers = batch.execute()
         plans, *inputs = answers[before:] or [[]]
-        for segment, plan, digests in zip(absent, plans, inputs, strict=True):
+        revisions = plans[len(absent) :]
+        for segment, plan, revision, digests in zip(absent, plans, revisions, inputs, strict=False):
             count, *packed = json.loads(plan or "[0]")
             views = {s: View.unpacked(one) for s, one in zip(Stream, packed, strict=False) if one}
-            self._entries[segment] = _Entry(digests, count, views)
+            self._entries[segment] = _Entry(digests, count, views, int(revision or 0))
         return answers
 
 
@@ -189,7 +206,9 @@ class _CautiousPlanner(Planner):
         return None if self._stands(stream, segment) else super().decision(stream, segment)
 
     def orphans(self, segment: int) -> list[Stream]:
-        return [one for one in super().orphans(segment) if not self._stands(one, segment)]
+        if found := [one for one in super().orphans(segment) if not self._stands(one, segment)]:
+            self.catalogue.check_nothing_lost(segment)
+        return found
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
         return None if self._stands(stream, segment) else super().hole_before(stream, segment)

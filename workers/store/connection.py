@@ -1,8 +1,8 @@
 """The connection to Redis, whose failures come out as one error that gives the real cause."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,10 @@ class StoreError(Exception):
 
 class Unreachable(StoreError):
     pass
+
+
+class Denied(StoreError):
+    """Names the commands."""
 
 
 class Conflict(StoreError):
@@ -71,7 +75,7 @@ class Batch(Pipeline):
 
 class Connection:
     def __init__(self, root: Root, url: str) -> None:
-        self._url, self._prefix = url, f"dprep:{root.id}"
+        self._url, self.prefix = url, f"dprep:{root.id}"
         self.url_file = root.run / "redis.url"
         self._offset, self._offset_until = 0.0, 0.0
 
@@ -85,11 +89,17 @@ class Connection:
             raise DprepError(BAD_SETTING, cause, str(self.url_file.parents[1])) from None
 
     def key(self, key: Key, *parts: object) -> str:
-        return ":".join(map(str, (self._prefix, key, *parts)))
+        return ":".join(map(str, (self.prefix, key, *parts)))
 
     def batch(self, *, atomic: bool = False) -> Batch:
         """Commands that go in one round trip."""
         return Batch(self._client.connection_pool, self._client.response_callbacks, atomic, None)
+
+    @contextmanager
+    def together(self) -> Iterator[Batch]:
+        """A transaction, which is carried out as the block ends."""
+        yield (batch := self.batch(atomic=True))
+        batch.execute()
 
     def call(self, *command: str | bytes | float) -> Any:
         with explained():
@@ -100,11 +110,29 @@ class Connection:
             yield from self._client.scan_iter(pattern, count=2000)
 
     def server_run(self) -> str:
-        """Changes with every restart or failover, after which the last writes may be missing."""
-        return str(self.call("INFO", "server")["run_id"])
+        """Changes with every restart, failover or eviction, after which keys may be missing."""
+        evicted = self.call("INFO", "stats").get("evicted_keys", 0)
+        return f"{self.call('INFO', 'server')['run_id']}-{evicted}"
 
-    def check_writable(self) -> None:
-        self.call("SET", self.key(Key.PROBE), 1, "PX", 1000)
+    def rehearse(self, commands: Sequence[tuple[str, ...]]) -> None:
+        """Have the server accept each command, in a transaction that is never carried out."""
+        pool, denied = self._client.connection_pool, []
+        link: Any = pool.connection_class(**pool.connection_kwargs)
+        with explained(), ExitStack() as stack:
+            stack.callback(link.disconnect)
+            for command in (("MULTI",), ("EXEC",), ("MULTI",), *commands):
+                try:
+                    link.send_command(*command)
+                    link.read_response()
+                except redis.ResponseError as error:
+                    if "permission" in str(error).lower() or "unknown command" in str(error):
+                        denied.append(command[0])
+                    elif command[0] != "WATCH":  # which no transaction may hold
+                        raise
+                if denied and denied[0] in ("MULTI", "EXEC"):
+                    break
+        if denied:
+            raise Denied(", ".join(denied))
 
     def now(self) -> float:
         """Unix time by the server's clock, so that a host whose own is wrong misleads nobody."""

@@ -14,20 +14,20 @@ from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
-from workers.store.catalogue import Hint, StoredCatalogue, ask_nearest
+from workers.store.catalogue import StoredCatalogue, ask_nearest
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
-from workers.store.notices import Notices
+from workers.store.work import Hint, Work
 
 FAR = 10**7  # beyond any segment
-_LIVE_SEGMENTS = 24  # more segments than this at once are a backlog
 
 
 class Index:
     def __init__(
-        self, connection: Connection, root: Root, settings: Settings, receipts: Receipts
+        self, connection: Connection, work: Work, root: Root, settings: Settings, receipts: Receipts
     ) -> None:
         self._connection, self._key = connection, connection.key
+        self._work = work
         self._root, self._settings, self._receipts = root, settings, receipts
 
     def catalogue(self, wanted: Iterable[int] = ()) -> StoredCatalogue:
@@ -37,7 +37,7 @@ class Index:
         batch = self._connection.batch(atomic=True)
         self.enter(batch, delivery)
         batch.hdel(self._key(Key.DAMAGED), str(self._receipts.path(delivery.origin.sha256)))
-        self.hint_in(batch, Hint.INPUT, delivery.segments)
+        self._work.hint(batch, Hint.INPUT, delivery.segments)
         batch.execute()
 
     def enter(self, batch: Batch, delivery: Delivery) -> None:
@@ -54,7 +54,8 @@ class Index:
         batch = self._connection.batch(atomic=True)
         for segment in touched:
             batch.hdel(self._key(Key.INPUTS, segment), digest)
-        self.hint_in(batch, Hint.INPUT, touched)
+        self._work.hint(batch, Hint.INPUT, touched)
+        self._work.notify(batch, touched)
         batch.execute()
 
     def add_name(self, name: str, segment: int) -> None:
@@ -90,36 +91,19 @@ class Index:
         batch = self._connection.batch(atomic=True)
         batch.hset(self._key(Key.ORDERS), name, stored.dumps(order).decode())
         if order.kind in ("anchor", "withdraw", "restore"):
-            self.hint_in(batch, Hint.INPUT, range(order.first, order.last + 1))
+            self._work.hint(batch, Hint.INPUT, range(order.first, order.last + 1))
+            if order.kind != "anchor":  # an earlier version may be on offer
+                self._work.notify(batch, range(order.first, order.last + 1))
+            for digest in order.subjects:  # `restore` may have issued its receipt just now
+                if delivery := self._receipts.read_sound(digest):
+                    self.enter(batch, delivery)
         elif order.kind != "dismiss":
             found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
             if order.kind != "resend":
-                self.hint_in(batch, Hint.LOOK, sorted(found))
+                self._work.hint(batch, Hint.LOOK, sorted(found))
             else:
-                Notices(self._connection).add_in(batch, found)
+                self._work.notify(batch, found)
         batch.execute()
-
-    def hint(self, kind: Hint, about: Collection[int]) -> None:
-        batch = self._connection.batch()
-        self.hint_in(batch, kind, about)
-        batch.execute()
-
-    def hint_in(self, batch: Batch, kind: Hint, about: Collection[int], bulk: bool = False) -> None:
-        if about:
-            key = Key.BACKLOG if bulk or len(about) > _LIVE_SEGMENTS else Key.EVENTS
-            batch.rpush(self._key(key), *(f"{kind}:{segment}" for segment in about))
-
-    def wait_for_hint(self, seconds: float) -> None:
-        events = self._key(Key.EVENTS)
-        self._connection.call("BLMOVE", events, events, "LEFT", "LEFT", seconds)
-
-    def unplanned(self) -> int:
-        """Hints that the scheduler has yet to handle. A rebuild in progress counts as one."""
-        batch = self._connection.batch(atomic=True)
-        batch.llen(self._key(Key.EVENTS))
-        batch.llen(self._key(Key.BACKLOG))
-        batch.exists(self._key(Key.FLOOR))
-        return sum(batch.execute())
 
     def note_damage(self, found: Mapping[str, str], mended: Collection[str] = ()) -> None:
         batch = self._connection.batch()

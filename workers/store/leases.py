@@ -1,58 +1,92 @@
-"""Leases that lapse when their holder falls silent."""
+"""Leases, which are kept only while their holder gets on with its work."""
 
-import math
 import secrets
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from threading import Event, Thread
 
 from workers.store.connection import Connection, StoreError
-from workers.store.keys import Key
 
-_EXTEND = """
-if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-return redis.call('PEXPIRE', KEYS[1], ARGV[2])
+_LEAST_WORK_SECONDS = 2e-4  # of the processor. A call that hangs uses none
+
+# Starts each script whose first key is a hash of leases, and whose first argument is a token.
+HOLDING = """
+local leases, token, clock = KEYS[1], ARGV[1], redis.call('TIME')
+local now = clock[1] + clock[2] / 1e6
+local function holder(name)
+  local owner, deadline = string.match(redis.call('HGET', leases, name) or '', '(%w+) (.+)')
+  return owner, owner and tonumber(deadline) > now
+end
+local function hold(name, seconds)
+  redis.call('HSET', leases, name, string.format('%s %.3f', token, now + seconds))
+end
 """
+_EXTEND = (
+    HOLDING
+    + """
+local count = 0
+for at = 4, #ARGV do
+  local owner, live = holder(ARGV[at])
+  if owner == token or (ARGV[3] == 'take' and not live) then
+    hold(ARGV[at], ARGV[2])
+    count = count + 1
+  end
+end
+return count
+"""
+)
 
 
 class Lease:
-    def __init__(self, connection: Connection, name: object, seconds: float, token: str) -> None:
-        self._connection, self._seconds = connection, seconds
-        self.key, self.token = connection.key(Key.LEASE, name), token
+    """On one or more names. It lapses by the server's clock, and stays ours until taken."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        key: str,
+        names: Sequence[str],
+        seconds: float,
+        token: str = "",
+    ) -> None:
+        self._connection, self._seconds, self.names = connection, seconds, names
+        self.key, self.token = key, token or secrets.token_hex(8)
+        self._excused_until = 0.0
 
     def take(self) -> bool:
         """Take it if it is free, or extend it if it is ours."""
-        lasting = "PX", int(self._seconds * 1000)
-        return self.extend() or bool(
-            self._connection.call("SET", self.key, self.token, "NX", *lasting)
-        )
+        return self._hold(self._seconds, "take")
 
     def extend(self, seconds: float | None = None) -> bool:
-        milliseconds = int((self._seconds if seconds is None else seconds) * 1000)
-        return bool(self._connection.call("EVAL", _EXTEND, 1, self.key, self.token, milliseconds))
+        return self._hold(self._seconds if seconds is None else seconds, "keep")
 
     def release(self) -> None:
         with suppress(StoreError):
             self.extend(0)
 
+    def excuse(self, seconds: float) -> None:
+        """Its holder is about to wait for up to so long on purpose, as for a mail server."""
+        self._excused_until = time.monotonic() + seconds
+
     @contextmanager
     def kept(self) -> Iterator[None]:
-        """Extend it in the background for as long as this process runs the block."""
-        with repeating(self.extend, self._seconds / 3):
+        """Extend it in the background, for as long as the rest of this process does any work."""
+        worked = time.process_time()
+
+        def extend() -> None:
+            nonlocal worked
+            before, worked = worked, time.process_time() - time.thread_time()
+            if worked > before + _LEAST_WORK_SECONDS or time.monotonic() < self._excused_until:
+                self.extend()
+
+        with repeating(extend, self._seconds / 4):
             yield
 
-
-class Leases:
-    def __init__(self, connection: Connection, seconds: float) -> None:
-        self._connection, self.seconds = connection, seconds
-
-    def named(self, name: object, longest: float = math.inf, token: str = "") -> Lease:
-        return Lease(
-            self._connection, name, min(self.seconds, longest), token or secrets.token_hex(8)
+    def _hold(self, seconds: float, how: str) -> bool:
+        held = self._connection.call(
+            "EVAL", _EXTEND, 1, self.key, self.token, seconds, how, *self.names
         )
-
-    def is_held(self, name: object) -> bool:
-        return bool(self._connection.call("EXISTS", self._connection.key(Key.LEASE, name)))
+        return bool(held == len(self.names))
 
 
 @contextmanager

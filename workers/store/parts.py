@@ -1,14 +1,21 @@
-"""Which parts of the station are alive, and when each last got something done."""
+"""Which parts of the station are alive, and the rounds that are always due.
 
+A round is work that never ends: a look at the inbox, the scheduler's pass, the subscriptions. It
+falls due again the moment that it is done, so health judges it by age like any job.
+"""
+
+import math
 import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from workers.log import told
 from workers.store.connection import Connection, StoreError
 from workers.store.keys import Key
 from workers.store.leases import Lease, repeating
+from workers.store.queues import Due
 
 HEARTBEAT_SECONDS = 1.0
 SILENT_SECONDS = 10.0
@@ -20,23 +27,26 @@ class Part(NamedTuple):
     pid: int
 
     def serves(self, queue: str) -> bool:
-        return queue in self.name.partition(":")[2].split(",")
+        return queue in (self.name, *self.name.partition(":")[2].split(","))
 
 
 class Parts:
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._alive, self._progress = connection.key(Key.ALIVE), connection.key(Key.PROGRESS)
+    def __init__(self, connection: Connection, lease_seconds: float) -> None:
+        self._connection, self._seconds = connection, lease_seconds
+        self._alive = connection.key(Key.ALIVE)
+        self._since, self._errors = (
+            connection.key(Key.QUEUE, "rounds", n) for n in ("since", "errors")
+        )
 
     @contextmanager
     def heartbeat(self, part: str) -> Iterator[None]:
         name = f"{part} {socket.gethostname()} {os.getpid()}"
 
         def beat() -> None:
-            now, batch = self._connection.now(), self._connection.batch()
-            batch.zadd(self._alive, {name: now})
-            batch.zremrangebyscore(self._alive, 0, now - 600)
-            batch.execute()
+            now = self._connection.now()
+            with self._connection.together() as batch:
+                batch.zadd(self._alive, {name: now})
+                batch.zremrangebyscore(self._alive, 0, now - 600)
 
         try:
             with suppress(StoreError):
@@ -47,24 +57,29 @@ class Parts:
             with suppress(StoreError):
                 self._connection.call("ZREM", self._alive, name)
 
-    @contextmanager
-    def role(self, lease: Lease, part: str) -> Iterator[None]:
-        """For one of several watchers, or schedulers: whichever takes the lease is active."""
-        try:
-            with lease.kept(), self.heartbeat(part):
-                yield
-        finally:
-            lease.release()
-
-    def alive(self) -> list[Part]:
-        lately = self._connection.now() - SILENT_SECONDS
-        names = self._connection.call("ZRANGEBYSCORE", self._alive, lately, "+inf")
+    def alive(self, since: float | None = None) -> list[Part]:
+        since = since or self._connection.now() - SILENT_SECONDS
+        names = self._connection.call("ZRANGEBYSCORE", self._alive, since, "+inf")
         return sorted(Part(name, host, int(pid)) for name, host, pid in map(str.split, names))
 
-    def note_progress(self, what: str) -> None:
-        self._connection.call("HSET", self._progress, what, self._connection.now())
+    def lease(self, name: str, longest: float) -> Lease:
+        """The right to a round."""
+        key = self._connection.key(Key.LEASES, "rounds")
+        return Lease(self._connection, key, [name], min(self._seconds, longest))
 
-    def idle_seconds(self) -> dict[str, float]:
-        """For each part and queue that has ever got anything done."""
-        now, noted = self._connection.now(), self._connection.call("HGETALL", self._progress)
-        return {what: max(now - float(when), 0) for what, when in noted.items()}
+    def note(self, name: str, error: object = None) -> None:
+        """That a round has been done, or else what kept it from being."""
+        with suppress(StoreError), self._connection.together() as batch:
+            if error:
+                batch.hset(self._errors, name, told(error))
+            else:
+                batch.zadd(self._since, {name: self._connection.now()})
+                batch.hdel(self._errors, name)
+
+    def round(self, name: str) -> Due:
+        """One that has never been done has been due for ever."""
+        batch = self._connection.batch()
+        batch.zscore(self._since, name)
+        batch.hget(self._errors, name)
+        since, error = batch.execute()
+        return Due(name, self._connection.now() - since if since else math.inf, error or "")

@@ -7,10 +7,13 @@ from contextlib import contextmanager
 from dprep.planning.planner import State
 from dprep.streams import Pge, Stream
 from workers.store import Store
-from workers.store.catalogue import Hint
 from workers.store.connection import Batch
 from workers.store.keys import Key
+from workers.store.leases import Lease
 from workers.store.views import UNSETTLED, View
+from workers.store.work import Hint
+
+_BACK_OFF_SECONDS = 0.7
 
 
 class Pass:
@@ -22,22 +25,24 @@ class Pass:
         self._timers: dict[int, float | None] = {}
         self._states: defaultdict[tuple[Stream, State, bool], list[int]] = defaultdict(list)
         self._notices: set[int] = set()
+        self._held_up: dict[str, Exception] = {}
+        self._lease: Lease | None = None
 
     def take_hints(self, most: int) -> list[tuple[Hint, int]]:
-        """Up to `most` each of events, the backlog, and waits that have ended."""
-        reading = self._store.connection.batch()
-        for key in (Key.EVENTS, Key.BACKLOG):
-            reading.lrange(self._key(key), 0, most - 1)
-        reading.zrangebyscore(self._key(Key.TIMERS), 0, self.catalogue.clock, 0, most)
-        live, bulk, due = reading.execute()
-        for key, taken in ((Key.EVENTS, live), (Key.BACKLOG, bulk)):
-            if taken:
-                self._batch.ltrim(self._key(key), len(taken), -1)
-        hints = [text.split(":") for text in live + bulk] + [(Hint.LOOK, text) for text in due]
+        """Up to `most` each of hints, and of waits that have ended."""
+        taken, self._lease = self._store.work.hints.take(most)
+        timers = self._key(Key.TIMERS), 0, self.catalogue.clock, "LIMIT", 0, most
+        due = self._store.connection.call("ZRANGEBYSCORE", *timers)
+        hints = [one.job.split(":") for one in taken] + [(Hint.LOOK, text) for text in due]
         return [(Hint(kind), int(segment)) for kind, segment in hints]
 
-    def put_off(self, kind: Hint, about: Collection[int]) -> None:
-        self._store.index.hint_in(self._batch, kind, about, bulk=True)
+    def hint_later(self, kind: Hint, about: Collection[int]) -> None:
+        self._store.work.hint(self._batch, kind, about, bulk=True)
+
+    def put_off(self, kind: Hint, segment: int, error: Exception) -> None:
+        """One segment is held up. Its hint keeps its age, and the rest of the pass goes on."""
+        self._held_up[f"{kind}:{segment}"] = error
+        self._timers.setdefault(segment, None)
 
     def keep_count(self, segment: int) -> None:
         """Store the count that the catalogue now has."""
@@ -58,7 +63,7 @@ class Pass:
         self._timers[segment] = deadline
 
     def make_ready(self, pge: Pge, segment: int, reprocessing: bool) -> None:
-        self._store.queues.make_ready(self._batch, pge, segment, reprocessing)
+        self._store.work.make_ready(self._batch, pge, segment, reprocessing)
 
     def set_floor(self, floor: int | None) -> None:
         """None says that the index is whole."""
@@ -81,7 +86,14 @@ class Pass:
             batch.zadd(key(Key.TIMERS), timed)
         if untimed := [at for at, when in self._timers.items() if when is None]:
             batch.zrem(key(Key.TIMERS), *untimed)
-        self._store.notices.add_in(batch, self._notices)
+        self._store.work.notify(batch, self._notices)
+        if lease := self._lease:
+            hints = self._store.work.hints
+            hints.add(batch, dict.fromkeys(self._held_up, 0), again=False)
+            for job, error in self._held_up.items():
+                hints.put_off(batch, lease, job, _BACK_OFF_SECONDS, error)
+            if done := [job for job in lease.names if job not in self._held_up]:
+                hints.finish(batch, lease, done)
         for path in self.catalogue.damaged.keys() - self._known_damage:
             batch.hset(key(Key.DAMAGED), path, self.catalogue.damaged[path])
         if len(batch):

@@ -1,104 +1,154 @@
-"""The segments that are ready for each PGE, and how a worker takes one."""
+"""The one kind of queue: jobs by urgency, each with how long it has been due and its last error.
 
-import os
-import secrets
-import socket
-from collections.abc import Sequence
+A job stays until it is finished, so a worker that dies loses nothing, and health can go by age.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 from dprep.streams import Pge
-from workers.store.catalogue import LAYOUT, Hint
+from workers.log import told
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
-from workers.store.leases import Lease, Leases
+from workers.store.leases import HOLDING, Lease
 
 SUBSCRIPTIONS, INGEST = "subscriptions", "ingest"
-QUEUES = (*map(str, Pge), SUBSCRIPTIONS, INGEST)
-_REPROCESSING = 10**7  # more than any segment number, so that it ranks behind all else
-# A worker keeps to a day that no other is on, if the most urgent few offer one: it has just
-# decoded the next segment as a neighbour, and the day's folders are its own.
-_CLAIM = """
-local ready, epoch = KEYS[1], KEYS[2]
-local leases, token, milliseconds, days, worker, layout = unpack(ARGV)
-if string.find(redis.call('GET', epoch) or '', layout, 1, true) ~= 1 then return false end
-local function take(segments, polite)
-  local busy
-  for _, segment in ipairs(segments) do
-    local day = days .. math.floor(segment / 12)
-    if polite and day ~= busy and (redis.call('GET', day) or worker) ~= worker then busy = day end
-    if day ~= busy and redis.call('SET', leases .. segment, token, 'NX', 'PX', milliseconds) then
-      redis.call('SET', day, worker, 'PX', 200)
-      return segment
+QUEUES = (*map(str, Pge), SUBSCRIPTIONS, INGEST)  # those that Celery's workers serve
+_PARTS = (
+    "jobs",  # by urgency, the lowest first
+    "since",  # the same by the time at which each fell due
+    "again",  # those called for since they were taken
+    "attempts",  # how often each was begun, and neither finished nor put off
+    "notes",  # what a job needs beside its name
+    "errors",
+)
+_SCRIPT = HOLDING + "local jobs, since, again, attempts, notes, errors = unpack(KEYS, 2)"
+_TAKE = (
+    _SCRIPT
+    + """
+local most, found = tonumber(ARGV[3]), {}
+for rank = 0, 100000, most + 15 do
+  local some = redis.call('ZRANGE', jobs, rank, rank + most + 14)
+  if #some == 0 then break end
+  for _, job in ipairs(some) do
+    if not select(2, holder(job)) then
+      hold(job, ARGV[2])
+      redis.call('SREM', again, job)
+      local attempt = redis.call('HINCRBY', attempts, job, 1)
+      table.insert(found, {job, attempt, redis.call('HGET', notes, job)})
+      if #found == most then return found end
     end
   end
 end
-for rank = 0, 100000, 48 do
-  local segments = redis.call('ZRANGE', ready, rank, rank + 47)
-  if #segments == 0 then return false end
-  local segment = take(segments, true) or take(segments, false)
-  if segment then return segment end
+return found
+"""
+)
+_FINISH = (
+    _SCRIPT
+    + """
+for at = 2, #ARGV do
+  local job = ARGV[at]
+  if holder(job) == token then
+    for _, hash in ipairs({leases, attempts, errors}) do redis.call('HDEL', hash, job) end
+    if redis.call('SISMEMBER', again, job) == 1 then
+      redis.call('ZADD', since, 'XX', now, job)
+    else
+      redis.call('ZREM', jobs, job)
+      redis.call('ZREM', since, job)
+      redis.call('HDEL', notes, job)
+    end
+  end
 end
 """
-_FINISH = """
-if redis.call('GET', KEYS[1]) == ARGV[1] then
-  redis.call('DEL', KEYS[1])
-  redis.call('ZREM', KEYS[2], ARGV[2])
-  redis.call('ZREM', KEYS[3], ARGV[2])
+)
+_PUT_OFF = (
+    _SCRIPT
+    + """
+local job, seconds, why = unpack(ARGV, 2)
+local owner, live = holder(job)
+if redis.call('ZSCORE', jobs, job) then
+  if owner == token or not live then hold(job, seconds) end
+  if why ~= '' then redis.call('HSET', errors, job, why) end
+  redis.call('HDEL', attempts, job)
 end
 """
+)
 
 
-class Queues:
-    def __init__(self, connection: Connection, leases: Leases) -> None:
-        self._connection, self._key, self._leases = connection, connection.key, leases
+class Taken(NamedTuple):
+    job: str
+    attempt: int
+    note: str | None
 
-    def make_ready(self, batch: Batch, pge: Pge, segment: int, reprocessing: bool) -> None:
-        """The newest data goes first, and reprocessing last."""
-        urgency = _REPROCESSING * reprocessing - segment
-        batch.zadd(self._key(Key.READY, pge), {str(segment): urgency}, lt=True)
-        batch.zadd(self._key(Key.READY_SINCE, pge), {str(segment): self._connection.now()}, nx=True)
 
-    def resume(self, pge: Pge, segment: int) -> None:
-        """Queue a job again whose worker left it unfinished."""
-        batch = self._connection.batch(atomic=True)
-        self.make_ready(batch, pge, segment, reprocessing=False)
-        batch.execute()
+class Due(NamedTuple):
+    job: str
+    seconds: float
+    error: str
 
-    def claim(self, pge: Pge) -> tuple[int, Lease] | None:
-        """The most urgent segment that nobody holds. One lease covers all PGEs of a segment."""
-        token, keys = secrets.token_hex(8), (self._key(Key.READY, pge), self._key(Key.EPOCH))
-        lease = self._key(Key.LEASE, ""), token, int(self._leases.seconds * 1000)
-        day = self._key(Key.DAY, pge, ""), f"{socket.gethostname()} {os.getpid()}"
-        segment = self._connection.call("EVAL", _CLAIM, 2, *keys, *lease, *day, LAYOUT)
-        return None if segment is None else (int(segment), self._leases.named(segment, token=token))
 
-    def may_publish(self, lease: Lease, epoch: str) -> bool:
-        """Whether the lease, and the index that the job was planned from, still stand."""
-        return bool(
-            self._connection.call("MGET", lease.key, self._key(Key.EPOCH)) == [lease.token, epoch]
-        )
+class Queue:
+    """Queues of one `kind` share their leases, so no two of them work on one name at once."""
 
-    def finish(self, pge: Pge, segment: int, lease: Lease) -> None:
-        batch = self._connection.batch(atomic=True)
-        keys = lease.key, self._key(Key.READY, pge), self._key(Key.READY_SINCE, pge)
-        batch.eval(_FINISH, 3, *keys, lease.token, str(segment))
-        batch.hset(self._key(Key.PROGRESS), pge, str(self._connection.now()))
-        batch.rpush(self._key(Key.EVENTS), f"{Hint.LOOK}:{segment}")
-        batch.execute()
+    def __init__(self, connection: Connection, name: str, seconds: float, kind: str = "") -> None:
+        self._connection, self._seconds, self.name = connection, seconds, name
+        self._leases = connection.key(Key.LEASES, kind or name)
+        self._key = {part: connection.key(Key.QUEUE, name, part) for part in _PARTS}
+        self._keys: tuple[Any, ...] = 1 + len(_PARTS), self._leases, *self._key.values()
 
-    def depths(self, names: Sequence[str]) -> dict[str, int]:
-        """Jobs that are ready or running."""
+    def add(
+        self,
+        batch: Batch,
+        urgency: Mapping[str, float],
+        *,
+        notes: Mapping[str, bytes] | None = None,
+        again: bool = True,
+    ) -> None:
+        """With `again`, a job that is in progress is done once more."""
+        if not urgency:
+            return
+        if notes:
+            batch.hset(self._key["notes"], mapping=dict(notes))  # type: ignore[arg-type,unused-ignore]
+        batch.zadd(self._key["jobs"], dict(urgency), lt=True)
+        batch.zadd(self._key["since"], dict.fromkeys(urgency, self._connection.now()), nx=True)
+        if again:
+            batch.sadd(self._key["again"], *urgency)
+
+    def take(self, most: int = 1) -> tuple[list[Taken], Lease]:
+        """The most urgent jobs that nobody holds."""
+        lease = Lease(self._connection, self._leases, (), self._seconds)
+        found = self._connection.call("EVAL", _TAKE, *self._keys, lease.token, self._seconds, most)
+        lease.names = [job for job, *_ in found]
+        return [Taken(*one) for one in found], lease
+
+    def finish(self, batch: Batch, lease: Lease, jobs: Iterable[str]) -> None:
+        batch.eval(_FINISH, *self._keys, lease.token, *jobs)
+
+    def put_off(self, batch: Batch, lease: Lease, job: str, seconds: float, why: object) -> None:
+        """It was held up. It keeps its age, and the jobs behind it go on."""
+        batch.eval(_PUT_OFF, *self._keys, lease.token, job, seconds, told(why))
+
+    def clear(self, batch: Batch) -> None:
+        batch.unlink(*self._key.values())
+
+    def count(self, batch: Batch) -> None:
+        """Ask for the number of jobs that are ready or running."""
+        batch.zcard(self._key["jobs"])
+
+    def notes(self) -> list[str]:
+        return list(self._connection.call("HVALS", self._key["notes"]))
+
+    def errors(self) -> dict[str, str]:
+        return dict(self._connection.call("HGETALL", self._key["errors"]))
+
+    def is_held(self, job: str) -> bool:
+        held = self._connection.call("HGET", self._leases, job)
+        return bool(held) and float(held.split()[1]) > self._connection.now()
+
+    def oldest(self) -> Due | None:
         batch = self._connection.batch()
-        for name in names:
-            batch.zcard(self._key(Key.READY, name))
-        return dict(zip(names, batch.execute(), strict=True))
-
-    def oldest_seconds(self, name: str) -> float:
-        batch = self._connection.batch()
-        batch.zrange(self._key(Key.READY_SINCE, name), 0, 0, withscores=True)
-        (oldest,) = batch.execute()
-        return max(self._connection.now() - float(oldest[0][1]), 0) if oldest else 0
-
-    def have_messages(self, names: Sequence[str]) -> bool:
-        return bool(
-            self._connection.call("EXISTS", *(self._key(Key.CELERY, name) for name in names))
-        )
+        batch.zrange(self._key["since"], 0, 0, withscores=True)
+        for job, since in batch.execute()[0]:
+            error = self._connection.call("HGET", self._key["errors"], job)
+            return Due(job, max(self._connection.now() - since, 0), error or "")
+        return None

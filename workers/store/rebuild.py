@@ -16,7 +16,7 @@ from typing import TypeVar
 
 from dprep import segments
 from dprep.archive.deliveries import Delivery
-from dprep.errors import DprepError
+from dprep.errors import DprepError, unless_absent
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.level0 import construction
@@ -31,11 +31,12 @@ from workers.folder.receipts import Receipts
 from workers.folder.root import Root
 from workers.log import log
 from workers.store import Store
-from workers.store.catalogue import LAYOUT, Hint
+from workers.store.catalogue import LAYOUT
 from workers.store.connection import Batch, Conflict, Connection
 from workers.store.index import FAR
 from workers.store.keys import Key
 from workers.store.planning import Pass, planning
+from workers.store.work import HINTS, Hint
 
 T = TypeVar("T")
 _STEP = 400
@@ -59,7 +60,7 @@ class Rebuild:
         self._last_ordinal = 0.0
 
     def steps(self) -> Iterator[bool]:
-        """Yields True after each. Raises `Conflict` if Redis is wiped part way."""
+        """Yields after each: False if it only waits. Raises `Conflict` if Redis is wiped."""
         started = time.monotonic()
         self._empty()
         self._enter_orders()
@@ -71,21 +72,42 @@ class Rebuild:
         self._root.next_ordinal(above=self._last_ordinal)
         with self._pass() as current:
             current.set_floor(None)
-            current.put_off(Hint.INPUT, self.deferred)
-            for batch in _batches(sorted(self._touched, reverse=True), 20 * _STEP):
-                current.put_off(Hint.LOOK, batch)
+            current.hint_later(Hint.INPUT, self.deferred)
         if self._touched:
             seconds = time.monotonic() - started
             log.info("Indexed %d segments from the files in %.1f s", len(self._touched), seconds)
+        yield from self._review()
+
+    def _review(self) -> Iterator[bool]:
+        """Hints for every segment, as fast as they are taken up, so that none is long due."""
+        work, held_up = self._store.work, 0
+        for batch in _batches(sorted(self._touched, reverse=True), _STEP):
+            with self._pass() as current:
+                current.hint_later(Hint.LOOK, batch)
+            while work.depths()[HINTS] - held_up > _STEP:
+                held_up = len(work.hints.errors())
+                yield False
+        self._connection.call("DEL", self._connection.key(Key.BUILDING))
 
     def _empty(self) -> None:
-        key, call = self._connection.key, self._connection.call
-        ready = (key(kind, pge) for kind in (Key.READY, Key.READY_SINCE) for pge in Pge)
-        call("UNLINK", key(Key.EPOCH), key(Key.BACKLOG), *ready)
-        call("INCR", key(Key.TURN))
-        for keys in _batches(self._connection.scan(key(Key.INDEX, "*")), 2000):
-            call("UNLINK", *keys)
-        call("MSET", key(Key.EPOCH), self.epoch, key(Key.FLOOR), FAR)
+        key, work = self._connection.key, self._store.work
+        with self._connection.together() as batch:
+            batch.unlink(key(Key.EPOCH), key(Key.LOADED))
+            batch.incr(key(Key.TURN))
+            for queue in work.runs.values():
+                queue.clear(batch)
+        # With them go any keys that only an earlier release knew.
+        lasting = tuple(key(one) for one in Key if not one.startswith(Key.INDEX))
+        old = (
+            one
+            for one in self._connection.scan(f"{self._connection.prefix}:*")
+            if not one.startswith(lasting)
+        )
+        for keys in _batches(old, 2000):
+            self._connection.call("UNLINK", *keys)
+        self._connection.call(
+            "MSET", key(Key.EPOCH), self.epoch, key(Key.FLOOR), FAR, key(Key.BUILDING), 1
+        )
 
     def _enter_orders(self) -> None:
         files = OrderFiles(self._root)
@@ -139,7 +161,7 @@ class Rebuild:
         product was made from it, its receipt has been lost."""
         for name in durable.visible(Path(folder)):
             self._index.enter_name(batch, name, day)
-            with suppress(OSError, DprepError), open(f"{folder}/{name}", "rb") as file:
+            with unless_absent(), suppress(DprepError), open(f"{folder}/{name}", "rb") as file:
                 if construction.looks_like(file.read(256)):
                     continue
                 found = self._receipts.survey(Path(folder, name))
@@ -173,7 +195,7 @@ class Rebuild:
             with self._pass() as current:
                 current.set_floor(seed + 1)
                 for stream in Stream:
-                    current.put_off(Hint.LOOK, self._index.received(stream, seed + 1, FAR)[::-1])
+                    current.hint_later(Hint.LOOK, self._index.received(stream, seed + 1, FAR)[::-1])
 
     def _count(self, forwards: Sequence[int]) -> Iterator[bool]:
         """Forwards; then backwards for those that only a later anchor reaches."""

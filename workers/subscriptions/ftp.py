@@ -2,13 +2,17 @@
 
 import ftplib
 import os
+import socket
+import ssl
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import BinaryIO
 from urllib.parse import unquote, urlsplit
 
 from dprep.files.stored import sha256
 from dprep.settings.station import Settings
 from workers.folder.awaiting import mark
+from workers.folder.spool import Push
 from workers.subscriptions.smtp import TIMEOUT_SECONDS, tls
 
 
@@ -16,34 +20,66 @@ class RefusedForGood(Exception):
     pass
 
 
-def push(path: Path, address: str, settings: Settings, marks: Path) -> None:
+class _Secure(ftplib.FTP_TLS):
+    """Its data connections resume the control connection's session, as vsftpd demands."""
+
+    def ntransfercmd(
+        self, cmd: str, rest: int | str | None = None
+    ) -> tuple[socket.socket, int | None]:
+        plain, size = ftplib.FTP.ntransfercmd(self, cmd, rest)
+        assert isinstance(self.sock, ssl.SSLSocket), "logging in has secured it"
+        session = self.sock.session
+        return self.context.wrap_socket(plain, server_hostname=self.host, session=session), size
+
+
+def push(path: Path, item: Push, address: str, settings: Settings, marks: Path) -> None:
     """Under a temporary name until it is whole, if the account may rename."""
     url = urlsplit(address)
     account = f"{url.username} {url.hostname} {url.port} {url.path}"
     upload_only = marks / f"upload-only-{sha256(account.encode())[:12]}"
+    top, name = (
+        PurePosixPath(unquote(url.path).removeprefix("/")),
+        PurePosixPath(item.name or path.name),
+    )
     try:
         file = path.open("rb")
     except FileNotFoundError:
         raise RefusedForGood(f"{os.path.normpath(path)} is gone") from None
-    ftp = ftplib.FTP_TLS(context=tls(settings)) if url.scheme == "ftps" else ftplib.FTP()
+    ftp = _Secure(context=tls(settings)) if url.scheme == "ftps" else ftplib.FTP()
     with file, ftp:
         ftp.connect(url.hostname or "", url.port or 21, TIMEOUT_SECONDS)
         ftp.login(unquote(url.username or ""), unquote(url.password or ""))
-        if isinstance(ftp, ftplib.FTP_TLS):
+        if isinstance(ftp, _Secure):
             ftp.prot_p()
-        target = str(PurePosixPath(unquote(url.path).removeprefix("/"), path.name))
-        if not upload_only.exists():
+        for folder in reversed(name.parents[:-1]):
             with suppress(ftplib.error_perm):
-                ftp.storbinary(f"STOR {target}.part", file)
-                with suppress(ftplib.error_perm):
-                    ftp.delete(target)
-                ftp.rename(f"{target}.part", target)
-                return
+                ftp.mkd(str(top / folder))
+        for outdated in item.outdates:
             with suppress(ftplib.error_perm):
-                ftp.delete(f"{target}.part")
+                ftp.delete(str(top / name.with_name(outdated)))
+        if not upload_only.exists() and _stored_whole(ftp, file, top / name):
+            return
         try:
             file.seek(0)
-            ftp.storbinary(f"STOR {target}", file)
+            ftp.storbinary(f"STOR {top / name}", file)
         except ftplib.error_perm as error:
             raise RefusedForGood(f"{url.hostname} says {error}") from None
         mark(marks, upload_only.name)
+
+
+def _stored_whole(ftp: ftplib.FTP, file: BinaryIO, target: PurePosixPath) -> bool:
+    """False if the account may not do it this way."""
+    part = target.with_name(target.name.encode()[:250].decode(errors="ignore") + ".part")
+    try:
+        ftp.storbinary(f"STOR {part}", file)
+        with suppress(ftplib.error_perm):
+            ftp.delete(str(target))
+        ftp.rename(str(part), str(target))
+    except ftplib.all_errors as error:
+        for _ in range(2):  # the first answer may still be that to the transfer
+            with suppress(*ftplib.all_errors):
+                ftp.delete(str(part))
+        if not isinstance(error, ftplib.error_perm):
+            raise
+        return False
+    return True

@@ -1,130 +1,167 @@
-"""Handing each granule on to a DAAC's archive: its files, then a PDR, and reading the answer."""
+"""Handing each granule on to a DAAC's archive: finding the events in the life of each offer."""
 
 import os
 import re
-import shutil
-import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from dprep.archive.ledger import Version
-from dprep.archive.orders import Order
-from dprep.errors import DprepError, printable
+from dprep.archive.orders import withdrawn
+from dprep.errors import DprepError, is_passing, printable, unless_absent
 from dprep.files import durable, stored
-from dprep.formats.daac import checksums, pdr, replies, umm
-from dprep.formats.daac.pdr import Listed
+from dprep.formats.daac import replies
 from dprep.formats.toolkit.granule import parse_name
 from dprep.streams import Stream
 from workers.folder.advice import spelt
-from workers.folder.offers import Offer, Offers, Standing
+from workers.folder.offers import Event, Offer, Offers, Standing, following
 from workers.folder.spool import Spool
 from workers.log import log
 from workers.station import Station
+from workers.store.catalogue import StoredCatalogue
+from workers.store.views import UNSETTLED
 from workers.subscriptions import wording
+from workers.subscriptions.counter import REPLY, Counter
 
 _TURN_SECONDS = 3
-_REPLY = re.compile(r"(?i)(.+?)(?:\.PDR)?\.(?:PAN|PDRD)")
+_TAKEN_BACK = Standing.WITHDRAWN, Standing.UNWANTED, Standing.RECALLED
 
 
 class HandOff:
     def __init__(self, station: Station) -> None:
         self._station, self._root, self._wanted = station, station.root, station.settings.handoff
-        self._folder, self._offers = station.root.path / self._wanted.folder, Offers(station.root)
-        self._next_timeouts, self._trouble = 0.0, ""
+        self._counter, self._offers = Counter(station), Offers(station.root)
+        self._spool, self._to = Spool(station.root), station.settings.mail.to
+        self._next_timeouts = 0.0
 
-    def consider(
-        self, stream: Stream, segment: int, version: Version, orders: Iterable[Order]
-    ) -> None:
-        """Note that a product's two granules are due, unless they have been offered."""
-        resend = max(
-            (o.given for o in orders if o.kind == "resend" and o.covers(stream, segment)),
-            default=0.0,
-        )
-        if self._wanted.folder and (version.hand_off or resend):
-            for granule in (name for name in version.files if not name.endswith(".met")):
-                old = self._offers.find(segment, granule)
-                if not old or old.resend < resend:
-                    if old:
-                        self._withdraw_pdr(old)
-                    self._offers.move(
-                        Offer(granule, segment, resend, Standing.DUE, 0), Standing.DUE
-                    )
+    def consider(self, catalogue: StoredCatalogue, segment: int) -> None:
+        """Make the offers of a segment agree with its products, and with what is still in use."""
+        for stream in Stream:
+            slot, view = (
+                catalogue.ledger(segment).slot(stream),
+                catalogue.views(segment).get(stream),
+            )
+            is_there = view and view.state not in UNSETTLED and view.failure != view.product
+            for version in slot.versions:
+                if not self._is_sound(catalogue, segment, version):
+                    for granule in version.granules:
+                        self._withdraw(self._offers.find(segment, granule))
+                elif self._wanted.folder and not version.is_recovered:
+                    is_current = bool(is_there) and version is slot.current
+                    self._want(catalogue, stream, segment, version, is_current)
 
     def work(self) -> None:
+        """One offer that is held up holds up no other."""
+        self._tell_of_unwanted()
         if not self._wanted.folder:
             return
-        try:
-            self._read_replies()
-            self._stage_due()
-            self._notice_silence()
-            self._trouble = ""
-        except OSError as error:
-            if str(error.strerror) != self._trouble:
-                log.error("Cannot hand granules on now, and will try again: %s", error)
-            self._trouble = str(error.strerror)
-
-    def _stage_due(self) -> None:
-        until, folder = time.monotonic() + _TURN_SECONDS, self._offers.folder(Standing.DUE)
-        for name in durable.visible(folder):
-            if offer := stored.load_sound(Offer, folder / name):
-                try:
-                    self._stage(offer)
-                except DprepError as error:
-                    if not self._root.archive.staging_folders(
-                        offer.segment
-                    ):  # it is not on its way
-                        self._fail(offer, f"it cannot be staged: {error}")
-            if time.monotonic() > until:
-                break
-
-    def _stage(self, offer: Offer) -> None:
-        record = self._folder / offer.pdr_name
-        # After a crash the archive may already have the PDR, and must not get it twice.
-        if not (record.exists() or self._replies_to(offer)):
-            staged, files = self._staged(offer), []
-            for name in (offer.granule, f"{offer.granule}.met"):
-                if not (source := self._root.archive.find(offer.segment, name)):
-                    raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
-                with source.open("rb") as file:
-                    durable.copy(file, staged / name)
-            version = self._wanted.collection_version
-            durable.write(
-                staged / f"{offer.granule}{umm.SUFFIX}",
-                umm.of_granule(staged / offer.granule, version),
-            )
-            for suffix in ("", ".met", umm.SUFFIX):
-                with (path := staged / f"{offer.granule}{suffix}").open("rb") as file:
-                    kind, crc = "METADATA" if suffix else "SCIENCE", checksums.of(file, "CKSUM")
-                files.append(
-                    Listed(str(staged), path.name, kind, path.stat().st_size, "CKSUM", crc)
-                )
-            node, esdt = (
-                self._wanted.node_name or socket.gethostname(),
-                offer.granule.partition(".")[0],
-            )
-            durable.write(record, pdr.encode(esdt, version, node, files))
-            log.info("Offered %s to the archive", offer.granule)
-        self._offers.move(offer, Standing.OFFERED)
-
-    def _read_replies(self) -> None:
-        for name in durable.visible(self._folder):
-            if not ((match := _REPLY.fullmatch(name)) and (offer := self._offer_named(match[1]))):
-                continue
-            path, times = self._folder / name, self._station.settings.station
-            age = 0.0
+        self._counter.check()
+        errors = []
+        for step in self._steps():
             try:
-                age = abs(time.time() - path.lstat().st_mtime)
-                with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-                    reply = replies.decode(file.read(replies.LARGEST_BYTES) or b"")
-            except (DprepError, OSError) as error:
-                if age > times.settle_seconds + times.grace_seconds:
-                    self._fail(offer, f"its reply {name} cannot be read: {error}")
+                step()
+            except OSError as error:
+                errors.append(error)
+        self._tell_of_unwanted()
+        if errors:
+            raise errors[0]
+
+    def _steps(self) -> Iterable[Callable[[], None]]:
+        dated = []
+        for name in filter(REPLY.fullmatch, durable.visible(self._counter.folder)):
+            with unless_absent():
+                dated.append(((path := self._counter.folder / name).lstat().st_mtime, path))
+        yield from (partial(self._read_reply, path, when) for when, path in sorted(dated))
+        until, due = time.monotonic() + _TURN_SECONDS, self._offers.folder(Standing.DUE)
+        for name in durable.visible(due):
+            if time.monotonic() < until:
+                yield partial(self._stage, due / name)
+        yield self._notice_silence
+
+    def _is_sound(self, catalogue: StoredCatalogue, segment: int, version: Version) -> bool:
+        out = withdrawn(catalogue.orders)
+        return self._station.receipts.stand_behind(version, out, catalogue.digests(segment))
+
+    def _want(
+        self,
+        catalogue: StoredCatalogue,
+        stream: Stream,
+        segment: int,
+        version: Version,
+        is_current: bool,
+    ) -> None:
+        orders = [o for o in catalogue.orders if o.kind == "resend" and o.covers(stream, segment)]
+        for granule in version.granules:
+            named = (
+                o.given for o in orders if granule in o.subjects or (is_current and not o.subjects)
+            )
+            if not ((resend := max(named, default=0.0)) or (is_current and version.hand_off)):
                 continue
-            if reply.is_success:
-                self._clear(offer)
-            elif age > times.settle_seconds:  # or it may be only the start of one
-                self._fail(offer, f"{reply.message_type}: {reply.reason}")
+            old = self._offers.find(segment, granule)
+            if old and old.resend >= resend and not (is_current and old.standing in _TAKEN_BACK):
+                continue
+            if old and old.standing is not Standing.DUE:
+                self._counter.check()
+                for path in (self._counter.folder / old.pdr_name, *self._counter.replies_to(old)):
+                    path.unlink(missing_ok=True)
+            new = old or Offer(granule, segment, resend, Standing.DUE, 0)
+            self._offers.after(replace(new, resend=resend, told=()), Event.WANTED)
+
+    def _withdraw(self, offer: Offer | None) -> None:
+        if not offer or following(offer.standing, Event.WITHDRAWAL) is offer.standing:
+            return
+        if self._wanted.folder and offer.standing is not Standing.ACCEPTED:
+            if offer.standing is not Standing.DUE:
+                self._counter.check()
+            self._counter.take_back(offer)
+        self._offers.after(offer, Event.WITHDRAWAL)
+        log.warning("Took back the offer of %s, whose input is withdrawn", offer.granule)
+
+    def _stage(self, record: Path) -> None:
+        if not (offer := stored.load_sound(Offer, record)):
+            return
+        catalogue = self._station.store.index.catalogue([offer.segment])
+        if not catalogue.epoch:
+            return  # nobody knows yet what has been withdrawn
+        for slot in catalogue.ledger(offer.segment).slots.values():
+            for version in (one for one in slot.versions if offer.granule in one.files):
+                if not self._is_sound(catalogue, offer.segment, version):
+                    self._withdraw(offer)
+                    return
+        try:
+            if not self._counter.has(offer):
+                self._counter.put(offer)
+                log.info("Offered %s to the archive", offer.granule)
+            self._offers.after(offer, Event.STAGED)
+        except DprepError as error:
+            if not self._root.archive.staging_folders(offer.segment):  # it is not on its way
+                self._refuse(offer, f"it cannot be staged: {error}")
+
+    def _read_reply(self, path: Path, written: float) -> None:
+        if not (offer := self._offer_named(REPLY.sub(r"\1", path.name))):
+            return
+        age, times = abs(time.time() - written), self._station.settings.station
+        try:
+            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+                reply = replies.decode(file.read(replies.LARGEST_BYTES) or b"")
+        except FileNotFoundError:
+            return
+        except (DprepError, OSError) as error:
+            if isinstance(error, OSError) and is_passing(error):
+                raise
+            if age > times.settle_seconds + times.grace_seconds:
+                reason = f"its reply {path.name} cannot be read: {error}"
+                if told := self._tell(offer, reason, wording.reply_not_understood):
+                    self._offers.save(told)
+            return
+        if reply.is_success:
+            self._accept(offer, written)
+        elif offer.standing in _TAKEN_BACK:
+            path.unlink(missing_ok=True)
+        elif age > times.settle_seconds:  # or it may be only the start of one
+            self._refuse(offer, f"{reply.message_type}: {reply.reason}")
 
     def _offer_named(self, stem: str) -> Offer | None:
         # Whatever case the archive has given the name, ours is upper but for `.hdf`.
@@ -141,36 +178,32 @@ class HandOff:
             self._next_timeouts = time.monotonic() + min(limit / 4, 60)
             for offer in self._offers.having(Standing.OFFERED):
                 if time.time() > offer.since + limit:
-                    self._fail(offer, f"no answer in {spelt(limit)}")
+                    self._refuse(offer, f"no answer in {spelt(limit)}")
 
-    def _fail(self, offer: Offer, reason: str) -> None:
-        if (
-            reason := printable(reason)[:1000]
-        ) != offer.reason and offer.standing is not Standing.ACCEPTED:
-            mail = wording.offer_failed(self._root, offer, reason, self._station.settings.mail.to)
-            Spool(self._root).queue(mail)
-            self._offers.move(offer, Standing.FAILED, reason)
-            log.warning("The hand-off of %s failed: %s", offer.pdr_name, reason)
+    def _accept(self, offer: Offer, written: float) -> None:
+        """The replies go last, so that a crash part way is finished by reading them again."""
+        if following(offer.standing, Event.SUCCESS) is not offer.standing:
+            self._offers.after(offer, Event.SUCCESS)
+            log.info("The archive has accepted %s", offer.granule)
+        self._counter.take_back(offer)
+        for path in self._counter.replies_to(offer):
+            if path.lstat().st_mtime <= written:  # a later one has yet to be heard
+                path.unlink()
 
-    def _clear(self, offer: Offer) -> None:
-        """The reply goes last, so that a crash part way is finished by reading it again."""
-        self._offers.move(offer, Standing.ACCEPTED)
-        shutil.rmtree(self._staged(offer), ignore_errors=True)
-        self._withdraw_pdr(offer)
-        log.info("The archive has accepted %s", offer.granule)
+    def _refuse(self, offer: Offer, reason: str) -> None:
+        if told := self._tell(offer, reason, wording.offer_failed):
+            self._offers.after(told, Event.REFUSAL, told.told[-1])
 
-    def _withdraw_pdr(self, offer: Offer) -> None:
-        for path in (self._folder / offer.pdr_name, *self._replies_to(offer)):
-            path.unlink(missing_ok=True)
+    def _tell(self, offer: Offer, reason: str, words: wording.OfOffer) -> Offer | None:
+        """None if it has been told before."""
+        if (reason := printable(reason)[:1000]) in (offer.reason, *offer.told):
+            return None
+        self._spool.queue(words(self._root, offer, reason, self._to))
+        log.warning("The hand-off of %s: %s", offer.pdr_name, reason)
+        return replace(offer, told=(*offer.told, *filter(None, [offer.reason]), reason))
 
-    def _replies_to(self, offer: Offer) -> list[Path]:
-        stems = {offer.granule, offer.pdr_name, offer.granule.lower(), offer.granule.upper()}
-        paths = (
-            self._folder / f"{stem}.{end}"
-            for stem in stems
-            for end in ("PAN", "pan", "Pan", "PDRD", "pdrd", "Pdrd")
-        )
-        return [path for path in paths if os.path.lexists(path)]
-
-    def _staged(self, offer: Offer) -> Path:
-        return self._folder / "staged" / offer.granule
+    def _tell_of_unwanted(self) -> None:
+        if unwanted := self._offers.having(Standing.UNWANTED):
+            self._spool.queue(wording.recall(unwanted, self._to))
+            for offer in unwanted:
+                self._offers.after(offer, Event.MAILED)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
+from urllib.parse import unquote
 
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import withdrawn
@@ -17,7 +18,7 @@ from workers.folder.spool import Spool
 from workers.log import log
 from workers.station import Station
 from workers.store.catalogue import StoredCatalogue
-from workers.store.views import UNSETTLED, View
+from workers.store.views import UNSETTLED
 from workers.subscriptions import wording
 from workers.subscriptions.audience import Audience, recipients
 
@@ -39,7 +40,7 @@ class RequestReview:
         self._station, self._audience, self._index = station, audience, station.store.index
         self._planner, self._spool = catalogue.planner(), Spool(station.root)
         self._orders = [order for order in catalogue.orders if order.kind == "cancel"]
-        self._requests = Requests(station.root)
+        self._requests, self._catalogue = Requests(station.root), catalogue
 
     @cached_property
     def _open(self) -> dict[str, Request]:
@@ -50,7 +51,19 @@ class RequestReview:
             if (self._requests.folder / f"{id}.json").exists() and id in self._open:
                 self._close(self._open[id], outcome_of(order))
 
-    def review_product(self, stream: Stream, ledger: Ledger) -> None:
+    def review(self, catalogue: StoredCatalogue, segment: int) -> None:
+        ledger, views = catalogue.ledger(segment), catalogue.views(segment)
+        for stream in Stream:
+            view, product = views.get(stream), ledger.slot(stream).current
+            if not (view and view.state in UNSETTLED) and not (product and product.is_recovered):
+                self._review_product(stream, ledger)
+        for stream, view in views.items():
+            if stream is Stream.EPHEMERIS and view.state is State.HALTED:
+                self._review_halt(segment)
+            if view.hole_from is not None:
+                self._review_hole(stream, range(view.hole_from, segment))
+
+    def _review_product(self, stream: Stream, ledger: Ledger) -> None:
         segment, slot = ledger.segment, ledger.slot(stream)
         standing = next(
             (one for one in self._opened("granule", stream) if one.first == segment), None
@@ -98,12 +111,6 @@ class RequestReview:
             if not name.endswith(".met"):
                 self._spool.queue(wording.notice(name, segment, version, recipients(wanting)))
 
-    def review_view(self, stream: Stream, segment: int, view: View) -> None:
-        if view.hole_from is not None:
-            self._review_hole(stream, range(view.hole_from, segment))
-        if stream is Stream.EPHEMERIS and view.state is State.HALTED:
-            self._review_halt(segment)
-
     def close_spans(self) -> None:
         """Of holes and halts: once all that has come within one has been dealt with."""
         for one in [request for request in self._open.values() if request.kind != "granule"]:
@@ -145,8 +152,17 @@ class RequestReview:
             if is_cancelled([o], stream, o.first, "hole")
         ]
         for first, last in _runs(at for at in hole if not any(at in span for span in asked)):
+            self._check_never_came(first, last)
             to = recipients(self._audience.of_product(stream, 100, 0))
             self._raise(Request("hole", stream, first, last, _never_came(first, last), to))
+
+    def _check_never_came(self, first: int, last: int) -> None:
+        """FDD is not asked for what may be in `raw/`, or in a file that has yet to be read."""
+        for segment in {first, last}:
+            self._catalogue.check_nothing_lost(segment)
+        arrivals = self._station.store.arrivals
+        for unread in (*map(unquote, arrivals.held_up()), *arrivals.inbox_faults()):
+            raise OSError(f"the request waits for the inbox to be read ({unread})")
 
     def _review_halt(self, segment: int) -> None:
         """One request covers all the halted segments that one orbit number would free."""

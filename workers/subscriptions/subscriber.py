@@ -2,18 +2,21 @@
 archive. It compares states and never reacts to an event as such, so a second run changes nothing.
 """
 
-from dprep.streams import Stream
+from collections.abc import Callable
+
+from dprep import segments
+from dprep.errors import DprepError
 from workers.folder.spool import Spool
+from workers.log import log_once
 from workers.station import Station
 from workers.store.queues import SUBSCRIPTIONS
-from workers.store.views import UNSETTLED
 from workers.subscriptions import alarms, digest
 from workers.subscriptions.audience import Audience
 from workers.subscriptions.handoff import HandOff
 from workers.subscriptions.requests import RequestReview
 from workers.subscriptions.sending import Sender
 
-_NOTICES_A_TURN = 500
+_NOTICES_A_TURN, _BACK_OFF_SECONDS = 500, 1.0
 
 
 class Subscriber:
@@ -22,44 +25,51 @@ class Subscriber:
         self._sender, self._hand_off = Sender(station), HandOff(station)
 
     def work(self) -> None:
-        station, lease = self._station, self._store.leases.named(SUBSCRIPTIONS, longest=10)
+        """Each step stands alone. The round is done only when all of them are."""
+        station, lease = self._station, self._store.parts.lease(SUBSCRIPTIONS, 10)
         if not lease.take():
             return
-        try:
-            with lease.kept():
-                audience = Audience(station.root, station.settings)
-                alarms.warn_of_expiry(station)
-                alarms.watch_feed(station)
-                self._review_notices(audience)
-                alarms.announce_failures(station, audience)
-                digest.release(Spool(station.root), station.settings.mail.digest_seconds)
-                self._sender.send()
-                self._hand_off.work()
-                self._store.parts.note_progress(SUBSCRIPTIONS)
-        finally:
-            lease.release()
+        audience, errors = Audience(station.root, station.settings), []
+        steps: tuple[Callable[[], object], ...] = (
+            lambda: alarms.warn_of_expiry(station),
+            lambda: alarms.watch_feed(station),
+            lambda: self._review_notices(audience),
+            lambda: alarms.announce_failures(station, audience),
+            lambda: digest.release(Spool(station.root), station.settings.mail.digest_seconds),
+            lambda: self._sender.send(lease),
+            self._hand_off.work,
+        )
+        with lease.kept():
+            for step in steps:
+                try:
+                    station.root.check()
+                    if lease.extend():
+                        step()
+                except Exception as error:
+                    log_once("The subscriptions are held up", error)
+                    errors.append(error)
+        self._store.parts.note(SUBSCRIPTIONS, errors[0] if errors else None)
+        lease.release()
 
     def _review_notices(self, audience: Audience) -> None:
-        batch = self._store.notices.take(_NOTICES_A_TURN)
-        catalogue = self._store.index.catalogue(batch)
-        if not catalogue.epoch:
+        if not self._store.index.catalogue().epoch:
             return
+        queue = self._store.work.notices
+        taken, lease = queue.take(_NOTICES_A_TURN)
+        about = sorted(int(one.job) for one in taken)
+        catalogue, held_up = self._store.index.catalogue(about), {}
         requests = RequestReview(self._station, catalogue, audience)
         requests.close_cancelled()
-        for segment in (at for at in batch if at >= catalogue.floor):  # the rest will come again
-            for stream in Stream:
-                view, slot = (
-                    catalogue.views(segment).get(stream),
-                    catalogue.ledger(segment).slot(stream),
-                )
-                settled = not view or view.state not in UNSETTLED
-                if settled and not (slot.current and slot.current.is_recovered):
-                    requests.review_product(stream, catalogue.ledger(segment))
-                    if slot.current and view and view.failure != view.product:
-                        self._hand_off.consider(stream, segment, slot.current, catalogue.orders)
-                if view:
-                    requests.review_view(stream, segment, view)
-        if batch:
-            if catalogue.is_whole:
-                requests.close_spans()
-            self._store.notices.finish(batch)
+        for segment in (at for at in about if at >= catalogue.floor):  # the rest will come again
+            for review in (requests.review, self._hand_off.consider):
+                try:
+                    review(catalogue, segment)
+                except (OSError, DprepError) as error:
+                    log_once(f"Telling of {segments.iso(segment)} will be tried again", error)
+                    held_up[str(segment)] = error
+        if about and catalogue.is_whole:
+            requests.close_spans()
+        with self._store.connection.together() as batch:
+            for job, why in held_up.items():
+                queue.put_off(batch, lease, job, _BACK_OFF_SECONDS, why)
+            queue.finish(batch, lease, (job for job in lease.names if job not in held_up))

@@ -1,7 +1,7 @@
 """The words of each mail."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from dprep import segments, timescale
 from dprep.archive.ledger import Version
@@ -20,6 +20,7 @@ from workers.folder.spool import Mail
 
 _ALL_MISSING = "Missing:        100%\n"
 _MOST_IN_A_DIGEST = 1000
+OfOffer = Callable[[Root, Offer, str, tuple[str, ...]], Mail]
 
 
 def _what(stream: Stream) -> str:
@@ -135,9 +136,30 @@ def resumed(before: float, last: float, to: tuple[str, ...]) -> Mail:
 
 def offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:
     body = (
-        "The archive has not taken a granule. Its files stay staged.\n\nPDR:     "
-        f"{offer.pdr_name}\n"
+        f"The archive has not taken a granule.\n\nPDR:     {offer.pdr_name}\n"
         f"Reason:  {reason}\n\nTo offer it again:\n\n    {advice.resend(root, offer.segment)}\n"
     )
-    id = f"offer-{offer.granule}-{sha256(f'{offer.resend} {reason}'.encode())[:8]}"
-    return Mail(id, to, f"Hand-off failed: {offer.pdr_name}", body)
+    return Mail(_id_of(offer, reason), to, f"Hand-off failed: {offer.pdr_name}", body)
+
+
+def reply_not_understood(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:
+    body = (
+        "The archive has answered, and DPREP cannot tell what it says. The offer stands as it\n"
+        f"was. Read the reply yourself.\n\nPDR:     {offer.pdr_name}\nReason:  {reason}\n"
+    )
+    return Mail(_id_of(offer, reason), to, f"Reply not understood: {offer.pdr_name}", body)
+
+
+def recall(offers: Sequence[Offer], to: tuple[str, ...]) -> Mail:
+    body = (
+        "The archive has accepted these granules, but a delivery that they were made from has\n"
+        "since been withdrawn or condemned. DPREP cannot take them back: ask the archive to\n"
+        "remove them.\n\n" + "".join(f"    {one.granule}\n" for one in offers)
+    )
+    id = sha256(" ".join(f"{one.granule} {one.since}" for one in offers).encode())[:16]
+    return Mail(f"recall-{id}", to, f"Withdrawn granules are in the archive: {len(offers)}", body)
+
+
+def _id_of(offer: Offer, reason: str) -> str:
+    cause = f"{offer.resend} {reason}" + f" {offer.was_accepted}" * bool(offer.was_accepted)
+    return f"offer-{offer.granule}-{sha256(cause.encode())[:8]}"

@@ -48,6 +48,8 @@ class Pdr:
     originating_system: str
     data_types: tuple[str, ...]  # of each group
     files: tuple[Listed, ...]
+    header: bytes = b""  # the binary one with which EDOS may start it
+    sequence: int = 0  # EDOS's DAN_SEQ_NO
 
 
 class InvalidPdr(DprepError):
@@ -109,7 +111,9 @@ def decode(data: bytes) -> Pdr:
     files = (
         _listed(spec.values, at) for at, one in enumerate(groups) for spec in one.named("FILE_SPEC")
     )
-    return Pdr(top.values["ORIGINATING_SYSTEM"], types, tuple(files))
+    header, sequence = data[:24] * has_header(data), top.values.get("DAN_SEQ_NO", "")
+    number = int(sequence) if re.fullmatch("[0-9]{1,10}", sequence) else 0
+    return Pdr(top.values["ORIGINATING_SYSTEM"], types, tuple(files), header, number)
 
 
 def encode(data_type: str, version: str, node: str, files: Sequence[Listed]) -> bytes:
@@ -148,9 +152,13 @@ def bare(value: str) -> str:
     return '"' + re.sub(r'[";]', "?", printable(value)) + '"'
 
 
+def has_header(data: bytes) -> bool:
+    """EDOS's binary one."""
+    return data[:2] in (b"\x09\0", b"\x0b\0") and data[24:_EDOS_HEADER_BYTES].count(0) == 0
+
+
 def _without_header(data: bytes) -> bytes:
-    binary = data[:2] in (b"\x09\0", b"\x0b\0") and data[24:_EDOS_HEADER_BYTES].count(0) == 0
-    return data[_EDOS_HEADER_BYTES:] if binary else data
+    return data[_EDOS_HEADER_BYTES:] if has_header(data) else data
 
 
 def _invalid(disposition: str, why: str, cut: bool = False) -> InvalidPdr:

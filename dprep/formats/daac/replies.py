@@ -4,17 +4,23 @@ Ours are never indented, and quote only DISPOSITION: S4P would misread them othe
 """
 
 import re
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dprep import timescale
-from dprep.errors import DprepError
+from dprep.errors import DprepError, printable
 from dprep.files import text
 from dprep.formats.daac import pdr, pvl
-from dprep.formats.daac.pdr import SUCCESSFUL, InvalidPdr, Listed
+from dprep.formats.daac.pdr import SUCCESSFUL, InvalidPdr, Listed, Pdr
 
 LARGEST_BYTES = 4 * pdr.LARGEST_BYTES
 _TYPES = ("SHORTPAN", "LONGPAN", "SHORTPDRD", "LONGPDRD")
+# EDOS's binary PAN, as S4P writes it.
+_MAGIC, _EPOCH = b"\x0c\x01\x06\x01", 813_283_200  # 1995-10-10 in Unix time
+_BODY, _ENTRY = struct.Struct(">I4xI4s"), struct.Struct("216s40sB")
+_CODES = {SUCCESSFUL: 0, pdr.WRONG_CHECKSUM: 3, "METADATA FAILURE": 9}
+_OTHER_CODE = 8
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,19 @@ class Reply:
 
 
 def looks_like(head: bytes) -> bool:
-    return bool(re.search(r"(?i)MESSAGE_TYPE\s*=\s*[\"']?(SHORT|LONG)P", text.decode(head)))
+    named = re.search(r"(?i)MESSAGE_TYPE\s*=\s*[\"']?(SHORT|LONG)P", text.decode(head))
+    return bool(named) or is_binary(head)
+
+
+def is_binary(data: bytes) -> bool:
+    return data.startswith(_MAGIC) and data[24:25] == _MAGIC[:1]
 
 
 def decode(data: bytes) -> Reply:
     kind, subject, stated, found = "", "", 0, []
     try:
+        if is_binary(data):
+            return _decoded_binary(data)
         for line, key, value in pvl.statements(data[:LARGEST_BYTES]):
             if key == "MESSAGE_TYPE" and value:
                 kind = value.upper()
@@ -78,6 +91,36 @@ def pan(files: Sequence[Listed], dispositions: Sequence[str], unix_time: float) 
         ]
         lines += [_said(disposition), stamp]
     return _text("LONGPAN", lines)
+
+
+def binary_pan(record: Pdr, dispositions: Sequence[str], unix_time: float) -> bytes:
+    """For a PDR that came with EDOS's header. Text that is too long for its field is cut."""
+    entries = []
+    for one, how in zip(record.files, dispositions, strict=True):
+        is_metadata = how == pdr.NOT_CONVERTED and not one.is_data
+        code = _CODES.get("METADATA FAILURE" if is_metadata else how, _OTHER_CODE)
+        entries.append(
+            _ENTRY.pack(one.directory.encode().ljust(216), one.name.encode().ljust(40), code)
+        )
+    length, header = 24 + _BODY.size + len(entries) * _ENTRY.size, bytearray(record.header)
+    days, second = divmod(int(unix_time) - _EPOCH, 86400)
+    header[:4] = _MAGIC
+    header[5:12] = struct.pack(">I3x", 1 << 31 | days % 10_000 << 17 | second)
+    header[18:20] = struct.pack(">H", length % 2**16)
+    body = _BODY.pack(0x0C << 24 | length - 24, record.sequence % 2**32, b"%04d" % len(entries))
+    return b"".join([header, body, *sorted(entries)])
+
+
+def _decoded_binary(data: bytes) -> Reply:
+    count, entries = data[36:40], data[40:]
+    if not (count.isdigit() and 0 < int(count) * _ENTRY.size == len(entries)):
+        raise pvl.Unreadable(f"its {len(data)} bytes do not fit its count of files")
+    words = {code: how for how, code in _CODES.items()}
+    found = (
+        (printable(name.decode(errors="replace").strip()), words.get(code, f"FAILURE, CODE {code}"))
+        for _, name, code in _ENTRY.iter_unpack(entries)
+    )
+    return Reply("BINARY PAN", tuple(found))
 
 
 def pdrd(error: InvalidPdr) -> bytes:

@@ -2,7 +2,6 @@
 
 import ipaddress
 import math
-import re
 import time
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -84,7 +83,7 @@ class _Console:
             log = path.read_text("utf-8", "replace")[:_LONGEST_LOG]
         orders, offers = self._station.orders.every(), Offers(self._station.root)
         asked = Requests(self._station.root).as_ordered(orders)
-        versions = [one for one in (slot.current, *reversed(slot.superseded)) if one]
+        versions = slot.versions
         names = [name for version in versions for name in version.files]
         logs = (version.log for version in versions if version.log)
         return render_template(
@@ -112,8 +111,8 @@ class _Console:
 
     def _deliveries(self, slot: Slot) -> list[Origin]:
         """Those of the segment's own that its product was made from."""
-        receipts, key = self._station.receipts, slot.current.source_key if slot.current else ""
-        digests = (d for start in re.findall("[0-9a-f]{24}", key) for d in receipts.digests(start))
+        receipts, starts = self._station.receipts, slot.current.sources if slot.current else []
+        digests = (digest for start in starts for digest in receipts.digests(start))
         return [one.origin for one in map(receipts.read_sound, digests) if one]
 
     def download(self, stream_name: str, start: str, name: str) -> Response:
@@ -214,10 +213,10 @@ def create_app(station: Station) -> Flask:
     @app.before_request
     def refuse_other_names() -> None:
         # Or a page on the internet could read a loopback console, by pointing its name at it.
-        if _is_loopback(station.settings.web.host) and not _is_loopback(
-            urlsplit(f"//{request.host}").hostname
-        ):
-            abort(403, "This console answers only to localhost. Set web.host to open it wider.")
+        web, name = station.settings.web, urlsplit(f"//{request.host}").hostname
+        is_open = not (web.names or _is_loopback(web.host)) or "*" in web.names
+        if not (is_open or _is_loopback(name) or name in {one.lower() for one in web.names}):
+            abort(403, "This console does not answer to that name. Add it to web.names.")
 
     @app.after_request
     def guard(response: Response) -> Response:

@@ -1,0 +1,121 @@
+"""Joining a station as one of its parts, and keeping at a round."""
+
+import fcntl
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from threading import Event
+
+from dprep.errors import BAD_SETTING, DprepError
+from dprep.files import durable
+from workers.folder import advice
+from workers.folder.root import Root
+from workers.log import log, told
+from workers.station import TROUBLE, Station
+from workers.store import fitness
+from workers.store.connection import StoreError
+from workers.store.parts import HEARTBEAT_SECONDS
+
+_LEASE_SECONDS, _RENEW_SECONDS, _STANDBY_SECONDS = 5.0, 0.2, 0.4
+
+
+def waiting_for(path: Path) -> str:
+    """What to say while there is no station at `path`; empty once there is."""
+    with suppress(OSError):
+        if Root.exists(path):
+            return ""
+    return (
+        f"Waiting for a station at {path}: mount its disk, "
+        "or start `dprep watch` or `dprep schedule`, which make a new one"
+    )
+
+
+def wait_for_station(path: Path, stop: Event) -> None:
+    if text := waiting_for(path):
+        log.warning("%s", text)
+    while waiting_for(path) and not stop.wait(0.2):
+        pass
+
+
+def check(station: Station) -> None:
+    """Refuse a Redis server that is unfit, or that another copy of this folder is using. One that
+    is only away is waited for, and health makes the same checks."""
+    with suppress(StoreError):
+        fitness.check(station.store.connection)
+        if is_copy(station):  # or they have just died, and then they will not be heard again
+            since = station.store.connection.now()
+            time.sleep(2.5 * HEARTBEAT_SECONDS)
+            if station.store.parts.alive(since) and is_copy(station):
+                raise DprepError(BAD_SETTING, said_of_a_copy(station.root), str(station.root.path))
+
+
+def join(station: Station) -> None:
+    """For as long as this process lives."""
+    check(station)
+    durable.never_make(station.root.path)
+    with suppress(OSError):
+        fcntl.flock(durable.lock_descriptor(_lock(station.root)), fcntl.LOCK_SH)
+
+
+def is_copy(station: Station) -> bool:
+    """Every part shares a lock in the folder, by whatever path and from whatever host. So if parts
+    are alive and the lock here is free, they are at work in another folder of the same id."""
+    shared = station.settings.station.redis_url
+    return bool(shared and station.store.parts.alive()) and not is_in_use(station.root)
+
+
+def is_in_use(root: Root) -> bool:
+    """Also if that cannot be found out."""
+    for _ in range(3):  # another that asks the same may hold the lock for an instant
+        with suppress(OSError), durable.turn_at(_lock(root), wait=False):
+            return False
+        time.sleep(0.003)
+    return True
+
+
+def said_of_a_copy(root: Root) -> str:
+    return (
+        "this station's Redis server is in use from another folder, of which this one is a copy. "
+        f"Stop that one, or make this a station of its own: {advice.detach(root)}"
+    )
+
+
+def _lock(root: Root) -> Path:
+    return root.state / ".parts.lock"
+
+
+def keep_at(
+    station: Station, name: str, step: Callable[[], None], stand_by: Callable[[], None], stop: Event
+) -> None:
+    """Repeat `step`, as the one part that holds its round. Only a step that ends well keeps the
+    lease, so a part that fails or hangs gives way to one that stands by."""
+    parts, last_error, renewed = station.store.parts, "", 0.0
+    lease = parts.lease(name, _LEASE_SECONDS)
+    with parts.heartbeat(name):
+        while not stop.is_set():
+            try:
+                if is_due := time.monotonic() > renewed + _RENEW_SECONDS:
+                    station.root.check()
+                    if not lease.take():
+                        stand_by()
+                        stop.wait(_STANDBY_SECONDS)
+                        continue
+                    renewed = time.monotonic()
+                step()
+            except Exception as error:
+                parts.note(name, error)
+                lease.release()
+                if not isinstance(error, TROUBLE):
+                    raise
+                if told(error)[:20] != last_error:
+                    log.error("Held up, and trying again: %s", told(error))
+                last_error, renewed = told(error)[:20], 0.0
+                stop.wait(2 * _STANDBY_SECONDS)
+                continue
+            if is_due:
+                parts.note(name)
+            if last_error:
+                log.info("Working again")
+                last_error = ""
+        lease.release()
