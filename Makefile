@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test test-long test-unit test-lowest lint bench
+.PHONY: install demo test test-long test-hosts test-compose test-unit test-lowest lint bench
 
 install: $(VENV)/.product
 
@@ -11,10 +11,14 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.tools
 	$(VENV)/bin/python -m compileall -q dprep workers
-	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1 -m "not long"
+	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1 -m "not long and not deployed"
 
 test-long: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest --numprocesses 3 --maxschedchunk 1 -m long
+
+# These two need root, and skip with the reason where they cannot run.
+test-hosts test-compose: test-%: $(VENV)/.tools
+	$(VENV)/bin/python -m pytest tests/deployed/test_$*.py
 
 test-unit: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
@@ -34,7 +38,7 @@ lint: $(VENV)/.tools
 	$(VENV)/bin/lint-imports
 
 bench: $(VENV)/.tools
-	for name in segment timeline fleet index dynamics large_text; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
+	for name in segment timeline fleet index dynamics large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -24,7 +24,6 @@ from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner
-from workers.monitoring import health
 
 ARRIVALS = 40
 PATIENT = {"station.wait_seconds": 14400, "station.lease_seconds": 30, "station.scan_seconds": 1}
@@ -69,15 +68,6 @@ def put(path, value):
     path.write_bytes(stored.dumps(value))
 
 
-def start(site):
-    """Seconds from `serve` until it is healthy with its whole index."""
-    began, store = time.perf_counter(), site.station
-    site.server = site.start("serve", "--workers", 2)
-    while health.examine(store).problems or not store.store.index.catalogue().is_whole:
-        time.sleep(0.05)
-    return time.perf_counter() - began
-
-
 def arrival(site, step):
     """Seconds from dropping a segment to the product of the one before."""
     files = edos([step])
@@ -116,35 +106,21 @@ def main(count=110_000):
 
         began = time.perf_counter()
         full.server = full.start("serve", "--workers", 2)
-        report(
-            "With no index: from `serve` to a new segment's product", f"{arrival(full, 3):.1f} s"
-        )
-        assert "Indexed" not in full.log, "that should have been while it was being built"
+        seconds = arrival(full, 3)
+        report("From `serve` to a new segment's product", f"{seconds:.1f} s", "15 s", seconds <= 15)
         full.until(lambda: "Indexed" in full.log, 900)
         built = time.perf_counter() - began
-        while full.station.store.index.unplanned() or full.station.store.notices.count():
+        while any(full.station.store.work.depths().values()):
             time.sleep(1)
         report(
             "To the whole index, and to the end of its review",
             f"{built:.0f} s, {time.perf_counter() - began:.0f} s",
         )
+        assert not [one for one in full.subjects() if "stuck" in one], "a rebuild is no stall"
         assert all(one["counts"]["passed"] >= count for one in full.status()["streams"].values())
         used = full.redis.info()["used_memory"] / 1e6
         report("Redis memory, with three streams", f"{used:.0f} MB", "150 MB", used <= 150)
-        full.stop()
-
-        def start_and_stop(site):
-            seconds = start(site)
-            site.stop()
-            return seconds
-
-        compare(
-            "From `serve` to ready after a clean stop",
-            [tuple(map(start_and_stop, sites)) for _ in range(5)],
-        )
-        assert full.log.count("Indexed") == 1
-        for site in sites:
-            start(site)
+        empty.serve()
         arrival(empty, 3)
         compare(
             "One arrival, to its product",

@@ -1,12 +1,14 @@
 """A station whose parts are called one by one in this process, against a real Redis server."""
 
+import os
 import threading
 import time
 from dataclasses import replace
 
-from support import APRIL, at, write
+from support import APRIL, at
 
 from dprep.files.stored import sha256
+from dprep.formats.daac import manifest
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge
 from workers.folder.receipts import raw_path
@@ -16,6 +18,7 @@ from workers.production.producer import Producer
 from workers.scheduling.scheduler import Scheduler
 from workers.station import Station
 from workers.store.arrivals import Settled
+from workers.subscriptions.subscriber import Subscriber
 
 
 class ByHand:
@@ -23,20 +26,37 @@ class ByHand:
         self.station = station = Station.open(root, create=True)
         station.orders.give_orbit(Anchor(17000, at(APRIL)))
         self.ingester, self.producer = Ingester(station), Producer(station)
+        self.subscriber = Subscriber(station)
         self.scheduler = Scheduler(station, threading.Event())
         self.scheduler.sweep()
         while self.scheduler.build():
             pass
 
     def arrive(self, files):
-        arrivals, inbox = self.station.store.arrivals, write(self.station.root.inbox, files)
-        for name in files:
-            signature = Signature.of((inbox / name).stat())
-            arrivals.offer([Settled(name, signature, time.time(), time.time())])
-        self.ingester.work()
+        """Records go first, as the watcher has it."""
+        arrivals = self.station.store.arrivals
+        for name in sorted(files, key=lambda name: not manifest.kind_of(name)):
+            (path := self.station.root.inbox / name).parent.mkdir(exist_ok=True)
+            path.write_bytes(files[name])
+            os.utime(path, (now := time.time(), now))
+            arrivals.offer([Settled(name, Signature.of(path.stat()), now, now)])
+            self._ingest()
+            path.unlink()
         arrivals.advance(time.time(), [])
+        self._ingest()
         while self.scheduler.plan():
             self.producer.work(Pge.EDOS)
+
+    def tell(self):
+        """Take in any orders, and then give the subscriptions their turn."""
+        self.scheduler.sweep()
+        self.arrive({})
+        self.subscriber.work()
+        self.subscriber.work()  # which sends what the hand-off has queued
+
+    def _ingest(self):
+        while self.station.store.work.depths()["ingest"]:
+            self.ingester.work()
 
 
 def moved(station, model, segment):

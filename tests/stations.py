@@ -31,6 +31,8 @@ from workers.store.connection import StoreError
 from workers.store.server import server_program
 
 DPREP = [sys.executable, "-m", "dprep"]
+# Root could otherwise read and write anything.
+UNPRIVILEGED = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.geteuid() == 0)
 ANCHOR = "17000@2021-04-09T00:00:00Z"
 QUICK = {
     "station.wait_seconds": 1,
@@ -44,7 +46,7 @@ QUICK = {
     "web.port": 0,
 }
 
-PATIENCE = float(os.environ.get("DPREP_TEST_PATIENCE", 90))  # seconds, for any one wait
+PATIENCE = float(os.environ.get("TEST_PATIENCE", 90))  # seconds, for any one wait
 PORTS_HELD = []
 
 
@@ -257,9 +259,10 @@ class Site:
         assert "Traceback" not in self.log, self.log
 
 
-def get(url):
+def get(url, host=None):
+    request = urllib.request.Request(url, headers={"Host": host} if host else {})
     try:
-        with urllib.request.urlopen(url) as response:
+        with urllib.request.urlopen(request) as response:
             return response.status, response.read()
     except urllib.error.HTTPError as error:
         return error.code, error.read()
@@ -311,7 +314,7 @@ class Mailbox:
 
 def program(name):
     """A system program that only some tests need. CI must have them all."""
-    path = shutil.which(name)
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     if not path:
         assert not os.environ.get("CI"), f"CI must install {name}"
         pytest.skip(f"{name} is not installed")

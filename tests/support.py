@@ -1,5 +1,6 @@
 """Reference data, and the product driven as a user drives it."""
 
+import hashlib
 import io
 from functools import cache
 from pathlib import Path
@@ -165,3 +166,17 @@ def text_variants(text):
 
 def edos(steps, faults=(), first=APRIL):
     return {n: d for step in steps for n, d in simulator.edos(first + step, faults).items()}
+
+
+def listing(files, directory="/elsewhere", types=None, **wrong):
+    """A PDR of one group, written here and not by the product."""
+    specs = "".join(
+        f"OBJECT=FILE_SPEC;\nDIRECTORY_ID={directory};\nFILE_ID={name};\n"
+        f"FILE_TYPE={(types or {}).get(name, 'SCIENCE')};\n"
+        f"FILE_SIZE={wrong.get('size', len(data))};\nFILE_CKSUM_TYPE=MD5;\n"
+        f"FILE_CKSUM_VALUE={wrong.get('md5', hashlib.md5(data).hexdigest())};\n"
+        "END_OBJECT=FILE_SPEC;\n"
+        for name, data in files.items()
+    )
+    head = f"ORIGINATING_SYSTEM=SIPS;\nTOTAL_FILE_COUNT={len(files)};\n"
+    return f"{head}OBJECT=FILE_GROUP;\nDATA_TYPE=AM1ANC;\n{specs}END_OBJECT=FILE_GROUP;\n".encode()

@@ -109,6 +109,8 @@ def _join_the_fleet(station: Station) -> None:
     def ready(sender: Any, **_: Any) -> None:
         stack.enter_context(station.store.parts.heartbeat(f"worker:{','.join(names)}"))
         stack.enter_context(repeating(_Hearing(station, names).check, 1))
+        hold_place = partial(membership.hold_place, station.root)
+        stack.enter_context(repeating(hold_place, membership.HOLD_SECONDS))
         stack.enter_context(alarm.sounding(station))
         log.info("Ready for %s, with %d at a time", ", ".join(names), sender.controller.concurrency)
 

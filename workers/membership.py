@@ -1,6 +1,7 @@
 """Joining a station as one of its parts, and keeping at a round."""
 
 import fcntl
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,9 +16,12 @@ from workers.log import log, told
 from workers.station import TROUBLE, Station
 from workers.store import fitness
 from workers.store.connection import StoreError
+from workers.store.leases import repeating
 from workers.store.parts import HEARTBEAT_SECONDS
 
 _LEASE_SECONDS, _RENEW_SECONDS, _STANDBY_SECONDS = 5.0, 0.2, 0.4
+HOLD_SECONDS = 2.0
+_HELD: list[int] = []
 
 
 def waiting_for(path: Path) -> str:
@@ -54,8 +58,19 @@ def join(station: Station) -> None:
     """For as long as this process lives."""
     check(station)
     durable.never_make(station.root.path)
+    hold_place(station.root)
+
+
+def hold_place(root: Root) -> None:
+    """Share the folder's lock. It is taken afresh now and then, since a network file system drops
+    the locks of a host that was cut off."""
     with suppress(OSError):
-        fcntl.flock(durable.lock_descriptor(_lock(station.root)), fcntl.LOCK_SH)
+        _HELD.append(durable.lock_descriptor(_lock(root)))
+        try:
+            fcntl.flock(_HELD[-1], fcntl.LOCK_SH)
+        finally:
+            while len(_HELD) > 1:
+                os.close(_HELD.pop(0))
 
 
 def is_copy(station: Station) -> bool:
@@ -92,7 +107,7 @@ def keep_at(
     lease, so a part that fails or hangs gives way to one that stands by."""
     parts, last_error, renewed = station.store.parts, "", 0.0
     lease = parts.lease(name, _LEASE_SECONDS)
-    with parts.heartbeat(name):
+    with parts.heartbeat(name), repeating(lambda: hold_place(station.root), HOLD_SECONDS):
         while not stop.is_set():
             try:
                 if is_due := time.monotonic() > renewed + _RENEW_SECONDS:

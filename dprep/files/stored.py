@@ -1,7 +1,9 @@
 """Frozen dataclasses to and from the JSON in which they are stored."""
 
+import errno
 import hashlib
 import os
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -45,8 +47,7 @@ def save(path: Path, value: object, *, keep_existing: bool = False) -> None:
 def load(kind: type[T], path: Path | str) -> T | None:
     """None if there is no such file."""
     try:
-        with open(path, "rb", buffering=0) as file:
-            return loads(kind, file.read())
+        return loads(kind, _read(path))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except ValidationError as error:
@@ -55,6 +56,18 @@ def load(kind: type[T], path: Path | str) -> T | None:
         os.lstat(path)  # if that is denied too, it is the folder's fault
         fault = str(error.strerror)
     raise Damaged("DPREP_E_FILE_ACCESS", f"damaged ({fault[:60]})", str(path))
+
+
+def _read(path: Path | str, pauses: tuple[float, ...] = (0.0, 0.3, 1.0)) -> bytes:
+    """A file that another host has just replaced is stale here for a moment."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return file.read()
+    except OSError as error:
+        if error.errno != errno.ESTALE or not pauses:
+            raise
+    time.sleep(pauses[0])
+    return _read(path, pauses[1:])
 
 
 def load_sound(kind: type[T], path: Path) -> T | None:

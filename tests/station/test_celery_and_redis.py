@@ -62,7 +62,7 @@ def test_a_worker_started_by_the_celery_command_is_a_full_member(tmp_path):
 
 
 @pytest.mark.long
-def test_a_folder_goes_from_one_server_program_to_the_other_and_keeps_its_index(tmp_path):
+def test_a_folder_goes_from_one_server_program_to_the_other(tmp_path):
     program("redis-server")
     with Site(tmp_path) as site:
         path, site.env["PATH"] = site.env["PATH"], str(tmp_path)
@@ -72,7 +72,7 @@ def test_a_folder_goes_from_one_server_program_to_the_other_and_keeps_its_index(
 
         site.env["PATH"], before = path, paths(site.archive)
         site.serve().settle()
-        assert "the machine's own" in site.log and site.log.count("Indexed 2 segments") == 1
+        assert "the machine's own" in site.log and "Indexed 2 segments" in site.log
         assert (
             inspected(site, "ping") == [{"ok": "pong"}] * 2 and len(inspected(site, "active")) == 2
         )
@@ -82,7 +82,6 @@ def test_a_folder_goes_from_one_server_program_to_the_other_and_keeps_its_index(
         site.stop()
         site.drop(edos([2]))
         site.serve().settle()
-        assert site.log.count("Indexed") == 1, "after a clean stop the index is kept"
         assert site.states() == ["passed"] * 3 and paths(site.archive)[APRIL] == before[APRIL]
         site.assert_same_as_process(edos(range(3)))
 
@@ -115,11 +114,12 @@ def test_live_data_is_processed_while_an_old_archive_is_still_being_indexed(tmp_
             paths(fleet.archive)[segment] == before[segment] for segment in (APRIL, APRIL + 1)
         )
         fleet.assert_same_as_process(edos(range(4)))
-        assert all(steps) and len(index.received(Stream.EPHEMERIS, -FAR, FAR)) == 904
+        while not index.catalogue().is_whole:
+            next(steps)
+        assert len(index.received(Stream.EPHEMERIS, -FAR, FAR)) == 904
 
         # Nor does a request for new data wait for the review of all the old.
-        notices = parts.station.store.notices
-        notices.add(range(APRIL - 9000, APRIL - 8000))
-        notices.finish(old := notices.take(10))
-        notices.add([APRIL + 4])
-        assert APRIL + 4 not in old and APRIL + 4 in notices.take(10)
+        store = parts.station.store
+        with store.connection.together() as batch:
+            store.work.notify(batch, [*range(APRIL - 9000, APRIL - 8000), APRIL + 4])
+        assert store.work.notices.take()[0][0].job == str(APRIL + 4)

@@ -32,7 +32,7 @@ def test_the_console_of_a_live_demo(tmp_path):
         options = ["--keep-running", f"--set=web.port={port}", "--set=station.stuck_seconds=4"]
         site.server = site.spawn([*DPREP, "demo", site.root, *options])
         site.until(lambda: "Ctrl-C stops it" in site.log)
-        assert url in site.log and len(site.mail()) == 5
+        assert url in site.log and len([s for s in site.subjects() if "Work is" not in s]) == 5
         assert len(paths(site.root / "archive", "AM1ATTHF")) == 12
 
         families = {
@@ -92,7 +92,7 @@ def drive(site, url, tmp_path):
             os.kill(child, signal.SIGSTOP)
         site.drop(edos([9]))
         page.goto(url)
-        expect(page.locator("#verdict")).to_contain_text("queue has not moved")
+        expect(page.locator("#verdict")).to_contain_text("has been due for")
         assert get(f"{url}/healthz")[0] == 503
         assert not trouble and all(address.startswith(url) for address in fetched)
         site.kill(site.server)

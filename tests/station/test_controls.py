@@ -106,7 +106,9 @@ def test_a_replacement_is_judged_by_the_edos_data_whichever_comes_first(tmp_path
         assert "37.00 s late" in site.reasons()["late37.oem"] and len(site.requests("open")) == 1
         assert sum("37.00 s late" in body(message) for message in site.mail()) == 1
         page = site.page("/segment/ephemeris/2021-04-09T02:00:00Z")
-        assert re.search(r"(?s)02:50:0.*\d m, .*dynamics check", page.partition('id="findings"')[2])
+        assert re.search(
+            r"(?s)02:50:0.*\d m and .*dynamics check", page.partition('id="findings"')[2]
+        )
 
         site.drop(fdd(0))
         site.settle()

@@ -1,33 +1,25 @@
 """PDRs in and replies out; granules handed on, and listed for programs downstream."""
 
-import hashlib
 import json
+import os
+import shutil
+import socket
 import subprocess
 from pathlib import Path
+from tempfile import mkdtemp
 
 import pvl
 import pytest
 from chaos import Fleet, saboteur
-from stations import Site, body, ftp_server, get
-from support import APRIL, at, edos, paths, simulator, write
+from stations import Site, body, certificates, free_port, ftp_server, get, program, until
+from support import APRIL, at, edos, listing, paths, simulator, write
 
 from dprep.files.stored import sha256
 from dprep.formats.daac import pdr
+from dprep.settings.load import load
 from dprep.simulator.deliveries import Fault
-
-
-def listing(files, directory="/elsewhere", types=None, **wrong):
-    """A PDR of one group, written here and not by the product."""
-    specs = "".join(
-        f"OBJECT=FILE_SPEC;\nDIRECTORY_ID={directory};\nFILE_ID={name};\n"
-        f"FILE_TYPE={(types or {}).get(name, 'SCIENCE')};\n"
-        f"FILE_SIZE={wrong.get('size', len(data))};\nFILE_CKSUM_TYPE=MD5;\n"
-        f"FILE_CKSUM_VALUE={wrong.get('md5', hashlib.md5(data).hexdigest())};\n"
-        "END_OBJECT=FILE_SPEC;\n"
-        for name, data in files.items()
-    )
-    head = f"ORIGINATING_SYSTEM=SIPS;\nTOTAL_FILE_COUNT={len(files)};\n"
-    return f"{head}OBJECT=FILE_GROUP;\nDATA_TYPE=AM1ANC;\n{specs}END_OBJECT=FILE_GROUP;\n".encode()
+from workers.folder.spool import Push
+from workers.subscriptions import ftp
 
 
 def said(site, name):
@@ -225,3 +217,31 @@ def test_granules_are_handed_on_and_listed(tmp_path):
         assert [listed(query) for query in ("esdt=../x", "from=soon", "limit=0", "after=x")] == [
             400
         ] * 4
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="vsftpd as it comes needs root")
+def test_a_push_to_vsftpd(tmp_path, request):
+    """Its demand that the TLS session be used again is left on."""
+    authority, certificate = certificates(tmp_path)
+    port, home = free_port(), Path(mkdtemp())
+    request.addfinalizer(lambda: shutil.rmtree(home))
+    home.chmod(0o755)  # the account must be able to reach it
+    (home / "drop").mkdir()
+    (home / "drop").chmod(0o777)
+    options = {
+        **dict.fromkeys(("listen", "anonymous_enable", "write_enable", "ssl_enable"), "YES"),
+        **dict.fromkeys(("anon_upload_enable", "anon_mkdir_write_enable", "allow_anon_ssl"), "YES"),
+        **{"anon_other_write_enable": "YES", "listen_address": "127.0.0.1", "listen_port": port},
+        **{"anon_root": home, "rsa_cert_file": certificate, "secure_chroot_dir": home},
+        **{"ftp_username": "nobody"},
+    }
+    text = "".join(f"{key}={value}\n" for key, value in options.items())
+    with Site(tmp_path, {"mail.ca_file": str(authority)}) as site:
+        site.spawn([program("vsftpd"), write(tmp_path, {"conf": text.encode()}) / "conf"])
+        until(lambda: not socket.socket().connect_ex(("127.0.0.1", port)))
+        settings = load(site.root / "station.toml")
+        url = f"ftps://anonymous:x@127.0.0.1:{port}/drop"
+        for name, outdated in (("a.PDRD", "a.PAN"), ("a.PAN", "a.PDRD")):
+            item = Push(name, "", "", f"from/edos/{name}", (outdated,))
+            ftp.push(tmp_path / "conf", item, url, settings, tmp_path / "marks")
+        assert {p.name: p.read_text() for p in home.glob("drop/from/edos/*")} == {"a.PAN": text}

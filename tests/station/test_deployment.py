@@ -5,13 +5,12 @@ import re
 import shutil
 import subprocess
 import sys
-import urllib.request
 import zipfile
 from pathlib import Path
 
 import pytest
 import yaml
-from stations import ANCHOR, Mailbox, Site, certificates, free_port, program
+from stations import ANCHOR, Mailbox, Site, certificates, free_port, get, program
 from support import APRIL, REPOSITORY, at, edos, paths, process, write
 
 from dprep.simulator.deliveries import Fault
@@ -118,13 +117,14 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     with Site(tmp_path, {"web.port": port}, env={"PYTHONPATH": str(target)}) as site:
         where = [sys.executable, "-P", "-c", "import dprep, workers; print(dprep, workers)"]
         assert subprocess.check_output(where, env=site.env, text=True).count(str(target)) == 2
+        Station.open(site.root, create=True)
         site.spawn([sys.executable, "-P", "-m", "dprep", "web", site.root])
         site.until(lambda: "The console is at" in site.log)
         for page, text in (("", b"Not running"), ("static/console.css", b".verdict")):
-            assert text in urllib.request.urlopen(f"http://127.0.0.1:{port}/{page}").read()
+            assert text in get(f"http://127.0.0.1:{port}/{page}")[1]
 
 
-def test_the_files_never_imports_the_station():
+def test_the_library_never_imports_the_station():
     code = (
         "import pkgutil, sys, dprep\n"
         "for module in pkgutil.walk_packages(dprep.__path__, 'dprep.'): __import__(module.name)\n"
@@ -137,6 +137,7 @@ def test_the_systemd_unit_and_the_alert_rules_pass_their_own_programs(tmp_path):
     unit, rules = REPOSITORY / "config/dprep.service", REPOSITORY / "config/alerts.yml"
     for command in (
         [program("systemd-analyze"), "verify", unit],
+        [program("systemd-analyze"), "security", "--offline=true", "--threshold=39", unit],
         [program("promtool"), "check", "rules", rules],
     ):
         checked = subprocess.run(command, capture_output=True, text=True)

@@ -47,7 +47,7 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
         made = paths(fleet.archive)
         os.killpg(fleet.parts["worker"].pid, signal.SIGCONT)
         if how == "SIGSTOP":
-            fleet.until(lambda: "taken over" in fleet.log)
+            fleet.until(lambda: "will be tried again" in fleet.log)
         fleet.assert_whole(files, poor)
         assert (tmp_path / "struck").is_symlink() and paths(fleet.archive) == made
 

@@ -5,7 +5,7 @@ import shutil
 import signal
 
 from chaos import Fleet, wrong_clock
-from stations import Mailbox, Site, body, children_of, ftp_server, get, program
+from stations import UNPRIVILEGED, Mailbox, Site, body, children_of, ftp_server, get
 from support import APRIL, at, edos, paths, write
 
 from dprep.files.stored import sha256
@@ -76,8 +76,7 @@ def test_damaged_state_is_mended_or_named_and_harms_no_other_segment(tmp_path):
 def test_silence_unreadable_folders_low_disk_and_ordinary_slips(tmp_path):
     with Site(tmp_path, {"station.silence_seconds": 4}) as site:
         (site.inbox / "edos").mkdir()
-        if os.geteuid() == 0:  # who could otherwise read anything
-            site.wrapper = [program("setpriv"), "--bounding-set=-dac_override,-dac_read_search"]
+        site.wrapper = UNPRIVILEGED
         site.serve().until(lambda: site.mail())
         assert "feed is silent" in site.banner() and site.metric("feed_silent") == 1
         assert get(f"{site.url}/healthz")[0] == 200 and site.metric("disk_free_bytes") > 1e6

@@ -4,9 +4,10 @@ The archives in `data/` are frozen: add one for a new version, and never make on
 """
 
 import tarfile
+import time
 
 import pytest
-from stations import Site
+from stations import Site, any_redis_server, free_port
 from support import APRIL, REPOSITORY, paths
 
 from dprep import Timeline
@@ -29,3 +30,39 @@ def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, ver
         assert list(site.reasons()) == ["page.html"]
         assert "3 products and 4 raw inputs: 1 fault" in site.run("verify", status=1).output
         assert Timeline(site.root).orbits()["number"][0] == 17000
+
+
+@pytest.mark.parametrize("with_its_redis", [False, True])
+def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_redis):
+    def sent():
+        found = (
+            path for top in ("replies", "daac", "archive") for path in (site.root / top).rglob("*")
+        )
+        return {path: path.stat().st_mtime_ns for path in found if path.is_file()}
+
+    with Site(tmp_path) as site:
+        with tarfile.open(REPOSITORY / "tests/data/station-60914e2.tar.xz") as tar:
+            tar.extractall(tmp_path, filter="data")
+        if with_its_redis:
+            port = free_port()
+            site.spawn(
+                [any_redis_server(), "--bind", "127.0.0.1", "--port", port, "--dir", tmp_path]
+            )
+            settings = site.root / "station.toml"
+            settings.write_text(
+                f'station.redis_url = "redis://127.0.0.1:{port}"\n{settings.read_text()}'
+            )
+        before, calm = sent(), "--set=station.silence_seconds=0"
+        site.serve(calm, orbit=None).settle()
+        began = time.time()  # and a whole round of the subscriptions after that
+        site.until(
+            lambda: (
+                site.station.store.parts.round("subscriptions").seconds < time.time() - began - 1
+            )
+        )
+        assert sent() == before and not site.mail() and site.states() == ["needs replacement"] * 2
+        assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 2
+
+        (condemned,) = set(site.reasons()) - {"junk.PDR"}
+        site.run("restore", condemned)
+        site.until(lambda: len(site.states()) == 4)

@@ -75,13 +75,8 @@ class Root:
     def create(cls, path: Path, spacecraft: str | None = None) -> Self:
         """Or open it, if it is there."""
         if not cls.exists(path):
-            for name in _VITAL:
-                (path / name).mkdir(parents=True, exist_ok=True)
-            name = (spacecraft or known.DEFAULT).lower()
-            if spacecraft and name not in known.NAMES:
-                durable.write(path / "spacecraft.toml", Path(spacecraft).read_bytes())
-            marker = _Marker(FORMAT, secrets.token_hex(6), name if name in known.NAMES else "")
-            stored.save(path / "format.json", marker, keep_existing=True)
+            with durable.turn_at(path / ".making.lock"):  # a folder that two hosts make can be lost
+                cls._make(path, spacecraft)
         root = cls(path)
         # An earlier release made `state` only when it first had something to put there.
         unused = not durable.visible(root.raw) and durable.exists(root.raw)
@@ -90,6 +85,20 @@ class Root:
                 (path / name).mkdir()
                 durable.give_to_owner(path / name)
         return root
+
+    @staticmethod
+    def _make(path: Path, spacecraft: str | None) -> None:
+        for folder in _FOLDERS:
+            with suppress(FileExistsError):
+                (path / folder).mkdir()
+                durable.give_to_owner(path / folder)
+        name = (spacecraft or known.DEFAULT).lower()
+        if spacecraft and name not in known.NAMES:
+            durable.write(
+                path / "spacecraft.toml", Path(spacecraft).read_bytes(), keep_existing=True
+            )
+        marker = _Marker(FORMAT, secrets.token_hex(6), name if name in known.NAMES else "")
+        stored.save(path / "format.json", marker, keep_existing=True)
 
     @staticmethod
     def exists(path: Path) -> bool:

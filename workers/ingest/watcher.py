@@ -31,6 +31,7 @@ _SMALL_BYTES = 16384
 _SIGNAL = ".XFR"
 _POLL_SECONDS = 0.02, 0.15  # for outcomes: with one file out, and with many
 _IDLE_SECONDS = 0.2
+_FAULT_SECONDS = 1.0  # no event need tell of a fault's end
 _BAD_MOMENT_SECONDS = 5.0  # a file that cannot be taken in holds others up for no longer
 _TOGETHER_SECONDS = 5.0  # a record that came up to this long before a file came with it
 
@@ -139,9 +140,9 @@ class Watcher:
         due = [one.since + self._times.settle_seconds for one in self._settling.values()]
         soonest = min((at for at in due if at > now), default=math.inf)
         # Now and then even with events, so that the clock runs and files are cleared.
-        self._scan_due = min(
-            now + self._times.scan_seconds, max(soonest, now + 20 * self._scan_seconds)
-        )
+        soonest = min(soonest, now + _FAULT_SECONDS) if faults else soonest
+        earliest = now + 20 * self._scan_seconds
+        self._scan_due = min(now + self._times.scan_seconds, max(soonest, earliest))
 
     def _note(self, files: Mapping[str, Signature], now: float, clock: float) -> None:
         """Forget the files that have gone or changed, and start each new one settling."""

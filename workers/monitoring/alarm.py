@@ -4,9 +4,11 @@ Every part runs this, and sends by itself: the part that sends other mail may be
 What has been said is kept both on disk and in Redis, since either may be what has failed.
 """
 
+import math
 import time
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field
+from statistics import median
 
 from dprep.files import durable, stored
 from workers.folder import advice
@@ -17,7 +19,7 @@ from workers.station import TROUBLE, Station
 from workers.store.leases import repeating
 from workers.subscriptions import smtp
 
-_LONGEST_PATIENCE_SECONDS = 60.0  # enough for a part to be restarted
+_PATIENCE_SECONDS = 10.0, 60.0  # the least and the most: enough for a part to be restarted
 _SUBJECTS = {
     "health": ("Work is stuck", "Work is getting done again"),
     "disk": ("Disk space is low", "Disk space is sufficient again"),
@@ -27,28 +29,26 @@ _SUBJECTS = {
 @dataclass(frozen=True)
 class _Said:
     turn: int = 0  # rises with each mail
-    raised: dict[str, str] = field(
-        default_factory=dict
-    )  # each alarm that stands, with its mail's id
+    raised: dict[str, str] = field(default_factory=dict)  # alarms that stand, with their mail's id
 
 
 def sounding(station: Station) -> AbstractContextManager[None]:
     alarm = _Alarm(station)
-    return repeating(alarm.look, max(alarm.patience / 4, 0.5))
+    return repeating(alarm.look, alarm.patience / 5)
 
 
 class _Alarm:
     def __init__(self, station: Station) -> None:
         self._station, self._file = station, station.root.state / "alarms.json"
-        self.patience = min(station.settings.station.stuck_seconds, _LONGEST_PATIENCE_SECONDS)
-        self._said, self._well_at = _Said(), time.monotonic()
+        self.patience = median([station.settings.station.stuck_seconds, *_PATIENCE_SECONDS])
+        self._said, self._bad_since = _Said(), math.inf
 
     def look(self) -> None:
         try:
             found = health.examine(self._station)
-            if not found.problems:
-                self._well_at = time.monotonic()
-            if not found.problems or time.monotonic() > self._well_at + self.patience:
+            now = time.monotonic()
+            self._bad_since = min(self._bad_since, now) if found.problems else math.inf
+            if not found.problems or now >= self._bad_since + self.patience:
                 self._tell("health", "\n".join(found.problems))
             if found.free_bytes or found.disk_warning:
                 remedy = f"\n\nTo see what can go:\n\n    {advice.prune(self._station.root)}"

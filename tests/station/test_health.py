@@ -1,0 +1,137 @@
+"""Health's one rule under a seeded sample of strikes; and the stalls that led to it."""
+
+import random
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from chaos import Fleet
+from stations import UNPRIVILEGED, Site, body
+from strikes import Target, ailing, every_strike, sick_disk, unwritable
+from support import APRIL, REPOSITORY, at, edos, paths, simulator
+
+from dprep.simulator.deliveries import Fault
+from workers.monitoring import health
+from workers.store.fitness import COMMANDS
+
+
+@pytest.mark.parametrize(
+    "seed, count", [(0, 2), *(pytest.param(n, 6, marks=pytest.mark.long) for n in (1, 2))]
+)
+def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed, count):
+    with Target(tmp_path) as fleet:
+        for name, blow in random.Random(seed).sample(sorted(every_strike().items()), count):
+            assert fleet.strike(blow)[0] in ("done", "named"), name
+        fleet.assert_mended()
+
+
+@pytest.mark.long
+def test_a_stall_is_mailed_once_by_whoever_can_and_so_is_its_end(tmp_path):
+    with Fleet(tmp_path, {"station.stuck_seconds": 3}) as fleet:
+        fleet.launch("redis", "watch", "schedule", "worker", "mailer").drop(edos([0]))
+        fleet.until(lambda: paths(fleet.archive) and not fleet.status()["problems"])
+        fleet.mailbox.messages.clear()
+        for part in ("mailer", "redis"):
+            fleet.kill(fleet.parts[part])
+        fleet.until(lambda: fleet.mailbox.messages)
+        fleet.revive()
+        fleet.until(lambda: len(fleet.mailbox.messages) > 1)
+        fleet.settle()
+        raised, ended = fleet.mailbox.messages
+        assert "Work is stuck" in raised["Subject"] and "Redis" in body(raised)
+        assert ended["In-Reply-To"] == raised["Message-ID"]
+
+
+@pytest.mark.long
+def test_one_file_that_cannot_be_stored_holds_up_no_other_wait(tmp_path):
+    with Fleet(tmp_path, {"station.stuck_seconds": 3}) as fleet:
+        fleet.wrapper, (name,) = UNPRIVILEGED, (attitude := simulator.fdd_attitude(APRIL))
+        fleet.launch("redis", "watch", "schedule", "worker", "mailer")
+        fleet.until(lambda: (fleet.root / "format.json").exists())
+        with unwritable("raw/AM1ATTF", fleet):
+            fleet.drop(attitude, edos([0]))
+            fleet.until(lambda: paths(fleet.archive))
+            fleet.until(
+                lambda: re.search(
+                    f"{name}.*Permission denied", fleet.run("health", status=None).output
+                )
+            )
+        fleet.settle()
+        fleet.assert_same_as_process(attitude | edos([0]))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("how", ["hung", "failing"])
+def test_a_part_that_gets_nowhere_gives_way_to_another(tmp_path, how):
+    with Fleet(tmp_path, env=sick_disk(tmp_path)) as fleet:
+        fleet.launch("redis", "watch", "schedule", "worker", "mailer").drop(edos([0]))
+        fleet.until(lambda: paths(fleet.archive))
+        with (
+            ailing(how, "watch", fleet),
+            ailing(how, "schedule", fleet),
+            ailing(how, "worker", fleet),
+        ):
+            fleet.launch("watch2", "schedule2").drop(edos([1]))
+            fleet.until(lambda: fleet.station.store.work.ingest.oldest())
+            fleet.launch("worker2").until(lambda: APRIL + 1 in paths(fleet.archive), 30)
+        fleet.settle()
+        fleet.assert_same_as_process(edos(range(2)))
+
+
+@pytest.mark.long
+def test_a_swept_socket_and_a_restart_that_keeps_the_count_of_silence(tmp_path):
+    with Site(tmp_path) as site:
+        site.serve().drop(edos([0]))
+        site.settle()
+        shutil.rmtree(Path(site.station.store.connection.address.options["path"]).parent)
+        site.until(lambda: "socket or address has gone" in site.log)
+        site.drop(edos([1]))
+        site.settle()
+        site.assert_same_as_process(edos(range(2)))
+        before = health.examine(site.station).silent_seconds
+        site.stop()
+        assert health.examine(site.serve().station).silent_seconds > before
+
+
+def test_an_unfit_redis_server_is_refused_and_named(tmp_path):
+    with Fleet(tmp_path) as fleet:
+        fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
+        fleet.launch("watch").until(lambda: fleet.status()["parts"])
+        for spoil, mend, cause in (
+            (
+                "CONFIG SET maxmemory-policy allkeys-lru",
+                "CONFIG SET maxmemory-policy noeviction",
+                "may evict",
+            ),
+            ("ACL SETUSER default -info", "ACL SETUSER default +info", "INFO"),
+        ):
+            fleet.redis.execute_command(*spoil.split())
+            assert cause in fleet.run("health", status=1).output
+            assert fleet.start("schedule").wait(60) == 2 and cause in fleet.log
+            fleet.redis.execute_command(*mend.split())
+
+
+def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
+    listed = re.search(
+        r"(?s)```text\n(BRPOP.*?)```", (REPOSITORY / "docs/deploying.md").read_text()
+    )
+    assert listed[1].split() == COMMANDS
+    with Fleet(tmp_path, {"mail.to": "nobody@example.org"}) as fleet:
+        fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
+        only = (f"+{name}" for name in COMMANDS)
+        fleet.redis.execute_command("ACL", "SETUSER", "default", "-@all", "+acl", *only)
+        fleet.launch("watch", "schedule", "worker", "mailer")
+        fleet.drop(edos(range(2), [Fault("gap", at(APRIL, 900), 300)]), {"x.md5": b"0" * 32})
+        fleet.until(lambda: "Set aside" in fleet.log)
+        fleet.settle()
+        assert {one["object"].partition("|")[0] for one in fleet.redis.acl_log()} <= {
+            "client",
+            "hello",
+        }
+
+        # Mail that was refused for good can be sent again.
+        assert "Queued again" in fleet.run("remail", "--to", "ops@example.org").output
+        (mail,) = fleet.until(lambda: fleet.mailbox.messages)
+        assert mail.recipients == ["ops@example.org"] and "Replacement" in mail["Subject"]
+        assert "Nothing has been set aside" in fleet.run("remail").output
