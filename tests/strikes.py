@@ -20,6 +20,7 @@ from workers.store.fitness import COMMANDS
 from workers.store.parts import SILENT_SECONDS
 
 STUCK_SECONDS = 4
+LEAST_SECONDS = 3  # for which a strike lasts, so that the parts run into it
 SLACK_SECONDS = 8  # for the work to fall due, on a busy machine
 STATE = "receipts", "ledgers", "orders", "requests", "failures", "post", "manifests", "offers"
 FOLDERS = [
@@ -176,6 +177,7 @@ class Target(Fleet):
 
             outcome = self.until(look)
             seconds = time.monotonic() - began
+            time.sleep(max(LEAST_SECONDS - seconds, 0))
         self.until(
             lambda: self.revive() or (is_done() and not self.problems()), 60 + SILENT_SECONDS
         )

@@ -28,6 +28,7 @@ def inspected(site, what):
     return list(json.loads(said.stdout).values())
 
 
+@pytest.mark.long
 def test_a_worker_started_by_the_celery_command_is_a_full_member(tmp_path):
     with Fleet(tmp_path) as fleet:
         fleet.configure(

@@ -4,6 +4,7 @@ import re
 import time
 
 import numpy as np
+import pytest
 from stations import Site, body
 from support import APRIL, at, edos, oem_text, paths, simulator
 
@@ -13,6 +14,7 @@ from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
 
 
+@pytest.mark.long
 def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):
     good, poor = edos(range(4)), edos([1], [Fault("gap", at(APRIL + 1, 99), 400)])
     wrong = "wrong", *poor.values()

@@ -233,7 +233,6 @@ def test_a_push_to_vsftpd(tmp_path, request):
         **dict.fromkeys(("anon_upload_enable", "anon_mkdir_write_enable", "allow_anon_ssl"), "YES"),
         **{"anon_other_write_enable": "YES", "listen_address": "127.0.0.1", "listen_port": port},
         **{"anon_root": home, "rsa_cert_file": certificate, "secure_chroot_dir": home},
-        **{"ftp_username": "nobody"},
     }
     text = "".join(f"{key}={value}\n" for key, value in options.items())
     with Site(tmp_path, {"mail.ca_file": str(authority)}) as site:

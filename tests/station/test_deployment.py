@@ -84,6 +84,7 @@ def test_the_commands_of_compose_run_a_station(tmp_path, services):
         site.run("health", "--part", "watch", status=1)
 
 
+@pytest.mark.long
 def test_redis_with_tls_and_a_password(tmp_path):
     authority, certificate = certificates(tmp_path)
     port = free_port()

@@ -89,6 +89,7 @@ def test_a_job_that_always_kills_its_worker_fails_after_five_tries(tmp_path):
         site.run("verify")
 
 
+@pytest.mark.long
 def test_serve_restarts_every_part_that_dies(tmp_path):
     with Site(tmp_path) as site:
         site.serve().drop(edos(range(3)))
@@ -168,6 +169,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
         subprocess.run(["umount", "--lazy", root], check=True)
 
 
+@pytest.mark.long
 def test_writes_that_fail_are_tried_again_and_count_as_no_death(tmp_path):
     files, poor = backlog(4)
     with Fleet(tmp_path) as fleet:

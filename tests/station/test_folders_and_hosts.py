@@ -26,6 +26,7 @@ sys.addaudithook(strike)
 """
 
 
+@pytest.mark.long
 def test_a_bad_moment_is_never_taken_for_a_bad_file(tmp_path):
     code = FLAKY.format(root=str(tmp_path / "root"), flag=str(flag := tmp_path / "flaky"))
     env = {"PYTHONPATH": str(write(tmp_path / "hook", {"sitecustomize.py": code.encode()}))}
@@ -77,7 +78,7 @@ def test_parts_wait_for_their_station_and_a_copy_is_refused(tmp_path):
         assert [get(url, name)[0] for name in ("DPREP.example", "evil.example")] == [200, 403]
 
         (tmp_path / "link").symlink_to(fleet.root)
-        fleet.run("detach", status=1)
+        fleet.run("detach", status=200)
         copy = shutil.copytree(fleet.root, tmp_path / "copy")
         assert fleet.spawn([*DPREP, "watch", copy]).wait(60) == 2 and "dprep detach" in fleet.log
         assert subprocess.run([*DPREP, "health", tmp_path / "link"]).returncode == 0
@@ -98,7 +99,7 @@ def test_a_folder_can_be_moved_and_a_backup_restored(tmp_path):
         for part in parts:
             fleet.kill(fleet.parts[part])
         fleet.root, fleet.inbox, fleet.archive = backup, backup / "inbox", backup / "archive"
-        fleet.launch(*parts).until(lambda: fleet.log.count("Indexed") == 2)
+        fleet.launch(*parts).until(lambda: "Indexed 1 segments" in fleet.log)
         fleet.until(lambda: fleet.states() == ["passed"])
         fleet.drop(edos([1]))
         fleet.settle()

@@ -13,15 +13,15 @@ from support import APRIL, REPOSITORY, at, edos, paths, simulator
 
 from dprep.simulator.deliveries import Fault
 from workers.monitoring import health
+from workers.station import Station
 from workers.store.fitness import COMMANDS
 
 
-@pytest.mark.parametrize(
-    "seed, count", [(0, 2), *(pytest.param(n, 6, marks=pytest.mark.long) for n in (1, 2))]
-)
-def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed, count):
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(2))
+def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed):
     with Target(tmp_path) as fleet:
-        for name, blow in random.Random(seed).sample(sorted(every_strike().items()), count):
+        for name, blow in random.Random(seed).sample(sorted(every_strike().items()), 6):
             assert fleet.strike(blow)[0] in ("done", "named"), name
         fleet.assert_mended()
 
@@ -120,6 +120,7 @@ def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
     with Fleet(tmp_path, {"mail.to": "nobody@example.org"}) as fleet:
         fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
         only = (f"+{name}" for name in COMMANDS)
+        Station.open(fleet.root, create=True)
         fleet.redis.execute_command("ACL", "SETUSER", "default", "-@all", "+acl", *only)
         fleet.launch("watch", "schedule", "worker", "mailer")
         fleet.drop(edos(range(2), [Fault("gap", at(APRIL, 900), 300)]), {"x.md5": b"0" * 32})

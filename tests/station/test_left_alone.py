@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 
+import pytest
 from chaos import Fleet, wrong_clock
 from stations import UNPRIVILEGED, Mailbox, Site, body, children_of, ftp_server, get
 from support import APRIL, at, edos, paths, write
@@ -13,6 +14,7 @@ from dprep.simulator.deliveries import Fault
 from workers.folder.spool import Push, Spool
 
 
+@pytest.mark.long
 def test_damaged_state_is_mended_or_named_and_harms_no_other_segment(tmp_path):
     files = edos(range(6))
     digests = [sha256(data) for data in files.values()]
@@ -144,6 +146,7 @@ def test_a_part_of_a_fleet_reloads_on_sighup_and_a_correction_wins_after_the_clo
         assert all(part.poll() is None for part in fleet.parts.values())
 
 
+@pytest.mark.long
 def test_what_is_refused_for_good_is_set_aside_and_a_burst_makes_a_digest(tmp_path):
     strays = {
         f"picture{number}.png": b"\x89PNG\r\n\x1a\n" + b"%d" % number * 200 for number in range(60)

@@ -26,6 +26,7 @@ from dprep import segments, timescale
 from dprep.simulator.deliveries import Fault
 
 
+@pytest.mark.long
 def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
     files = {path.name: path.read_bytes() for path in shared("flight/*.PDS")}
     middle = list(files)[1]
@@ -201,6 +202,7 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path):
         assert starts == [("granule", "2017-01-01T02:00:00Z"), ("hole", "2017-01-01T06:00:00Z")]
 
 
+@pytest.mark.long
 def test_a_plain_initial_orbit_is_stored_once_on_the_earliest_segment(tmp_path):
     with Site(tmp_path) as site:
         site.drop(edos([2, 1]))

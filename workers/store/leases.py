@@ -8,7 +8,7 @@ from threading import Event, Thread
 
 from workers.store.connection import Connection, StoreError
 
-_LEAST_WORK_SECONDS = 2e-4  # of the processor. A call that hangs uses none
+_LEAST_WORK = 1e-3  # of a processor, over a whole lease. A call that hangs uses none
 
 # Starts each script whose first key is a hash of leases, and whose first argument is a token.
 HOLDING = """
@@ -76,7 +76,10 @@ class Lease:
         def extend() -> None:
             nonlocal worked
             before, worked = worked, time.process_time() - time.thread_time()
-            if worked > before + _LEAST_WORK_SECONDS or time.monotonic() < self._excused_until:
+            if (
+                worked > before + _LEAST_WORK * self._seconds
+                or time.monotonic() < self._excused_until
+            ):
                 self.extend()
 
         with repeating(extend, self._seconds / 4):
