@@ -45,7 +45,9 @@ class ByHand:
         arrivals.advance(time.time(), [])
         self._ingest()
         while self.scheduler.plan():
-            self.producer.work(Pge.EDOS)
+            for pge in Pge:
+                while self.station.store.work.depths()[pge]:
+                    self.producer.work(pge)
 
     def tell(self):
         """Take in any orders, and then give the subscriptions their turn."""

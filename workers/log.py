@@ -56,8 +56,7 @@ def guard_log() -> None:
 
 def _tidy(record: logging.LogRecord) -> bool:
     record.msg, record.args = redacted(record.getMessage()), None
-    if not record.name.startswith(
-        ("celery.app.trace", "workers", "dprep")
-    ):  # those mean a fault of ours
+    is_our_fault = record.name.startswith(("celery.app.trace", "workers", "dprep"))
+    if not is_our_fault:
         record.exc_info = record.exc_text = None
     return True

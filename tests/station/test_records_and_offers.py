@@ -3,6 +3,7 @@
 The parts are called by hand against a real Redis server, on a clock that the test winds on.
 """
 
+import gzip
 import hashlib
 import itertools
 import random
@@ -14,9 +15,10 @@ import pytest
 from by_hand import ByHand
 from chaos import Fleet
 from stations import body
-from support import APRIL, REPOSITORY, dprep, edos, listing, paths, simulator
+from support import APRIL, REPOSITORY, at, dprep, edos, listing, paths, simulator
 
 from dprep.formats.daac import pdr, replies
+from dprep.simulator.deliveries import Fault
 from workers.folder.offers import Event, Offers, Standing, following
 from workers.ingest.fates import Fate, Sighting, fate
 from workers.store.connection import Connection
@@ -253,6 +255,25 @@ def test_each_refusal_is_told_once_even_after_a_success(desk):
     assert len(desk.mailed("Hand-off failed")) == 3 and len(desk.mailed("not understood")) == 1
     assert not desk.site.status()["failed_handoffs"]
     assert desk.order("resend").count("again") == 2 and first in desk.offered()
+
+
+def test_the_station_reads_packed_and_many_file_records_as_process_does(desk):
+    lines = b"".join(md5(day(0, "one") | day(1, "two") | day(2, "absent")).values())
+    records = {"checksums.md5": lines, "a.PDR.gz": gzip.compress(listing(day(0, "one")))}
+    desk.after(0, records | day(0, "one") | spoilt(day(1, "two")))
+    desk.after(2 * WAIT)
+    assert desk.in_use() == [0] and list(desk.site.reasons()) == ["two"]
+    assert desk.said("a.PAN") == ["SUCCESSFUL"]
+
+
+def test_bad_edos_attitude_asks_for_fdds_and_is_answered_by_it(desk):
+    desk.after(0, edos([0], [Fault("attitude-spike", at(APRIL, 900), 200)]))
+    desk.after(2 * WAIT)
+    (asked,) = desk.mailed("Replacement attitude needed")
+    assert "AM1ATTN0" in asked and len(desk.site.requests("open")) == 1
+    desk.after(0, simulator.fdd_attitude(APRIL))
+    desk.after(2 * WAIT)
+    assert len(desk.mailed("Request closed")) == 1 and not desk.site.requests("open")
 
 
 def test_a_hand_off_folder_that_s4p_would_misread_is_refused(desk):

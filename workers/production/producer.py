@@ -62,9 +62,7 @@ class Producer:
         store, archive = self._station.store, self._archive
         catalogue = store.index.catalogue(range(segment - 1, segment + 2))
         if segment < catalogue.floor:
-            return (
-                None  # the index is being built, and the segment is queued again when that is done
-            )
+            return None  # the index is being built, and will queue the segment again
         planner = catalogue.planner()
 
         def check_lease() -> None:

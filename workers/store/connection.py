@@ -72,6 +72,15 @@ class Batch(Pipeline):
         with explained():
             return super().immediate_execute_command(*args, **options)  # type: ignore[no-untyped-call]
 
+    def reset(self) -> None:
+        try:
+            super().reset()
+        except redis.RedisError:  # hanging up ends a WATCH as well
+            if self.connection:
+                self.connection.disconnect()
+            self.watching = False
+            super().reset()
+
 
 class Connection:
     def __init__(self, root: Root, url: str) -> None:
