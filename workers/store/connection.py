@@ -72,12 +72,12 @@ class Batch(Pipeline):
         with explained():
             return super().immediate_execute_command(*args, **options)  # type: ignore[no-untyped-call]
 
-    def reset(self) -> None:
+    def reset(self) -> None:  # type: ignore[override,unused-ignore]
         try:
             super().reset()
         except redis.RedisError:  # hanging up ends a WATCH as well
             if self.connection:
-                self.connection.disconnect()
+                self.connection.disconnect()  # type: ignore[no-untyped-call,unused-ignore]
             self.watching = False
             super().reset()
 
