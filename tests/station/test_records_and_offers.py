@@ -215,7 +215,7 @@ def test_a_withdrawal_takes_back_what_it_can_and_names_the_rest(desk):
     desk.order("withdraw", "L0.PDS")
     assert not desk.offered() and not list(desk.daac.glob("staged/*"))
     assert "No hand-off has failed" in desk.order("resend")
-    assert "no product" in desk.order("resend", "2021-04-09", status=1)
+    assert "no product" in desk.order("resend", "2021-04-09", status=200)
     (desk.daac / f"{late}.PAN").write_bytes(YES)
     desk.after(1)
     named = [text.split("\n\n")[1].split() for text in desk.mailed("Withdrawn granules")]
