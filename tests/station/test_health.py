@@ -3,6 +3,7 @@
 import random
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -136,3 +137,14 @@ def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
         (mail,) = fleet.until(lambda: fleet.mailbox.messages)
         assert mail.recipients == ["ops@example.org"] and "Replacement" in mail["Subject"]
         assert "Nothing has been set aside" in fleet.run("remail").output
+
+
+@pytest.mark.long
+def test_low_disk_is_mailed_once_and_so_is_its_end(tmp_path):
+    low = {"station.stuck_seconds": 10, "station.low_disk_bytes": 10**15}
+    with Site(tmp_path, low) as site:
+        site.serve().until(site.mail)
+        site.configure(low | {"station.low_disk_bytes": 0})
+        site.server.send_signal(signal.SIGHUP)
+        site.until(lambda: "Disk space is sufficient again" in site.subjects())
+        assert [one for one in site.subjects() if "Disk" in one][:-1] == ["Disk space is low"]

@@ -9,6 +9,7 @@ import itertools
 import random
 import shutil
 import struct
+import subprocess
 import time
 
 import pytest
@@ -236,6 +237,22 @@ def test_a_hand_off_folder_that_has_gone_is_an_outage(desk):
     desk.daac.mkdir()
     desk.after(1)
     assert desk.offered() == [one.granule for one in due]
+
+
+def test_so_is_a_hand_off_folder_that_is_an_empty_mount_point(desk):
+    desk.daac.mkdir()
+    mount = ["mount", "-t", "tmpfs", "none", desk.daac]
+    if subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("no right to mount a file system")
+    try:
+        desk.after(0)
+    finally:
+        subprocess.run(["umount", desk.daac], check=True)
+    desk.after(0, day(0))
+    desk.after(2 * WAIT)
+    assert not list(desk.daac.iterdir())
+    assert len(Offers(desk.station.root).having(Standing.DUE)) == 4
+    assert "not mounted" in desk.station.store.parts.round("subscriptions").error
 
 
 def test_each_refusal_is_told_once_even_after_a_success(desk):
