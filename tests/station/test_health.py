@@ -4,11 +4,12 @@ import random
 import re
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import pytest
 from chaos import Fleet
-from stations import UNPRIVILEGED, Site, body
+from stations import PATIENCE, UNPRIVILEGED, Site, body
 from strikes import Target, ailing, every_strike, sick_disk, unwritable
 from support import APRIL, REPOSITORY, at, edos, paths, simulator
 
@@ -16,6 +17,7 @@ from dprep.simulator.deliveries import Fault
 from workers.monitoring import health
 from workers.station import Station
 from workers.store.fitness import COMMANDS
+from workers.store.leases import Lease
 
 
 @pytest.mark.long
@@ -148,3 +150,27 @@ def test_low_disk_is_mailed_once_and_so_is_its_end(tmp_path):
         site.server.send_signal(signal.SIGHUP)
         site.until(lambda: "Disk space is sufficient again" in site.subjects())
         assert [one for one in site.subjects() if "Disk" in one][:-1] == ["Disk space is low"]
+
+
+def test_a_renewal_on_its_way_does_not_bring_back_a_released_lease(tmp_path):
+    with Fleet(tmp_path) as fleet:
+        fleet.configure({"station.redis_url": f"redis://127.0.0.1:{fleet.port}"})
+        fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
+        parts = Station.open(fleet.root, create=True).store.parts
+        lease = parts.lease("round", 0.4)
+        sent, released, arrived = (threading.Event() for _ in range(3))
+
+        def slowly():
+            sent.set()
+            released.wait(0.2)
+            Lease.extend(lease, 60)
+            arrived.set()
+
+        assert lease.take()
+        lease.excuse(60)
+        lease.extend = slowly
+        with lease.kept():
+            assert sent.wait(PATIENCE)
+        Lease.extend(lease, 0)
+        released.set()
+        assert arrived.wait(PATIENCE) and parts.lease("round", 1).take()

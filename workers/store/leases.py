@@ -9,6 +9,7 @@ from threading import Event, Thread
 from workers.store.connection import Connection, StoreError
 
 _LEAST_WORK = 1e-3  # of a processor, over a whole lease. A call that hangs uses none
+_LAST_TURN_SECONDS = 2.0  # an action that takes longer is hung, and must not hold up a stop
 
 # Starts each script whose first key is a hash of leases, and whose first argument is a token.
 HOLDING = """
@@ -101,8 +102,9 @@ def repeating(action: Callable[[], object], seconds: float) -> Iterator[None]:
             with suppress(StoreError):
                 action()
 
-    Thread(target=loop, daemon=True).start()
+    (thread := Thread(target=loop, daemon=True)).start()
     try:
         yield
     finally:
         done.set()
+        thread.join(_LAST_TURN_SECONDS)  # or it could renew what the caller then gives up
