@@ -80,7 +80,7 @@ def attitude(name, flights, rngs):
     return failures
 
 
-def main(trials="1000", seed="11", *only):
+def main(trials="1000", seed="12", *only):
     heading(f"Faults and real motion, seed {seed}")
 
     def rngs(stream, fewer=1):

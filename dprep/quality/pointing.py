@@ -5,9 +5,11 @@ All is worked out on rotations, so no Euler order matters, and in radians.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dprep import rotations
 from dprep.quality import excursions
@@ -17,6 +19,8 @@ from dprep.rotations import ARCSECOND
 
 _UNSEEN_ACCELERATION = 10 * ARCSECOND  # a second squared, in a gap: enough for 90° in six minutes
 _WILD = 3600 * ARCSECOND  # no update of an attitude filter is as large as a degree
+_TORQUE_STEPS, _SPIKE_STEPS = 9, 2  # a torque shows in all of nine steps but those of a spike
+_TOO_FEW = 3  # records, to say anything of their own motion
 
 
 @dataclass(frozen=True)
@@ -72,21 +76,32 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> Verdict:
     if steps:
         rates[at[kept]] = misses = steps.rate_misses()
         faulty[at[kept]] |= (misses > steps.rate_limits()) | steps.stopped_dead()
+        faulty[at] |= _unwitnessed(faulty[at], looks[0].is_gap)
     return Verdict(faulty, angles, rates)
+
+
+def _unwitnessed(faulty: Mask, is_gap: Mask) -> Mask:
+    """The few records that lie between a fault and another, or between a fault and a gap."""
+    stops = np.flatnonzero(np.diff(faulty) | is_gap)
+    few = [(a, b) for a, b in pairwise(stops.tolist()) if b - a <= _TOO_FEW]
+    return excursions.within([(a, b) for a, b in few if faulty[a] or faulty[b + 1]], len(faulty))
 
 
 class AttitudeSteps:
     """See `excursions.Steps`. A step's residual is its turn, less that at the running median of
-    five steps' rates. A median follows a kick or a slew, and takes no notice of a spike."""
+    five steps' rates, torques allowed for. A median follows a kick, and ignores a spike."""
 
     def __init__(self, pointing: Pointing, inputs: Integers, tolerance: float) -> None:
         self._pointing, self.time, self._tolerance = pointing, pointing.time, tolerance
         self._seconds = seconds = np.diff(self.time)
         self._rate = rotations.turns(pointing.q) / seconds
-        self._median = _median_of_five(self._rate)
+        usual = float(np.median(seconds))
+        gained = _gained(self._rate, seconds, usual)
+        level = _median_of_five(self._rate - gained)
+        self._median = level + gained
         self.residual = (self._rate - self._median) * seconds
         # The median rounds off a peak of rate, by no more than it changes in a step near by.
-        slack = _largest_near(np.abs(np.diff(self._median, prepend=self._median[:, :1]))) * seconds
+        slack = _largest_near(np.abs(np.diff(level, prepend=level[:, :1]))) * seconds
         self.size = magnitude(self.residual.T)
         excess = magnitude(np.maximum(np.abs(self.residual) - slack, 0).T)
         # It does not follow a panel's ringing either, which a cubic through four steps does.
@@ -97,9 +112,8 @@ class AttitudeSteps:
             own = inputs[1:] == one
             self._noise[own] = excursions.noise_of(self.size[own], tolerance)
         self._limit = np.maximum(self._noise, LEAST_LIMIT * tolerance)
-        usual = np.median(seconds)
-        self._is_gap: Mask = seconds > 1.5 * usual
-        self._allowed = self._is_gap * _UNSEEN_ACCELERATION * (seconds - usual) * seconds / 4
+        self.is_gap: Mask = seconds > 1.5 * usual
+        self._allowed = self.is_gap * _UNSEEN_ACCELERATION * (seconds - usual) * seconds / 4
         self._allowed[np.diff(pointing.is_inertial)] = np.inf
 
         # However odd a turn is, it is real if the delivered rates tell the same story.
@@ -112,7 +126,7 @@ class AttitudeSteps:
         self.wild: Mask = self.jumps & (self.excess > _WILD)
         self._is_stale: Mask = (pointing.q[:, 1:] == pointing.q[:, :-1]).all(axis=0)
         self._freezes = self._is_stale & ~np.r_[False, self._is_stale[:-1]]
-        self.blind: Mask = self._is_gap | self._freezes
+        self.blind: Mask = self.is_gap | self._freezes
 
     def clashes(self) -> Runs:
         return excursions.successive(self.jumps)
@@ -129,23 +143,35 @@ class AttitudeSteps:
             excursions.left_over(residual, self.jumps, first, last)
             for residual in (self.residual, rotations.rotate(q[:, :-1], self.residual))
         ]
-        # Or it is one of time, as of stale values, and then each jump is along the rate.
-        beside = np.clip([first - 2, last + 2], 0, len(self._seconds) - 1)
-        rates = np.vstack([-self._median[:, beside[0]], self._median[:, beside[1]]])
-        both = np.vstack([self.residual[:, first], self.residual[:, last]])
-        delay = rotations.dot(both, rates) / np.maximum(rotations.dot(rates, rates), 1e-30)
-        left.append(np.linalg.norm(both - delay * rates, axis=0))
-        cancels = np.min(left, axis=0) < self._noise[ends].max(axis=0) + CLOSELY * jump
+        noise = np.maximum(self._noise, MOSTLY * self._limit)[ends].max(axis=0)
+        cancels = (np.min(left, axis=0) < noise + CLOSELY * jump) | self._is_delay(ends)
         seconds = self.time[last + 1] - self.time[first]
         turn = rotations.multiply(rotations.inverse(q[:, first]), q[:, last + 1])
-        miss = rotations.rotation_vector(turn) - self._median[:, beside].mean(axis=1) * seconds
+        rate = (self._rate_at(first - 2) + self._rate_at(last + 2)) / 2
+        miss = rotations.rotation_vector(turn) - rate * seconds
         links = (magnitude(miss.T) < MOSTLY * jump) & (seconds <= LONGEST_COAST_SECONDS)
         changes = np.r_[0, np.cumsum(~self._is_stale)]
         is_freeze = self._freezes[first] & (changes[last] == changes[first])
-        back: Mask = (self.jumps | self._is_gap)[ends].all(axis=0) & (cancels | links)
+        back: Mask = (self.jumps | self.is_gap)[ends].all(axis=0) & (cancels | links)
         # A steady spacecraft repeats its values too, so a jump's other explanation goes first.
         back |= is_freeze & ~np.isin(last, ends[:, back & self.jumps[ends].all(axis=0)])
         return back
+
+    def _is_delay(self, ends: Integers) -> Mask:
+        """An offset of time, as of stale values: each jump is the turn of the same few seconds,
+        back and then forward, at a rate between those on its two sides."""
+        before, after, size = self._rate_at(ends - 2), self._rate_at(ends + 2), self.size[ends]
+        rates, jumps = (before + after) / 2 * [[-1], [1]], self.residual[:, ends]
+        change = np.linalg.norm(after - before, axis=0) / 2
+        trusted = rates / (change + self._noise[ends] + 1e-12) ** 2  # the steadier end tells most
+        delay = (jumps * trusted).sum(axis=(0, 1)) / ((rates * trusted).sum(axis=(0, 1)) + 1e-30)
+        doubt = np.minimum(np.abs(delay) * change, MOSTLY * size)
+        left = np.linalg.norm(jumps - delay * rates, axis=0)
+        fits: Mask = (left < self._noise[ends] + CLOSELY * size + doubt).all(axis=0)
+        return fits
+
+    def _rate_at(self, steps: Integers) -> Floats:
+        return self._median.take(steps, axis=1, mode="clip")
 
     def rate_misses(self) -> Floats:
         """How far each delivered rate is from those of the steps on either side; 0 with none."""
@@ -157,7 +183,7 @@ class AttitudeSteps:
         peak = np.minimum(np.abs(before - earlier), np.abs(later - after))
         given = self._pointing.rates
         beyond = np.maximum(np.minimum(before, after) - given, given - np.maximum(before, after))
-        lone = np.r_[True, self._is_gap] & np.r_[self._is_gap, True]
+        lone = np.r_[True, self.is_gap] & np.r_[self.is_gap, True]
         misses: Floats = np.nan_to_num(magnitude(np.maximum(beyond - peak, 0).T)) * ~lone
         return misses
 
@@ -175,6 +201,15 @@ class AttitudeSteps:
             if first and speed[first - 1] > self._tolerance and np.isnan(pointing.rates[0, stop])
         ]
         return excursions.within(runs, len(self.time))
+
+
+def _gained(rate: Floats, seconds: Floats, usual: float) -> Floats:
+    """The rate that lasting torques build up. Noise and ringing push both ways, and add none."""
+    apart, half = (seconds[1:] + seconds[:-1]) / 2, _TORQUE_STEPS // 2
+    change = np.pad(np.diff(rate) / apart, ((0, 0), (half, half)), "reflect")
+    near = np.sort(sliding_window_view(change, _TORQUE_STEPS, axis=1))
+    lasting = near[..., half] * (near[..., _SPIKE_STEPS] * near[..., -1 - _SPIKE_STEPS] > 0)
+    return np.pad(np.cumsum(lasting * np.minimum(apart, half * usual), axis=1), ((0, 0), (1, 0)))
 
 
 def _median_of_five(values: Floats) -> Floats:

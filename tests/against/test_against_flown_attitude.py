@@ -11,6 +11,7 @@ from attitude_campaign import (
     made,
     moved,
     paths_of,
+    rotation,
     slew,
     trial,
 )
@@ -41,12 +42,14 @@ from dprep.rotations import ARCSECOND
 from dprep.simulator.deliveries import Fault
 
 MIDDLE, BAD, X, Y, Z = FIRST + 3000, 0x50023, *np.eye(3)
+BESIDE_A_GAP = 0x3C0
 
 
 def unusable(path, records, flight="JPSS-1"):
-    flags = made(path, flight, records).granule.records["flags"]
-    assert set(flags[flags & 0x50000 != 0].tolist()) <= {BAD}
-    return (np.flatnonzero(flags == BAD) + FIRST).tolist()
+    published = made(path, flight, records).granule.records
+    bad = published[published["flags"] & 0x50000 != 0]
+    assert set((bad["flags"] | BESIDE_A_GAP).tolist()) <= {BAD | BESIDE_A_GAP}
+    return clean(flight)["time"].searchsorted(bad["time"] - 0.01).tolist()
 
 
 def offset(path, arcsec, start, stop):
@@ -191,3 +194,40 @@ def test_values_that_are_no_numbers_are_flagged(tmp_path):
         10,
         50,
     ]
+
+
+def in_a_slew(path, flight):
+    """20 degrees in a minute, from 20 records before MIDDLE."""
+    return delivered(path, flight, *moved(flight, slew(MIDDLE - 20, 20, 60), (X + Y) / 2**0.5))
+
+
+@pytest.mark.parametrize("flight", FLIGHTS[:2])
+@pytest.mark.parametrize("delay, count", [(3, 15), (19, 266), (8, 900)])
+def test_stale_values_that_start_in_a_slew(flight, delay, count):
+    records, stop = in_a_slew("AEM", flight), MIDDLE + count
+    records["quaternion"][MIDDLE:stop] = records["quaternion"][MIDDLE - delay : stop - delay].copy()
+    assert unusable("AEM", records, flight) == list(range(MIDDLE, stop))
+
+
+@pytest.mark.parametrize("flight", FLIGHTS[:2])
+@pytest.mark.parametrize("arcsec, count", [(30, 1), (30, 50), (400, 160)])
+def test_an_offset_that_starts_in_a_slew(flight, arcsec, count):
+    records, these = in_a_slew("AEM", flight), slice(MIDDLE, MIDDLE + count)
+    turned = rotation(records["quaternion"][these]) * Rotation.from_rotvec(X * arcsec * ARCSECOND)
+    records["quaternion"][these] = turned.as_quat(scalar_first=True)
+    found = set(unusable("AEM", records, flight))
+    assert found >= set(range(MIDDLE, MIDDLE + count)) and len(found) <= count + 1
+
+
+@pytest.mark.parametrize("arcsec, period", [(790, 40), (770, 106), (300, 23)])
+def test_dead_band_cycling_through_fermis_slews_gets_no_flag(arcsec, period):
+    for flight, axis in zip(FLIGHTS[1:], (X, Y, Z), strict=False):
+        truth = moved(flight, dead_band(0.4, arcsec, period), axis)
+        assert not unusable("AEM", delivered("AEM", flight, *truth), flight)
+
+
+def test_the_first_frozen_record_after_a_gap_goes_with_the_rest():
+    records = delivered("AEM", "JPSS-1", *flown("JPSS-1"))
+    records["quaternion"][MIDDLE : MIDDLE + 50] = records["quaternion"][MIDDLE - 1]
+    found = unusable("AEM", np.delete(records, np.s_[MIDDLE - 20 : MIDDLE]))
+    assert found == list(range(MIDDLE, MIDDLE + 50))
