@@ -21,7 +21,7 @@ test-hosts test-compose: test-%: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest tests/deployed/test_$*.py
 
 test-unit: $(VENV)/.tools
-	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
+	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not long" tests/unit
 
 # The same, on the lowest version of each dependency that pyproject.toml declares.
 test-lowest:

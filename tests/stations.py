@@ -53,8 +53,8 @@ PORTS_HELD = []
 def free_port():
     """Below the range that the kernel gives out. A socket of the port's name, which lasts as long
     as this process, keeps every other test process from being given it."""
-    for port in random.SystemRandom().sample(range(20000, 32000), 1000):
-        claim = socket.socket(socket.AF_UNIX)
+    for _ in range(1000):
+        port, claim = random.SystemRandom().randrange(20000, 32000), socket.socket(socket.AF_UNIX)
         with socket.socket() as probe, suppress(OSError):
             claim.bind(f"\0dprep-test-port-{port}")
             probe.bind(("127.0.0.1", port))

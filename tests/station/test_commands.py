@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import pytest
 from stations import DPREP, children_of, is_running, until
 from support import APRIL, dprep, edos, granules, paths, process, shared, surveyed, write
 
@@ -66,6 +67,7 @@ def test_process_shows_a_progress_bar_on_a_terminal(tmp_path):
     assert granules(tmp_path / "out")[APRIL].orbits["number"][0] == 1
 
 
+@pytest.mark.long
 def test_process_finishes_the_work_of_a_run_that_was_killed(tmp_path):
     raw, out = write(tmp_path / "in", edos(range(60))), tmp_path / "out"
     with subprocess.Popen(

@@ -23,6 +23,7 @@ QUIET = [
 ]
 
 
+@pytest.mark.long
 def test_the_console_of_a_live_demo(tmp_path):
     port = free_port()
     url = f"http://127.0.0.1:{port}"

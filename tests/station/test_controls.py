@@ -82,6 +82,7 @@ def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):
         assert [one["kind"] for one in site.requests("open")] == ["granule"]
 
 
+@pytest.mark.long
 def test_a_replacement_is_judged_by_the_edos_data_whichever_comes_first(tmp_path):
     def fdd(late):
         time = at(APRIL + 1) + np.arange(7201.0)

@@ -141,6 +141,7 @@ def test_a_kill_at_each_step_loses_and_doubles_no_reply_and_no_offer(tmp_path):
         assert len(list(tmp_path.glob("struck*"))) == len(steps)
 
 
+@pytest.mark.long
 def test_granules_are_handed_on_and_listed(tmp_path):
     daac, page = tmp_path / "daac", "/segment/ephemeris/2021-04-09T04:00:00Z"
 

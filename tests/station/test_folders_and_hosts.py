@@ -60,6 +60,7 @@ def test_one_estale_from_the_kernel_loses_no_delivery(tmp_path):
         fleet.assert_same_as_process(files)
 
 
+@pytest.mark.long
 def test_parts_wait_for_their_station_and_a_copy_is_refused(tmp_path):
     port = free_port()
     with Fleet(tmp_path) as fleet:

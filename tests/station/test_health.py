@@ -115,6 +115,7 @@ def test_an_unfit_redis_server_is_refused_and_named(tmp_path):
             fleet.redis.execute_command(*mend.split())
 
 
+@pytest.mark.long
 def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
     listed = re.search(
         r"(?s)```text\n(BRPOP.*?)```", (REPOSITORY / "docs/deploying.md").read_text()

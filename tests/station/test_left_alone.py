@@ -75,6 +75,7 @@ def test_damaged_state_is_mended_or_named_and_harms_no_other_segment(tmp_path):
         assert not site.requests()
 
 
+@pytest.mark.long
 def test_silence_unreadable_folders_low_disk_and_ordinary_slips(tmp_path):
     with Site(tmp_path, {"station.silence_seconds": 4}) as site:
         (site.inbox / "edos").mkdir()
@@ -123,6 +124,7 @@ def test_silence_unreadable_folders_low_disk_and_ordinary_slips(tmp_path):
         )
 
 
+@pytest.mark.long
 def test_a_part_of_a_fleet_reloads_on_sighup_and_a_correction_wins_after_the_clock_goes_back(
     tmp_path,
 ):

@@ -106,6 +106,7 @@ def test_the_replacement_loop_closes_by_itself(tmp_path):
         site.run("verify")
 
 
+@pytest.mark.long
 def test_holes_late_granules_and_the_operators_commands(tmp_path):
     with Site(tmp_path, {"station.wait_seconds": 14400}) as site:
         site.serve(orbit=None).drop(edos([0, 1, 2, 5]))
@@ -214,6 +215,7 @@ def test_a_plain_initial_orbit_is_stored_once_on_the_earliest_segment(tmp_path):
         site.assert_same_as_process(edos(range(3)), orbit="500@2021-04-09T02:00:00Z")
 
 
+@pytest.mark.long
 def test_an_aem_fails_without_ephemeris_and_runs_again_when_it_comes(tmp_path):
     attitude = simulator.fdd_attitude(APRIL, form="aem")
     with Site(tmp_path) as site:

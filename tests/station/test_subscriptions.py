@@ -16,6 +16,7 @@ from workers.subscriptions.sending import Sender
 GAP = [Fault("gap", at(APRIL, 500), 200)]
 
 
+@pytest.mark.long
 def test_subscriptions_choose_recipients_expire_and_push_by_ftp(tmp_path):
     today = datetime.now(UTC).date()
     toml = f"""

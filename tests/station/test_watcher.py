@@ -48,7 +48,7 @@ def test_every_way_of_sending_a_file(tmp_path):
         site.until(lambda: site.log.count("Arrived") == 8)
         assert (site.inbox / name).exists(), "the sender may still want to stat it"
 
-        shutil.rmtree(site.inbox)
+        subprocess.run(["rm", "-rf", site.inbox], check=True)  # the watcher is deleting there too
         site.drop(edos([7]))
         site.until(lambda: site.log.count("Arrived") == 9)
         site.drop(edos([8]), {"again": one(1)[1]})

@@ -3,6 +3,7 @@
 import math
 from functools import cache
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import APRIL, SETTINGS, at, differences, process, simulator, surveyed, write
@@ -115,6 +116,7 @@ def pool():
     ]
 
 
+@pytest.mark.long
 @given(
     st.lists(
         st.tuples(st.integers(0, 13), st.sampled_from([0, 0, HOUR, 5 * HOUR]), st.booleans()),
