@@ -153,7 +153,7 @@ def test_low_disk_is_mailed_once_and_so_is_its_end(tmp_path):
         assert [one for one in site.subjects() if "Disk" in one][:-1] == ["Disk space is low"]
 
 
-def test_a_renewal_on_its_way_does_not_bring_back_a_released_lease(tmp_path):
+def test_a_released_lease_is_free_at_once_even_with_a_renewal_on_its_way(tmp_path):
     with Fleet(tmp_path) as fleet:
         fleet.configure({"station.redis_url": f"redis://127.0.0.1:{fleet.port}"})
         fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
@@ -174,4 +174,7 @@ def test_a_renewal_on_its_way_does_not_bring_back_a_released_lease(tmp_path):
             assert sent.wait(PATIENCE)
         Lease.extend(lease, 0)
         released.set()
-        assert arrived.wait(PATIENCE) and parts.lease("round", 1).take()
+        assert arrived.wait(PATIENCE)
+        for next_one in [parts.lease("round", 1) for _ in range(200)]:
+            assert next_one.take()
+            next_one.release()

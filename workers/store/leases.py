@@ -20,7 +20,7 @@ local function holder(name)
   return owner, owner and tonumber(deadline) > now
 end
 local function hold(name, seconds)
-  redis.call('HSET', leases, name, string.format('%s %.3f', token, now + seconds))
+  redis.call('HSET', leases, name, string.format('%s %.6f', token, now + seconds))
 end
 """
 _EXTEND = (
