@@ -73,7 +73,6 @@ class _Walk:
     def __init__(self, craft: Spacecraft) -> None:
         self._craft, self._apid, self._size = craft, craft.packet.apid, craft.packet.bytes
         self._others: set[tuple[int, int]] = set()
-        self._any = False
         self.position = self.total = 0
 
     def through(self, data: bytes) -> tuple[Integers, int]:
@@ -82,7 +81,7 @@ class _Walk:
         count = len(data) // size
         words = np.ndarray((count, 3), ">u2", data, strides=(size, 2))
         if count and ((words[:, 0] & 0xE7FF == self._apid) & (words[:, 2] == size - 7)).all():
-            self.total, self._any = self.total + count, True
+            self.total += count
             return np.arange(count) * size, count * size
         starts, at = [], 0
         while at + 6 <= len(data):
@@ -100,7 +99,6 @@ class _Walk:
                 break
             if apid == self._apid:
                 starts.append(at)
-                self._any = True
             else:
                 self._others.add((apid, length))
             self.total, at = self.total + 1, at + length
