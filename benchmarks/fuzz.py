@@ -115,7 +115,7 @@ def parsers():
     }
 
 
-def fault_of(parse, path):
+def fault_of(parse, path, tries=2):
     began = time.process_time()
     try:
         parse(path)
@@ -125,9 +125,11 @@ def fault_of(parse, path):
         where = traceback.extract_tb(error.__traceback__)[-1]
         return f"{Path(where.filename).name}:{where.lineno} {error!r}"[:200]
     seconds, size = time.process_time() - began, path.stat().st_size
-    return f"slow: {seconds:.1f} s for {size} bytes" * (
-        seconds > BASE_SECONDS + SECONDS_A_BYTE * size
-    )
+    if seconds <= BASE_SECONDS + SECONDS_A_BYTE * size:
+        return ""
+    if tries > 1:  # the first time may have gone on an import
+        return fault_of(parse, path, tries - 1)
+    return f"slow: {seconds:.1f} s for {size} bytes"
 
 
 def main(seconds="120", seed="1", *wanted):

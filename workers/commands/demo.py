@@ -1,5 +1,6 @@
 """`dprep demo`: a real station on a simulated day with faults."""
 
+import re
 import shutil
 import time
 from collections.abc import Callable
@@ -104,10 +105,8 @@ def demo(
         for name in durable.visible(station.root.outbox):
             click.echo(f"Mail:      {folder / 'outbox' / name}")
         if keep_running:
-            said = [line for line in log_path.read_text().splitlines() if " web " in line]
-            click.echo(
-                "\n" + (said[-1].split(maxsplit=2)[2] if said else "") + "\nCtrl-C stops it."
-            )
+            said = re.findall(r" web +((?:The console is|No web page).*)", log_path.read_text())
+            click.echo(f"\n{''.join(said[-1:])}\nCtrl-C stops it.")
             while not stop.wait(0.2):
                 supervisor.tend()
         else:
