@@ -17,7 +17,7 @@ from dprep.intake import steps
 from dprep.settings.station import Settings
 began = time.perf_counter()
 with open(sys.argv[1], "rb") as file:
-    taken = steps.take(file, intake.Arrival("a"), lambda *_: "", Settings())
+    taken = steps.take(file, steps.Arrival("a"), lambda *_: "", Settings())
 seconds = time.perf_counter() - began
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
 print(type(taken).__name__, seconds, int(peak) / 1e3)
