@@ -87,6 +87,7 @@ def test_a_folder_goes_from_one_server_program_to_the_other(tmp_path):
         site.assert_same_as_process(edos(range(3)))
 
 
+@pytest.mark.long
 def test_live_data_is_processed_while_an_old_archive_is_still_being_indexed(tmp_path):
     """The parts are called by hand, so that the rebuild can be held part way."""
     with Fleet(tmp_path, {"station.wait_seconds": 0}) as fleet:

@@ -28,6 +28,7 @@ def said(site, name):
     return pvl.load(path).getall("DISPOSITION")
 
 
+@pytest.mark.long
 def test_pdrs_and_checksum_files_before_and_after_their_data(tmp_path):
     outside = write(tmp_path / "outside", edos([8]))
     described = edos([1]) | {"b.met": b"GROUP = INVENTORYMETADATA\nEND\n" * 9}

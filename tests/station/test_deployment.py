@@ -147,6 +147,7 @@ def test_the_systemd_unit_and_the_alert_rules_pass_their_own_programs(tmp_path):
     assert all(f"# TYPE {name} " in exposed for name in re.findall(r"dprep_\w+", rules.read_text()))
 
 
+@pytest.mark.long
 def test_a_german_locale_in_the_calling_program_changes_nothing(tmp_path):
     subprocess.run(
         [program("localedef"), "-i", "de_DE", "-f", "UTF-8", tmp_path / "de_DE.UTF-8"], check=True

@@ -298,7 +298,7 @@ def test_a_hand_off_folder_that_s4p_would_misread_is_refused(desk):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.long) for n in range(3, 20))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 20))]
 )
 def test_random_orders_lose_nothing_and_hand_on_nothing_withdrawn(desk, seed):
     draw, out, accepted, answers = random.Random(seed), set(), set(), []

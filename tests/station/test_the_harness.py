@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import pytest
 from stations import children_of, is_running, until
 from support import REPOSITORY
 
@@ -13,6 +14,7 @@ def python(code):
     return subprocess.Popen(command, cwd=REPOSITORY / "tests", text=True, **pipes)
 
 
+@pytest.mark.long
 def test_two_processes_are_never_given_one_port():
     code = "print(*(free_port() for _ in range(400)))"
     with python(code) as one, python(code) as other:
@@ -21,6 +23,7 @@ def test_two_processes_are_never_given_one_port():
     assert len(set(ports)) == 800
 
 
+@pytest.mark.long
 def test_a_run_that_is_killed_leaves_no_worker(tmp_path):
     with python(f"print(Site(Path({str(tmp_path)!r})).serve().server.pid)") as run:
         family = [int(run.stdout.readline())]

@@ -21,6 +21,7 @@ def one(step):
     return next(iter(edos([step]).items()))
 
 
+@pytest.mark.long
 def test_every_way_of_sending_a_file(tmp_path):
     outside = write(tmp_path / "outside", edos(range(9)))
     source = sorted(outside.iterdir())
@@ -101,6 +102,7 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
         assert "Traceback" not in site.log
 
 
+@pytest.mark.long
 def test_construction_records_and_signal_files_in_either_order(tmp_path):
     def data_set(step, **change):
         (name, packets), (record_name, record) = simulator.edos(APRIL + step, record=True).items()

@@ -62,6 +62,7 @@ def test_ephem_decodes_to_the_states_of_gmats_oem():
         assert np.abs(again.records["position"] - file.records["position"]).max() < 1e-6
 
 
+@pytest.mark.long
 def test_sat_leo_is_refused_and_then_gives_120_clean_segments(tmp_path):
     source = shared("ephem/sat_leo.ephem")
     assert "DPREP_E_UNKNOWN_SATELLITE" in process(source, tmp_path, status=200).stderr
