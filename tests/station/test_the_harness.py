@@ -1,9 +1,12 @@
 """The tests' own machinery: ports, and what an interrupted run leaves behind."""
 
+import os
+import signal
 import subprocess
 import sys
 
 import pytest
+from chaos import Fleet
 from stations import children_of, is_running, until
 from support import REPOSITORY
 
@@ -32,3 +35,20 @@ def test_a_run_that_is_killed_leaves_no_worker(tmp_path):
         run.kill()
     assert len(family) >= 9
     until(lambda: not any(map(is_running, family)), 10)
+
+
+@pytest.mark.long
+def test_a_worker_that_is_killed_as_it_forks_leaves_no_child(tmp_path):
+    slow = "import os, time; os.register_at_fork(after_in_child=lambda: time.sleep(2))"
+    with Fleet(tmp_path) as fleet:
+        fleet.launch("redis", "schedule")
+        code = f"{slow}; from dprep.commands import main; main()"
+        worker = fleet.spawn([sys.executable, "-c", code, "worker", fleet.root, "--concurrency=2"])
+        fleet.until(lambda: len(children_of(worker.pid)) == 2)
+        children = children_of(worker.pid)
+        worker.kill()
+        try:
+            until(lambda: not any(map(is_running, children)), 15)
+        finally:
+            for pid in filter(is_running, children):
+                os.kill(pid, signal.SIGKILL)
