@@ -35,20 +35,19 @@ from support import (
     write_packets,
 )
 
-from dprep import Timeline, rotations
+from dprep import Flag, Timeline, rotations
 from dprep.formats.ccsds import aem
 from dprep.formats.fdd import fixed_attitude
 from dprep.rotations import ARCSECOND
 from dprep.simulator.deliveries import Fault
 
 MIDDLE, BAD, X, Y, Z = FIRST + 3000, 0x50023, *np.eye(3)
-BESIDE_A_GAP = 0x3C0
 
 
-def unusable(path, records, flight="JPSS-1"):
+def unusable(path, records, flight="JPSS-1", flags=frozenset({BAD})):
     published = made(path, flight, records).granule.records
     bad = published[published["flags"] & 0x50000 != 0]
-    assert set((bad["flags"] | BESIDE_A_GAP).tolist()) <= {BAD | BESIDE_A_GAP}
+    assert set(bad["flags"].tolist()) <= flags
     return clean(flight)["time"].searchsorted(bad["time"] - 0.01).tolist()
 
 
@@ -206,7 +205,8 @@ def in_a_slew(path, flight):
 def test_stale_values_that_start_in_a_slew(flight, delay, count):
     records, stop = in_a_slew("AEM", flight), MIDDLE + count
     records["quaternion"][MIDDLE:stop] = records["quaternion"][MIDDLE - delay : stop - delay].copy()
-    assert unusable("AEM", records, flight) == list(range(MIDDLE, stop))
+    flags = {BAD, BAD | Flag.SHORT_GAP_FOLLOWS, BAD | Flag.SHORT_GAP_PRECEDES}  # Fermi has a gap
+    assert unusable("AEM", records, flight, flags) == list(range(MIDDLE, stop))
 
 
 @pytest.mark.parametrize("flight", FLIGHTS[:2])
@@ -229,5 +229,6 @@ def test_dead_band_cycling_through_fermis_slews_gets_no_flag(arcsec, period):
 def test_the_first_frozen_record_after_a_gap_goes_with_the_rest():
     records = delivered("AEM", "JPSS-1", *flown("JPSS-1"))
     records["quaternion"][MIDDLE : MIDDLE + 50] = records["quaternion"][MIDDLE - 1]
-    found = unusable("AEM", np.delete(records, np.s_[MIDDLE - 20 : MIDDLE]))
+    records = np.delete(records, np.s_[MIDDLE - 20 : MIDDLE])
+    found = unusable("AEM", records, flags={BAD, BAD | Flag.LONG_GAP_PRECEDES})
     assert found == list(range(MIDDLE, MIDDLE + 50))
