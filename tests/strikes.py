@@ -50,8 +50,8 @@ sys.addaudithook(strike)
 """
 
 
-def sick_disk(folder):
-    code = HOOK.format(root=str(folder / "root"), flags=str(folder))
+def sick_disk(folder, under=""):
+    code = HOOK.format(root=str(folder / "root" / under), flags=str(folder))
     return {"PYTHONPATH": str(write(folder / "hook", {"sitecustomize.py": code.encode()}))}
 
 

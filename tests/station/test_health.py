@@ -21,11 +21,12 @@ from workers.store.leases import Lease
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(2))
-def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed):
+@pytest.mark.parametrize(("seed", "always"), [(0, "UNWATCH denied"), (1, "inbox unwritable")])
+def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed, always):
+    strikes = every_strike()
     with Target(tmp_path) as fleet:
-        for name, blow in random.Random(seed).sample(sorted(every_strike().items()), 6):
-            assert fleet.strike(blow)[0] in ("done", "named"), name
+        for name in [*random.Random(seed).sample(sorted(strikes), 6), always]:
+            assert fleet.strike(strikes[name])[0] in ("done", "named"), name
         fleet.assert_mended()
 
 
@@ -77,9 +78,37 @@ def test_a_part_that_gets_nowhere_gives_way_to_another(tmp_path, how):
         ):
             fleet.launch("watch2", "schedule2").drop(edos([1]))
             fleet.until(lambda: fleet.station.store.work.ingest.oldest())
-            fleet.launch("worker2").until(lambda: APRIL + 1 in paths(fleet.archive), 30)
+            fleet.launch("worker2").until(lambda: APRIL + 1 in paths(fleet.archive))
         fleet.settle()
         fleet.assert_same_as_process(edos(range(2)))
+
+
+@pytest.mark.long
+def test_a_watcher_that_cannot_read_the_inbox_gives_way_to_one_that_can(tmp_path):
+    with Fleet(tmp_path, env=sick_disk(tmp_path, "inbox")) as fleet:
+        fleet.launch("redis", "watch").until(lambda: "Watching" in fleet.log)
+        with ailing("failing", "watch", fleet):
+            fleet.until(lambda: "Cannot read" in fleet.run("health", status=1).output)
+            fleet.launch("watch2").drop(edos([0]))
+            fleet.until(lambda: fleet.station.store.work.ingest.oldest())
+            assert "Cannot read" not in fleet.run("health", status=1).output
+
+
+@pytest.mark.long
+def test_the_alarm_reaches_a_recipient_who_was_first_told_to_wait(tmp_path):
+    settings = {"mail.to": ["a@example.org", "b@example.org"], "station.low_disk_bytes": 10**15}
+    with Fleet(tmp_path, settings | {"station.stuck_seconds": 10}) as fleet:
+        fleet.mailbox.refuse = {"b@example.org"}
+
+        def alarms():
+            return [one for one in fleet.mailbox.messages if "Disk" in one["Subject"]]
+
+        fleet.launch("redis", "watch", "schedule", "mailer").until(alarms)
+        fleet.mailbox.refuse = set()
+        fleet.until(lambda: len(alarms()) > 1)
+        first, second = alarms()
+        assert (first.recipients, second.recipients) == (["a@example.org"], ["b@example.org"])
+        assert first["Message-ID"] == second["Message-ID"]
 
 
 @pytest.mark.long

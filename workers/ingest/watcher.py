@@ -95,6 +95,8 @@ class Watcher:
         if recheck:
             self._arrivals.wake(checks.waiting(self._station.root))
         self._caller.call({INGEST: jobs})
+        if self._faults and not self._seen:  # another watcher may be able to see more
+            raise OSError(self._faults[0])
 
         pause = min(_POLL_SECONDS[0] * len(self._offered), _POLL_SECONDS[1]) or _IDLE_SECONDS
         pause = max(min(pause, self._scan_due - time.monotonic()), 0)

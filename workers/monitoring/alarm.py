@@ -7,12 +7,12 @@ What has been said is kept both on disk and in Redis, since either may be what h
 import math
 import time
 from contextlib import AbstractContextManager, ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 from dprep.files import durable, stored
 from workers.folder import advice
-from workers.folder.spool import Mail
+from workers.folder.spool import Mail, Spool
 from workers.log import log, log_once
 from workers.monitoring import health
 from workers.station import TROUBLE, Station
@@ -70,9 +70,11 @@ class _Alarm:
                 id, station.settings.mail.to, _SUBJECTS[kind][not trouble], body, "", opened
             )
             with smtp.connected(station.root, station.settings) as send:
-                refused = list(send(mail).values())
-            if len(refused) == len(mail.to) and not refused[0].is_permanent:
-                raise OSError(f"the mail server says {refused[0]}")
+                later = {to: why for to, why in send(mail).items() if not why.is_permanent}
+            if later and len(later) == len(mail.to):
+                raise OSError(f"the mail server says {later[mail.to[0]]}")
+            with suppress(*TROUBLE):
+                Spool(station.root).queue(replace(mail, to=tuple(later)))
             log.warning("Mailed the alarm: %s", mail.subject)
             self._keep(_Said(self._said.turn + 1, raised | ({kind: id} if trouble else {})))
 
