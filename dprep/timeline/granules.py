@@ -68,7 +68,12 @@ class GranuleFiles:
             ranked = sorted((h for h in held if h.stream is stream), key=lambda h: h.rank)[::-1]
             if ranked:
                 best = [h for h in ranked if h.named][:1]
-                return [self.read(h.path) for h in ranked if h in best or not h.named]
+                try:
+                    return [self.read(h.path) for h in ranked if h in best or not h.named]
+                except DprepError:
+                    if self._held(streams, segment) == held:
+                        raise
+                    return self.granules(streams, segment)  # a station has just moved it
         return []
 
     def current(self, segment: int) -> list[Path]:

@@ -220,3 +220,22 @@ def test_our_aem_through_the_pge_gives_the_same_angles(archive, tmp_path):
     assert np.abs(after["time"] - before["time"]).max() < 1e-6
     assert np.abs(after["euler"] - before["euler"]).max() < 1e-9
     assert np.abs(after["rates"] - before["rates"]).max() < 1e-12
+
+
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_a_granule_that_leaves_a_live_archive_as_it_is_opened(
+    archive, tmp_path, monkeypatch, is_replaced
+):
+    shutil.copytree(archive / "AM1EPHN0", tmp_path / "live/AM1EPHN0")
+    timeline, old, read = Timeline(tmp_path / "live"), paths(tmp_path / "live")[APRIL], reading.read
+
+    def too_late(path, **how):
+        if path == old:
+            old.rename(old.with_suffix(".2099001000000") if is_replaced else tmp_path / "gone")
+        return read(path, **how)
+
+    monkeypatch.setattr(reading, "read", too_late)
+    found = timeline.at([at(APRIL, 100)]).position
+    expected = Timeline(archive).at([at(APRIL, 100)]).position if is_replaced else 1e50
+    assert not old.exists()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
