@@ -18,6 +18,7 @@ from celery import Celery, signals
 from celery.worker import state
 
 from dprep.errors import DprepError
+from dprep.production.parallel import die_with
 from dprep.streams import Pge
 from workers import membership
 from workers.ingest.task import Ingester
@@ -105,7 +106,8 @@ def _join_the_fleet(station: Station) -> None:
         if names == [SUBSCRIPTIONS]:
             os.nice(10)  # it draws plots, which must never slow production
         guard_log()
-        signals.worker_process_init.connect(partial(_end_if_orphaned, os.getpid()), weak=False)
+        parent = os.getpid()
+        signals.worker_process_init.connect(lambda **_: die_with(parent), weak=False)
 
     def ready(sender: Any, **_: Any) -> None:
         stack.enter_context(station.store.parts.heartbeat(f"worker:{','.join(names)}"))
@@ -118,12 +120,6 @@ def _join_the_fleet(station: Station) -> None:
     signals.celeryd_after_setup.connect(choose_queues, weak=False)
     signals.worker_ready.connect(ready, weak=False)
     signals.worker_shutdown.connect(lambda **_: stack.close(), weak=False)
-
-
-def _end_if_orphaned(parent: int, **_: Any) -> None:
-    """Celery has a pool's child die with its parent, but only from a moment after the fork."""
-    if parent not in (os.getpid(), os.getppid()):
-        os._exit(1)
 
 
 class _Hearing:

@@ -2,6 +2,7 @@
 
 import ctypes
 import multiprocessing
+import os
 import signal
 import sys
 import threading
@@ -21,20 +22,24 @@ _AHEAD = 2
 _SET_PARENT_DEATH_SIGNAL = 1
 
 
-def die_with_parent() -> None:
+def die_with(parent: int) -> None:
     """Or a child would outlive a `kill -9`, and go on holding its locks."""
+    if parent == os.getpid():  # a pool of no processes
+        return
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    if parent != os.getppid():  # it has died since the fork
+        os._exit(1)
 
 
 # Set only in a forked worker, which thereby keeps what it has decoded from one run to the next.
 _shared: ContextVar[object] = ContextVar("shared")
 
 
-def _become_worker(shared: object) -> None:
+def _become_worker(shared: object, parent: int) -> None:
     _shared.set(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    die_with_parent()
+    die_with(parent)
 
 
 @contextmanager
@@ -44,7 +49,7 @@ def mapper(jobs: int, shared: object) -> Iterator[Mapper]:
         yield lambda function, items, count: _finished(function(shared, item) for item in items)
         return
     fork = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(jobs, fork, _become_worker, (shared,))
+    pool = ProcessPoolExecutor(jobs, fork, _become_worker, (shared, os.getpid()))
 
     def each(
         function: Callable[[Any, Any], Any], items: Iterable[Any], count: int

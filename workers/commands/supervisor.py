@@ -8,12 +8,13 @@ import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Self
 
 from dprep.errors import DprepError
 from dprep.files import durable
-from dprep.production.parallel import die_with_parent
+from dprep.production.parallel import die_with
 from dprep.streams import Pge
 from workers.folder.feed import Feed
 from workers.log import log
@@ -157,7 +158,7 @@ class Supervisor:
             stderr=self._output,
             env={k: v for k, v in os.environ.items() if k != "DPREP_SPACECRAFT"} | {RUNNING: "1"},
             start_new_session=True,
-            preexec_fn=die_with_parent,
+            preexec_fn=partial(die_with, os.getpid()),
         )
         part.started = time.monotonic()
 
