@@ -162,7 +162,6 @@ def test_what_is_refused_for_good_is_set_aside_and_a_burst_makes_a_digest(tmp_pa
             "mail.smtp_url": f"smtp://127.0.0.1:{mailbox.start().port}",
             "mail.to": ["a@example.org", "nobody@example.org"],
             "mail.digest_seconds": 6,
-            "station.stuck_seconds": 4,
         }
         site.configure(
             settings, f'[[subscriptions]]\nname = "failures"\nfailed_pge = "any"\nftp_url = "{url}"'
@@ -174,7 +173,9 @@ def test_what_is_refused_for_good_is_set_aside_and_a_burst_makes_a_digest(tmp_pa
             edos([0], [Fault("gap", at(APRIL, 99), 400)]), {"cut": edos([3]).popitem()[1][:-5]}
         )
         site.settle()
-        assert not site.status()["problems"], "mail that waits for a digest is not stuck"
+        assert not site.status()["problems"]
+        impatient = site.status("--set=station.stuck_seconds=4")["problems"]
+        assert "unsent" not in str(impatient), "mail that waits for a digest is not stuck"
         site.until(lambda: sum(body(m).count("Rejected file: ") for m in mailbox.messages) == 59)
         site.until(lambda: list((tmp_path / "ftp/drop").glob("*.tar")))
 

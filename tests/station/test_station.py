@@ -166,8 +166,9 @@ def test_holes_late_granules_and_the_operators_commands(tmp_path):
         assert "no input" in site.run("reprocess", "2005-01-01", status=200).stderr
 
         site.run("boot", "--initial-orbit", "20000@2021-04-09T00:00:00Z")
-        site.until(lambda: granules(site.archive)[APRIL + 5].orbits["number"][0] > 20000)
+        site.until(lambda: paths(site.archive)[APRIL + 5] != before[APRIL + 5])
         site.settle()
+        assert granules(site.archive)[APRIL + 5].orbits["number"][0] > 20000
         site.run("verify")
 
 

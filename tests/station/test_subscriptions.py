@@ -66,11 +66,12 @@ def test_subscriptions_choose_recipients_expire_and_push_by_ftp(tmp_path):
 @pytest.mark.long
 def test_mail_is_retried_across_a_restart_under_one_message_id(tmp_path):
     with Mailbox() as mailbox:
-        settings = {"mail.smtp_url": f"smtp://127.0.0.1:{mailbox.port}", "station.stuck_seconds": 1}
+        settings = {"mail.smtp_url": f"smtp://127.0.0.1:{mailbox.port}"}
         with Site(tmp_path, settings | {"mail.to": ["a@example.org", "b@example.org"]}) as site:
             site.serve().drop(edos([0], GAP))
             site.until(lambda: "Cannot send" in site.log)
-            site.until(lambda: "unsent" in site.run("health", status=None).output)
+            impatient = "--set=station.stuck_seconds=1"  # or the station would mail an alarm too
+            site.until(lambda: "unsent" in site.run("health", impatient, status=None).output)
             site.kill(site.server)
             mailbox.refuse = {"b@example.org"}
             mailbox.start()
