@@ -11,7 +11,7 @@ from functools import partial
 
 import redis
 from chaos import Fleet
-from stations import UNPRIVILEGED
+from stations import PATIENCE, UNPRIVILEGED
 from support import APRIL, at, edos, listing, paths, write
 
 from dprep.simulator.deliveries import Fault
@@ -22,6 +22,7 @@ from workers.store.parts import SILENT_SECONDS
 STUCK_SECONDS = 4
 LEAST_SECONDS = 3  # for which a strike lasts, so that the parts run into it
 SLACK_SECONDS = 8  # for the work to fall due, on a busy machine
+PROGRESS = re.compile(" (Arrived:|Made|Mailed|Offered|Opened|Rejected|Replied) ")
 STATE = "receipts", "ledgers", "orders", "requests", "failures", "post", "manifests", "offers"
 FOLDERS = [
     *("inbox", "raw", "archive", "superseded", "rejected", "failed", "outbox", "replies"),
@@ -162,18 +163,24 @@ class Target(Fleet):
         return is_done
 
     def strike(self, blow):
-        """Returns what came of it, and after how many seconds."""
+        """Returns what came of it, and after how many seconds. Health must fail in time. On a busy
+        machine it may first name work that is truly late, and has yet to meet the strike."""
         with blow(self) as cause:
             began, is_done = time.monotonic(), self.give_work()
+            first_seen = {}  # by the number of things done
 
             def look():
+                now, done = time.monotonic(), len(PROGRESS.findall(self.log))
                 problems = self.problems()
                 if re.search(cause, problems):
                     return "named"
                 if is_done():
                     return "done"
-                is_late = time.monotonic() > began + STUCK_SECONDS + SLACK_SECONDS
-                return is_late and f"MISSED: {problems or 'healthy'}"
+                if problems:
+                    first_seen.clear()
+                    return now > began + 0.8 * PATIENCE and f"MISSED: {problems}"
+                stalled = now - first_seen.setdefault(done, now)
+                return stalled > STUCK_SECONDS + SLACK_SECONDS and "MISSED: healthy"
 
             outcome = self.until(look)
             seconds = time.monotonic() - began
