@@ -79,7 +79,10 @@ def _close(steps: Steps) -> Runs:
 def _returning(steps: Steps) -> Runs:
     """Each jump is tried with the jumps that follow it, and with the nearest blind steps."""
     jumps, blind = np.flatnonzero(steps.jumps), np.flatnonzero(steps.blind & ~steps.jumps)
-    pairs = [_paired(jumps, jumps, range(1, _PARTNERS + 1)), _paired(jumps, blind, range(-2, 2))]
+    pairs = [
+        _paired(jumps, jumps, range(1, _PARTNERS + 1)),
+        _paired(jumps, blind, range(-_PARTNERS, _PARTNERS)),
+    ]
     first, last = np.sort(np.hstack(pairs), axis=0)
     back = steps.comes_back(first, last) if len(first) else first
     return _cheapest(list(zip(first[back].tolist(), last[back].tolist(), strict=True)), steps)
@@ -98,7 +101,9 @@ def _cut_off(steps: Steps) -> Runs:
 
 
 def _enclosed(steps: Steps) -> Runs:
-    return _cheapest(successive(steps.wild), steps)
+    """What lies between two breaks agrees with neither side: a few records, or any if wild."""
+    few = [(a, b) for a, b in successive(steps.breaks) if b - a <= _FEW_RECORDS]
+    return _cheapest(few + successive(steps.wild), steps)
 
 
 def _paired(steps: Integers, others: Integers, ranks: range) -> Integers:

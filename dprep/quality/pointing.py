@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dprep import rotations
-from dprep.quality import excursions
+from dprep.quality import excursions, ringing
 from dprep.quality.excursions import CLOSELY, LEAST_LIMIT, LONGEST_COAST_SECONDS, MOSTLY, Runs
 from dprep.records import Floats, Integers, Mask, magnitude
 from dprep.rotations import ARCSECOND
@@ -115,16 +115,18 @@ class AttitudeSteps:
         self.is_gap: Mask = seconds > 1.5 * usual
         self._allowed = self.is_gap * _UNSEEN_ACCELERATION * (seconds - usual) * seconds / 4
         self._allowed[np.diff(pointing.is_inertial)] = np.inf
+        self._is_stale: Mask = (pointing.q[:, 1:] == pointing.q[:, :-1]).all(axis=0)
+        turns, moves = self._rate * seconds, (self._allowed == 0) & ~self._is_stale
+        self._swing = 2 * ringing.swing(turns, self.size, moves, self._limit)  # crest to trough
 
         # However odd a turn is, it is real if the delivered rates tell the same story.
         by_rates = self._rate - (pointing.rates[:, 1:] + pointing.rates[:, :-1]) / 2
         confirmed = magnitude(by_rates.T) * seconds < np.maximum(
             MOSTLY / 2 * self.size, self._noise
         )
-        self.jumps: Mask = (self.excess > self._limit + self._allowed) & ~confirmed
+        self.jumps: Mask = (self.excess > self._limit + self._allowed + self._swing) & ~confirmed
         self.breaks = self.jumps
         self.wild: Mask = self.jumps & (self.excess > _WILD)
-        self._is_stale: Mask = (pointing.q[:, 1:] == pointing.q[:, :-1]).all(axis=0)
         self._freezes = self._is_stale & ~np.r_[False, self._is_stale[:-1]]
         self.blind: Mask = self.is_gap | self._freezes
 
@@ -189,6 +191,7 @@ class AttitudeSteps:
 
     def rate_limits(self) -> Floats:
         noise = np.minimum(self._noise / self._seconds, excursions.MOST_LIMIT * self._tolerance)
+        noise += self._swing / self._seconds
         limits: Floats = np.maximum(np.r_[noise[0], noise], LEAST_LIMIT * self._tolerance)
         return limits
 
@@ -217,8 +220,12 @@ def _median_of_five(values: Floats) -> Floats:
     a, b, c, d, e = (padded[:, at : at + count] for at in range(5))
     low = np.maximum(np.minimum(a, b), np.minimum(c, d))
     high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    median: Floats = np.clip(e, np.minimum(low, high), np.maximum(low, high))
-    return median
+    median = np.clip(e, np.minimum(low, high), np.maximum(low, high))
+    # A zigzag passes it unchanged. A median of three mirrors one, and leaves all else alone.
+    padded = np.pad(median, ((0, 0), (1, 1)), "edge")
+    a, b = padded[:, :-2], padded[:, 2:]
+    level: Floats = (median + np.clip(median, np.minimum(a, b), np.maximum(a, b))) / 2
+    return level
 
 
 def _cubic(values: Floats) -> Floats:

@@ -102,6 +102,7 @@ MOTIONS = {
     "a pitch-over": (slew(FIRST - 900, 360, 3000, "even"), Y),
     "a roll through 90 degrees": (slew(MIDDLE, 180, 600), X),
     "a kick that rings": (kick(MIDDLE + 0.3, 200, 7), Y),
+    "a hard kick that rings fast": (kick(LAST - 9.6, 600, 4.2, ringing=1), X),
     "dead-band cycling": (dead_band(0.4, 900, 47), X),
 }
 
@@ -232,3 +233,34 @@ def test_the_first_frozen_record_after_a_gap_goes_with_the_rest():
     records = np.delete(records, np.s_[MIDDLE - 20 : MIDDLE])
     found = unusable("AEM", records, flags={BAD, BAD | Flag.LONG_GAP_PRECEDES})
     assert found == list(range(MIDDLE, MIDDLE + 50))
+
+
+@pytest.mark.parametrize("period, wrong", [(2, 1), (3, 1), (4, 1), (4, 2), (5, 2), (6, 3)])
+def test_a_fault_that_comes_and_goes_is_not_taken_for_ringing(period, wrong):
+    these = [one for one in range(MIDDLE, MIDDLE + 60) if one % period < wrong]
+    turned, rates = flown("JPSS-1")
+    error = Rotation.from_rotvec(np.outer(np.isin(range(len(rates)), these), 60 * ARCSECOND * X))
+    assert set(unusable("AEM", delivered("AEM", "JPSS-1", turned * error, rates))) >= set(these)
+
+
+def test_a_spike_shows_in_ringing():
+    records = delivered("AEM", "JPSS-1", *moved("JPSS-1", kick(MIDDLE - 24.6, 300, 5), X))
+    spiked = rotation(records["quaternion"][MIDDLE]) * Rotation.from_rotvec(200 * ARCSECOND * Y)
+    records["quaternion"][MIDDLE] = spiked.as_quat(scalar_first=True)
+    assert unusable("AEM", records) == [MIDDLE]
+
+
+def test_a_few_records_between_two_steps_that_do_not_cancel_agree_with_neither_side():
+    def angle(at):
+        return ARCSECOND * (900 * (at > MIDDLE - 0.5) + 400 * (at > MIDDLE + 11.5))
+
+    records = delivered("AEM", "JPSS-1", *moved("JPSS-1", angle, X))
+    assert unusable("AEM", records) == list(range(MIDDLE - 1, MIDDLE + 13))
+
+
+@pytest.mark.parametrize("between, lost", [(3, True), (8, False)])
+def test_too_few_records_between_a_fault_and_a_gap_go_with_the_fault(between, lost):
+    records = offset("AEM", 9000, MIDDLE, MIDDLE + 1)
+    records = np.delete(records, np.s_[MIDDLE + 1 + between : MIDDLE + 12 + between])
+    found = unusable("AEM", records, flags={BAD, BAD | Flag.LONG_GAP_FOLLOWS})
+    assert found == list(range(MIDDLE, MIDDLE + 1 + between * lost))
