@@ -81,6 +81,7 @@ def deliveries_in_small():
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["packets", "construction", "ephem", "oem", "aem", "fixed"])
 @given(edits=EDITS)
 def test_a_mutated_delivery_goes_through_process(tmp_path_factory, kind, edits):
