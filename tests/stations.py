@@ -16,7 +16,7 @@ import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 from email import message_from_bytes, policy
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
@@ -28,6 +28,7 @@ from dprep.planning.planner import State
 from workers.folder.spool import Spool
 from workers.station import Station
 from workers.store.connection import StoreError
+from workers.store.keys import Key
 from workers.store.server import server_program
 
 DPREP = [sys.executable, "-m", "dprep"]
@@ -214,15 +215,21 @@ class Site:
         write(self.inbox, *file_sets)
 
     def is_idle(self, waits=False, mail=False):
-        """Work only moves down this list, so it is read in that order; and Redis at one instant,
-        since a job there may hand work back."""
+        """Work only moves down this list, so it is read in that order; and Redis between two of
+        the scheduler's commits, since a job there may hand work back."""
         if any(path.is_file() and path.name[0] != "." for path in self.inbox.rglob("*")):
             return False
         if not (self.root / "format.json").exists():
             return False
         station = self.station
         with suppress(StoreError):
-            index, orders = station.store.index, station.orders
+            index, orders, connection = (
+                station.store.index,
+                station.orders,
+                station.store.connection,
+            )
+            turn = partial(connection.call, "GET", connection.key(Key.TURN))
+            began = turn()
             sound = {name for name in orders.names() if orders.read(name)}
             if not (index.catalogue().is_whole and index.order_names() >= sound):
                 return False
@@ -230,6 +237,7 @@ class Site:
             return not (
                 any(one[State.QUEUED] or (one[State.WAITING] and not waits) for one in counts)
                 or any(station.store.work.depths().values())
+                or turn() != began
                 or any(self.root.glob("state/failures/*"))
                 or (Spool(station.root).unsent() and not mail)
             )
