@@ -26,6 +26,8 @@ def swing(turns: Floats, sizes: Floats, could_ring: Mask, limits: Floats) -> Flo
     limit = limits[: len(early)]
     lasts = (early > limit / 2) & (late > limit / 4)
     first = np.flatnonzero(lasts & (early - late > _LEAST_DECAY * early + limit / 8))
+    if not len(first):
+        return found
     angles = np.cumsum(np.pad(turns, ((0, 0), (1, 0))), axis=1)
     windows = sliding_window_view(angles, _RECORDS, axis=1)[:, first]
     left = (np.square(windows @ rest).sum(axis=0) for rest in _what_fits_leave())
