@@ -8,7 +8,7 @@ from harness import heading, report, scratch  # isort: skip
 import re
 import sys
 
-from strikes import STUCK_SECONDS, Target, every_strike
+from strikes import SLACK_SECONDS, STUCK_SECONDS, Target, every_strike
 
 STRIKES_A_FLEET = 12
 
@@ -30,6 +30,8 @@ def main(pattern=""):
         str(len(chosen)),
         done + named == len(chosen),
     )
+    slowest, most = max(seconds for _, seconds in outcomes), STUCK_SECONDS + SLACK_SECONDS
+    report("The slowest, from the delivery", f"{slowest:.1f} s", f"{most} s", slowest <= most)
 
 
 if __name__ == "__main__":
