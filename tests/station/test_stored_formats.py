@@ -66,3 +66,41 @@ def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_re
         (condemned,) = set(site.reasons()) - {"junk.PDR"}
         site.run("restore", condemned)
         site.until(lambda: len(site.states()) == 4)
+
+
+def unpack_2b9b1d3(tmp_path, craft):
+    """Each has passes that overlap, an OEM in use, offers, an open request and a condemned file."""
+    with tarfile.open(REPOSITORY / "tests/data/station-2b9b1d3.tar.xz") as tar:
+        tar.extractall(tmp_path, filter="data")
+    return tmp_path / craft
+
+
+def outgoing_files(site):
+    found = (
+        path for top in ("replies", "daac", "archive") for path in (site.root / top).rglob("*")
+    )
+    return {path: path.stat().st_mtime_ns for path in found if path.is_file()}
+
+
+@pytest.mark.parametrize(("craft", "with_its_redis"), [("terra", False), ("jpss-1", True)])
+def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_its_redis):
+    folder = unpack_2b9b1d3(tmp_path, craft)
+    with Site(tmp_path, root=folder / "root") as site:
+        unpack_2b9b1d3(tmp_path, craft)  # its own settings, in place of the harness's
+        if with_its_redis:
+            port = free_port()
+            site.spawn([any_redis_server(), "--bind", "127.0.0.1", "--port", port, "--dir", folder])
+            settings = site.root / "station.toml"
+            url = f'station.redis_url = "redis://127.0.0.1:{port}"\n'
+            settings.write_text(url + settings.read_text())
+        before = outgoing_files(site)
+        logs = sorted(site.root.glob("logs/*/*/*"))
+        site.serve("--set=station.silence_seconds=0", orbit=None).settle()
+        began = time.time()
+        parts = site.station.store.parts
+        site.until(lambda: parts.round("subscriptions").seconds < time.time() - began - 1)
+        assert outgoing_files(site) == before and not site.mail()
+        assert sorted(site.root.glob("logs/*/*/*")) == logs
+        assert site.states() == ["replaced", "needs replacement"]
+        assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
+        assert "Restored" in site.run("restore", "listed.pkts").output

@@ -10,16 +10,20 @@ from support import APRIL, SETTINGS, at, differences, process, simulator, survey
 
 from dprep import segments, timescale
 from dprep.archive import orders, products
+from dprep.archive.deliveries import Origin, Piece
 from dprep.archive.orders import Order
-from dprep.orbit.numbering import Anchor
+from dprep.orbit.numbering import Anchor, Reference
+from dprep.orbit.phase import Phase
 from dprep.planning.catalogue import MemoryCatalogue
+from dprep.planning.counting import Count
 from dprep.planning.planner import Planner
 from dprep.planning.rules import Halt, Recipe, Wait
+from dprep.planning.sources import Source
 from dprep.production import batch
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner
 from dprep.simulator.deliveries import Fault
-from dprep.streams import Stream
+from dprep.streams import Form, Pge, Stream
 
 HOUR = 3600
 EPHEMERIS = Stream.EPHEMERIS
@@ -175,3 +179,21 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
     if seen != {13}:
         process(folder / "in", folder / "batch", orbit=anchor, status=None)
     assert not differences(folder / "batch", folder / "events")
+
+
+def test_a_recipes_fingerprint_is_that_of_the_releases():
+    """If it changed, every stored station would run every segment again."""
+    phase = Phase((1.5, 2.25), 3.0, -0.5, 5933.125, -0.4321)
+
+    def source(segment, digest):
+        origin = Origin("name", "path", digest * 64, (1.0, 0, "name"), 1.0)
+        piece = Piece(segment, origin, Form.LEVEL0, (0, 1), ((0, 1),), 1, False, phase, None, None)
+        return Source(segment, Pge.EDOS, (piece,), ((),), 1.0, 1.0)
+
+    def fingerprint(stream, origin, ephemeris=(), redo=0.0):
+        sources = source(5, "a"), source(4, "b"), None
+        return Recipe(stream, *sources, Count(origin, True), ephemeris, redo).fingerprint
+
+    assert fingerprint(EPHEMERIS, Reference(17000, phase)) == "a20c284f7dc8f7c0"
+    assert fingerprint(EPHEMERIS, Anchor(17000, 8.5), redo=12.5) == "995beb9aa8004ca5"
+    assert fingerprint(Stream.FDD_ATTITUDE, Anchor(1, 0.0), ((5, "AM1EPHN0.x"),)) == "cea3c7312323dbfa"
