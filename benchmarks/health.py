@@ -1,4 +1,4 @@
-"""Strike a working fleet in every way that tests/strikes.py can list.
+"""Strike a working fleet in every way that tests/injected_faults.py can list.
 
 `python benchmarks/health.py [PATTERN]` takes those whose name matches.
 """
@@ -8,7 +8,7 @@ from harness import heading, report, scratch  # isort: skip
 import re
 import sys
 
-from strikes import SLACK_SECONDS, STUCK_SECONDS, Target, every_strike
+from injected_faults import SLACK_SECONDS, STUCK_SECONDS, Target, every_strike
 
 STRIKES_A_FLEET = 12
 

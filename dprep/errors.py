@@ -37,13 +37,24 @@ class DprepError(Exception):
         return printable(": ".join(part for part in (self.code, self.file, self.cause) if part))
 
 
-def is_passing(error: OSError) -> bool:
+class SettingError(DprepError):
+    """A setting that is wrong. `key` is its dotted name, such as `edos.window_max`."""
+
+    def __init__(self, key: str, cause: str, file: str = "") -> None:
+        super().__init__(BAD_SETTING, f"{key}: {cause}", file)
+        self.key = key
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        return DprepError, (self.code, self.cause, self.file)
+
+
+def is_transient(error: OSError) -> bool:
     """Whether it says nothing of the file, only of the moment: ESTALE, EIO, EMFILE and the like."""
     return error.errno not in _OF_THE_FILE
 
 
 @contextmanager
-def blaming(
+def naming_file(
     file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS", *, always: bool = False
 ) -> Iterator[None]:
     """Name `file` in any error raised inside, so that parsers need know only bytes.
@@ -55,7 +66,7 @@ def blaming(
     except DprepError as error:
         raise DprepError(error.code, error.cause, error.file or str(file), error.cut) from None
     except OSError as error:
-        if is_passing(error) and not always:
+        if is_transient(error) and not always:
             raise OSError(error.errno, error.strerror, error.filename or str(file)) from None
         raise DprepError(unreadable, error.strerror or str(error), str(file)) from None
 
@@ -66,7 +77,7 @@ def unless_absent() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if is_passing(error):
+        if is_transient(error):
             raise
 
 

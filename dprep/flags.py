@@ -46,7 +46,7 @@ def bits(*flags: Flag) -> np.uint32:
 
 _FATAL_HERE = bits(Flag.SAFE_MODE, Flag.DYNAMICS_FAILED)
 BAD = bits(Flag.OUT_OF_BOUNDS, Flag.QA_FAILED, Flag.PLATFORM_FATAL) | _FATAL_HERE
-UNTRUE = bits(Flag.DYNAMICS_FAILED, Flag.RED_HIGH)  # a record that breaks the laws of motion
+BREAKS_LAWS = bits(Flag.DYNAMICS_FAILED, Flag.RED_HIGH)  # a record that breaks the laws of motion
 _GENERIC = np.uint32(0x0FFC)
 
 

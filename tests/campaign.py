@@ -18,7 +18,7 @@ from dprep.orbit import motion
 from dprep.orbit.numbering import Anchor
 from dprep.pge import ephemeris
 from dprep.pge.run import Input, Run
-from dprep.quality import steps
+from dprep.quality.dynamics import orbit_steps
 from dprep.records import magnitude
 from dprep.runlog import RunLog
 from dprep.settings.load import load
@@ -76,7 +76,7 @@ def errors(published, truth):
     true = motion.shifted(
         motion.states_of(truth[near]), time - truth["time"][near], motion.pole(time[0])
     )
-    return steps.sizes(motion.states_of(published) - true)
+    return orbit_steps.sizes(motion.states_of(published) - true)
 
 
 def direction(rng):

@@ -25,13 +25,13 @@ from workers.ingest.task import Ingester
 from workers.log import guard_log, log
 from workers.monitoring import alarm
 from workers.production.producer import Producer
-from workers.station import TROUBLE, Station
+from workers.station import OUTAGES, Station
 from workers.store import broker
 from workers.store.leases import repeating
 from workers.store.queues import INGEST, QUEUES, SUBSCRIPTIONS
 from workers.subscriptions.subscriber import Subscriber
 
-_DEAF_SECONDS = 12
+_MOST_IDLE_SECONDS = 12
 
 
 class _Stages:
@@ -57,7 +57,7 @@ def create(station: Station) -> Celery:
             try:
                 with one_at_a_time:
                     stages(os.getpid()).work[queue]()
-            except TROUBLE as error:
+            except OUTAGES as error:
                 log.error("The %s queue is held up: %s", queue, error)
                 time.sleep(0.5)
 
@@ -111,10 +111,10 @@ def _join_the_fleet(station: Station) -> None:
 
     def ready(sender: Any, **_: Any) -> None:
         stack.enter_context(station.store.parts.heartbeat(f"worker:{','.join(names)}"))
-        stack.enter_context(repeating(_Hearing(station, names).check, 1))
+        stack.enter_context(repeating(_ConsumerWatchdog(station, names).check, 1))
         hold_place = partial(membership.hold_place, station.root)
         stack.enter_context(repeating(hold_place, membership.HOLD_SECONDS))
-        stack.enter_context(alarm.sounding(station))
+        stack.enter_context(alarm.monitoring(station))
         log.info("Ready for %s, with %d at a time", ", ".join(names), sender.controller.concurrency)
 
     signals.celeryd_after_setup.connect(choose_queues, weak=False)
@@ -122,18 +122,18 @@ def _join_the_fleet(station: Station) -> None:
     signals.worker_shutdown.connect(lambda **_: stack.close(), weak=False)
 
 
-class _Hearing:
+class _ConsumerWatchdog:
     """Celery can stop consuming after a reconnect. A worker that idles beside a full queue
     exits, so that whatever started it starts a fresh one."""
 
     def __init__(self, station: Station, names: Sequence[str]) -> None:
-        self._queues, self._names = broker.Caller(station.store.connection), names
+        self._queues, self._names = broker.WorkerWaker(station.store.connection), names
         self._taken, self._idle_checks = -1, 0
 
     def check(self) -> None:
         called, taken = self._queues.have_messages(self._names), state.all_total_count[0]
         idle = called and taken == self._taken and not state.active_requests
         self._taken, self._idle_checks = taken, self._idle_checks + 1 if idle else 0
-        if self._idle_checks >= _DEAF_SECONDS:
+        if self._idle_checks >= _MOST_IDLE_SECONDS:
             log.error("This worker no longer hears its queues, so it exits to be started again")
             os._exit(1)

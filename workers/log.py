@@ -17,7 +17,7 @@ class _OneLine(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
-def told(error: object) -> str:
+def error_text(error: object) -> str:
     """An error in one line, with its file."""
     text = str(error)
     if isinstance(error, OSError) and error.strerror:
@@ -31,7 +31,7 @@ def told(error: object) -> str:
 
 def log_once(what: str, error: object) -> None:
     """For what is tried again every second or so."""
-    _log_once(what, told(error), int(time.monotonic() // 60))
+    _log_once(what, error_text(error), int(time.monotonic() // 60))
 
 
 @lru_cache(maxsize=256)

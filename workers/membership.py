@@ -12,8 +12,8 @@ from dprep.errors import BAD_SETTING, DprepError
 from dprep.files import durable
 from workers.folder import advice
 from workers.folder.root import Root
-from workers.log import log, told
-from workers.station import TROUBLE, Station
+from workers.log import error_text, log
+from workers.station import OUTAGES, Station
 from workers.store import fitness
 from workers.store.connection import StoreError
 from workers.store.leases import repeating
@@ -83,7 +83,7 @@ def is_copy(station: Station) -> bool:
 def is_in_use(root: Root) -> bool:
     """Also if that cannot be found out."""
     for _ in range(3):  # another that asks the same may hold the lock for an instant
-        with suppress(OSError), durable.turn_at(_lock(root), wait=False):
+        with suppress(OSError), durable.file_lock(_lock(root), wait=False):
             return False
         time.sleep(0.003)
     return True
@@ -100,7 +100,7 @@ def _lock(root: Root) -> Path:
     return root.state / ".parts.lock"
 
 
-def keep_at(
+def repeat_as_leader(
     station: Station, name: str, step: Callable[[], None], stand_by: Callable[[], None], stop: Event
 ) -> None:
     """Repeat `step`, as the one part that holds its round. Only a step that ends well keeps the
@@ -121,11 +121,11 @@ def keep_at(
             except Exception as error:
                 parts.note(name, error)
                 lease.release()
-                if not isinstance(error, TROUBLE):
+                if not isinstance(error, OUTAGES):
                     raise
-                if told(error)[:20] != last_error:
-                    log.error("Held up, and trying again: %s", told(error))
-                last_error, renewed = told(error)[:20], 0.0
+                if error_text(error)[:20] != last_error:
+                    log.error("Held up, and trying again: %s", error_text(error))
+                last_error, renewed = error_text(error)[:20], 0.0
                 stop.wait(2 * _STANDBY_SECONDS)
                 continue
             if is_due:

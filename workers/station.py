@@ -16,14 +16,14 @@ from workers.folder.kept_settings import KeptSettings
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root, spacecraft_of
-from workers.log import log, told
+from workers.log import error_text, log
 from workers.store import Store
 from workers.store.address import Address
 from workers.store.connection import StoreError
 from workers.store.leases import Lease
 from workers.store.queues import Queue
 
-TROUBLE = (StoreError, OSError, DprepError, MemoryError)
+OUTAGES = (StoreError, OSError, DprepError, MemoryError)
 MOST_ATTEMPTS = 5  # at a job that kills its worker
 _BACK_OFF_SECONDS = 2.0
 PORT_TAKEN = 3  # the exit status of `dprep web`, which is no reason to stop or restart anything
@@ -73,7 +73,7 @@ class Station:
         try:
             return cls.open(path, config, overrides, create, spacecraft)
         except DprepError:
-            with suppress(*TROUBLE):
+            with suppress(*OUTAGES):
                 kept = KeptSettings(path).last_good
                 station = cls.open(path, kept, overrides, create, spacecraft)
                 if os.environ.get(RUNNING) or station.store.parts.alive():
@@ -104,8 +104,8 @@ class Station:
                 self.root.check()
                 job()
         except Exception as error:
-            is_ours = not isinstance(error, TROUBLE)
-            log.error("%s will be tried again: %s", what, told(error), exc_info=is_ours)
+            is_ours = not isinstance(error, OUTAGES)
+            log.error("%s will be tried again: %s", what, error_text(error), exc_info=is_ours)
             with self.store.connection.together() as batch:
                 queue.put_off(batch, lease, lease.names[0], _BACK_OFF_SECONDS, error)
             time.sleep(0.1)

@@ -60,10 +60,15 @@ class Delivery:
     packets: int
     pieces: tuple[Piece, ...]
     stamped: Extent | None = None  # the first and last packet time of Level 0
+    has_strays: bool | None = None  # packets were dropped or moved; an older release did not say
 
     @property
     def pge(self) -> Pge:
         return self.pieces[0].pge
+
+    @property
+    def may_have_wild_times(self) -> bool:
+        return bool(self.warnings) if self.has_strays is None else self.has_strays
 
     @property
     def packet_times(self) -> Extent:

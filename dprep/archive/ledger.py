@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from dprep.quality.findings import Finding
-from dprep.quality.summary import Summary
+from dprep.quality.paper.summary import Summary
 from dprep.streams import Pge, Stream
 
 
@@ -55,6 +55,7 @@ class Slot:
     current: Version | None = None
     superseded: tuple[Version, ...] = ()
     orbit: int | None = None  # the count that the last run was given, to start a new index from
+    error_file: str | None = None  # the file that the error names; an older release kept none
 
     @property
     def versions(self) -> list[Version]:

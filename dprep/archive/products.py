@@ -53,7 +53,7 @@ class Archive:
 
         if not absent() or self.staging_folders(segment):
             return []
-        names, ledger = absent(), stored.load_sound(Ledger, self.ledger_path(segment))
+        names, ledger = absent(), stored.load_if_valid(Ledger, self.ledger_path(segment))
         slots = ledger.slots.values() if ledger else ()
         return [] if any(version in slot.superseded for slot in slots) else names
 

@@ -13,7 +13,7 @@ from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import parse_name
-from dprep.quality.summary import Summary
+from dprep.quality.paper.summary import Summary
 from dprep.spacecraft.description import Encodings, Spacecraft
 from dprep.streams import FDD, Stream
 

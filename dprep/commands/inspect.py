@@ -12,7 +12,7 @@ import numpy as np
 
 from dprep import segments
 from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
-from dprep.errors import DprepError, Status, blaming
+from dprep.errors import DprepError, Status, naming_file
 from dprep.files import compression, text
 from dprep.flags import Flag
 from dprep.formats.daac import manifest, pdr, replies
@@ -21,7 +21,7 @@ from dprep.formats.toolkit import hdf, met, reading
 from dprep.formats.toolkit.granule import Granule
 from dprep.intake import decoding, recognition, screening, steps
 from dprep.orbit.elements import Elements
-from dprep.quality.gaps import missing_between
+from dprep.quality.paper.gaps import missing_between
 from dprep.records import Floats
 from dprep.settings.load import load
 from dprep.settings.station import Settings
@@ -53,7 +53,7 @@ def inspect(
     for path in files:
         facts: Facts = {"file": str(path)}
         try:
-            with blaming(path, always=True):
+            with naming_file(path, always=True):
                 _describe(path, settings, facts)
         except DprepError as error:
             facts["error"] = str(error)

@@ -54,7 +54,7 @@ def give_to_owner(path: Path) -> None:
 
 
 @contextmanager
-def turn_at(lock: Path, *, wait: bool = True) -> Iterator[None]:
+def file_lock(lock: Path, *, wait: bool = True) -> Iterator[None]:
     """Hold a lock file, which the system lets go of if we die."""
     with open(lock_descriptor(lock), "rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
@@ -146,10 +146,10 @@ def move(source: Path | str, target: Path | str) -> bool:
 
 @contextmanager
 def locked(path: Path, otherwise: str) -> Iterator[None]:
-    """As `turn_at`, but with an error if another process holds it."""
+    """As `file_lock`, but with an error if another process holds it."""
     with ExitStack() as stack:
         try:
-            stack.enter_context(turn_at(path, wait=False))
+            stack.enter_context(file_lock(path, wait=False))
         except BlockingIOError:
             raise DprepError("DPREP_E_FILE_ACCESS", otherwise, str(path.parents[1])) from None
         yield

@@ -40,7 +40,7 @@ def save(path: Path, value: object, *, keep_existing: bool = False) -> None:
     """With `keep_existing`, only a damaged file is written over."""
     if not (keep_existing and path.exists()):
         durable.write(path, dumps(value), keep_existing=keep_existing)
-    elif load_sound(type(value), path) is None:
+    elif load_if_valid(type(value), path) is None:
         durable.write(path, dumps(value))
 
 
@@ -70,7 +70,7 @@ def _read(path: Path | str, pauses: tuple[float, ...] = (0.0, 0.3, 1.0)) -> byte
     return _read(path, pauses[1:])
 
 
-def load_sound(kind: type[T], path: Path) -> T | None:
+def load_if_valid(kind: type[T], path: Path) -> T | None:
     """None if there is no such file, or if it is damaged."""
     with suppress(Damaged):
         return load(kind, path)
@@ -79,7 +79,7 @@ def load_sound(kind: type[T], path: Path) -> T | None:
 
 def load_all(kind: type[T], folder: Path) -> list[T]:
     """Every sound file of a folder, in name order. One that is damaged must not stop the rest."""
-    found = (load_sound(kind, folder / name) for name in durable.visible(folder))
+    found = (load_if_valid(kind, folder / name) for name in durable.visible(folder))
     return [value for value in found if value is not None]
 
 

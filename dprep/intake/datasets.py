@@ -59,7 +59,7 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
             f"but {names} has {packets} in {size}",
             cut=size < record.octets,
         )
-    if any("stray" in text for one in files for text in one.warnings):
+    if any(one.may_have_wild_times for one in files):
         return  # a packet had a wild time, which the record may or may not share
     first, last = files[0].packet_times[0], files[-1].packet_times[1]
     # The record's times are those of packets of any APID, so only a pure set must match them.

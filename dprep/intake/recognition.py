@@ -5,10 +5,9 @@ from typing import BinaryIO
 
 from dprep.errors import DprepError
 from dprep.files.compression import head_of
-from dprep.formats.ccsds import message
-from dprep.formats.fdd import ephem, fixed_attitude
 from dprep.formats.level0 import construction, packets
 from dprep.formats.toolkit import reading
+from dprep.intake.decoding import READERS
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
 from dprep.streams import Form
@@ -27,14 +26,9 @@ def identify(file: BinaryIO, settings: Settings) -> Form:
         raise DprepError("DPREP_E_L0_DATA_ERROR", "the file is empty", cut=True)
     if construction.looks_like(head):
         return Form.CONSTRUCTION
-    if packets.starts_with(head, settings.craft.packet):  # before the slower tests for text
-        return Form.LEVEL0
-    if ephem.looks_like(head):
-        return Form.EPHEM
-    if kind := message.kind_of(head):
-        return Form[kind]
-    if fixed_attitude.looks_like(head, settings.fdd_attitude.layout):
-        return Form.FIXED_ATTITUDE
+    for form, reader in READERS.items():
+        if reader.recognises(head, settings):
+            return form
     if packets.looks_like(head) and not reading.looks_like(head):
         return Form.LEVEL0
     what = "a finished granule" if reading.looks_like(head) else f"it starts {str(head[:16])[1:]}"

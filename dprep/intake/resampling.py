@@ -9,7 +9,7 @@ from dprep.errors import DprepError
 from dprep.flags import Flag
 from dprep.orbit import motion
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS
-from dprep.quality import dynamics
+from dprep.quality.dynamics import orbit
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, magnitude
 from dprep.settings.parameters import FddEphemerisParameters
 
@@ -51,7 +51,7 @@ class Resampler:
             raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
         with np.errstate(all="ignore"):
             wide = steps > min(1.5 * step, COARSEST_SECONDS + 1)
-            jumps, small = dynamics.rough_steps(records, self.parameters)
+            jumps, small = orbit.rough_steps(records, self.parameters)
             smooth = ~(wide | jumps)
             # Across a small burn, a cubic through the two states alone is still good.
             bridged = ~wide & jumps & small & (steps <= _HERMITE_REACH[2])

@@ -6,12 +6,13 @@ import numpy as np
 
 from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
-from dprep.flags import UNTRUE
+from dprep.flags import BREAKS_LAWS
 from dprep.formats.decoded import Decoded, Part
 from dprep.intake import strays
 from dprep.intake.content import Content
 from dprep.orbit import frames
-from dprep.quality import body_rates, consistency
+from dprep.quality.dynamics import body_rates
+from dprep.quality.paper import consistency
 from dprep.records import EPHEMERIS, Floats, Records, joined, picked
 from dprep.settings.parameters import EdosParameters
 from dprep.settings.station import Settings
@@ -67,7 +68,7 @@ def flag_past_the_tables(records: Records, warnings: list[str]) -> None:
     """For states that came Earth-fixed. Packets have no room for our flags, and get them later."""
     if (late := records["time"] > frames.known_until()).any():
         if records.dtype == EPHEMERIS:
-            records["flags"][late] |= UNTRUE
+            records["flags"][late] |= BREAKS_LAWS
         warnings.append(
             f"{np.count_nonzero(late)} Earth-fixed states are flagged: {frames.too_late()}"
         )

@@ -90,7 +90,14 @@ def take(
         keep(content, origin)
     found = contents[0].packets
     stamped = found.stamped if found and math.isfinite(sum(found.stamped)) else None
-    return Delivery(origin, contents[0].size, found.count if found else 0, tuple(pieces), stamped)
+    return Delivery(
+        origin,
+        size=contents[0].size,
+        packets=found.count if found else 0,
+        pieces=tuple(pieces),
+        stamped=stamped,
+        has_strays=found is not None and found.offsets is None,
+    )
 
 
 def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = False) -> Content:
@@ -102,7 +109,7 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
     warnings: list[str] = []
 
     with compression.unpacked(file, most_bytes) as plain:
-        decoded = decoding.decode(plain, form, settings, any_object)
+        decoded = decoding.decode(plain, form, settings, any_object=any_object)
         size = plain.seek(0, os.SEEK_END)
     decoded = screening.without_strays(decoded, settings.edos, warnings)
     decoded = screening.checked(decoded, form, settings)
@@ -139,9 +146,7 @@ def packets_again(data: bytes, craft: Spacecraft) -> Records:
 def _pge_at_fault(
     file: BinaryIO, form: Form | None, error: DprepError, settings: Settings
 ) -> Pge | None:
-    if form is Form.LEVEL0 and (
-        error.code == "DPREP_E_L0_CORRUPTED" or error.cause.endswith("none")
-    ):
+    if form is Form.LEVEL0 and isinstance(error, packets.NotPackets):
         # Many a binary file starts as a packet might.
         with suppress(DprepError):
             if not packets.starts_with(compression.head_of(file), settings.craft.packet):

@@ -10,7 +10,7 @@ from dprep.archive.deliveries import Origin, Piece, Track
 from dprep.intake import screening
 from dprep.intake.content import Content
 from dprep.orbit import motion, phase
-from dprep.quality.steps import sizes
+from dprep.quality.dynamics.orbit_steps import sizes
 from dprep.records import EPHEMERIS, Floats, Records, magnitude, picked
 from dprep.settings.station import Settings
 from dprep.streams import Pge

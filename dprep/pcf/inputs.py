@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dprep.errors import DprepError, blaming
+from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule
 from dprep.formats.toolkit.pcf import Entry
@@ -19,7 +19,7 @@ from dprep.pge.run import Input, Run
 from dprep.pge.window import good_of
 from dprep.planning import replacements
 from dprep.production.job import product_input, product_ur
-from dprep.quality import consistency
+from dprep.quality.paper import consistency
 from dprep.records import joined
 from dprep.segments import Span
 from dprep.settings.parameters import EphemerisParameters
@@ -41,7 +41,7 @@ def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | N
     parts: list[Content] = []
     urs, members, record = [], [], None
     for entry in entries:
-        with blaming(entry.path, _UNREADABLE[pge]):
+        with naming_file(entry.path, _UNREADABLE[pge]):
             with entry.path.open("rb") as file:
                 contents: list[Content] = []
                 keep = lambda content, _, contents=contents: contents.append(content)  # noqa: E731
@@ -65,10 +65,10 @@ def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | N
         urs.append(entry.ur or settings.craft.ur(pge, entry.path.name))
         members.append(taken)
     if record:
-        with blaming(record[0].path):
+        with naming_file(record[0].path):
             datasets.check(record[1], members, epsilon)
     records = joined([one.records for one in parts])
-    with blaming(" and ".join(str(entry.path) for entry in entries)):
+    with naming_file(" and ".join(str(entry.path) for entry in entries)):
         consistency.check_times(records["time"], epsilon)
     elements = next((one.elements for one in parts if one.elements), None)
     warnings = tuple(text for one in parts for text in one.warnings)

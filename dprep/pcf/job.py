@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dprep import timescale
 from dprep.archive import publication
-from dprep.errors import DprepError, Status, blaming
+from dprep.errors import DprepError, SettingError, Status, naming_file
 from dprep.files import durable
 from dprep.files.text import read_text
 from dprep.formats.toolkit import pcf as pcf_format
@@ -44,7 +44,7 @@ def run(
     log, pcf = RunLog(pge.executable), Pcf()
     log.add("DPREP_M_BEGIN", f"PCF {path}")
     try:
-        with blaming(path, pcf_format.CODE, always=True):
+        with naming_file(path, pcf_format.CODE, always=True):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
             job = _Job(
                 pge, pcf, _settings(pge, pcf, path, partial(load, config, overrides, craft)), log
@@ -65,7 +65,7 @@ def run(
     ):
         target = pcf.files[id][0].path if id in pcf.files else name and path.parent / name
         if target and (id in pcf.files or path.is_file()):
-            with blaming(target):
+            with naming_file(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 with target.open("a", encoding="utf-8") as file:
                     file.write(content)
@@ -79,8 +79,8 @@ def _settings(
     given = {names[id]: value for id, value in pcf.parameters.items() if id in names}
     try:
         return loader((str(path), {pge.section: given}))
-    except DprepError as error:
-        name = error.cause.partition(":")[0].removeprefix(f"{pge.section}.")
+    except SettingError as error:
+        name = error.key.removeprefix(f"{pge.section}.")
         label = "".join(f"logical ID {id}, " for id, known in names.items() if known == name)
         raise DprepError(
             _OWN_CODES.get(name, error.code), label + error.cause, error.file

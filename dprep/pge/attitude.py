@@ -7,17 +7,19 @@ import numpy as np
 
 from dprep import rotations
 from dprep.errors import DprepError
-from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
+from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.orbit import motion
 from dprep.orbit.interpolation import EphemerisTable
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times
+from dprep.pge.checks import check_ephemeris
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
-from dprep.pge.window import Window
-from dprep.quality import body_rates, consistency, findings, gaps, smoothing
+from dprep.quality import findings
+from dprep.quality.dynamics import body_rates
 from dprep.quality.findings import Finding
-from dprep.quality.limits import limit_flags, range_flags
-from dprep.quality.summary import log_findings, summarise
+from dprep.quality.paper import consistency, gaps
+from dprep.quality.paper.limits import limit_flags, range_flags
+from dprep.quality.paper.summary import log_findings, summarise
 from dprep.records import (
     ATTITUDE,
     Against,
@@ -46,15 +48,15 @@ def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
     _check_overlaps(run, "DPREP_E_L0_OVERLAP")
     (time, lead), window = attitude_times(packets), AttitudeWindow(run, p)
     flags = (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
-    flags |= window.faulty * UNTRUE
+    flags |= window.faulty * BREAKS_LAWS
     if layout.time:
-        flags |= ~(time == packets["attitude_time"]) * UNTRUE
+        flags |= ~(time == packets["attitude_time"]) * BREAKS_LAWS
     with np.errstate(all="ignore"):
         if layout.frame == "orbital":
             axes = packets["axes"]
-            flags |= ~np.isfinite(axes[:, 0] + axes[:, 1] + axes[:, 2]) * UNTRUE
+            flags |= ~np.isfinite(axes[:, 0] + axes[:, 1] + axes[:, 2]) * BREAKS_LAWS
         else:
-            flags |= ~rotations.is_unit(packets["quaternion"]) * UNTRUE
+            flags |= ~rotations.is_unit(packets["quaternion"]) * BREAKS_LAWS
             axes, state_flags = _against_own_states(run, time, settings)
             flags |= state_flags
         records = attitude_records(time, axes[:, _EULER_OF_AXES], np.zeros(3))
@@ -99,7 +101,7 @@ def from_fdd(
     flags = np.where(beyond, beyond, limit_flags(values, yellow, red))
     flags |= raw["rates_refused"][known] * bits(Flag.REPAIRED)
     untrue = window.faulty | (~window.own.tested & p.dynamics_check)
-    records["flags"] = np.where(untrue[known], UNTRUE, flags)
+    records["flags"] = np.where(untrue[known], BREAKS_LAWS, flags)
     found = findings.of_attitude(records, window.angles[known], window.rates[known])
     urs = tuple(ur for product in ephemeris for ur in product.urs)
     return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log, run.span, found)
@@ -132,20 +134,19 @@ def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Flo
     The states are checked and repaired first, or a bad one would give wrong angles and no flag.
     """
     preceding = run.preceding if run.preceding and run.preceding.records.dtype != ATTITUDE else None
-    window = Window(replace(run, preceding=preceding), settings)
-    window.check_ranges_and_limits()
-    mended = window.repair(window.flag_gaps()).records
+    checked = check_ephemeris(replace(run, preceding=preceding), settings)
+    mended = checked.repaired.records
     own = np.searchsorted(mended["time"], run.current.times)
     states = picked(mended, own)
-    if settings.edos.smooth_positions:
+    if checked.smoothed_slopes is not None:
         # The frame that the Toolkit will build follows the positions, not the velocities.
-        states["velocity"] += smoothing.smoothed(mended, settings.edos.interval_seconds)[1][own]
+        states["velocity"] += checked.smoothed_slopes[own]
     then = motion.shifted(motion.states_of(states), time - states["time"], motion.pole(time[0]))
     to_orbit = rotations.inverse(rotations.orbital_frame(then[:3], then[3:]))
     body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)
     untested = states["flags"] & bits(Flag.QA_FAILED)
     wrong = (states["flags"] & bits(Flag.OUT_OF_BOUNDS)) != 0
-    return rotations.axes_of(body.T), untested | wrong * UNTRUE
+    return rotations.axes_of(body.T), untested | wrong * BREAKS_LAWS
 
 
 def _add_rates(records: Records, run: Run, p: EdosParameters, log: RunLog) -> None:

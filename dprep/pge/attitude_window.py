@@ -1,6 +1,6 @@
 """A segment's attitude between the whole of its neighbours', through the check of its motion."""
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from dprep import rotations
 from dprep.flags import Flag, bits
 from dprep.pge.run import Input, Run
-from dprep.quality import body_rates, pointing
-from dprep.quality.pointing import Pointing, Verdict
+from dprep.quality.dynamics import body_rates, pointing
+from dprep.quality.dynamics.attitude_steps import Pointing
+from dprep.quality.dynamics.pointing import Verdict
 from dprep.records import ATTITUDE, RAW_ATTITUDE, Against, Floats, Mask, Records
 from dprep.rotations import ARCSECOND
 from dprep.settings.parameters import AttitudeParameters, EdosParameters
@@ -17,45 +18,49 @@ from dprep.settings.parameters import AttitudeParameters, EdosParameters
 
 class AttitudeWindow:
     def __init__(self, run: Run, p: AttitudeParameters) -> None:
-        self._run, self._p, self._tolerance = run, p, p.tolerance_arcsec * ARCSECOND
-        inputs = [one for one in (run.preceding, run.current, run.following) if one]
-        self._parts = [one.once("pointing", lambda one=one: self._of(one)) for one in inputs]  # type: ignore[misc]
+        self._run = run
+        self._p = p
+        self._tolerance = p.tolerance_arcsec * ARCSECOND
+        self._inputs = [one for one in (run.preceding, run.current, run.following) if one]
+        self._parts = [one.once("pointing", partial(self._of, one)) for one in self._inputs]
+        self.own = self._parts[1 if run.preceding else 0]
         start = len(self._parts[0].time) if run.preceding else 0
-        self.own = self._parts[bool(run.preceding)]
         self._own = slice(start, start + len(self.own.time))
+
+        self._verdict = self._check_dynamics()
+        self.faulty = self._verdict.faulty[self._own]
+        self.angles = self._verdict.angles[self._own]
+        self.rates = self._verdict.rates[self._own]
+
+    def _check_dynamics(self) -> Verdict:
         sizes = [len(part.time) for part in self._parts]
-        found = Verdict(np.zeros(sum(sizes), bool), *np.zeros((2, sum(sizes))))
-        if p.dynamics_check and not self._is_smooth(inputs):
-            with np.errstate(all="ignore"):
-                which = np.repeat(np.arange(len(sizes)), sizes)
-                found = pointing.analyse(Pointing.joined(self._parts), which, self._tolerance)
-        self._faulty, self.faulty = found.faulty, found.faulty[self._own]
-        self.angles, self.rates = found.angles[self._own], found.rates[self._own]
+        with np.errstate(all="ignore"):
+            if not self._p.dynamics_check or self._is_smooth():
+                return Verdict.clean(sum(sizes))
+            inputs = np.repeat(np.arange(len(sizes)), sizes)
+            return pointing.analyse(Pointing.joined(self._parts), inputs, self._tolerance)
 
     def derived_rates(self) -> Floats:
-        """By rows, against each record's own frame, from the good records alone."""
+        """(3, n), against each record's own frame, from the good records alone."""
         near = slice(max(self._own.start - 1, 0), self._own.stop + 1)
         around = Pointing.joined(self._parts)[near]
-        at, rates = (
-            np.flatnonzero(around.tested & ~self._faulty[near]),
-            np.zeros(around.rates.shape),
-        )
-        apart = 1e9 * np.cumsum(np.diff(around.is_inertial[at], prepend=around.is_inertial[at[:1]]))
-        rates[:, at] = rotations.rates_of(around.time[at] + apart, around.q[:, at])
-        return rates[:, self._own.start - near.start :][:, : len(self.own.time)]
+        good = np.flatnonzero(around.tested & ~self._verdict.faulty[near])
+        # No rate is taken across a change of frame, so such records are put far apart in time.
+        is_inertial = around.is_inertial[good]
+        changes_frame = np.diff(is_inertial, prepend=is_inertial[:1])
+        time = around.time[good] + 1e9 * np.cumsum(changes_frame)
+        rates = np.zeros(around.rates.shape)
+        rates[:, good] = rotations.rates_of(time, around.q[:, good])
+        first = self._own.start - near.start
+        return rates[:, first : first + len(self.own.time)]
 
-    def _is_smooth(self, inputs: Sequence[Input]) -> bool:
-        def is_smooth(part: Pointing) -> bool:
-            with np.errstate(all="ignore"):
-                return pointing.is_smooth(part, self._tolerance)
-
-        return (
-            all(
-                one.once("points smoothly", lambda part=part: is_smooth(part))  # type: ignore[misc]
-                for one, part in zip(inputs, self._parts, strict=True)
-            )
-            and all(is_smooth(Pointing.joined([a[-2:], b[:2]])) for a, b in pairwise(self._parts))
-        )
+    def _is_smooth(self) -> bool:
+        """The quick test that spares a clean segment the whole analysis."""
+        for one, part in zip(self._inputs, self._parts, strict=True):
+            if not one.once("points smoothly", partial(pointing.is_smooth, part, self._tolerance)):
+                return False
+        seams = (Pointing.joined([a[-2:], b[:2]]) for a, b in pairwise(self._parts))
+        return all(pointing.is_smooth(seam, self._tolerance) for seam in seams)
 
     def _of(self, one: Input) -> Pointing:
         records, time = one.records, attitude_times(one.records)[0]

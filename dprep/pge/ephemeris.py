@@ -11,13 +11,15 @@ from dprep.flags import BAD
 from dprep.formats.toolkit.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
+from dprep.pge.checks import check_ephemeris
 from dprep.pge.run import Product, Run, header_for, log_start, log_verdict
-from dprep.pge.window import Mended, Window, good_of
-from dprep.quality import consistency, findings, smoothing
-from dprep.quality.dynamics import Jump
+from dprep.pge.window import Repaired, Window, good_of
+from dprep.quality import findings
+from dprep.quality.dynamics.orbit import Jump
 from dprep.quality.findings import Finding
-from dprep.quality.gaps import Gaps
-from dprep.quality.summary import log_findings, summarise
+from dprep.quality.paper import consistency
+from dprep.quality.paper.gaps import Gaps
+from dprep.quality.paper.summary import log_findings, summarise
 from dprep.records import Records
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
@@ -30,10 +32,8 @@ _ADJACENT_SECONDS = 7202
 def make(run: Run, origin: Anchor | Reference, settings: Settings, log: RunLog) -> Product:
     log_start(run, Stream.EPHEMERIS, log)
     check_overlaps(run)
-    window = Window(run, settings)  # with the dynamics check done
-    window.check_ranges_and_limits()
-    gaps = window.flag_gaps()
-    mended = window.repair(gaps)
+    checked = check_ephemeris(run, settings)
+    window, mended = checked.window, checked.repaired
     found = _report(run, window, mended, log)
 
     p, edos, granule = window.parameters(run.current), run.current.pge is Pge.EDOS, mended.granule
@@ -48,10 +48,9 @@ def make(run: Run, origin: Anchor | Reference, settings: Settings, log: RunLog) 
         header, orbits, run.current.elements or elements.averaged(good_of(granule)), log
     )
     header["fddReplacement"] = not edos
-    if edos and settings.edos.smooth_positions:
+    if checked.smoothed_positions is not None:
         own = mended.records["time"].searchsorted(granule["time"][0])
-        smooth, _ = smoothing.smoothed(mended.records, p.interval_seconds)
-        granule["position"] = smooth[own : own + len(granule)]
+        granule["position"] = checked.smoothed_positions[own : own + len(granule)]
     asks = bool(summary.faults) and not (edos and settings.edos.ignore_request)
     product = Product(
         Stream.EPHEMERIS, Granule(header, run.urs, granule, orbits.records), summary, asks, found
@@ -72,7 +71,7 @@ def check_overlaps(run: Run) -> None:
         consistency.check_no_overlap(times, run.following.times, code, run.following.urs[0])
 
 
-def _report(run: Run, window: Window, mended: Mended, log: RunLog) -> tuple[Finding, ...]:
+def _report(run: Run, window: Window, mended: Repaired, log: RunLog) -> tuple[Finding, ...]:
     """Log what the checks found and what repair did about it."""
     own = window.records[window.own]
     log_findings(own, "Ephemeris", log)
@@ -110,7 +109,7 @@ def _log_repairs(granule: Records, filled: int, bad: int, found: Gaps, log: RunL
 
 
 def _count_orbits(
-    run: Run, window: Window, mended: Mended, origin: Anchor | Reference, log: RunLog
+    run: Run, window: Window, mended: Repaired, origin: Anchor | Reference, log: RunLog
 ) -> tuple[Orbits, bool]:
     """The granule's orbits, and whether any node was measured in it."""
     p, good, own = window.parameters(run.current), good_of(mended.records), good_of(mended.granule)

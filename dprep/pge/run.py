@@ -16,7 +16,7 @@ from dprep.formats.toolkit.granule import (
 from dprep.orbit import frames
 from dprep.orbit.elements import Elements
 from dprep.quality.findings import Finding
-from dprep.quality.summary import Summary
+from dprep.quality.paper.summary import Summary
 from dprep.records import Floats, Records
 from dprep.runlog import RunLog
 from dprep.segments import Span

@@ -5,17 +5,20 @@ about the boundary between them.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
-from dprep.flags import BAD, UNTRUE, Flag, bits, with_summary_bits
+from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
 from dprep.orbit import frames, nodes
 from dprep.pge.run import Input, Run
-from dprep.quality import dynamics, gaps, repair, spikes, suspects
-from dprep.quality.dynamics import Jump, Verdict
-from dprep.quality.gaps import Gaps
-from dprep.quality.limits import range_flags
+from dprep.quality.dynamics import orbit
+from dprep.quality.dynamics.orbit import Jump, Verdict
+from dprep.quality.paper import gaps, spikes, suspects
+from dprep.quality.paper.gaps import Gaps
+from dprep.quality.paper.limits import range_flags
+from dprep.quality.repair import short_gaps
 from dprep.records import (
     EPHEMERIS,
     Flags,
@@ -33,22 +36,30 @@ from dprep.streams import Pge
 
 class Window:
     def __init__(self, run: Run, settings: Settings) -> None:
-        self._run, self._settings = run, settings
+        """`checks.py` calls the passes. The first, `check_dynamics`, gathers the records."""
+        self._run = run
+        self._settings = settings
         self._inputs = run.preceding, run.current, run.following
         self.verdict: Verdict | None = None  # None with the dynamics check off
-        flags: list[Flags | None] = [None] * 3
+        self.records: Records = np.zeros(0, EPHEMERIS)
+        self.own = slice(0, 0)  # the segment's own records among them
+        self._from_edos = np.zeros(0, bool)
+        self._original = np.zeros(0, bool)  # from EDOS, and not repaired by an earlier run
+
+    def check_dynamics(self) -> None:
+        """It needs the whole of both neighbours. Only what the other passes need is kept."""
+        run = self._run
+        flags: list[Flags | None] = [None, None, None]
         if self.parameters(run.current).dynamics_check:
-            self.verdict, flags = self._check_dynamics()
-        parts = [
-            self._excerpt(run.preceding, flags[0], -1),
-            self._states(run.current.records, flags[1]),
-            self._excerpt(run.following, flags[2], 0),
-        ]
-        self.records = joined(parts)
-        self.own = slice(len(parts[0]), len(parts[0]) + len(parts[1]))
-        kinds = [bool(one and one.pge is Pge.EDOS) for one in self._inputs]
-        self._from_edos = np.repeat(kinds, [len(part) for part in parts])
-        self._original = self._from_edos & ((self.records["flags"] & bits(Flag.REPAIRED)) == 0)
+            self.verdict, flags = self._judge_motion()
+        before = self._excerpt(run.preceding, flags[0], -1)
+        own = self._states(run.current.records, flags[1])
+        after = self._excerpt(run.following, flags[2], 0)
+        self.records = joined([before, own, after])
+        self.own = slice(len(before), len(before) + len(own))
+        from_edos = [one is not None and one.pge is Pge.EDOS for one in self._inputs]
+        self._from_edos = np.repeat(from_edos, [len(before), len(own), len(after)])
+        self._original = self._from_edos & (self.records["flags"] & bits(Flag.REPAIRED) == 0)
 
     def parameters(self, one: Input) -> EphemerisParameters:
         return self._settings.edos if one.pge is Pge.EDOS else self._settings.fdd_ephemeris
@@ -66,29 +77,36 @@ class Window:
         first, last = self._run.current.times[[0, -1]]
         return [one for one in jumps if one.before <= last and one.after >= first]
 
-    def check_ranges_and_limits(self) -> None:
-        records, settings = self.records, self._settings
-        sizes = _sizes(records)
-        flags = records["flags"].copy()
+    @cached_property
+    def _magnitudes(self) -> Floats:
+        return _sizes(self.records)
+
+    def check_ranges(self) -> None:
+        flags = self.records["flags"].copy()
         for p, these in (
-            (settings.edos, self._from_edos),
-            (settings.fdd_ephemeris, ~self._from_edos),
+            (self._settings.edos, self._from_edos),
+            (self._settings.fdd_ephemeris, ~self._from_edos),
         ):
-            if these.any():
-                beyond = these * _range_flags(sizes, p)
-                # With the check on, the Toolkit's default mask must drop these records too.
-                flags |= (
-                    beyond | (beyond != 0) * bits(Flag.DYNAMICS_FAILED) if self.verdict else beyond
-                )
-        tested = np.flatnonzero(self._original & ((flags & BAD) == 0))
-        times = records["time"][tested]
-        found = spikes.analyse(times, sizes.take(tested, 1), settings.edos).flags
+            if not these.any():
+                continue
+            beyond = these * _range_flags(self._magnitudes, p)
+            flags |= beyond
+            if self.verdict:  # with that check on, the Toolkit's default mask must drop these too
+                flags |= (beyond != 0) * bits(Flag.DYNAMICS_FAILED)
+        self.records["flags"] = flags
+
+    def check_limits(self) -> None:
+        p = self._settings.edos
+        flags = self.records["flags"].copy()
+        tested = np.flatnonzero(self._original & (flags & BAD == 0))
+        times = self.records["time"][tested]
+        found = spikes.analyse(times, self._magnitudes.take(tested, 1), p).flags
         if self.verdict and self.verdict.manoeuvres.size:
             # No quadratic follows a manoeuvre, and the finer check has passed these records.
-            reach = (settings.edos.window_max // 2 + 2) * settings.edos.interval_seconds
+            reach = (p.window_max // 2 + 2) * p.interval_seconds
             found[self.verdict.disturbs(times - reach, times + reach)] &= bits(Flag.QA_FAILED)
         flags[tested] |= found
-        records["flags"] = flags
+        self.records["flags"] = flags
 
     def flag_gaps(self) -> Gaps:
         run = self._run
@@ -98,8 +116,8 @@ class Window:
         self.records["flags"][self.own] |= found.flags()
         return found
 
-    def repair(self, found: Gaps) -> "Mended":
-        mended = repair.repair(self.records, self._original, self._settings.edos, self.verdict)
+    def repair(self, found: Gaps) -> "Repaired":
+        mended = short_gaps.repair(self.records, self._original, self._settings.edos, self.verdict)
         filled = np.pad(mended.filled, 1)[self.own.start : self.own.stop + 1]
         # Records that fill a gap across a boundary go to the granule after it.
         time = self.records["time"]
@@ -108,38 +126,44 @@ class Window:
         granule = mended.records[first:last]
         granule["flags"] = with_summary_bits(granule["flags"])
         left = replace(found, lacking=np.where(filled, 0, found.lacking))
-        return Mended(mended.records, granule, left)
+        return Repaired(mended.records, granule, left)
 
-    def _check_dynamics(self) -> tuple[Verdict, list[Flags | None]]:
-        """On the whole of both neighbours, since a fault may reach far into one. Returns the
-        verdict, and the flags that it gives each input."""
-        inputs = [
-            one if one and self.parameters(one).dynamics_check else None for one in self._inputs
-        ]
-        present = [one for one in inputs if one]
-        seams = (
-            joined([self._states(a.records[-1:]), self._states(b.records[:1])])
-            for a, b in pairwise(present)
-        )
-        own = self.parameters(self._run.current)
-        if all(map(self._is_smooth, present)) and all(dynamics.is_smooth(s, own) for s in seams):
-            return Verdict(np.zeros(0, bool)), [None] * 3
-        states = [self._states(one.records) for one in present]
-        records, parameters = joined(states), list(map(self.parameters, present))
+    def _judge_motion(self) -> tuple[Verdict, list[Flags | None]]:
+        """The verdict, and the flags that it gives each of the three inputs."""
+        is_checked = [bool(one and self.parameters(one).dynamics_check) for one in self._inputs]
+        inputs = [one for one, on in zip(self._inputs, is_checked, strict=True) if one and on]
+        if self._is_smooth(inputs):
+            return Verdict(np.zeros(0, bool)), [None, None, None]
+
+        states = [self._states(one.records) for one in inputs]
+        parameters = [self.parameters(one) for one in inputs]
+        records = joined(states)
+        which = np.repeat(np.arange(len(states)), [len(one) for one in states])
         beyond = [_range_flags(_sizes(one), p) for one, p in zip(states, parameters, strict=True)]
+        is_in_range = np.concatenate(beyond) == 0
+        is_safe_mode = records["flags"] & bits(Flag.SAFE_MODE) != 0
         # What was delivered is judged, and never our own interpolation of it.
-        delivered = (records["flags"] & bits(Flag.REPAIRED)) == 0
-        in_use = (np.concatenate(beyond) | records["flags"] & bits(Flag.SAFE_MODE)) == 0
-        which = np.repeat(np.arange(len(states)), list(map(len, states)))
-        verdict = dynamics.analyse(records, delivered & in_use, which, parameters)
-        faulty = verdict.faulty
-        if delivered.any() and not delivered.all():  # it shares the fate of the records beside it
-            faulty = np.interp(records["time"], records["time"][delivered], faulty[delivered]) > 0
-        flags = iter(faulty[which == at] * UNTRUE for at in range(len(states)))
-        return verdict, [next(flags) if one else None for one in inputs]
+        delivered = records["flags"] & bits(Flag.REPAIRED) == 0
+        verdict = orbit.analyse(records, delivered & is_in_range & ~is_safe_mode, which, parameters)
 
-    def _is_smooth(self, one: Input) -> bool:
-        return one.once("is smooth", lambda: dynamics.is_smooth(one.records, self.parameters(one)))
+        faulty = verdict.faulty
+        if delivered.any() and not delivered.all():  # the rest go with the records beside them
+            faulty = np.interp(records["time"], records["time"][delivered], faulty[delivered]) > 0
+        flags = [faulty[which == at] * BREAKS_LAWS for at in range(len(states))]
+        return verdict, [flags.pop(0) if on else None for on in is_checked]
+
+    def _is_smooth(self, inputs: list[Input]) -> bool:
+        """The quick test that spares a clean segment the whole analysis."""
+        for one in inputs:
+            if not one.once(
+                "is smooth", partial(orbit.is_smooth, one.records, self.parameters(one))
+            ):
+                return False
+        for earlier, later in pairwise(inputs):
+            seam = joined([self._states(earlier.records[-1:]), self._states(later.records[:1])])
+            if not orbit.is_smooth(seam, self.parameters(self._run.current)):
+                return False
+        return True
 
     def _states(self, records: Records, flags: Flags | None = None) -> Records:
         """As ephemeris records; those from packets are flagged for safe mode."""
@@ -151,7 +175,7 @@ class Window:
                 Flag.SAFE_MODE
             )
             if self._run.craft.packet.ephemeris.frame == "earth-fixed":
-                states["flags"][states["time"] > frames.known_until()] |= UNTRUE
+                states["flags"][states["time"] > frames.known_until()] |= BREAKS_LAWS
         if flags is not None:
             states["flags"] |= flags
         return states
@@ -162,7 +186,9 @@ class Window:
             return np.zeros(0, EPHEMERIS)
         records, p = neighbour.records, self._settings.edos
         # As far as one record's fate can depend on another: a repair, a window and a burst.
-        reach = p.ephemeris_long_gap + 2 * repair.SIDE + p.window_max // 2 + suspects.LONGEST_BURST
+        reach = (
+            p.ephemeris_long_gap + 2 * short_gaps.SIDE + p.window_max // 2 + suspects.LONGEST_BURST
+        )
         coarse = max(reach // 4, 1)
         if self._may_hide_a_node(neighbour, flags, coarse):
             return self._states(records, flags)
@@ -193,7 +219,7 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Mended:
+class Repaired:
     records: Records  # of the whole window
     granule: Records  # the part of them that is published
     gaps: Gaps  # less what has been filled

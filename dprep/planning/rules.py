@@ -6,9 +6,11 @@ from functools import cached_property
 
 from dprep import segments
 from dprep.files.stored import sha256
+from dprep.orbit.numbering import Anchor, Reference
 from dprep.planning.counting import Count
 from dprep.planning.sources import Source
 from dprep.streams import Pge, Stream
+from dprep.timescale import iso
 
 ORBIT_NUMBER = "an orbit number"  # among the reasons of a wait
 
@@ -69,9 +71,19 @@ class Recipe:
 
     @cached_property
     def fingerprint(self) -> str:
-        keys = [one.key if one else "" for one in (self.own, self.preceding, self.following)]
-        origin = self.count.origin if self.count and self.stream is Stream.EPHEMERIS else None
+        """A hash of the recipe. Ledgers store it, so the hashed text must never change."""
+        sources = (self.own, self.preceding, self.following)
+        keys = [source.key if source else "" for source in sources]
+        origin = "None"
+        if self.count and self.stream is Stream.EPHEMERIS:
+            origin = _origin_text(self.count.origin)
         return sha256(f"{keys}{origin}{self.ephemeris}{self.redo}".encode())[:16]
+
+
+def _origin_text(origin: Anchor | Reference) -> str:
+    if isinstance(origin, Anchor):
+        return f"{origin.number}@{iso(origin.tai93)}"
+    return f"orbit {origin.number}, from {iso(origin.phase.ascending[0])}"
 
 
 Decision = Wait | Halt | Recipe

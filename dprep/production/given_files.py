@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dprep.archive.deliveries import Delivery
-from dprep.errors import DprepError, blaming, printable
+from dprep.errors import DprepError, naming_file, printable
 from dprep.formats.daac import manifest
 from dprep.formats.daac.pdr import NOT_FOUND, Listed
 from dprep.intake import datasets, listings, steps
@@ -40,7 +40,7 @@ def check_manifests(files: list[Path]) -> tuple[list[Path], set[Path], list[Dpre
         by_name.setdefault(path.name, []).append(path)
     for path in sorted(left_out):
         try:
-            with blaming(path), _opened(path) as file:
+            with naming_file(path), _opened(path) as file:
                 entries = [
                     (one, _find(one, path, by_name)) for one in manifest.read(path.name, file)
                 ]
@@ -71,7 +71,7 @@ def _check(listed: Listed, found: Path | None, record: Path) -> None:
     if found is None:
         cause = f"{NOT_FOUND}: it lists {listed.name}, which was not given"
         raise DprepError("DPREP_E_FILE_ACCESS", cause, str(record))
-    with blaming(found), _opened(found) as file:
+    with naming_file(found), _opened(found) as file:
         if mismatch := listings.check(listed, file, record.name):
             raise mismatch.error
 
@@ -88,7 +88,7 @@ def take(runner: Runner, item: tuple[int, Path]) -> Taken:
 def _take(runner: Runner, item: tuple[int, Path]) -> Taken:
     (rank, path), pge = item, None
     try:
-        with blaming(path):
+        with naming_file(path):
             with _opened(path) as file:
                 arrival = Arrival(printable(path.name), (0.0, rank, ""))
                 taken = steps.take(
@@ -124,7 +124,7 @@ def sound_deliveries(
 
         members = datasets.members(described.record, path.name, find)
         try:
-            with blaming(path):
+            with naming_file(path):
                 datasets.check(described.record, members, epsilon)
         except DprepError as error:
             faults.append(error)

@@ -63,7 +63,7 @@ class Runner:
             except DprepError as error:
                 log.abort(error)
                 outcome.failures.append((recipe, error))
-                slots[recipe.stream] = replace(slot, error=str(error))
+                slots[recipe.stream] = replace(slot, error=str(error), error_file=error.file)
                 continue
             if (
                 old.current

@@ -1,1 +1,1 @@
-"""The paper's quality analyses (section 1.2.1), each on whole arrays of records."""
+"""The checks and the repair. `dprep/pge/checks.py` runs them, and shows their order."""

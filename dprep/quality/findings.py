@@ -6,9 +6,9 @@ import numpy as np
 
 from dprep.flags import BAD, Flag, bits, in_range
 from dprep.orbit import motion
-from dprep.quality import excursions
-from dprep.quality.dynamics import Jump
-from dprep.quality.steps import sizes
+from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics.orbit import Jump
+from dprep.quality.dynamics.orbit_steps import sizes
 from dprep.records import Floats, Integers, Records
 from dprep.rotations import ARCSECOND
 from dprep.timescale import iso

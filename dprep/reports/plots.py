@@ -19,8 +19,10 @@ from dprep.formats.toolkit.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Gra
 from dprep.orbit import frames, motion
 from dprep.orbit.frames import EARTH_RATE
 from dprep.orbit.motion import EARTH_RADIUS
-from dprep.quality import body_rates, excursions, pointing, spikes, steps
+from dprep.quality.dynamics import body_rates, excursions, orbit_steps
+from dprep.quality.dynamics.attitude_steps import AttitudeSteps, Pointing
 from dprep.quality.findings import Finding
+from dprep.quality.paper import spikes
 from dprep.records import Floats, Mask, magnitude
 from dprep.segments import Span
 from dprep.settings.parameters import EdosParameters
@@ -205,13 +207,13 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
         # Not across a gap, where the limit is a coast's and not the one that is drawn.
         time, states = sheet.time[at], motion.states_of(records[at])
         longest = min(1.5 * float(np.median(np.diff(time))), excursions.LONGEST_COAST_SECONDS)
-        miss = steps.sizes(motion.residuals(time, states, motion.pole(time[0]), longest))
+        miss = orbit_steps.sizes(motion.residuals(time, states, motion.pole(time[0]), longest))
         least = [[1e-3], [1e-6]]
         size[:, at[1:]] = np.where(np.diff(time) > longest, np.nan, np.maximum(miss, least))
     titles = "Dynamics residual, position (m)", "Dynamics residual, velocity (m/s)"
     found = [one.metres for one in sheet.findings], [one.metres_a_second for one in sheet.findings]
     for row, axes in enumerate((left, right)):
-        _residuals(axes, sheet, titles[row], size[row], found[row], steps.ROUNDING[row] / 200)
+        _residuals(axes, sheet, titles[row], size[row], found[row], orbit_steps.ROUNDING[row] / 200)
 
 
 def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> None:
@@ -220,8 +222,8 @@ def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> Non
     if (at := np.flatnonzero(np.isfinite(q[0]))).size > 2:
         time, q, every = sheet.time[at], q[:, at], np.ones(len(at), bool)
         rates = body_rates.against_orbit(time, q, sheet.granule.records["rates"][at].T, None)
-        records = pointing.Pointing(time, q, rates, ~every, every)
-        found = pointing.AttitudeSteps(records, np.zeros(len(at), np.int64), 20 / _ARCSECONDS)
+        records = Pointing(time, q, rates, ~every, every)
+        found = AttitudeSteps(records, np.zeros(len(at), np.int64), 20 / _ARCSECONDS)
         size[0, at[1:]] = np.where(
             np.diff(time) > 1.5 * np.median(np.diff(time)), np.nan, found.size
         )

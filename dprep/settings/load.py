@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dprep import segments
-from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.errors import BAD_SETTING, DprepError, SettingError, naming_file
 from dprep.files import toml
 from dprep.settings.layout import own_header_pattern
 from dprep.settings.section import Section
@@ -54,7 +54,7 @@ def _given(
 ) -> list[tuple[str, Tree]]:
     layers = []
     if file:
-        with blaming(file):
+        with naming_file(file):
             layers.append((str(file), toml.read(file)))
     for variable, value in os.environ.items():
         if (match := _VARIABLE.fullmatch(variable)) and value:
@@ -98,8 +98,8 @@ def _check_against(craft: Spacecraft, settings: Settings, sources: dict[str, str
         key, given = f"{pge.section}.spacecraft", settings.of(pge).spacecraft.upper()
         if given != craft.toolkit_id.upper():
             advice = known.advice(lambda one, given=given: one.toolkit_id == given)  # type: ignore[misc]
-            cause = f"{key}: {given[:40]} is not {craft.toolkit_id}, the name of {craft.name}"
-            raise DprepError(CODE, cause + advice, sources[key])
+            cause = f"{given[:40]} is not {craft.toolkit_id}, the name of {craft.name}"
+            raise SettingError(key, cause + advice, sources[key])
     for one in settings.subscriptions:
         if one.esdt and one.esdt not in craft.esdt.streams:
             cause = f"subscriptions: esdt must be one of {', '.join(craft.esdt.streams)}"
@@ -111,7 +111,7 @@ def _combine(layers: Iterable[tuple[str, Tree]]) -> tuple[Settings, dict[str, st
     tree: Tree = {}
     sources: dict[str, str] = {}
     for source, layer in layers:
-        with blaming(source):
+        with naming_file(source):
             _merge(tree, layer, Settings, "", sources, source)
     try:
         return Settings.model_validate(tree), sources
@@ -121,8 +121,8 @@ def _combine(layers: Iterable[tuple[str, Tree]]) -> tuple[Settings, dict[str, st
         given = [key for key in sources if key.startswith(".".join(path))]
         keys = given[-1:] + [".".join(path[:depth]) for depth in range(len(path), 0, -1)]
         source = next((sources[key] for key in keys if key in sources), "")
-        cause = f"{'.'.join(path)}: {fault['msg'].removeprefix('Value error, ')}"
-        raise DprepError(CODE, cause, source) from None
+        cause = fault["msg"].removeprefix("Value error, ")
+        raise SettingError(".".join(path), cause, source) from None
 
 
 def _nested(path: list[str], value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dprep.errors import BAD_SETTING, DprepError, blaming
+from dprep.errors import BAD_SETTING, DprepError, naming_file
 from dprep.files import toml
 from dprep.spacecraft.description import Spacecraft
 
@@ -29,7 +29,7 @@ def file_of(choice: str) -> Path:
 
 
 def read(path: Path) -> Spacecraft:
-    with blaming(path, BAD_SETTING):
+    with naming_file(path, BAD_SETTING):
         try:
             return Spacecraft.model_validate(_lowered(toml.read(path)))
         except ValidationError as error:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from dprep import segments
-from dprep.errors import DprepError, blaming
+from dprep.errors import DprepError, naming_file
 from dprep.files import durable
 from dprep.formats.toolkit import met, reading
 from dprep.formats.toolkit.granule import HEADER_BYTES, LONGEST_DAYS, Granule, parse_name
@@ -49,7 +49,7 @@ class GranuleFiles:
         self._first: tuple[str, Path] | None = None  # a spacecraft's id, and where it was seen
         self.read = lru_cache(maxsize=8)(self._read)
         for path in paths:
-            with blaming(path, always=True):
+            with naming_file(path, always=True):
                 self._add_folder(path) if path.is_dir() else self._add_file(path, required=True)
         self.streams = {one.stream for held in self._listed.values() for one in held}
         self.streams |= {stream for stream, _ in self._trees}
@@ -176,7 +176,7 @@ class GranuleFiles:
         return self._streams.get(esdt)
 
     def _read(self, path: Path) -> Granule:
-        with blaming(path, always=True):
+        with naming_file(path, always=True):
             granule = reading.read(path)
         self._note(granule.toolkit_id, path)
         return granule
@@ -184,7 +184,7 @@ class GranuleFiles:
     def _note(self, toolkit_id: str, path: Path) -> None:
         self._first = self._first or (toolkit_id, path)
         if toolkit_id != self._first[0]:
-            ours, theirs = (_spelt(one) for one in (toolkit_id, self._first[0]))
+            ours, theirs = (_display_name(one) for one in (toolkit_id, self._first[0]))
             cause = (
                 f"it is of {ours}, but {self._first[1]} is of {theirs}; "
                 "give one spacecraft's products"
@@ -192,6 +192,6 @@ class GranuleFiles:
             raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause, str(path))
 
 
-def _spelt(toolkit_id: str) -> str:
+def _display_name(toolkit_id: str) -> str:
     craft = known.matching(lambda one: one.toolkit_id == toolkit_id)
     return f"{craft.name} ({toolkit_id})" if craft else toolkit_id

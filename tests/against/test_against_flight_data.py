@@ -22,7 +22,7 @@ from support import (
     write_packets,
 )
 
-from dprep.quality import spikes
+from dprep.quality.paper import spikes
 from dprep.records import magnitude
 from dprep.settings.parameters import EdosParameters
 

@@ -11,7 +11,7 @@ from campaign import FLIGHTS, clean, manoeuvre
 from support import APRIL, ONE_SECOND, all_records, at, dprep, logs, process, shared, write_packets
 
 from dprep import DprepError, Timeline
-from dprep.quality import smoothing
+from dprep.quality.repair import smoothing
 from dprep.records import ephemeris_records, magnitude
 
 RADIUS = 6.378e6

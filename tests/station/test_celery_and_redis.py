@@ -124,4 +124,4 @@ def test_live_data_is_processed_while_an_old_archive_is_still_being_indexed(tmp_
         store = parts.station.store
         with store.connection.together() as batch:
             store.work.notify(batch, [*range(APRIL - 9000, APRIL - 8000), APRIL + 4])
-        assert store.work.notices.take()[0][0].job == str(APRIL + 4)
+        assert store.work.notify_jobs.take()[0][0].job == str(APRIL + 4)

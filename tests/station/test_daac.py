@@ -19,7 +19,7 @@ from dprep.formats.daac import pdr
 from dprep.settings.load import load
 from dprep.simulator.deliveries import Fault
 from workers.folder.spool import Push
-from workers.subscriptions import ftp
+from workers.outbox import ftp
 
 
 def said(site, name):

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 from chaos import Fleet
+from injected_faults import Target, ailing, every_strike, sick_disk, unwritable
 from stations import PATIENCE, UNPRIVILEGED, Site, body
-from strikes import Target, ailing, every_strike, sick_disk, unwritable
 from support import APRIL, REPOSITORY, at, edos, paths, simulator
 
 from dprep.simulator.deliveries import Fault

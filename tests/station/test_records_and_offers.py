@@ -18,10 +18,14 @@ from chaos import Fleet
 from stations import body
 from support import APRIL, REPOSITORY, at, dprep, edos, listing, paths, simulator
 
+from dprep.errors import DprepError
 from dprep.formats.daac import pdr, replies
+from dprep.intake.listings import Mismatch
+from dprep.settings.station import StationSettings
 from dprep.simulator.deliveries import Fault
-from workers.folder.offers import Event, Offers, Standing, following
-from workers.ingest.fates import Fate, Sighting, fate
+from workers.folder.offers import Event, Offers, OfferState, following
+from workers.ingest import claims
+from workers.ingest.claims import Claim, Copy, Match, Outcome, Voucher
 from workers.store.connection import Connection
 
 GRACE, WAIT, DAY = 60, 3600, 86400
@@ -231,7 +235,7 @@ def test_a_hand_off_folder_that_has_gone_is_an_outage(desk):
     desk.after(0, day(0) | day(2, "other"))
     desk.after(2 * WAIT)
     desk.order("withdraw", "other")
-    due = Offers(desk.station.root).having(Standing.DUE)
+    due = Offers(desk.station.root).having(OfferState.DUE)
     assert not desk.daac.exists() and len(due) == 4
     assert "gone" in desk.station.store.parts.round("subscriptions").error
     desk.daac.mkdir()
@@ -251,7 +255,7 @@ def test_so_is_a_hand_off_folder_that_is_an_empty_mount_point(desk):
     desk.after(0, day(0))
     desk.after(2 * WAIT)
     assert not list(desk.daac.iterdir())
-    assert len(Offers(desk.station.root).having(Standing.DUE)) == 4
+    assert len(Offers(desk.station.root).having(OfferState.DUE)) == 4
     assert "not mounted" in desk.station.store.parts.round("subscriptions").error
 
 
@@ -337,12 +341,29 @@ def test_the_manual_has_both_tables_as_the_code_does():
         line.strip("|").split("|") for line in (REPOSITORY / "docs/daac.md").read_text().split("\n")
     ]
     rows = [[cell.strip() for cell in row] for row in rows]
-    for seen in Sighting:
-        assert fate(seen, 1, 0) is Fate.WAITING
-        assert [
-            row[3].split(":")[0] for row in rows if row[0] == seen.name.lower() and len(row) == 4
-        ] == [fate(seen, 1, 1)]
-    for standing, event in itertools.product(Standing, Event):
+    wrong = Mismatch(pdr.WRONG_SIZE, DprepError("DPREP_E_FILE_ACCESS", "too short"))
+    copies = {
+        Match.SOUND: [Copy(DAY)],
+        Match.HELD: [Copy(DAY, held=True)],
+        Match.REFUSED: [Copy(DAY, in_raw=False)],
+        Match.WRONG: [Copy(DAY, mismatch=wrong)],
+        Match.ALIKE: [Copy(0, voucher=Voucher.ANOTHER_RECORD)],
+        Match.OTHER: [Copy(0, mismatch=wrong)],
+        Match.PART: [Copy(DAY, incomplete=True)],
+        Match.NOTHING: [],
+    }
+    times = StationSettings(wait_seconds=WAIT, grace_seconds=GRACE)
+    waits = {"": 0, "`grace_seconds`": GRACE, "`wait_seconds`": WAIT}
+    waits["twice `wait_seconds`"] = 2 * WAIT
+    for match in Match:
+        ((_, _, wait, outcome),) = (r for r in rows if r[0] == match.name.lower() and len(r) == 4)
+        before, after = (
+            claims.decide(Claim(DAY), copies[match], DAY + waits[wait] + step, times)
+            for step in (-1, 0)
+        )
+        assert before.outcome is Outcome.WAITING
+        assert (after.match, after.outcome) == (match, outcome.split(":")[0])
+    for standing, event in itertools.product(OfferState, Event):
         listed = [
             row[2]
             for row in rows

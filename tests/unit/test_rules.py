@@ -196,4 +196,6 @@ def test_a_recipes_fingerprint_is_that_of_the_releases():
 
     assert fingerprint(EPHEMERIS, Reference(17000, phase)) == "a20c284f7dc8f7c0"
     assert fingerprint(EPHEMERIS, Anchor(17000, 8.5), redo=12.5) == "995beb9aa8004ca5"
-    assert fingerprint(Stream.FDD_ATTITUDE, Anchor(1, 0.0), ((5, "AM1EPHN0.x"),)) == "cea3c7312323dbfa"
+    assert (
+        fingerprint(Stream.FDD_ATTITUDE, Anchor(1, 0.0), ((5, "AM1EPHN0.x"),)) == "cea3c7312323dbfa"
+    )

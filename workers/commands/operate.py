@@ -18,7 +18,7 @@ from dprep.segments import Span
 from dprep.settings.load import load
 from dprep.streams import Stream
 from workers.commands.options import give, with_range, with_station
-from workers.folder.offers import Offers, Standing
+from workers.folder.offers import Offers, OfferState
 from workers.folder.spool import SetAside, Spool
 from workers.monitoring.overview import MOST_LISTED
 from workers.monitoring.states import states_of
@@ -143,12 +143,12 @@ def resend(
     ):
         raise DprepError(BAD_SETTING, "there is no hand-off to the archive; set handoff.folder")
     order, out = _order("resend", start, end, streams), orders.withdrawn(station.orders.every())
-    archive, failed = station.root.archive, Offers(station.root).having(Standing.FAILED)
+    archive, failed = station.root.archive, Offers(station.root).having(OfferState.FAILED)
 
     def at_hand(stream: Stream, at: int) -> list[str]:
         slot = ledger_of(archive, at, station.settings.craft).slot(stream)
         versions = slot.versions if start is None else filter(None, [slot.current])
-        sound = (one for one in versions if station.receipts.stand_behind(one, out))
+        sound = (one for one in versions if station.receipts.are_in_use(one, out))
         return [name for one in sound for name in one.granules if archive.find(at, name)]
 
     if start is not None:

@@ -22,7 +22,7 @@ from dprep.segments import PER_DAY, Span
 from dprep.settings.station import Settings
 from dprep.streams import Stream
 from workers.commands.options import with_station
-from workers.folder import advice, damage
+from workers.folder import advice, state_files
 from workers.folder.receipts import is_intact
 from workers.folder.requests import Request, Requests
 from workers.monitoring import overview
@@ -230,7 +230,8 @@ def requests(station: Station, only_open: bool, as_json: bool) -> None:
 
 
 def _state_faults(station: Station) -> Iterator[str]:
-    yield from map(damage.described, damage.in_small_folders(station.root))
+    for damaged in state_files.audit(station.root):
+        yield state_files.described(station.root, damaged)
     for digest in station.receipts.digests():
         try:
             if (found := station.receipts.read(digest)) and not is_intact(
@@ -238,7 +239,7 @@ def _state_faults(station: Station) -> Iterator[str]:
             ):
                 yield f"{path}: the raw input is missing or its checksum has changed; send it again"
         except Damaged as error:
-            yield damage.described(error)
+            yield state_files.described(station.root, error)
 
 
 @click.command(cls=Command)

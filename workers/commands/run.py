@@ -27,7 +27,7 @@ from workers.log import log, start_log
 from workers.monitoring import alarm
 from workers.station import PORT_TAKEN, RUNNING, Station
 from workers.store.queues import QUEUES
-from workers.subscriptions import audience
+from workers.subscriptions import matching
 
 initial_orbit = click.option(
     "--initial-orbit", type=ORBIT, help="The orbit in progress at TIME. It is stored only once."
@@ -63,7 +63,7 @@ def _running(station: Station, part: str) -> Iterator[Callable[[], None]]:
             station.root.keep_description(choice)
     if part != "web":  # which must be there to say what is wrong
         membership.join(station)
-    with nullcontext() if part == "worker" else alarm.sounding(station):  # that one forks first
+    with nullcontext() if part == "worker" else alarm.monitoring(station):  # that one forks first
         yield listen
     if hung_up.is_set():
         log.info("SIGHUP: reloading the settings")
@@ -158,7 +158,7 @@ def schedule(station: Station, initial_orbit: Anchor | int | None) -> None:
         station.orders.give_orbit(initial_orbit)
         with suppress(OSError):
             station.kept_settings.record(station.settings)
-            audience.register(station.root, station.settings)
+            matching.register(station.root, station.settings)
             Feed(station.root).note_start()
         Scheduler(station, stop).run()
 

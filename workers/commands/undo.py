@@ -36,7 +36,7 @@ def _deliveries(station: Station, given: str) -> list[Delivery]:
     for pge in Pge if name not in ("", ".", "..") and not (starts and len(given) >= 16) else ():
         folders = (station.root.raw / station.settings.craft.esdt.input(pge)).glob("*/*/*")
         starts |= {folder.name for folder in folders if os.path.exists(folder / name)}
-    noted = (Path(one.path) for one in Awaiting(station.root).whereabouts(name))
+    noted = (Path(one.path) for one in Awaiting(station.root).arrivals_of(name))
     starts |= {path.parent.name for path in noted if path.parts[0] == "raw"}
     digests = {digest for start in starts for digest in receipts.digests(start)}
     return list(filter(None, map(receipts.read, digests)))

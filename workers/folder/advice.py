@@ -60,7 +60,7 @@ def prune(root: Root) -> str:
     return f"dprep prune {quote(str(root.path))} --older-than 30 --dry-run"
 
 
-def spelt(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """A length of time, in the largest unit that it has two of."""
     units = ((86400, "d"), (3600, "h"), (60, "min"))
     size, unit = next((one for one in units if seconds >= 2 * one[0]), (1, "s"))

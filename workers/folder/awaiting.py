@@ -42,7 +42,7 @@ class Parked:
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class ArrivalNote:
     """Where one arrival of some name went, if not to `raw/` as a new file of that name."""
 
     path: str  # from ROOT
@@ -63,17 +63,17 @@ class Awaiting:
         self.latest = lists / "latest"
         self._arrivals, self._whereabouts = lists / "arrivals", lists / "whereabouts"
 
-    def note(self, name: str, one: Whereabouts) -> None:
+    def note(self, name: str, one: ArrivalNote) -> None:
         folder = self._arrivals / _key(name.upper())
         stored.save(folder / _key(one.path), one)
-        for old in self.whereabouts(name)[_ARRIVALS_KEPT:]:
+        for old in self.arrivals_of(name)[_ARRIVALS_KEPT:]:
             (folder / _key(old.path)).unlink(missing_ok=True)
 
-    def whereabouts(self, name: str) -> list[Whereabouts]:
+    def arrivals_of(self, name: str) -> list[ArrivalNote]:
         """The latest first. An earlier release kept just one for each name."""
         key = _key(name.upper())
-        noted = stored.load_sound(Whereabouts, self._whereabouts / key)
-        found = (*filter(None, [noted]), *stored.load_all(Whereabouts, self._arrivals / key))
+        noted = stored.load_if_valid(ArrivalNote, self._whereabouts / key)
+        found = (*filter(None, [noted]), *stored.load_all(ArrivalNote, self._arrivals / key))
         return sorted({one.path: one for one in found}.values(), key=lambda one: -one.when)
 
 

@@ -48,4 +48,4 @@ class KeptSettings:
         stored.save(self.recorded, plain)
 
     def in_force(self, given: Settings) -> Settings:
-        return (stored.load_sound(Settings, self.recorded) or given).about(given.craft)
+        return (stored.load_if_valid(Settings, self.recorded) or given).about(given.craft)

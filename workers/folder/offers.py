@@ -11,7 +11,7 @@ from dprep.files import stored
 from workers.folder.root import Root
 
 
-class Standing(StrEnum):
+class OfferState(StrEnum):
     DUE = "due"  # to be staged
     OFFERED = "offered"
     FAILED = "failed"  # refused, or not answered in time; a later success still counts
@@ -30,21 +30,25 @@ class Event(StrEnum):
     MAILED = "mailed"
 
 
-_ON_OFFER = Standing.OFFERED, Standing.FAILED
-SETTLED = Standing.ACCEPTED, Standing.WITHDRAWN, Standing.RECALLED  # these grow with the archive
-_STEPS: tuple[tuple[Event, Collection[Standing], Standing], ...] = (
-    (Event.WANTED, tuple(Standing), Standing.DUE),
-    (Event.STAGED, [Standing.DUE], Standing.OFFERED),
-    (Event.SUCCESS, _ON_OFFER, Standing.ACCEPTED),
-    (Event.SUCCESS, [Standing.WITHDRAWN], Standing.UNWANTED),
-    (Event.REFUSAL, [Standing.DUE, Standing.OFFERED, Standing.ACCEPTED], Standing.FAILED),
-    (Event.WITHDRAWAL, [Standing.DUE, *_ON_OFFER], Standing.WITHDRAWN),
-    (Event.WITHDRAWAL, [Standing.ACCEPTED], Standing.UNWANTED),
-    (Event.MAILED, [Standing.UNWANTED], Standing.RECALLED),
+_ON_OFFER = OfferState.OFFERED, OfferState.FAILED
+SETTLED = (
+    OfferState.ACCEPTED,
+    OfferState.WITHDRAWN,
+    OfferState.RECALLED,
+)  # these grow with the archive
+_STEPS: tuple[tuple[Event, Collection[OfferState], OfferState], ...] = (
+    (Event.WANTED, tuple(OfferState), OfferState.DUE),
+    (Event.STAGED, [OfferState.DUE], OfferState.OFFERED),
+    (Event.SUCCESS, _ON_OFFER, OfferState.ACCEPTED),
+    (Event.SUCCESS, [OfferState.WITHDRAWN], OfferState.UNWANTED),
+    (Event.REFUSAL, [OfferState.DUE, OfferState.OFFERED, OfferState.ACCEPTED], OfferState.FAILED),
+    (Event.WITHDRAWAL, [OfferState.DUE, *_ON_OFFER], OfferState.WITHDRAWN),
+    (Event.WITHDRAWAL, [OfferState.ACCEPTED], OfferState.UNWANTED),
+    (Event.MAILED, [OfferState.UNWANTED], OfferState.RECALLED),
 )
 
 
-def following(standing: Standing, event: Event) -> Standing:
+def following(standing: OfferState, event: Event) -> OfferState:
     """The life of an offer. docs/daac.md has it as a table."""
     return next((then for on, now, then in _STEPS if on is event and standing in now), standing)
 
@@ -54,7 +58,7 @@ class Offer:
     granule: str
     segment: int
     resend: float  # the last resend order that it meets
-    standing: Standing
+    standing: OfferState
     since: float  # Unix time
     reason: str = ""
     told: tuple[str, ...] = ()  # what has been mailed about it, so that nothing is told twice
@@ -69,21 +73,23 @@ class Offers:
     def __init__(self, root: Root) -> None:
         self._top = root.state / "offers"
 
-    def folder(self, standing: Standing) -> Path:
+    def folder(self, standing: OfferState) -> Path:
         return self._top / standing
 
     def find(self, segment: int, granule: str) -> Offer | None:
-        found = (stored.load_sound(Offer, self._path(one, segment, granule)) for one in Standing)
+        found = (
+            stored.load_if_valid(Offer, self._path(one, segment, granule)) for one in OfferState
+        )
         return next(filter(None, found), None)
 
-    def having(self, standing: Standing) -> list[Offer]:
+    def having(self, standing: OfferState) -> list[Offer]:
         return stored.load_all(Offer, self.folder(standing))
 
     def after(self, offer: Offer, event: Event, reason: str = "") -> Offer:
         standing = following(offer.standing, event)
-        if standing is Standing.WITHDRAWN and offer.was_accepted:
-            standing = Standing.UNWANTED
-        if standing is Standing.ACCEPTED:
+        if standing is OfferState.WITHDRAWN and offer.was_accepted:
+            standing = OfferState.UNWANTED
+        if standing is OfferState.ACCEPTED:
             offer = replace(offer, was_accepted=time.time(), told=())
         return self.save(replace(offer, standing=standing, since=time.time(), reason=reason))
 
@@ -91,10 +97,10 @@ class Offers:
         """The new record is written first. `find` takes the earliest standing, so after a crash
         in between, a step is repeated and none is lost."""
         stored.save(self._path(offer.standing, offer.segment, offer.granule), offer)
-        for other in set(Standing) - {offer.standing}:
+        for other in set(OfferState) - {offer.standing}:
             self._path(other, offer.segment, offer.granule).unlink(missing_ok=True)
         return offer
 
-    def _path(self, standing: Standing, segment: int, granule: str) -> Path:
+    def _path(self, standing: OfferState, segment: int, granule: str) -> Path:
         day = segments.folder(segment) if standing in SETTLED else ""
         return self.folder(standing) / day / f"{granule}.json"

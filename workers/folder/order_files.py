@@ -23,7 +23,10 @@ class OrderFiles:
     def give(self, order: Order, *, once: bool = False) -> None:
         """Store it as the latest order. With `once`, repeating an anchor later changes nothing."""
         order = replace(order, given=self._root.next_ordinal())
-        name = f"{order.kind}-{sha256(repr(order.anchor if once else order).encode())[:16]}.json"
+        identity = repr(order)
+        if once and order.anchor:  # earlier releases named it by this very text
+            identity = f"Anchor(number={order.anchor.number!r}, tai93={order.anchor.tai93!r})"
+        name = f"{order.kind}-{sha256(identity.encode())[:16]}.json"
         if self.read(name) is None:
             stored.save(self.folder / name, order, keep_existing=True)
         self.mend(name)
@@ -49,7 +52,7 @@ class OrderFiles:
         try:
             return stored.load(Order, self.folder / name)
         except Damaged:
-            return stored.load_sound(Order, self._copies / name)
+            return stored.load_if_valid(Order, self._copies / name)
 
     def mend(self, name: str) -> Order | None:
         """Make the file and its copy whole from whichever is, or else from the products."""

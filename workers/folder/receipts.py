@@ -41,7 +41,7 @@ def is_intact(path: Path, digest: str) -> bool:
 class Receipts:
     def __init__(self, root: Root, settings: Settings) -> None:
         self._root, self._settings = root, settings
-        self.folder = root.state / "receipts"
+        self.folder = root.receipts
         self._kept: dict[str, tuple[object, dict[int, tuple[Piece, ...]]]] = {}
         self._kept_pieces = 0
 
@@ -57,8 +57,8 @@ class Receipts:
         """None if there is none. Raises `Damaged`."""
         return stored.load(Delivery, self.path(digest))
 
-    def read_sound(self, digest: str) -> Delivery | None:
-        return stored.load_sound(Delivery, self.path(digest))
+    def read_if_valid(self, digest: str) -> Delivery | None:
+        return stored.load_if_valid(Delivery, self.path(digest))
 
     def issue(self, delivery: Delivery) -> Delivery:
         """Returns the receipt that stands: of two for the same content, the first."""
@@ -130,7 +130,7 @@ class Receipts:
         mark(awaiting.verified, taken.origin.sha256)
         return self.issue(taken)
 
-    def stand_behind(self, version: Version, out: Set[str], known: Sequence[str] = ()) -> bool:
+    def are_in_use(self, version: Version, out: Set[str], known: Sequence[str] = ()) -> bool:
         """Whether no delivery that it was made from has been condemned, or is among those `out`.
         `known` are checksums of deliveries that need not be looked for."""
         return all(

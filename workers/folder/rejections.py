@@ -5,6 +5,7 @@ import re
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,11 +13,18 @@ from dprep.archive.orders import Dismissed
 from dprep.errors import DprepError, unless_absent
 from dprep.files import durable
 from dprep.files.stored import sha256
-from dprep.formats.daac import pdr
 from workers.folder.root import Root
 
 _REASON = ".reason"
-_VERDICT = re.compile(rf"({pdr.WRONG_SIZE}|{pdr.WRONG_CHECKSUM})|construction record .* \(by .+\)$")
+_GROUNDS = ".grounds"  # a hidden file beside the reason
+
+
+class Grounds(StrEnum):
+    """Whose word a file was rejected on. A record may be wrong, and then can be overruled."""
+
+    OWN_CHECKS = "own checks"
+    LISTING = "listing"  # a PDR or a checksum file
+    CONSTRUCTION_RECORD = "construction record"
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,9 @@ def folder_of(root: Root, name: str, mark: str) -> Path:
     return root.rejected / sha256(f"{name} {mark}".encode())[:12]
 
 
-def note(folder: Path, name: str, error: DprepError) -> Path:
+def note(folder: Path, name: str, error: DprepError, grounds: Grounds = Grounds.OWN_CHECKS) -> Path:
     """Write the reason. Returns the place for the file itself."""
+    durable.write(folder / _GROUNDS, grounds.encode())
     durable.write(folder / f"{name}{_REASON}", f"{error}\n".encode())
     return folder / name
 
@@ -48,11 +57,24 @@ def reason_of(kept: Path) -> str:
     return ""
 
 
-def is_condemned(kept: Path, *, by_list: bool = False) -> bool:
-    """Whether it was rejected on the word of a PDR or a checksum file; or, unless `by_list`, of
-    a construction record. The record may have been wrong, so an operator can overrule it."""
-    found = _VERDICT.search(reason_of(kept))
-    return bool(found and (found[1] or not by_list)) and kept.is_file()
+def grounds_of(kept: Path) -> Grounds:
+    with unless_absent(), suppress(ValueError):
+        return Grounds((kept.parent / _GROUNDS).read_text("ascii", "replace"))
+    return _grounds_of_older_release(reason_of(kept))
+
+
+def _grounds_of_older_release(reason: str) -> Grounds:
+    """Releases up to 0.1.0 stored only a message. These are their words, which cannot change."""
+    if re.search("POST-TRANSFER FILE SIZE CHECK FAILURE|CHECKSUM VERIFICATION FAILURE", reason):
+        return Grounds.LISTING
+    if re.search(r"construction record .* \(by .+\)$", reason):
+        return Grounds.CONSTRUCTION_RECORD
+    return Grounds.OWN_CHECKS
+
+
+def is_condemned(kept: Path) -> bool:
+    """Whether it was rejected on the word of a record, and is still there to be restored."""
+    return grounds_of(kept) is not Grounds.OWN_CHECKS and kept.is_file()
 
 
 def condemned(root: Root) -> list[Path]:

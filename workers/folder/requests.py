@@ -9,7 +9,7 @@ from typing import Literal
 from dprep import segments
 from dprep.archive.orders import Order
 from dprep.files import stored
-from dprep.quality.summary import Summary
+from dprep.quality.paper.summary import Summary
 from dprep.segments import Span
 from dprep.streams import Stream
 from workers.folder.root import Root
@@ -84,7 +84,7 @@ class Requests:
 
         def is_taken(name: str) -> bool:
             return (self._closed / name).exists() or bool(
-                stored.load_sound(Request, self.folder / name)
+                stored.load_if_valid(Request, self.folder / name)
             )
 
         stem = f"{segments.stamp(request.first)}-{request.stream}-{request.kind}"

@@ -62,6 +62,7 @@ class Root:
         self.rejected, self.failed = path / "rejected", path / "failed"
         self.outbox, self.cache = path / "outbox", path / "cache"
         self.run, self.state = path / "run", path / "state"
+        self.receipts = self.state / "receipts"
         self.archive = Archive(
             path / "archive",
             path / "superseded",
@@ -75,7 +76,9 @@ class Root:
     def create(cls, path: Path, spacecraft: str | None = None) -> Self:
         """Or open it, if it is there."""
         if not cls.exists(path):
-            with durable.turn_at(path / ".making.lock"):  # a folder that two hosts make can be lost
+            with durable.file_lock(
+                path / ".making.lock"
+            ):  # a folder that two hosts make can be lost
                 cls._make(path, spacecraft)
         root = cls(path)
         # An earlier release made `state` only when it first had something to put there.
@@ -127,7 +130,7 @@ class Root:
     def next_ordinal(self, above: float = 0.0) -> float:
         """A number higher than any given before, for a delivery or an order. It is Unix time
         while the clock goes forward, so that it compares with what earlier releases stored."""
-        with durable.turn_at(self.state / ".counter.lock"):
+        with durable.file_lock(self.state / ".counter.lock"):
             # Written in place: a file that is replaced goes stale on the other hosts.
             path = self.state / "counter"
             if not os.access(path, os.R_OK | os.W_OK) and durable.exists(path):

@@ -61,6 +61,10 @@ class Spool:
     def mark_sent(self, path: Path) -> None:
         durable.move(path, self._sent / path.name)
 
+    def keep_as_sent(self, mail: Mail) -> None:
+        """For one that never waited here, so that `dprep remail` can find it."""
+        stored.save(self._sent / f"{mail.id}.json", mail)
+
     def set_aside(self, id: str, what: str, reason: str, to: tuple[str, ...] = ()) -> None:
         aside = SetAside(id, printable(what), printable(redacted(reason))[:500], time.time(), to)
         log.error("Set aside %s: %s", aside.what, aside.reason)
@@ -69,8 +73,8 @@ class Spool:
     def send_again(self, aside: SetAside, to: tuple[str, ...]) -> bool:
         """False if what was set aside is no longer to be found."""
         mail_name = f"{aside.id.rpartition('-')[0]}.json"  # the rest names its recipients
-        mails = (stored.load_sound(Mail, top / mail_name) for top in (self._sent, self.mail))
-        item: Mail | Push | None = stored.load_sound(Push, self._sent / f"{aside.id}.json")
+        mails = (stored.load_if_valid(Mail, top / mail_name) for top in (self._sent, self.mail))
+        item: Mail | Push | None = stored.load_if_valid(Push, self._sent / f"{aside.id}.json")
         if not item and (mail := next(filter(None, mails), None)):
             item = replace(
                 mail, id=f"{mail.id}-again{time.time_ns()}", to=to or aside.to or mail.to

@@ -4,7 +4,7 @@ import os
 import shutil
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dprep.files import durable, stored
@@ -15,6 +15,8 @@ from workers.folder.awaiting import Awaiting, Manifest
 from workers.folder.root import Root
 from workers.folder.spool import Mail, Push, Spool
 from workers.log import log
+from workers.outbox.outbox import SENT, Outbox, Result
+from workers.outbox.trays import FolderTray
 from workers.station import Station
 
 _SUFFIXES = (".PAN", ".PDRD")
@@ -33,7 +35,7 @@ class Answers:
 
     def await_answer(self, record: Manifest) -> None:
         """A PDR has come, so what was said to an earlier one of its name no longer stands."""
-        with durable.turn_at(self._awaiting.latest / ".lock"):
+        with durable.file_lock(self._awaiting.latest / ".lock"):
             before = self._latest(record)
             if before.arrived <= record.arrived:
                 self._spool.path(Push(f"reply-push-{before.id}", "", "")).unlink(missing_ok=True)
@@ -56,22 +58,32 @@ class Answers:
             durable.write(staged / _name(record, suffix), reply)
 
     def send(self, record: Manifest) -> None:
-        """One rename both delivers the reply and ends its staging, so it cannot go twice."""
-        staged, folder = self._awaiting.replies / record.id, self._root.replies / record.directory
-        for name in durable.visible(staged):
-            with durable.turn_at(self._awaiting.latest / ".lock"):
-                if self._latest(record).id != record.id:
-                    log.info("A later %s has come, so %s is kept and not sent", record.name, name)
-                    break
-                self._queue(record, name, (staged / name).read_bytes())
-                self._clear(record)
-                durable.move(staged / name, folder / name)
-                durable.sync(folder)
-            log.info("Replied to %s with %s", record.name, name)
+        """Deliver the staged reply. If that fails, the job is tried again by its queue."""
+        staged = self._awaiting.replies / record.id
+        outbox = Outbox("a reply", _StagedReplies(staged), _ReplyChannel(self, record))
+        outbox.send_due()
+        if outbox.trouble:
+            raise OSError(outbox.trouble)
         shutil.rmtree(staged, ignore_errors=True)
 
-    def _queue(self, record: Manifest, name: str, reply: bytes) -> None:
-        text, shown = reply.decode("utf-8", "replace"), os.path.join(record.directory, name)
+    def deliver(self, record: Manifest, staged: Path) -> None:
+        """One rename both delivers the reply and ends its staging, so it cannot go twice."""
+        folder = self._root.replies / record.directory
+        name = staged.name
+        with durable.file_lock(self._awaiting.latest / ".lock"):
+            if self._latest(record).id != record.id:
+                log.info("A later %s has come, so %s is kept and not sent", record.name, name)
+                return
+            self._queue_copies(record, name, staged.read_bytes())
+            self._clear(record)
+            durable.move(staged, folder / name)
+            durable.sync(folder)
+        log.info("Replied to %s with %s", record.name, name)
+
+    def _queue_copies(self, record: Manifest, name: str, reply: bytes) -> None:
+        """For the mail and the FTP push that `[replies]` asks for."""
+        text = reply.decode("utf-8", "replace")
+        shown = os.path.join(record.directory, name)
         if replies.is_binary(reply):
             lines = (f"{file}: {how}\n" for file, how in replies.decode(reply).dispositions)
             text = f"The reply is in EDOS's binary form. It says:\n\n{''.join(lines)}"
@@ -86,11 +98,33 @@ class Answers:
             (self._root.replies / record.directory / _name(record, suffix)).unlink(missing_ok=True)
 
     def _latest(self, record: Manifest) -> Manifest:
-        return stored.load_sound(Manifest, self._marker(record)) or record
+        return stored.load_if_valid(Manifest, self._marker(record)) or record
 
     def _marker(self, record: Manifest) -> Path:
         key = sha256(f"{record.directory}/{_name(record, '.PAN')}".encode())
         return self._awaiting.latest / key[:2] / f"{key[:20]}.json"
+
+
+@dataclass(frozen=True)
+class _StagedReplies(FolderTray):
+    folder: Path
+
+    def mark_sent(self, item: Path) -> None:
+        item.unlink(missing_ok=True)
+
+
+@dataclass
+class _ReplyChannel:
+    answers: Answers
+    record: Manifest
+    may_be_slow: bool = False
+
+    def destination(self, item: Path) -> str:
+        return self.record.directory
+
+    def send(self, item: Path) -> Result:
+        self.answers.deliver(self.record, item)
+        return SENT
 
 
 def not_as_listed(

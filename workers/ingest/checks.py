@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from dprep.files import durable
 from workers.folder.awaiting import Awaiting
 from workers.folder.root import Root
-from workers.store.arrivals import Job, Work
+from workers.store.arrivals import Job, JobKind
 
 
 def waiting(root: Root) -> Iterator[Job]:
     awaiting = Awaiting(root)
     for work, folder in (
-        (Work.DATA_SET, awaiting.records),
-        (Work.MANIFEST, awaiting.manifests),
-        (Work.MANIFEST, awaiting.replies),
-        (Work.PARKED, awaiting.parked),
+        (JobKind.DATA_SET, awaiting.records),
+        (JobKind.MANIFEST, awaiting.manifests),
+        (JobKind.MANIFEST, awaiting.replies),
+        (JobKind.PARKED, awaiting.parked),
     ):
         yield from (Job(work, name.partition(".")[0]) for name in durable.visible(folder))
     if durable.visible(awaiting.held):
-        yield Job(Work.DATA_SET, "none")  # which frees a file that no record is holding
+        yield Job(JobKind.DATA_SET, "none")  # which frees a file that no record is holding

@@ -13,14 +13,19 @@ from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged
+from dprep.formats.daac import pdr
 from dprep.intake import datasets
+from dprep.intake.listings import Mismatch
 from dprep.intake.steps import Described
 from dprep.streams import Pge
 from workers.folder.awaiting import Awaiting, mark
-from workers.ingest.keeper import Keeper
+from workers.folder.rejections import Grounds
+from workers.ingest import claims
+from workers.ingest.claims import Claim, Copy, Outcome
+from workers.ingest.raw_store import RawStore
 from workers.log import log
 from workers.station import Station
-from workers.store.arrivals import Job, Work
+from workers.store.arrivals import Job, JobKind
 
 T = TypeVar("T")
 _INDEX_SECONDS = 1.0  # between looks, while the index is being built
@@ -32,12 +37,12 @@ def _keys(described: Described) -> set[str]:
 
 
 class DataSets:
-    def __init__(self, station: Station, keeper: Keeper) -> None:
-        self._station, self._keeper, self._store = station, keeper, station.store
+    def __init__(self, station: Station, raw_store: RawStore) -> None:
+        self._station, self._raw_store, self._store = station, raw_store, station.store
         self._awaiting = Awaiting(station.root)
 
     def expect(self, described: Described) -> None:
-        origin, job = described.origin, Job(Work.DATA_SET, described.origin.sha256)
+        origin, job = described.origin, Job(JobKind.DATA_SET, described.origin.sha256)
         stored.save(self._awaiting.records / f"{job.id}.json", described, keep_existing=True)
         self._store.index.add_name(origin.name, segments.containing(described.record.first_tai93))
         self._store.arrivals.expect(job, _keys(described))
@@ -53,14 +58,14 @@ class DataSets:
             stored.save(
                 self._awaiting.held / f"{found.origin.sha256}.json", found, keep_existing=True
             )
-            self._store.arrivals.wake(self._records_of(found) or [Job(Work.DATA_SET, "none")])
+            self._store.arrivals.wake(self._records_of(found) or [Job(JobKind.DATA_SET, "none")])
         else:
-            self._keeper.accept(found)
+            self._raw_store.accept(found)
             self._store.arrivals.wake(self._records_of(found))  # one may have come meanwhile
 
     def check(self, digest: str) -> float | None:
         """Settle a record's set if that can be done. If not, returns the time to look again."""
-        path, job = self._awaiting.records / f"{digest}.json", Job(Work.DATA_SET, digest)
+        path, job = self._awaiting.records / f"{digest}.json", Job(JobKind.DATA_SET, digest)
         described = self._read(Described, path)
         if described is None:
             self._free_unlisted()
@@ -70,7 +75,7 @@ class DataSets:
         if again is None:
             self._store.arrivals.expect(job, _keys(described), expecting=False)
             path.unlink(missing_ok=True)
-            self._keeper.wake_manifests(described.origin.name)
+            self._raw_store.wake_manifests(described.origin.name)
         return again
 
     def _records_of(self, found: Delivery) -> list[Job]:
@@ -78,7 +83,7 @@ class DataSets:
         return [
             job
             for job in jobs
-            if job.work is Work.DATA_SET
+            if job.kind is JobKind.DATA_SET
             and (described := self._read(Described, self._awaiting.records / f"{job.id}.json"))
             and self._is_about(described, found)
         ]
@@ -113,7 +118,7 @@ class DataSets:
         return sorted(found, key=lambda one: one.origin.rank, reverse=True)
 
     def _release(self, held: Delivery) -> None:
-        self._keeper.accept(held)
+        self._raw_store.accept(held)
         (self._awaiting.held / f"{held.origin.sha256}.json").unlink(missing_ok=True)
 
     def _free_unlisted(self) -> None:
@@ -124,48 +129,68 @@ class DataSets:
                     self._release(one)
 
     def _settle(self, described: Described) -> float | None:
-        settings, clock = self._station.settings, self._store.arrivals.clock()
+        """Accept or refuse the set. If it is too soon for either, returns when to look again."""
+        clock = self._store.arrivals.clock()
         held = {one.origin.sha256: one for one in self._held() if self._is_about(described, one)}
-
-        def find(key: str) -> Delivery | None:
-            waiting = (one for one in held.values() if key in datasets.keys(one))
-            named = self._store.index.deliveries_named(key)
-            return next(waiting, None) or next(
-                (one for one in named if self._is_about(described, one)), None
-            )
-
-        members = datasets.members(described.record, described.origin.name, find)
+        members = datasets.members(
+            described.record, described.origin.name, lambda key: self._find(described, key, held)
+        )
         present = {one.origin.sha256: one for one in members if one}
-        try:
-            datasets.check(described.record, members, settings.edos.clock_epsilon_seconds)
-        except DprepError as error:
-            # A file may yet come, grow, or be sent again under its old name.
-            patience = settings.station.wait_seconds
-            if all(members):
-                may_change = error.cut or not present.keys() <= held.keys()
-                patience = min(patience, settings.station.grace_seconds) if may_change else 0
-            due = patience + max(
-                [described.origin.arrived, *(one.origin.arrived for one in present.values())]
-            )
-            if clock < due and (patience or not all(members)):
-                return due
-            if not (all(members) or self._store.index.catalogue().is_whole):
-                return clock + _INDEX_SECONDS
-            self._refuse(described, (present | held).values(), error)
+        copy = self._as_copy(described, members, all_held=present.keys() <= held.keys())
+        claim = Claim(described.origin.arrived)
+        decision = claims.decide(claim, [copy], clock, self._station.settings.station)
+
+        if decision.outcome is Outcome.WAITING:
+            return decision.final_at
+        if copy.incomplete and not self._store.index.catalogue().is_whole:
+            return clock + _INDEX_SECONDS  # a file may be there that cannot yet be found
+        if copy.mismatch:
+            self._refuse(described, (present | held).values(), copy.mismatch.error)
             return None
-        if not present.keys() <= held.keys() and clock < described.origin.arrived:
-            return described.origin.arrived  # it may be about a new copy that came with it
         for digest, one in (held | present).items():
             if digest in held:
                 self._release(one)
             mark(self._awaiting.verified, digest)
         return None
 
+    def _find(self, described: Described, key: str, held: dict[str, Delivery]) -> Delivery | None:
+        """The packet file of that name: one that is held for this record, or else one in use."""
+        for one in held.values():
+            if key in datasets.keys(one):
+                return one
+        for one in self._store.index.deliveries_named(key):
+            if self._is_about(described, one):
+                return one
+        return None
+
+    def _as_copy(
+        self, described: Described, members: list[Delivery | None], *, all_held: bool
+    ) -> Copy:
+        epsilon = self._station.settings.edos.clock_epsilon_seconds
+        came = max([described.origin.arrived, *(one.origin.arrived for one in members if one)])
+        try:
+            datasets.check(described.record, members, epsilon)
+        except DprepError as error:
+            # A file may yet come or grow. One that came before the record may be sent again.
+            return Copy(
+                came=came,
+                mismatch=Mismatch(pdr.NOT_CONVERTED, error),
+                incomplete=not all(members),
+                may_be_replaced=error.cut or not all_held,
+            )
+        return Copy(came=came, may_be_replaced=not all_held)
+
     def _refuse(self, described: Described, files: Iterable[Delivery], error: DprepError) -> None:
-        root, record = self._station.root.path, described.origin
+        root = self._station.root.path
+        record = described.origin
+        fault = DprepError(error.code, f"{error.cause} (by {record.name})")
         for one in files:
             # What another record has already vouched for stands.
             if not (self._awaiting.verified / one.origin.sha256).exists():
-                fault = DprepError(error.code, f"{error.cause} (by {record.name})")
-                self._keeper.withdraw(root / one.origin.path, one.origin.sha256, fault, None)
-        self._keeper.withdraw(root / record.path, record.sha256, error, Pge.EDOS)
+                raw = root / one.origin.path
+                self._raw_store.withdraw(
+                    raw, one.origin.sha256, fault, grounds=Grounds.CONSTRUCTION_RECORD
+                )
+        self._raw_store.withdraw(
+            root / record.path, record.sha256, error, grounds=Grounds.OWN_CHECKS, report_as=Pge.EDOS
+        )

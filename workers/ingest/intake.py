@@ -13,7 +13,7 @@ from urllib.parse import quote
 from dprep import timescale
 from dprep.archive.deliveries import Delivery, Origin
 from dprep.archive.orders import Order, withdrawn
-from dprep.errors import DprepError, is_passing
+from dprep.errors import DprepError, is_transient
 from dprep.files import durable
 from dprep.files.stored import Damaged, sha256, sha256_of
 from dprep.formats.daac import manifest
@@ -27,9 +27,9 @@ from workers.folder import advice, receipts, rejections
 from workers.ingest import inbox
 from workers.ingest.datasets import DataSets
 from workers.ingest.inbox import Signature
-from workers.ingest.keeper import Keeper
 from workers.ingest.listed import plain_name
 from workers.ingest.manifests import Manifests
+from workers.ingest.raw_store import RawStore
 from workers.log import log
 from workers.station import MOST_ATTEMPTS, Station
 from workers.store.arrivals import Ingested, Settled, Unfinished
@@ -64,10 +64,10 @@ class _Opened:
 
 class Intake:
     def __init__(
-        self, station: Station, keeper: Keeper, data_sets: DataSets, manifests: Manifests
+        self, station: Station, raw_store: RawStore, data_sets: DataSets, manifests: Manifests
     ) -> None:
         self._station, self._root, self._settings = station, station.root, station.settings
-        self._keeper, self._data_sets, self._manifests = keeper, data_sets, manifests
+        self._raw_store, self._data_sets, self._manifests = raw_store, data_sets, manifests
         self._inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
 
@@ -94,7 +94,7 @@ class Intake:
             if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
                 return replace(done, changed=True)
             # `exists` itself fails if it is the folder that cannot be read.
-            if is_passing(error) or not durable.exists(path):
+            if is_transient(error) or not durable.exists(path):
                 raise
             # With no copy, it stays in the inbox. A `chmod` or `touch` makes it a new arrival.
             self._refuse_unread(name, f"unreadable: {error.strerror}")
@@ -128,7 +128,7 @@ class Intake:
             id = sha256(mark.encode())[:16]
             self._manifests.take(id, origin, opened.file, settled)
             return None
-        if self._manifests.turn_away(origin, opened.file):
+        if self._manifests.reject_if_not_as_listed(origin, opened.file):
             return None
         return self._take_sound(opened, digest)
 
@@ -155,7 +155,7 @@ class Intake:
         if isinstance(taken, Described):
             self._data_sets.expect(taken)
         else:
-            self._manifests.acquit(taken, opened.file)
+            self._manifests.restore_wrongly_blamed(taken, opened.file)
             self._data_sets.accept_or_hold(taken)
         return None
 
@@ -180,7 +180,7 @@ class Intake:
             restore = advice.restore(self._root, known.origin.sha256)
             log.warning("%s stays withdrawn; to use it: %s", opened.name, restore)
         index.add(known)
-        self._keeper.note_whereabouts(opened.name, raw, folder=opened.settled.folder)
+        self._raw_store.note_arrival(opened.name, raw, folder=opened.settled.folder)
 
     def _retry_failed_runs(self, mended: Delivery) -> None:
         """Those that failed on the damaged copy, as their own input or a neighbour's."""
@@ -188,9 +188,12 @@ class Intake:
         reach = self._settings.station.reach
         for segment in range(mended.segments[0] - 1, mended.segments[-1] + reach + 1):
             slots = catalogue.ledger(segment).slots
-            if failed := tuple(
-                s for s, slot in slots.items() if mended.origin.sha256[:16] in slot.error
-            ):
+            failed = tuple(
+                stream
+                for stream, slot in slots.items()
+                if slot.error and slot.error_file in (mended.origin.path, None)
+            )
+            if failed:
                 self._station.orders.give(Order("reprocess", segment, segment, 0, failed))
 
     def _copy(self, opened: _Opened, raw: Path, ordinal: float) -> None:
@@ -206,17 +209,17 @@ class Intake:
         error, pge = refused.error, refused.pge
         if pge is None and self._manifests.park(opened.origin("", digest), opened.file, error):
             return None
-        kept = self._keeper.reject(
+        kept = self._raw_store.reject(
             opened.name, digest, error, opened.file, stray=pge is None, folder=opened.settled.folder
         )
         if error.cut and not opened.settled.complete:
             return Unfinished(str(kept.relative_to(self._root.path)), pge, error.code, error.cause)
-        self._keeper.report(pge, kept, error)
+        self._raw_store.report(pge, kept, error)
         return None
 
     def _refuse_unread(self, name: str, cause: str) -> None:
         error = DprepError("DPREP_E_FILE_ACCESS", cause)
-        self._keeper.report(None, self._keeper.reject(name, cause, error, None), error)
+        self._raw_store.report(None, self._raw_store.reject(name, cause, error, None), error)
 
     def _too_much(self, opened: _Opened, deaths: int) -> DprepError | None:
         """Why the file is not to be read through, if it is not."""
@@ -235,13 +238,13 @@ class Intake:
         """False if it has to stay in the inbox."""
         mark = f"{opened.signature.size} {opened.signature.modified_ns}"
         stray = error.code == "DPREP_E_NO_MATCHING_APID"
-        kept = self._keeper.reject(opened.name, mark, error, None, stray=stray)
-        self._keeper.report(None, kept, error)
+        kept = self._raw_store.reject(opened.name, mark, error, None, stray=stray)
+        self._raw_store.report(None, kept, error)
         try:
             shutil.move(path, kept)
         except PermissionError:
             return False
-        self._keeper.wake_manifests(opened.name)
+        self._raw_store.wake_manifests(opened.name)
         return True
 
 

@@ -1,11 +1,11 @@
-"""What has become of a file that a PDR or a checksum file lists.
+"""Reading from the disk what has become of a file that a PDR or a checksum file lists.
 
 Every file of the inbox passes through the intake, so this looks only where the intake put it. A
 record's DIRECTORY_ID and NODE_NAME are never opened.
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
@@ -18,9 +18,9 @@ from dprep.formats.daac.pdr import Listed
 from dprep.intake import listings
 from dprep.intake.listings import Mismatch
 from dprep.streams import Pge
-from workers.folder.awaiting import Awaiting, Manifest, Whereabouts
-from workers.ingest import fates
-from workers.ingest.fates import Sighting
+from workers.folder.awaiting import ArrivalNote, Awaiting, Manifest
+from workers.ingest import claims
+from workers.ingest.claims import Claim, Copy, Decision, Match, Voucher
 from workers.station import Station
 
 _NAME_BYTES = 200
@@ -38,28 +38,32 @@ def names_of(*files: Listed) -> list[str]:
     return [plain_name(name) for one in files for name in one.names]
 
 
-@dataclass(frozen=True)
-class Found:
-    """The copy that best answers to one line of a record."""
+def disposition_of(decision: Decision) -> str:
+    """What a PAN says of the file."""
+    if decision.copy is None:
+        return pdr.NOT_FOUND
+    if decision.copy.unreadable:
+        return pdr.UNREADABLE
+    if decision.copy.mismatch:
+        return decision.copy.mismatch.disposition
+    return pdr.NOT_CONVERTED if decision.match is Match.REFUSED else pdr.SUCCESSFUL
 
-    sighting: Sighting
-    disposition: str
-    name: str = ""
-    copy: Whereabouts | None = None
-    mismatch: Mismatch | None = None
 
-
-class Finder:
+class ListedFiles:
     def __init__(self, station: Station) -> None:
         self._station, self._root, self._awaiting = station, station.root, Awaiting(station.root)
         self._compare = lru_cache(maxsize=pdr.MOST_FILES * 2)(self._compared)
 
-    def best(self, record: Manifest, listed: Listed) -> Found:
+    def decide(self, record: Manifest, listed: Listed, clock: float) -> Decision:
+        """About the copies under its likelier name or, if there are none, under the other."""
+        claim = Claim(record.arrived, has_checksum=bool(listed.checksum))
         for name in names_of(listed):
-            seen = (self._sight(record, listed, name, copy) for copy in self._copies(name))
-            if found := min(filter(None, seen), key=lambda one: one.sighting, default=None):
-                return found
-        return Found(Sighting.NOTHING, pdr.NOT_FOUND)
+            read = (self._read(record, listed, name, note) for note in self._arrivals_of(name))
+            copies = [copy for copy in read if copy]
+            decision = claims.decide(claim, copies, clock, self._station.settings.station)
+            if decision.copy:
+                break
+        return decision
 
     def means_folder(self, record: Manifest, listed: Listed, folder: str) -> bool:
         """Whether a file that came in that folder of the inbox can be the one that is listed."""
@@ -72,57 +76,57 @@ class Finder:
         is_near = ours.is_relative_to(theirs) or theirs.is_relative_to(ours)
         return is_near and not self._is_in_inbox(listed)
 
-    def _sight(
-        self, record: Manifest, listed: Listed, name: str, copy: Whereabouts
-    ) -> Found | None:
-        path, is_raw = self._root.path / copy.path, copy.path.startswith("raw/")
-        is_fresh = fates.came_with(record.arrived, copy.when, self._station.settings.station)
+    def _read(self, record: Manifest, listed: Listed, name: str, note: ArrivalNote) -> Copy | None:
+        """None if it is no longer there."""
+        path = self._root.path / note.path
+        in_raw = note.path.startswith("raw/")
+        copy = Copy(
+            came=note.when,
+            in_raw=in_raw,
+            answered=note.answered,
+            awaits_a_record=note.stray or note.blamed is not None,
+            name=name,
+            note=note,
+        )
         try:
             mismatch = self._compare(listed, path, path.stat().st_ctime_ns, record.name)
         except FileNotFoundError:
-            unread = is_fresh and not (is_raw or copy.answered) and durable.exists(path.parent)
-            return Found(Sighting.REFUSED, pdr.UNREADABLE, name, copy) if unread else None
-        voucher = self._voucher(path) if is_raw else None
+            # A file that could not be read has a reason under `rejected/`, and no copy.
+            has_reason = not in_raw and durable.exists(path.parent)
+            return replace(copy, unreadable=True) if has_reason else None
+        if in_raw:
+            copy = replace(copy, voucher=self._voucher(record, path), held=self._is_held(path))
         if mismatch:
-            if copy.answered:
-                return None
-            is_meant = is_fresh and voucher is None and self._is_from_there(record, listed, copy)
-            sighting = Sighting.WRONG if is_meant else Sighting.OTHER
-            return Found(sighting, mismatch.disposition, name, copy, mismatch)
-        if not is_raw:
-            is_stale = not (is_fresh or listed.checksum or copy.stray or copy.blamed)
-            return None if is_stale else Found(Sighting.REFUSED, pdr.NOT_CONVERTED, name, copy)
-        if not (listed.checksum or is_fresh) and voucher not in (None, record.sha256):
-            return Found(Sighting.ALIKE, pdr.SUCCESSFUL, name, copy)
-        unsettled = (
-            *durable.visible(self._awaiting.held),
-            *durable.visible(self._awaiting.records),
-        )
-        is_held = any(one.startswith(path.parent.name) for one in unsettled)
-        return Found(Sighting.HELD if is_held else Sighting.SOUND, pdr.SUCCESSFUL, name, copy)
+            in_meant_folder = self._is_from_there(record, listed, note)
+            copy = replace(copy, mismatch=mismatch, in_meant_folder=in_meant_folder)
+        return copy
 
-    def _voucher(self, raw: Path) -> str | None:
-        """The checksum of the record that has passed it, if one has."""
+    def _voucher(self, record: Manifest, raw: Path) -> Voucher:
         with unless_absent():
-            return (self._awaiting.vouched / raw.parent.name).read_text("ascii", "replace")
-        return None
+            digest = (self._awaiting.vouched / raw.parent.name).read_text("ascii", "replace")
+            return Voucher.THIS_RECORD if digest == record.sha256 else Voucher.ANOTHER_RECORD
+        return Voucher.NONE
 
-    def _is_from_there(self, record: Manifest, listed: Listed, copy: Whereabouts) -> bool:
+    def _is_held(self, raw: Path) -> bool:
+        waiting = durable.visible(self._awaiting.held) + durable.visible(self._awaiting.records)
+        return any(name.startswith(raw.parent.name) for name in waiting)
+
+    def _is_from_there(self, record: Manifest, listed: Listed, copy: ArrivalNote) -> bool:
         receipts, folder = self._station.receipts, copy.folder
         for digest in receipts.digests(Path(copy.path).parent.name) if folder is None else ():
-            if receipt := receipts.read_sound(digest):
+            if receipt := receipts.read_if_valid(digest):
                 folder = receipt.origin.folder
         return folder is None or self.means_folder(record, listed, folder)
 
-    def _copies(self, name: str) -> list[Whereabouts]:
+    def _arrivals_of(self, name: str) -> list[ArrivalNote]:
         """The latest first."""
-        esdts, found = self._station.settings.craft.esdt, self._awaiting.whereabouts(name)
+        esdts, found = self._station.settings.craft.esdt, self._awaiting.arrivals_of(name)
         for day in {segments.folder(at) for at in self._station.store.index.segments_named(name)}:
             for folder in (f"raw/{esdts.input(pge)}/{day}" for pge in Pge):
                 for digest in durable.visible(self._root.path / folder):
                     with unless_absent():
                         path = f"{folder}/{digest}/{name}"
-                        found.append(Whereabouts(path, (self._root.path / path).stat().st_mtime))
+                        found.append(ArrivalNote(path, (self._root.path / path).stat().st_mtime))
         return sorted(found, key=lambda copy: -copy.when)
 
     def _is_in_inbox(self, listed: Listed) -> bool:

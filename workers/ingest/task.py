@@ -8,10 +8,10 @@ from urllib.parse import unquote
 from dprep.files import stored
 from workers.ingest.datasets import DataSets
 from workers.ingest.intake import Intake
-from workers.ingest.keeper import Keeper
 from workers.ingest.manifests import Manifests
+from workers.ingest.raw_store import RawStore
 from workers.station import Station
-from workers.store.arrivals import Job, Settled, Work
+from workers.store.arrivals import Job, JobKind, Settled
 from workers.store.leases import Lease
 from workers.store.queues import Taken
 
@@ -21,13 +21,16 @@ _TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues ge
 class Ingester:
     def __init__(self, station: Station) -> None:
         self._station = station
-        self._arrivals, keeper = station.store.arrivals, Keeper(station)
-        self._data_sets, self._manifests = DataSets(station, keeper), Manifests(station, keeper)
-        self._intake = Intake(station, keeper, self._data_sets, self._manifests)
-        self._checks: dict[Work, Callable[[str], float | None]] = {
-            Work.DATA_SET: self._data_sets.check,
-            Work.MANIFEST: self._manifests.check,
-            Work.PARKED: self._manifests.check_parked,
+        self._arrivals, raw_store = station.store.arrivals, RawStore(station)
+        self._data_sets, self._manifests = (
+            DataSets(station, raw_store),
+            Manifests(station, raw_store),
+        )
+        self._intake = Intake(station, raw_store, self._data_sets, self._manifests)
+        self._checks: dict[JobKind, Callable[[str], float | None]] = {
+            JobKind.DATA_SET: self._data_sets.check,
+            JobKind.MANIFEST: self._manifests.check,
+            JobKind.PARKED: self._manifests.check_parked,
         }
         self._manifests.take_again = self._intake.take_again
 
@@ -42,8 +45,8 @@ class Ingester:
 
     def _do(self, taken: Taken, lease: Lease) -> None:
         job = Job.parse(taken.job)
-        if job.work is not Work.FILE:
-            self._arrivals.finish(lease, None, self._checks[job.work](job.id))
+        if job.kind is not JobKind.FILE:
+            self._arrivals.finish(lease, None, self._checks[job.kind](job.id))
         else:
             file = stored.loads(Settled, taken.note) if taken.note else None
             self._arrivals.finish(

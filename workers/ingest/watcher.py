@@ -14,17 +14,17 @@ from functools import cache
 from pathlib import Path
 from threading import Event
 
-from dprep.errors import DprepError, is_passing, printable
+from dprep.errors import DprepError, is_transient, printable
 from dprep.files import durable
 from dprep.formats.daac import manifest
 from workers.folder import failures
 from workers.ingest import checks, inbox
 from workers.ingest.inbox import Changes, Signature
-from workers.log import log, told
-from workers.membership import keep_at
+from workers.log import error_text, log
+from workers.membership import repeat_as_leader
 from workers.station import Station
 from workers.store.arrivals import Settled, Unfinished
-from workers.store.broker import Caller
+from workers.store.broker import WorkerWaker
 from workers.store.queues import INGEST
 
 _SMALL_BYTES = 16384
@@ -64,7 +64,7 @@ class Watcher:
     def __init__(self, station: Station, stop: Event) -> None:
         self._station, self._stop, self._times = station, stop, station.settings.station
         self._inbox, self._arrivals = station.root.inbox, station.store.arrivals
-        self._changes, self._caller = Changes(self._inbox), Caller(station.store.connection)
+        self._changes, self._waker = Changes(self._inbox), WorkerWaker(station.store.connection)
         self._seen: dict[str, _Seen] = {}
         self._settling: dict[str, _Seen] = {}
         self._offered: dict[str, _Seen] = {}
@@ -75,7 +75,7 @@ class Watcher:
 
     def run(self) -> None:
         log.info("Watching %s", self._inbox)
-        keep_at(self._station, "watch", self._step, self._stand_by, self._stop)
+        repeat_as_leader(self._station, "watch", self._step, self._stand_by, self._stop)
         self._changes.close()
 
     def _stand_by(self) -> None:
@@ -94,7 +94,7 @@ class Watcher:
         jobs, recheck = self._arrivals.advance(clock, self._faults)
         if recheck:
             self._arrivals.wake(checks.waiting(self._station.root))
-        self._caller.call({INGEST: jobs})
+        self._waker.call({INGEST: jobs})
         if self._faults and not self._seen:  # another watcher may be able to see more
             raise OSError(self._faults[0])
 
@@ -125,7 +125,7 @@ class Watcher:
         now, clock, spent = time.monotonic(), time.time(), time.thread_time()
         found = inbox.scan(self._inbox)
         if not found.folders:
-            found.faults.append(told(durable.gone(self._inbox)))
+            found.faults.append(error_text(durable.gone(self._inbox)))
         self._standing = {
             folder
             for folder, is_empty in found.folders.items()
@@ -246,7 +246,7 @@ class Watcher:
                 self._report_unfinished(one)
                 self._remove(path, one)
             except OSError as error:
-                faults.append(printable(f"Cannot finish with {path}: {told(error)}"))
+                faults.append(printable(f"Cannot finish with {path}: {error_text(error)}"))
         return faults
 
     def _report_unfinished(self, one: _Seen) -> None:
@@ -263,7 +263,7 @@ class Watcher:
                 if Signature.of(os.lstat(path)) == one.signature:
                     os.unlink(path)
         except OSError as error:
-            if is_passing(error) and error.errno != errno.EROFS:
+            if is_transient(error) and error.errno != errno.EROFS:
                 raise
             one.stays = True
             log.warning("Cannot clear %s from the inbox: %s", path, error.strerror)

@@ -15,11 +15,14 @@ from workers.folder import advice
 from workers.folder.spool import Mail, Spool
 from workers.log import log, log_once
 from workers.monitoring import health
-from workers.station import TROUBLE, Station
+from workers.outbox import smtp
+from workers.outbox.outbox import Result
+from workers.outbox.trays import MailTray
+from workers.station import OUTAGES, Station
 from workers.store.leases import repeating
-from workers.subscriptions import smtp
 
 _PATIENCE_SECONDS = 10.0, 60.0  # the least and the most: enough for a part to be restarted
+_RENEW_SECONDS = 0.4
 _SUBJECTS = {
     "health": ("Work is stuck", "Work is getting done again"),
     "disk": ("Disk space is low", "Disk space is sufficient again"),
@@ -32,7 +35,7 @@ class _Said:
     raised: dict[str, str] = field(default_factory=dict)  # alarms that stand, with their mail's id
 
 
-def sounding(station: Station) -> AbstractContextManager[None]:
+def monitoring(station: Station) -> AbstractContextManager[None]:
     alarm = _Alarm(station)
     return repeating(alarm.look, alarm.patience / 5)
 
@@ -41,7 +44,9 @@ class _Alarm:
     def __init__(self, station: Station) -> None:
         self._station, self._file = station, station.root.state / "alarms.json"
         self.patience = median([station.settings.station.stuck_seconds, *_PATIENCE_SECONDS])
-        self._said, self._bad_since = _Said(), math.inf
+        self._channel = smtp.MailChannel(station.root, station.settings)
+        self._said = _Said()
+        self._bad_since = math.inf
 
     def look(self) -> None:
         try:
@@ -57,52 +62,75 @@ class _Alarm:
             log_once("The alarm cannot be mailed now", error)
 
     def _tell(self, kind: str, trouble: str) -> None:
-        if (kind in self._latest().raised) == bool(trouble):
+        """Mail that an alarm of this kind has begun or, with no `trouble`, that it has ended."""
+        if self._has_been_told(kind, trouble):
             return
-        station = self._station
         with ExitStack() as stack:
-            if not self._take_turn(stack) or (kind in self._latest().raised) == bool(trouble):
+            if not self._take_turn(stack) or self._has_been_told(kind, trouble):
                 return
             raised = dict(self._said.raised)
-            opened, id = raised.pop(kind, ""), f"{kind}-{self._said.turn}-{int(time.time())}"
-            body = f"Station: {station.root.path}\n\n{trouble or 'Nothing more is needed.'}\n"
+            begins, ends = _SUBJECTS[kind]
+            text = trouble or "Nothing more is needed."
             mail = Mail(
-                id, station.settings.mail.to, _SUBJECTS[kind][not trouble], body, "", opened
+                id=f"{kind}-{self._said.turn}-{int(time.time())}",
+                to=self._station.settings.mail.to,
+                subject=begins if trouble else ends,
+                body=f"Station: {self._station.root.path}\n\n{text}\n",
+                reply_to=raised.pop(kind, ""),
             )
-            with smtp.connected(station.root, station.settings) as send:
-                later = {to: why for to, why in send(mail).items() if not why.is_permanent}
-            if later and len(later) == len(mail.to):
-                raise OSError(f"the mail server says {later[mail.to[0]]}")
-            with suppress(*TROUBLE):
-                Spool(station.root).queue(replace(mail, to=tuple(later)))
-            log.warning("Mailed the alarm: %s", mail.subject)
-            self._keep(_Said(self._said.turn + 1, raised | ({kind: id} if trouble else {})))
+            result = self._channel.send(mail)
+            if len(result.try_later) == len(mail.to):
+                raise OSError(result.try_later[mail.to[0]])
+            self._leave_the_rest_to_the_spool(mail, result)
+            if len(result.refused) < len(mail.to):
+                log.warning("Mailed the alarm: %s", mail.subject)
+            if trouble:
+                raised[kind] = mail.id
+            self._keep(_Said(self._said.turn + 1, raised))
+
+    def _has_been_told(self, kind: str, trouble: str) -> bool:
+        return (kind in self._latest().raised) == bool(trouble)
+
+    def _leave_the_rest_to_the_spool(self, mail: Mail, result: Result) -> None:
+        """Those who did not get it are then dealt with as for any mail, if the disk allows."""
+        spool = Spool(self._station.root)
+        with suppress(*OUTAGES):
+            if result.refused:
+                MailTray(spool).set_aside(mail, result.refused)
+            if result.try_later:
+                spool.queue(replace(mail, to=tuple(result.try_later)))
+            elif result.refused:
+                spool.keep_as_sent(mail)
 
     def _take_turn(self, stack: ExitStack) -> bool:
         """By a lock on the disk and one in Redis, as far as each can be had."""
         try:
-            stack.enter_context(durable.turn_at(self._station.root.run / "alarm.lock", wait=False))
+            stack.enter_context(
+                durable.file_lock(self._station.root.run / "alarm.lock", wait=False)
+            )
         except OSError as error:
             if isinstance(error, BlockingIOError):
                 return False
-        with suppress(*TROUBLE):
+        with suppress(*OUTAGES):
             lease = self._station.store.parts.lease("alarm", 2 * smtp.TIMEOUT_SECONDS)
             stack.callback(lease.release)
-            return lease.take()
+            if not lease.take():
+                return False
+            stack.enter_context(repeating(lease.extend, _RENEW_SECONDS))  # a server may be slow
         return True
 
     def _latest(self) -> _Said:
         copies = [self._said]
-        with suppress(*TROUBLE):
+        with suppress(*OUTAGES):
             copies += filter(None, [stored.load(_Said, self._file)])
-        with suppress(*TROUBLE, ValueError):
+        with suppress(*OUTAGES, ValueError):
             copies.append(stored.loads(_Said, self._station.store.alarms()))
         self._said = max(copies, key=lambda one: one.turn)
         return self._said
 
     def _keep(self, said: _Said) -> None:
         self._said = said
-        with suppress(*TROUBLE):
+        with suppress(*OUTAGES):
             stored.save(self._file, said)
-        with suppress(*TROUBLE):
+        with suppress(*OUTAGES):
             self._station.store.keep_alarms(stored.dumps(said))

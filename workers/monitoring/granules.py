@@ -56,7 +56,7 @@ def current(
     """In order of time and then ESDT. Only the folders of the days that are reached are listed."""
     wanted = range(max(wanted.start, after[0]), wanted.stop)
     for segment, esdt in heapq.merge(*(_held(archive, esdt, wanted) for esdt in esdts)):
-        ledger = stored.load_sound(Ledger, archive.ledger_path(segment))
+        ledger = stored.load_if_valid(Ledger, archive.ledger_path(segment))
         version = ledger.slot(esdts[esdt]).current if ledger and (segment, esdt) > after else None
         for name in version.files if version else ():
             if version and name.startswith(f"{esdt}.") and not name.endswith(".met"):

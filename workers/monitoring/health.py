@@ -19,17 +19,17 @@ from dprep.orbit import frames
 from dprep.settings.station import Settings
 from workers import membership
 from workers.folder import disk
-from workers.folder.advice import spelt
+from workers.folder.advice import format_duration
 from workers.folder.feed import Feed
-from workers.folder.offers import Offers, Standing
+from workers.folder.offers import Offers, OfferState
 from workers.folder.spool import Spool
-from workers.log import told
-from workers.station import TROUBLE, Station
+from workers.log import error_text
+from workers.station import OUTAGES, Station
 from workers.store import fitness
 from workers.store.connection import Denied, Unreachable
 from workers.store.parts import Part
 from workers.store.queues import INGEST, SUBSCRIPTIONS, Due
-from workers.store.work import HINTS
+from workers.store.work_queues import PLANNING
 
 # Each round, with who does it and what it is.
 _ROUNDS = {
@@ -53,7 +53,7 @@ class Health:
     reachable: bool = False
     parts: list[Part] = field(default_factory=list)
     queues: list[Queue] = field(default_factory=list)
-    unplanned: int = 0  # hints that the scheduler has yet to handle
+    unplanned: int = 0  # replan jobs that the scheduler has yet to handle
     unsent: int = 0
     damaged: int = 0
     silent_seconds: float = 0
@@ -73,99 +73,121 @@ class Health:
 def examine(station: Station) -> Health:
     health, settings = Health(), station.settings
     try:
-        health.problems += [told(durable.gone(folder)) for folder in station.root.gone()]
+        health.problems += [error_text(durable.gone(folder)) for folder in station.root.gone()]
         settings = _in_force(station)
         _look_at_folder(station, settings, health)
-    except TROUBLE as error:
-        health.problems.append(told(error))
+    except OUTAGES as error:
+        health.problems.append(error_text(error))
     try:
-        due = [*_due_in_redis(station, health), *_due_on_disk(station, settings)]
+        due = [*_look_at_redis(station, health), *_due_on_disk(station, settings)]
         health.problems += [
-            _said(one) for one in due if one.seconds > settings.station.stuck_seconds
+            _overdue_text(one) for one in due if one.seconds > settings.station.stuck_seconds
         ]
-    except TROUBLE as error:
+    except OUTAGES as error:
         is_away = isinstance(error, Unreachable | DprepError) and not health.reachable
         stopped = is_away and not station.settings.station.redis_url and not _is_served(station)
-        health.problems = ["The station is stopped"] if stopped else [*health.problems, told(error)]
+        health.problems = (
+            ["The station is stopped"] if stopped else [*health.problems, error_text(error)]
+        )
     health.is_silent &= health.reachable
     if health.is_silent:
         health.warnings.insert(
-            0, f"The feed is silent: no Level 0 for {spelt(health.silent_seconds)}"
+            0, f"The feed is silent: no Level 0 for {format_duration(health.silent_seconds)}"
         )
     if health.reachable and (mistake := station.kept_settings.mistake(settings.craft)):
         health.warnings.append(mistake)
     return health
 
 
-def _said(due: Due) -> str:
-    age = (
-        "has yet to be done once"
-        if math.isinf(due.seconds)
-        else f"has been due for {spelt(due.seconds)}"
-    )
-    return f"{due.job} {age}" + f": {due.error}" * bool(due.error)
+def _overdue_text(due: Due) -> str:
+    if math.isinf(due.seconds):
+        text = f"{due.job} has yet to be done once"
+    else:
+        text = f"{due.job} has been due for {format_duration(due.seconds)}"
+    return f"{text}: {due.error}" if due.error else text
 
 
-def _due_in_redis(station: Station, health: Health) -> Iterator[Due]:
-    """The oldest job of each queue, and each round. A cause that is plain is a problem at once."""
+def _look_at_redis(station: Station, health: Health) -> list[Due]:
+    """Note what is plainly wrong. Returns each round, and the oldest job of each queue."""
     store = station.store
-    with suppress(Denied):  # the check below names it
-        store.connection.rehearse([])
+    with suppress(Denied):  # the check of fitness names the command
+        store.connection.check_commands([])
     health.reachable = True
     fitness.check(store.connection)
-    health.parts, depths = store.parts.alive(), store.work.depths()
-    health.unplanned = depths[HINTS]
+    health.parts = store.parts.alive()
     if membership.is_copy(station):
-        health.problems.append(
-            f"Unless its parts have just died, {membership.said_of_a_copy(station.root)}"
-        )
-    for name, (who, what) in _ROUNDS.items():
-        if any(part.serves(name) for part in health.parts):
-            yield store.parts.round(name)._replace(job=what)
-        else:
-            error = store.parts.round(name).error
-            health.problems.append(
-                f"No {who} is running" + f"; its last error: {error}" * bool(error)
-            )
-    for queue in store.work.queues:
-        oldest, workers = queue.oldest(), sum(part.serves(queue.name) for part in health.parts)
-        if queue.name != HINTS:
-            health.queues.append(
-                Queue(queue.name, depths[queue.name], workers, oldest.seconds if oldest else 0)
-            )
-        if oldest and not workers and queue.name not in (HINTS, SUBSCRIPTIONS):
-            health.problems.append(f"No worker is running for the {queue.name} queue")
-        if oldest:
-            held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
-            error = oldest.error or f"{held}, and the {queue.name} queue has {depths[queue.name]}"
-            yield Due(_job_in_words(queue.name, oldest.job), oldest.seconds, error)
-    health.problems += [one for one in store.arrivals.inbox_faults() if one not in health.problems]
+        advice = membership.said_of_a_copy(station.root)
+        health.problems.append(f"Unless its parts have just died, {advice}")
+    due = _look_at_rounds(station, health) + _look_at_queues(station, health)
+    for fault in store.arrivals.inbox_faults():
+        if fault not in health.problems:
+            health.problems.append(fault)
     catalogue = store.index.catalogue()
     health.add_damage(sorted(catalogue.damaged.values()))
     if catalogue.epoch and not catalogue.is_whole:
         health.warnings.append(
             "The index is being built again, so older segments are not yet shown"
         )
+    return due
+
+
+def _look_at_rounds(station: Station, health: Health) -> list[Due]:
+    due = []
+    for name, (who, what) in _ROUNDS.items():
+        last_round = station.store.parts.round(name)
+        if any(part.serves(name) for part in health.parts):
+            due.append(last_round._replace(job=what))
+        elif last_round.error:
+            health.problems.append(f"No {who} is running; its last error: {last_round.error}")
+        else:
+            health.problems.append(f"No {who} is running")
+    return due
+
+
+def _look_at_queues(station: Station, health: Health) -> list[Due]:
+    depths = station.store.work.depths()
+    health.unplanned = depths[PLANNING]
+    due = []
+    for queue in station.store.work.queues:
+        name = queue.name
+        oldest = queue.oldest()
+        workers = sum(part.serves(name) for part in health.parts)
+        if name != PLANNING:
+            health.queues.append(
+                Queue(name, depths[name], workers, oldest.seconds if oldest else 0)
+            )
+        has_a_round = name in (PLANNING, SUBSCRIPTIONS)  # whose absent part is named already
+        if oldest and not workers and not has_a_round:
+            health.problems.append(f"No worker is running for the {name} queue")
+        if oldest:
+            held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
+            error = oldest.error or f"{held}, and the {name} queue has {depths[name]}"
+            due.append(Due(_job_in_words(name, oldest.job), oldest.seconds, error))
+    return due
 
 
 def _due_on_disk(station: Station, settings: Settings) -> Iterator[Due]:
-    spool, offers = Spool(station.root), Offers(station.root).folder(Standing.DUE)
+    """The oldest mail, FTP push and offer."""
+    spool = Spool(station.root)
     kinds = [
         ("mail", spool.mail, "The unsent mail"),
         ("pushes", spool.pushes, "The unsent FTP push"),
     ]
-    kinds += [(SUBSCRIPTIONS, offers, "The offer of")] * bool(settings.handoff.folder)
-    for name, folder, what in kinds:
-        if oldest := min(_dated(folder), default=None):
-            job = f"{what} {oldest[1].removesuffix('.json')}"
-            yield Due(job, time.time() - oldest[0], station.store.parts.round(name).error)
+    if settings.handoff.folder:
+        kinds.append((SUBSCRIPTIONS, Offers(station.root).folder(OfferState.DUE), "The offer of"))
+    for round_name, folder, what in kinds:
+        dated = list(_dated(folder))
+        if dated:
+            queued, name = min(dated)
+            error = station.store.parts.round(round_name).error
+            yield Due(f"{what} {name.removesuffix('.json')}", time.time() - queued, error)
 
 
 def _job_in_words(queue: str, job: str) -> str:
     kind, _, name = job.rpartition(":")
     if queue == INGEST:
         return f"Taking in {unquote(name)}" if kind == "file" else f"The check of {kind} {name}"
-    doing = {HINTS: "Planning", SUBSCRIPTIONS: "Telling of"}.get(queue, f"The {queue} run for")
+    doing = {PLANNING: "Planning", SUBSCRIPTIONS: "Telling of"}.get(queue, f"The {queue} run for")
     return f"{doing} {segments.iso(int(name))}"
 
 
@@ -197,7 +219,7 @@ def _is_served(station: Station) -> bool:
     lock = station.root.run / "serve.lock"
     try:
         if lock.exists():
-            with durable.turn_at(lock, wait=False):
+            with durable.file_lock(lock, wait=False):
                 pass
     except OSError as error:
         return isinstance(error, BlockingIOError)

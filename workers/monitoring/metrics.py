@@ -16,7 +16,9 @@ def exposition(seen: Overview) -> bytes:
     gauge("requests_open", "Open requests for replacement data").set(len(seen.requests))
     gauge("rejected_files", "Files under rejected/, less those dismissed").set(seen.rejected_count)
     gauge("unsent_messages", "Mail and FTP pushes still to go").set(health.unsent)
-    gauge("unplanned_events", "Hints that the scheduler has yet to handle").set(health.unplanned)
+    gauge("unplanned_events", "Replan jobs that the scheduler has yet to handle").set(
+        health.unplanned
+    )
     gauge("warnings", "Things that need the operator, but stop no work").set(len(health.warnings))
     gauge("feed_silent", "1 after station.silence_seconds with no Level 0").set(health.is_silent)
     gauge("feed_silence_seconds", "Since Level 0 last came, or the station first started").set(

@@ -10,7 +10,7 @@ from dprep.planning.planner import State
 from dprep.segments import PER_DAY
 from dprep.streams import Stream
 from workers.folder import advice, rejections
-from workers.folder.offers import Offer, Offers, Standing
+from workers.folder.offers import Offer, Offers, OfferState
 from workers.folder.rejections import Rejection
 from workers.folder.requests import Request, Requests
 from workers.folder.spool import SetAside, Spool
@@ -125,7 +125,7 @@ def gather(station: Station, states: SegmentStates, days: Iterable[int] | None =
         ],
         [
             one
-            for one in Offers(root).having(Standing.FAILED)
+            for one in Offers(root).having(OfferState.FAILED)
             if not dismissed.covers(one.pdr_name, one.since)
         ],
         given[::-1],
@@ -133,7 +133,7 @@ def gather(station: Station, states: SegmentStates, days: Iterable[int] | None =
     )
 
 
-def told(order: Order) -> str:
+def order_text(order: Order) -> str:
     """An order in a few words."""
     if order.anchor:
         return f"boot {order.anchor}"

@@ -13,7 +13,7 @@ from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner, State
 from dprep.streams import Stream
 from workers import membership
-from workers.folder import damage
+from workers.folder import state_files
 from workers.station import Station
 from workers.store.connection import StoreError
 from workers.store.views import View, checked, view_of
@@ -60,7 +60,7 @@ class _IndexedStates:
         for segment in segments_wanted:
             views = catalogue.views(segment)
             ledger = (
-                stored.load_sound(Ledger, self._archive.ledger_path(segment)) if views else None
+                stored.load_if_valid(Ledger, self._archive.ledger_path(segment)) if views else None
             )
             for stream, view in views.items():
                 new = checked(view, self._archive, segment, ledger.slot(stream)) if ledger else view
@@ -94,7 +94,7 @@ class FileStates:
 
     def __init__(self, station: Station) -> None:
         catalogue, archive = MemoryCatalogue(), station.root.archive
-        errors = list(damage.in_small_folders(station.root))
+        errors = list(state_files.audit(station.root))
         catalogue.orders = station.orders.every()
         for digest in station.receipts.digests():
             try:
@@ -107,7 +107,7 @@ class FileStates:
                 catalogue.ledgers[segment] = archive.ledger(segment)
             except Damaged as error:
                 errors.append(error)
-        self.damaged = list(map(damage.described, errors))
+        self.damaged = [state_files.described(station.root, error) for error in errors]
         planner = Planner(catalogue, station.kept_settings.in_force(station.settings), time.time())
         planner.recount_all(catalogue.received[Stream.EPHEMERIS])
         self._views = {

@@ -21,6 +21,7 @@ from dprep.streams import Pge
 from workers.folder import failures
 from workers.log import log
 from workers.station import MOST_ATTEMPTS, Station
+from workers.store.catalogue import StoredCatalogue
 from workers.store.leases import Lease
 
 _AGAIN = "+again"
@@ -33,6 +34,32 @@ class _Overtaken(Exception):
     """The lease or the index went while the job ran, or another run has just been stopped."""
 
     pause_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Job:
+    pge: Pge
+    segment: int
+    lease: Lease
+    catalogue: StoredCatalogue
+    planner: Planner
+
+    def read_afresh(self) -> tuple[Ledger, list[Recipe]]:
+        """The segment's ledger, and this PGE's recipes that it shows to be due."""
+        ledger = self.catalogue.recover_ledger(self.segment)
+        return ledger, [one for one in self.planner.due(self.segment) if one.pge is self.pge]
+
+
+def _may_be_live(staging: Path) -> bool:
+    return not products.is_abandoned(staging) and _AGAIN not in staging.name
+
+
+def _mark_as_no_death(staging: Path, pge: Pge) -> None:
+    """Rename the folder of a run that was held up. It may have committed, so its files stay."""
+    task = products.task_of(staging)
+    for folder in (staging, products.abandoned(staging)):
+        with suppress(OSError):
+            durable.move(folder, folder.with_name(folder.name.replace(task, f"{pge}{_AGAIN}")))
 
 
 class Producer:
@@ -58,53 +85,53 @@ class Producer:
             lease.extend(overtaken.pause_seconds)
 
     def _run(self, pge: Pge, segment: int, lease: Lease) -> int | None:
-        """Returns the revision of the ledger, if it writes one."""
-        store, archive = self._station.store, self._archive
-        catalogue = store.index.catalogue(range(segment - 1, segment + 2))
+        """Make and publish what is due. Returns the revision of the ledger, if it writes one."""
+        catalogue = self._station.store.index.catalogue(range(segment - 1, segment + 2))
         if segment < catalogue.floor:
             return None  # the index is being built, and will queue the segment again
-        planner = catalogue.planner()
-
-        def check_lease() -> None:
-            self._station.root.check()
-            if not store.work.may_publish(lease, catalogue.epoch):
-                raise _Overtaken
-
-        def due() -> list[Recipe]:
-            return [recipe for recipe in planner.due(segment) if recipe.pge is pge]
-
-        before, recipes = catalogue.recover_ledger(segment), due()
-        task = f"{pge}+{sha256(' '.join(one.fingerprint for one in recipes).encode())[:8]}"
-        staging = archive.new_staging(segment, task)
+        job = _Job(pge, segment, lease, catalogue, catalogue.planner())
+        before, recipes = job.read_afresh()
+        fingerprints = " ".join(recipe.fingerprint for recipe in recipes)
+        task = f"{pge}+{sha256(fingerprints.encode())[:8]}"
+        staging = self._archive.new_staging(segment, task)
         try:
-            # Listed before the check: so only the lease holder ever takes over a live folder.
-            others = [other for other in archive.staging_folders(segment) if other != staging]
-            check_lease()
-            if any(not (products.is_abandoned(one) or _AGAIN in one.name) for one in others):
-                archive.evict(others)
-                raise _Overtaken(_CACHE_SECONDS)  # it may have committed a moment ago
-            taken = archive.take_over(segment, others)
-            # Each folder left on this same task is a run that died. They stay, as the count.
-            deaths = [other for other in taken if products.task_of(other) == task]
-            products.clear([other for other in taken if other not in deaths])
+            deaths = self._take_over(job, staging)
             # The last holder of the lease may have published at the last moment.
-            if taken or archive.ledger_path(segment).exists():
-                before, recipes = catalogue.recover_ledger(segment), due()
-            ledger, lines = self._stage(planner, before, recipes, staging, len(deaths))
+            if self._archive.ledger_path(segment).exists():
+                before, recipes = job.read_afresh()
+            ledger, lines = self._stage(job.planner, before, recipes, staging, len(deaths))
             if ledger is not before:
-                check_lease()
-                archive.commit(ledger, staging)
-                archive.settle(ledger, [staging])
+                self._check_lease(job)
+                self._archive.commit(ledger, staging)
+                self._archive.settle(ledger, [staging])
         except Exception:
-            # Not a death of the job's own making. It may have committed, so its files stay.
-            for one in (staging, products.abandoned(staging)):
-                with suppress(OSError):
-                    durable.move(one, one.with_name(one.name.replace(task, f"{pge}{_AGAIN}")))
+            _mark_as_no_death(staging, pge)
             raise
         products.clear([*deaths, staging])
         for line in lines:
             log.info("%s", line)
         return None if ledger is before else ledger.revision
+
+    def _take_over(self, job: _Job, staging: Path) -> list[Path]:
+        """Stop any earlier run on the segment, and finish what it had committed.
+
+        Returns the staging folders of runs that died on this same task. They stay, as the count.
+        """
+        # Listed before the lease is checked, so that only its holder takes over a live folder.
+        others = [one for one in self._archive.staging_folders(job.segment) if one != staging]
+        self._check_lease(job)
+        if any(_may_be_live(one) for one in others):
+            self._archive.evict(others)
+            raise _Overtaken(_CACHE_SECONDS)  # it may have committed a moment ago
+        taken = self._archive.take_over(job.segment, others)
+        deaths = [one for one in taken if products.task_of(one) == products.task_of(staging)]
+        products.clear([one for one in taken if one not in deaths])
+        return deaths
+
+    def _check_lease(self, job: _Job) -> None:
+        self._station.root.check()
+        if not self._station.store.work.may_publish(job.lease, job.catalogue.epoch):
+            raise _Overtaken
 
     def _stage(
         self, planner: Planner, ledger: Ledger, recipes: list[Recipe], staging: Path, deaths: int
@@ -121,7 +148,8 @@ class Producer:
             cause = f"the worker died {deaths} times on this job, perhaps for lack of memory"
             refusal = DprepError("DPREP_E_ABORT", cause, recipes[0].own.pieces[-1].origin.name)
         outcome = self._runner.stage(ledger, recipes, staging, refusal)
-        for recipe, error in outcome.failures[:1]:
+        if outcome.failures:
+            recipe, error = outcome.failures[0]
             failures.of_run(self._station.root, self._station.settings, recipe, error, outcome.log)
             lines.append(f"Failed: {recipe.pge} {segments.iso(segment)}: {error}")
         for made in outcome.made:

@@ -1,1 +1,1 @@
-"""From hints and deadlines to ready work, by the production rules."""
+"""From replan jobs and deadlines to ready work, by the production rules."""

@@ -1,4 +1,4 @@
-"""Reviewing the segments that hints bear on: their counts, their due work, timers and views."""
+"""Planning the segments that replan jobs bear on: their counts, due work, timers and views."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from workers.scheduling import refusals
 from workers.station import Station
 from workers.store.planning import Pass
 from workers.store.views import View, view_of
-from workers.store.work import Hint
+from workers.store.work_queues import Replan
 
 _COUNTS_A_PASS = 500
 _HELD_UP = (OSError, DprepError)
@@ -27,33 +27,33 @@ class Review:
         self._planner = current.catalogue.planner()
         self._recounted: set[int] = set()
 
-    def of(self, hints: Sequence[tuple[Hint, int]]) -> list[str]:
+    def of(self, replans: Sequence[tuple[Replan, int]]) -> list[str]:
         """Returns lines for the log. A segment that is held up holds up no other."""
         floor, lines = self._catalogue.floor, []
-        hints = [(kind, segment) for kind, segment in hints if segment >= floor]
+        replans = [(kind, segment) for kind, segment in replans if segment >= floor]
         try:
-            affected = self._affected(hints)
+            affected = self._affected(replans)
         except _HELD_UP:
             affected = set()
-            for hint in hints:
-                with self._alone(*hint):
-                    affected |= self._affected([hint])
+            for replan in replans:
+                with self._alone(*replan):
+                    affected |= self._affected([replan])
         for segment in sorted(at for at in affected if at >= floor):
-            with self._alone(Hint.LOOK, segment):
+            with self._alone(Replan.LOOK, segment):
                 lines += self._review(segment)
         return lines
 
     @contextmanager
-    def _alone(self, kind: Hint, segment: int) -> Iterator[None]:
+    def _alone(self, kind: Replan, segment: int) -> Iterator[None]:
         try:
             yield
         except _HELD_UP as error:
             log_once(f"Planning {segments.iso(segment)} will be tried again", error)
             self._pass.put_off(kind, segment, error)
 
-    def _affected(self, hints: Sequence[tuple[Hint, int]]) -> set[int]:
-        named = {segment for _, segment in hints}
-        changed = {segment for kind, segment in hints if kind is Hint.INPUT}
+    def _affected(self, replans: Sequence[tuple[Replan, int]]) -> set[int]:
+        named = {segment for _, segment in replans}
+        changed = {segment for kind, segment in replans if kind is Replan.INPUT}
         self._catalogue.prefetch(_around(named, 1) | _around(changed, 2))
         changed |= self._judged_with(changed)
         beside = self._beside(changed)
@@ -71,7 +71,7 @@ class Review:
         return {segment for segment in found if segment is not None}
 
     def _recount(self, starts: set[int]) -> set[int]:
-        """The segments whose orbit count changes. What one pass cannot do is left as hints."""
+        """The segments whose orbit count changes. What one pass cannot do is queued again."""
         pending = list(starts)
         for segment in islice(
             self._planner.recount(pending, self._catalogue.floor), _COUNTS_A_PASS
@@ -81,7 +81,7 @@ class Review:
             count = self._catalogue.count(segment)
             if count and count.warning:
                 log.warning("%s", count.warning)
-        self._pass.hint_later(Hint.INPUT, set(pending))
+        self._pass.replan_later(Replan.INPUT, set(pending))
         return self._recounted
 
     def _follows_ephemeris(self, segment: int) -> bool:
@@ -119,7 +119,9 @@ class Review:
             if (hole := planner.hole_before(stream, segment)) and hole.due > planner.now:
                 deadlines.append(hole.due)
             if stream is Stream.EPHEMERIS:
-                with self._alone(Hint.LOOK, segment):  # its products need not wait for the telling
+                with self._alone(
+                    Replan.LOOK, segment
+                ):  # its products need not wait for the telling
                     waiting = isinstance(decision, Wait)
                     deadlines += refusals.review(self._station, planner, segment, waiting)
             old = self._catalogue.views(segment).get(stream)

@@ -1,4 +1,4 @@
-"""The scheduler's loop: keep the index whole, plan what hints name, and call the workers."""
+"""The scheduler's loop: keep the index whole, plan what replan jobs name, and call the workers."""
 
 import time
 from collections.abc import Iterator
@@ -11,11 +11,11 @@ from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge, Stream
 from workers.log import log
-from workers.membership import keep_at
-from workers.scheduling.patrol import Patrol
+from workers.membership import repeat_as_leader
+from workers.scheduling.integrity import IntegrityScan
 from workers.scheduling.review import Review
 from workers.station import Station
-from workers.store.broker import Caller
+from workers.store.broker import WorkerWaker
 from workers.store.catalogue import StoredCatalogue
 from workers.store.connection import Conflict
 from workers.store.index import FAR
@@ -23,16 +23,19 @@ from workers.store.planning import planning
 from workers.store.queues import SUBSCRIPTIONS
 from workers.store.rebuild import Rebuild, identity
 
-_HINTS_A_PASS = 200
+_JOBS_A_PASS = 200
 _IDLE_SECONDS = 0.25
-_GATHER_SECONDS_A_HINT, _MOST_GATHER_SECONDS = 0.04, 0.7
-_SWEEP_SECONDS, _ROUND_SECONDS, _NOTICES_SECONDS = 1.0, 2.0, 1.0
+_GATHER_SECONDS_A_JOB, _MOST_GATHER_SECONDS = 0.04, 0.7
+_SWEEP_SECONDS, _ROUND_SECONDS, _NOTIFY_JOBS_SECONDS = 1.0, 2.0, 1.0
 
 
 class Scheduler:
     def __init__(self, station: Station, stop: Event) -> None:
         self._station, self._store, self._stop = station, station.store, stop
-        self._caller, self._patrol = Caller(station.store.connection), Patrol(station)
+        self._waker, self._integrity_scan = (
+            WorkerWaker(station.store.connection),
+            IntegrityScan(station),
+        )
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
         self._swept = self._subscribed = 0.0
@@ -40,7 +43,7 @@ class Scheduler:
         self._is_trusted = False
 
     def run(self) -> None:
-        keep_at(self._station, "schedule", self._step, self._stand_by, self._stop)
+        repeat_as_leader(self._station, "schedule", self._step, self._stand_by, self._stop)
 
     def _stand_by(self) -> None:
         self._rebuild, self._is_trusted = None, True
@@ -52,14 +55,14 @@ class Scheduler:
             building, handled = self.build(), self.plan()
             self._call_workers()
             if not (handled or building):
-                self._patrol.step()
-                self._store.work.wait_for_hint(_IDLE_SECONDS)
-            elif handled < _HINTS_A_PASS and not building:
-                # Hints are cheaper by the dozen, so the busier it is, the longer they gather.
-                self._stop.wait(min(_GATHER_SECONDS_A_HINT * handled, _MOST_GATHER_SECONDS))
+                self._integrity_scan.step()
+                self._store.work.wait_for_replan(_IDLE_SECONDS)
+            elif handled < _JOBS_A_PASS and not building:
+                # Replan jobs are cheaper by the dozen, so the busier it is, the longer they gather.
+                self._stop.wait(min(_GATHER_SECONDS_A_JOB * handled, _MOST_GATHER_SECONDS))
 
     def sweep(self) -> None:
-        """Pick up what no hint announces: a new Redis, orders on disk, and abandoned work."""
+        """Pick up what no replan job announces: a new Redis, orders on disk, and abandoned work."""
         station, store = self._station, self._store
         catalogue, names = store.index.catalogue(), set(station.orders.names())
         indexed = store.index.order_names()
@@ -95,7 +98,7 @@ class Scheduler:
         return False
 
     def plan(self) -> int:
-        """Handle a batch of hints as one transaction. Returns how many there were."""
+        """Handle a batch of replan jobs as one transaction. Returns how many there were."""
         with planning(self._store) as current:
             catalogue = current.catalogue
             if not (
@@ -106,19 +109,19 @@ class Scheduler:
             if catalogue.is_whole and self._anchor_plain_orbit(catalogue):
                 self._swept = 0  # the sweep enters it, before any segment can halt for want of it
                 return 0
-            hints = current.take_hints(_HINTS_A_PASS)
+            replans = current.take_jobs(_JOBS_A_PASS)
             if self._rebuild:
-                self._rebuild.deferred.update(at for _, at in hints if at < catalogue.floor)
-            lines = Review(self._station, current).of(hints) if hints else []
+                self._rebuild.deferred.update(at for _, at in replans if at < catalogue.floor)
+            lines = Review(self._station, current).of(replans) if replans else []
         for line in lines:
             log.info("%s", line)
-        return len(hints)
+        return len(replans)
 
     def _anchor_plain_orbit(self, catalogue: StoredCatalogue) -> bool:
         """A plain number goes on the earliest segment, once all that came with it has been read.
         True if that has now been done."""
         orders = self._station.orders
-        if (number := stored.load_sound(int, orders.plain_orbit)) is None:
+        if (number := stored.load_if_valid(int, orders.plain_orbit)) is None:
             return False
         planner = catalogue.planner()
         first = planner.nearest(Stream.EPHEMERIS, -FAR, 1)
@@ -133,7 +136,7 @@ class Scheduler:
     def _call_workers(self) -> None:
         depths, waited = self._store.work.depths(), time.monotonic() - self._subscribed
         jobs = {str(pge): depths[pge] for pge in Pge}
-        # Subscriptions also have work that no notice announces: failures, alarms and unsent mail.
-        if waited > _ROUND_SECONDS or (waited > _NOTICES_SECONDS and depths[SUBSCRIPTIONS]):
+        # Subscriptions also have work with no job of its own: failures and unsent mail.
+        if waited > _ROUND_SECONDS or (waited > _NOTIFY_JOBS_SECONDS and depths[SUBSCRIPTIONS]):
             jobs[SUBSCRIPTIONS], self._subscribed = 1, time.monotonic()
-        self._caller.call(jobs)
+        self._waker.call(jobs)

@@ -8,7 +8,7 @@ from workers.store.connection import Connection
 from workers.store.index import Index
 from workers.store.keys import Key
 from workers.store.parts import Parts
-from workers.store.work import Work
+from workers.store.work_queues import WorkQueues
 
 
 class Store:
@@ -16,7 +16,7 @@ class Store:
 
     def __init__(self, root: Root, settings: Settings, receipts: Receipts) -> None:
         self.connection = connection = Connection(root, settings.station.redis_url)
-        self.work = Work(connection, settings.station.lease_seconds)
+        self.work = WorkQueues(connection, settings.station.lease_seconds)
         self.parts = Parts(connection, settings.station.lease_seconds)
         self.arrivals = Arrivals(connection, self.work.ingest)
         self.index = Index(connection, self.work, root, settings, receipts)

@@ -20,7 +20,7 @@ from workers.store.queues import Queue
 _RECHECK_MILLISECONDS = 120_000
 
 
-class Work(StrEnum):
+class JobKind(StrEnum):
     FILE = "file"
     DATA_SET = "dataset"
     MANIFEST = "manifest"
@@ -28,16 +28,16 @@ class Work(StrEnum):
 
 
 class Job(NamedTuple):
-    work: Work
+    kind: JobKind
     id: str
 
     @classmethod
     def parse(cls, text: str) -> "Job":
         work, _, id = text.partition(":")
-        return cls(Work(work), id)
+        return cls(JobKind(work), id)
 
     def __str__(self) -> str:
-        return f"{self.work}:{self.id}"
+        return f"{self.kind}:{self.id}"
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Arrivals:
 
     def offer(self, files: Sequence[Settled]) -> None:
         """The latest arrivals go first, so that a new file does not wait behind thousands."""
-        jobs = {str(Job(Work.FILE, one.id)): one for one in files}
+        jobs = {str(Job(JobKind.FILE, one.id)): one for one in files}
         with self._connection.together() as batch:
             notes = {job: stored.dumps(one) for job, one in jobs.items()}
             self.queue.add(batch, {job: -one.ordinal for job, one in jobs.items()}, notes=notes)
@@ -95,7 +95,7 @@ class Arrivals:
 
     def held_up(self) -> list[str]:
         """The files that a worker has tried to take in, and could not."""
-        return [job.id for job in map(Job.parse, self.queue.errors()) if job.work is Work.FILE]
+        return [job.id for job in map(Job.parse, self.queue.errors()) if job.kind is JobKind.FILE]
 
     def collect(self) -> tuple[list[Ingested], int]:
         """What has become of files since the last call, and how many jobs are left."""
@@ -120,7 +120,9 @@ class Arrivals:
 
     def wake(self, jobs: Iterable[Job]) -> None:
         """A data set is checked before any file is taken, and a long PDR after them all."""
-        if urgency := {str(job): -math.inf if job.work is Work.DATA_SET else 0.0 for job in jobs}:
+        if urgency := {
+            str(job): -math.inf if job.kind is JobKind.DATA_SET else 0.0 for job in jobs
+        }:
             with self._connection.together() as batch:
                 batch.zrem(self._key(Key.CHECKS), *urgency)
                 self.queue.add(batch, urgency)

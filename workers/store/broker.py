@@ -52,7 +52,7 @@ def celery_app(connection: Connection) -> Celery:
     return app
 
 
-class Caller:
+class WorkerWaker:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 

@@ -23,7 +23,7 @@ from dprep.planning.rules import Decision
 from dprep.planning.sources import feeds
 from dprep.settings.station import Settings
 from dprep.streams import Stream
-from workers.folder import damage
+from workers.folder import state_files
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
 from workers.store.connection import Batch, Conflict, Connection
@@ -53,7 +53,10 @@ class StoredCatalogue:
         wanted: Iterable[int],
     ) -> None:
         self._connection, self._key = connection, connection.key
-        self._archive, self._settings, self._receipts = root.archive, settings, receipts
+        self._root = root
+        self._archive = root.archive
+        self._settings = settings
+        self._receipts = receipts
         self._entries: dict[int, _Entry] = {}
         self._pieces: dict[int, tuple[Piece, ...]] = {}
         self._ledgers: dict[int, Ledger] = {}
@@ -94,7 +97,7 @@ class StoredCatalogue:
                     if not (self.damaged and str(self._receipts.path(digest)) in self.damaged):
                         found += self._receipts.pieces(digest, segment) or ()
                 except Damaged as error:
-                    self.damaged[error.file] = damage.described(error)
+                    self.damaged[error.file] = state_files.described(self._root, error)
             self._pieces[segment] = tuple(found)
         return self._pieces[segment]
 
@@ -103,7 +106,7 @@ class StoredCatalogue:
             try:
                 self._ledgers[segment] = self._fresh(self._archive.ledger(segment))
             except Damaged as error:
-                self.damaged[error.file] = damage.described(error)
+                self.damaged[error.file] = state_files.described(self._root, error)
                 self.recover_ledger(segment)
         return self._ledgers[segment]
 
@@ -197,35 +200,48 @@ class StoredCatalogue:
 
 
 class _CautiousPlanner(Planner):
-    """A receipt that cannot be read is no evidence that its delivery never came, so the products
-    that rest on it stand, and so do their neighbours."""
+    """A planner that leaves alone whatever rests on a damaged receipt.
+
+    A receipt that cannot be read is no evidence that its delivery never came.
+    """
 
     catalogue: StoredCatalogue
 
     def decision(self, stream: Stream, segment: int) -> Decision | None:
-        return None if self._stands(stream, segment) else super().decision(stream, segment)
+        if self._rests_on_damaged_receipt(stream, segment):
+            return None
+        return super().decision(stream, segment)
 
     def orphans(self, segment: int) -> list[Stream]:
-        if found := [one for one in super().orphans(segment) if not self._stands(one, segment)]:
+        found = [
+            stream
+            for stream in super().orphans(segment)
+            if not self._rests_on_damaged_receipt(stream, segment)
+        ]
+        if found:
             self.catalogue.check_nothing_lost(segment)
         return found
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
-        return None if self._stands(stream, segment) else super().hole_before(stream, segment)
+        if self._rests_on_damaged_receipt(stream, segment):
+            return None
+        return super().hole_before(stream, segment)
 
-    def _stands(self, stream: Stream, segment: int) -> bool:
-        own = self.source(stream, segment)  # which may be what finds the damage
+    def _rests_on_damaged_receipt(self, stream: Stream, segment: int) -> bool:
+        own = self.source(stream, segment)  # reading it may be what finds the damage
         if not self.catalogue.damaged:
             return False
-        unread = {Path(path).stem for path in self.catalogue.damaged} - self._withdrawn
-        before, key, after = (
-            product.source_key
-            if (product := self.catalogue.ledger(at).slot(stream).current)
-            else ""
-            for at in range(segment - 1, segment + 2)
-        )
-        near = before + key + after if own and own.key == key else key
-        return any(len(digest) == 64 and digest[:24] in near for digest in unread)
+        damaged_names = {Path(path).stem for path in self.catalogue.damaged}
+        unreadable = {name[:24] for name in damaged_names - self._withdrawn if len(name) == 64}
+
+        # With no new input of its own, a run would only lose a neighbour. That is not worth it.
+        product = self.catalogue.ledger(segment).slot(stream).current
+        has_same_input = own and product and own.key == product.source_key
+        for at in (segment - 1, segment, segment + 1) if has_same_input else (segment,):
+            made = self.catalogue.ledger(at).slot(stream).current
+            if made and unreadable.intersection(made.sources):
+                return True
+        return False
 
 
 def ask_nearest(batch: Batch, key: str, segment: int, direction: int) -> None:

@@ -123,7 +123,7 @@ class Connection:
         evicted = self.call("INFO", "stats").get("evicted_keys", 0)
         return f"{self.call('INFO', 'server')['run_id']}-{evicted}"
 
-    def rehearse(self, commands: Sequence[tuple[str, ...]]) -> None:
+    def check_commands(self, commands: Sequence[tuple[str, ...]]) -> None:
         """Have the server accept each command, in a transaction that is never carried out."""
         pool, denied = self._client.connection_pool, []
         link: Any = pool.connection_class(**pool.connection_kwargs)

@@ -26,7 +26,7 @@ def check(connection: Connection) -> None:
         for name in names.split()
     ]
     try:
-        connection.rehearse([*trials, ("SCRIPT", "LOAD", "return 0")])
+        connection.check_commands([*trials, ("SCRIPT", "LOAD", "return 0")])
     except Denied as error:
         raise _unfit(f"does not let this user run {error}; docs/deploying.md lists all") from None
     version = str(connection.call("INFO", "server")["redis_version"])

@@ -17,14 +17,19 @@ from workers.folder.root import Root
 from workers.store.catalogue import StoredCatalogue, ask_nearest
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
-from workers.store.work import Hint, Work
+from workers.store.work_queues import Replan, WorkQueues
 
 FAR = 10**7  # beyond any segment
 
 
 class Index:
     def __init__(
-        self, connection: Connection, work: Work, root: Root, settings: Settings, receipts: Receipts
+        self,
+        connection: Connection,
+        work: WorkQueues,
+        root: Root,
+        settings: Settings,
+        receipts: Receipts,
     ) -> None:
         self._connection, self._key = connection, connection.key
         self._work = work
@@ -37,11 +42,11 @@ class Index:
         batch = self._connection.batch(atomic=True)
         self.enter(batch, delivery)
         batch.hdel(self._key(Key.DAMAGED), str(self._receipts.path(delivery.origin.sha256)))
-        self._work.hint(batch, Hint.INPUT, delivery.segments)
+        self._work.replan(batch, Replan.INPUT, delivery.segments)
         batch.execute()
 
     def enter(self, batch: Batch, delivery: Delivery) -> None:
-        """Add it with no hint."""
+        """Add it with no replan job."""
         for piece in delivery.pieces:
             batch.hset(self._key(Key.INPUTS, piece.segment), delivery.origin.sha256, "")
             for stream in streams_fed(piece):
@@ -54,7 +59,7 @@ class Index:
         batch = self._connection.batch(atomic=True)
         for segment in touched:
             batch.hdel(self._key(Key.INPUTS, segment), digest)
-        self._work.hint(batch, Hint.INPUT, touched)
+        self._work.replan(batch, Replan.INPUT, touched)
         self._work.notify(batch, touched)
         batch.execute()
 
@@ -80,7 +85,7 @@ class Index:
         places = self.segments_named(name)
         catalogue = self.catalogue(places) if places else None
         digests = {digest for at in places if catalogue for digest in catalogue.digests(at)}
-        found = filter(None, map(self._receipts.read_sound, digests))
+        found = filter(None, map(self._receipts.read_if_valid, digests))
         named = (one for one in found if name.upper() in datasets.keys(one))
         return sorted(named, key=lambda one: one.origin.rank, reverse=True)
 
@@ -91,16 +96,16 @@ class Index:
         batch = self._connection.batch(atomic=True)
         batch.hset(self._key(Key.ORDERS), name, stored.dumps(order).decode())
         if order.kind in ("anchor", "withdraw", "restore"):
-            self._work.hint(batch, Hint.INPUT, range(order.first, order.last + 1))
+            self._work.replan(batch, Replan.INPUT, range(order.first, order.last + 1))
             if order.kind != "anchor":  # an earlier version may be on offer
                 self._work.notify(batch, range(order.first, order.last + 1))
             for digest in order.subjects:  # `restore` may have issued its receipt just now
-                if delivery := self._receipts.read_sound(digest):
+                if delivery := self._receipts.read_if_valid(digest):
                     self.enter(batch, delivery)
         elif order.kind != "dismiss":
             found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
             if order.kind != "resend":
-                self._work.hint(batch, Hint.LOOK, sorted(found))
+                self._work.replan(batch, Replan.LOOK, sorted(found))
             else:
                 self._work.notify(batch, found)
         batch.execute()

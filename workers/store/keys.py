@@ -8,7 +8,7 @@ class Key(StrEnum):
     INDEX = "index"
     EPOCH = "index:epoch"  # the layout, the server's run, the settings, and a mark of this build
     FLOOR = "index:floor"  # while it is being built: the first segment that may be planned
-    BUILDING = "index:building"  # until every segment has had its hint
+    BUILDING = "index:building"  # until every segment has had its replan job
     INPUTS = "index:inputs"  # :SEGMENT, a hash whose fields are the checksums of its deliveries
     RECEIVED = "index:received"  # :STREAM, the sorted segments that have had any input
     NAMES = "index:names"  # :BUCKET, a hash whose fields pair a file's name with its segment
@@ -20,7 +20,7 @@ class Key(StrEnum):
     STATE = "index:state"  # :STREAM:STATE, sorted segments
     TIMERS = "index:timers"  # segments by the time at which a wait ends
     TURN = "turn"  # rises with each pass, so that of two schedulers only one commits
-    BELL = "bell"  # wakes the scheduler
+    WAKE_UP = "bell"  # wakes the scheduler
 
     # All that is due. That review fills the queues again, and the watcher that of `ingest`.
     QUEUE = "queue"  # :NAME:PART; `queues.py` has the parts
@@ -38,4 +38,4 @@ class Key(StrEnum):
     ALIVE = "alive"  # `PART HOST PID` by the time of its last heartbeat
     REVISION = "revision"  # :SEGMENT, of a ledger just written, which a cache may still hide
     ALARMS = "alarms"  # a second copy of `state/alarms.json`, for when that cannot be written
-    CELERY = "celery"  # :…, Celery's own. A message is only a hint, and is sent again
+    CELERY = "celery"  # :…, Celery's own. A message is only a wake-up call, and is sent again

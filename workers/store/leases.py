@@ -65,7 +65,7 @@ class Lease:
         with suppress(StoreError):
             self.extend(0)
 
-    def excuse(self, seconds: float) -> None:
+    def keep_while_waiting(self, seconds: float) -> None:
         """Its holder is about to wait for up to so long on purpose, as for a mail server."""
         self._excused_until = time.monotonic() + seconds
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from workers.log import told
+from workers.log import error_text
 from workers.store.connection import Connection, StoreError
 from workers.store.keys import Key
 from workers.store.leases import Lease, repeating
@@ -71,7 +71,7 @@ class Parts:
         """That a round has been done, or else what kept it from being."""
         with suppress(StoreError), self._connection.together() as batch:
             if error:
-                batch.hset(self._errors, name, told(error))
+                batch.hset(self._errors, name, error_text(error))
             else:
                 batch.zadd(self._since, {name: self._connection.now()})
                 batch.hdel(self._errors, name)

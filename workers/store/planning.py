@@ -11,7 +11,7 @@ from workers.store.connection import Batch
 from workers.store.keys import Key
 from workers.store.leases import Lease
 from workers.store.views import UNSETTLED, View
-from workers.store.work import Hint
+from workers.store.work_queues import Replan
 
 _BACK_OFF_SECONDS = 0.7
 
@@ -24,23 +24,23 @@ class Pass:
         self._changed: set[int] = set()
         self._timers: dict[int, float | None] = {}
         self._states: defaultdict[tuple[Stream, State, bool], list[int]] = defaultdict(list)
-        self._notices: set[int] = set()
+        self._to_notify: set[int] = set()
         self._held_up: dict[str, Exception] = {}
         self._lease: Lease | None = None
 
-    def take_hints(self, most: int) -> list[tuple[Hint, int]]:
-        """Up to `most` each of hints, and of waits that have ended."""
-        taken, self._lease = self._store.work.hints.take(most)
+    def take_jobs(self, most: int) -> list[tuple[Replan, int]]:
+        """Up to `most` each of replan jobs, and of waits that have ended."""
+        taken, self._lease = self._store.work.replans.take(most)
         timers = self._key(Key.TIMERS), 0, self.catalogue.clock, "LIMIT", 0, most
         due = self._store.connection.call("ZRANGEBYSCORE", *timers)
-        hints = [one.job.split(":") for one in taken] + [(Hint.LOOK, text) for text in due]
-        return [(Hint(kind), int(segment)) for kind, segment in hints]
+        replans = [one.job.split(":") for one in taken] + [(Replan.LOOK, text) for text in due]
+        return [(Replan(kind), int(segment)) for kind, segment in replans]
 
-    def hint_later(self, kind: Hint, about: Collection[int]) -> None:
-        self._store.work.hint(self._batch, kind, about, bulk=True)
+    def replan_later(self, kind: Replan, about: Collection[int]) -> None:
+        self._store.work.replan(self._batch, kind, about, bulk=True)
 
-    def put_off(self, kind: Hint, segment: int, error: Exception) -> None:
-        """One segment is held up. Its hint keeps its age, and the rest of the pass goes on."""
+    def put_off(self, kind: Replan, segment: int, error: Exception) -> None:
+        """One segment is held up. Its job keeps its age, and the rest of the pass goes on."""
         self._held_up[f"{kind}:{segment}"] = error
         self._timers.setdefault(segment, None)
 
@@ -56,7 +56,7 @@ class Pass:
             views[stream] = view
             self._states[stream, view.state, True].append(segment)
         if not view or view.state not in UNSETTLED or view.hole_from is not None:
-            self._notices.add(segment)
+            self._to_notify.add(segment)
         self._changed.add(segment)
 
     def set_timer(self, segment: int, deadline: float | None) -> None:
@@ -86,14 +86,14 @@ class Pass:
             batch.zadd(key(Key.TIMERS), timed)
         if untimed := [at for at, when in self._timers.items() if when is None]:
             batch.zrem(key(Key.TIMERS), *untimed)
-        self._store.work.notify(batch, self._notices)
+        self._store.work.notify(batch, self._to_notify)
         if lease := self._lease:
-            hints = self._store.work.hints
-            hints.add(batch, dict.fromkeys(self._held_up, 0), again=False)
+            replans = self._store.work.replans
+            replans.add(batch, dict.fromkeys(self._held_up, 0), again=False)
             for job, error in self._held_up.items():
-                hints.put_off(batch, lease, job, _BACK_OFF_SECONDS, error)
+                replans.put_off(batch, lease, job, _BACK_OFF_SECONDS, error)
             if done := [job for job in lease.names if job not in self._held_up]:
-                hints.finish(batch, lease, done)
+                replans.finish(batch, lease, done)
         for path in self.catalogue.damaged.keys() - self._known_damage:
             batch.hset(key(Key.DAMAGED), path, self.catalogue.damaged[path])
         if len(batch):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from dprep.streams import Pge
-from workers.log import told
+from workers.log import error_text
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
 from workers.store.leases import HOLDING, Lease
@@ -126,7 +126,7 @@ class Queue:
 
     def put_off(self, batch: Batch, lease: Lease, job: str, seconds: float, why: object) -> None:
         """It was held up. It keeps its age, and the jobs behind it go on."""
-        batch.eval(_PUT_OFF, *self._keys, lease.token, job, seconds, told(why))
+        batch.eval(_PUT_OFF, *self._keys, lease.token, job, seconds, error_text(why))
 
     def clear(self, batch: Batch) -> None:
         batch.unlink(*self._key.values())

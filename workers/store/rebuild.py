@@ -22,10 +22,10 @@ from dprep.files.stored import Damaged, sha256
 from dprep.formats.level0 import construction
 from dprep.orbit.numbering import Reference
 from dprep.planning.counting import Count
-from dprep.quality.consistency import LONGEST_DELIVERY_DAYS
+from dprep.quality.paper.consistency import LONGEST_DELIVERY_DAYS
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
-from workers.folder import damage
+from workers.folder import state_files
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
@@ -36,7 +36,7 @@ from workers.store.connection import Batch, Conflict, Connection
 from workers.store.index import FAR
 from workers.store.keys import Key
 from workers.store.planning import Pass, planning
-from workers.store.work import HINTS, Hint
+from workers.store.work_queues import PLANNING, Replan
 
 T = TypeVar("T")
 _STEP = 400
@@ -55,7 +55,9 @@ class Rebuild:
         self._store, self._root, self._settings, self._receipts = store, root, settings, receipts
         self._connection, self._index = store.connection, store.index
         self.epoch = identity(store.connection, settings) + secrets.token_hex(4)
-        self.deferred: set[int] = set()  # hints that came meanwhile, about segments not yet open
+        self.deferred: set[int] = (
+            set()
+        )  # replan jobs that came meanwhile, about segments not yet open
         self._touched: set[int] = set()
         self._last_ordinal = 0.0
 
@@ -72,20 +74,20 @@ class Rebuild:
         self._root.next_ordinal(above=self._last_ordinal)
         with self._pass() as current:
             current.set_floor(None)
-            current.hint_later(Hint.INPUT, self.deferred)
+            current.replan_later(Replan.INPUT, self.deferred)
         if self._touched:
             seconds = time.monotonic() - started
             log.info("Indexed %d segments from the files in %.1f s", len(self._touched), seconds)
         yield from self._review()
 
     def _review(self) -> Iterator[bool]:
-        """Hints for every segment, as fast as they are taken up, so that none is long due."""
+        """Replan jobs for every segment, as fast as they are taken up, so that none is long due."""
         work, held_up = self._store.work, 0
         for batch in _batches(sorted(self._touched, reverse=True), _STEP):
             with self._pass() as current:
-                current.hint_later(Hint.LOOK, batch)
-            while work.depths()[HINTS] - held_up > _STEP:
-                held_up = len(work.hints.errors())
+                current.replan_later(Replan.LOOK, batch)
+            while work.depths()[PLANNING] - held_up > _STEP:
+                held_up = len(work.replans.errors())
                 yield False
         self._connection.call("DEL", self._connection.key(Key.BUILDING))
 
@@ -148,7 +150,7 @@ class Rebuild:
                     self._receipts.mended(digest) if digest else self._unlisted(batch, day, folder)
                 )
             except Damaged as error:
-                self._index.note_damage({error.file: damage.described(error)})
+                self._index.note_damage({error.file: state_files.described(self._root, error)})
                 continue
             if found:
                 self._index.enter(batch, found)
@@ -195,7 +197,9 @@ class Rebuild:
             with self._pass() as current:
                 current.set_floor(seed + 1)
                 for stream in Stream:
-                    current.hint_later(Hint.LOOK, self._index.received(stream, seed + 1, FAR)[::-1])
+                    current.replan_later(
+                        Replan.LOOK, self._index.received(stream, seed + 1, FAR)[::-1]
+                    )
 
     def _count(self, forwards: Sequence[int]) -> Iterator[bool]:
         """Forwards; then backwards for those that only a later anchor reaches."""

@@ -39,4 +39,4 @@ def release(spool: Spool, seconds: float) -> None:
 
 @lru_cache(maxsize=4096)
 def _read(path: Path, stamp: int) -> Mail | None:
-    return stored.load_sound(Mail, path)
+    return stored.load_if_valid(Mail, path)

@@ -3,141 +3,181 @@
 import os
 import re
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dprep.archive.ledger import Version
-from dprep.archive.orders import withdrawn
-from dprep.errors import DprepError, is_passing, printable, unless_absent
+from dprep.archive.orders import Order, withdrawn
+from dprep.errors import DprepError, is_transient, printable, unless_absent
 from dprep.files import durable, stored
 from dprep.formats.daac import replies
 from dprep.formats.toolkit.granule import parse_name
 from dprep.streams import Stream
-from workers.folder.advice import spelt
-from workers.folder.offers import Event, Offer, Offers, Standing, following
+from workers.folder.advice import format_duration
+from workers.folder.offers import Event, Offer, Offers, OfferState, following
 from workers.folder.spool import Spool
 from workers.log import log
+from workers.outbox.outbox import Outbox
 from workers.station import Station
 from workers.store.catalogue import StoredCatalogue
 from workers.store.views import UNSETTLED
 from workers.subscriptions import wording
-from workers.subscriptions.counter import REPLY, Counter
+from workers.subscriptions.handoff_folder import REPLY, HandoffFolder
 
-_TURN_SECONDS = 3
-_TAKEN_BACK = Standing.WITHDRAWN, Standing.UNWANTED, Standing.RECALLED
+_TAKEN_BACK = OfferState.WITHDRAWN, OfferState.UNWANTED, OfferState.RECALLED
+
+
+@dataclass(frozen=True)
+class _OfferTray:
+    """The offers that are due, as the outbox takes them. The round's lease reserves them all."""
+
+    offers: Offers
+    list_due: Callable[[], Iterable[Offer]]
+    refuse: Callable[[Offer, str], None]
+
+    def due(self) -> Iterable[Offer]:
+        return self.list_due()
+
+    def reserve(self, item: Offer) -> AbstractContextManager[bool]:
+        return nullcontext(True)
+
+    def mark_sent(self, item: Offer) -> None:
+        if self.offers.find(item.segment, item.granule) == item:  # it has not been set aside
+            self.offers.after(item, Event.STAGED)
+
+    def keep(self, item: Offer, recipients: tuple[str, ...]) -> None:
+        """It stays due."""
+
+    def set_aside(self, item: Offer, reasons: Mapping[str, str]) -> None:
+        self.refuse(replace(item, reason="", told=()), reasons[""])
+
+
+def _latest_resend(resends: list[Order], granule: str, *, is_current: bool) -> float:
+    """When `dprep resend` last named the granule, or its segment; 0 if it never has."""
+    latest = 0.0
+    for order in resends:
+        names_segment = not order.subjects
+        if granule in order.subjects or (is_current and names_segment):
+            latest = max(latest, order.given)
+    return latest
 
 
 class HandOff:
     def __init__(self, station: Station) -> None:
         self._station, self._root, self._wanted = station, station.root, station.settings.handoff
-        self._counter, self._offers = Counter(station), Offers(station.root)
+        self._folder, self._offers = HandoffFolder(station), Offers(station.root)
         self._spool, self._to = Spool(station.root), station.settings.mail.to
         self._next_timeouts = 0.0
+        tray = _OfferTray(self._offers, self._due_offers, self._refuse)
+        self._outbox = Outbox("an offer", tray, self._folder)
 
     def consider(self, catalogue: StoredCatalogue, segment: int) -> None:
         """Make the offers of a segment agree with its products, and with what is still in use."""
         for stream in Stream:
-            slot, view = (
-                catalogue.ledger(segment).slot(stream),
-                catalogue.views(segment).get(stream),
-            )
-            is_there = view and view.state not in UNSETTLED and view.failure != view.product
+            slot = catalogue.ledger(segment).slot(stream)
+            view = catalogue.views(segment).get(stream)
+            is_settled = view is not None and view.state not in UNSETTLED
+            is_lost = view is not None and view.failure == view.product
+            resends = [
+                order
+                for order in catalogue.orders
+                if order.kind == "resend" and order.covers(stream, segment)
+            ]
             for version in slot.versions:
                 if not self._is_sound(catalogue, segment, version):
                     for granule in version.granules:
                         self._withdraw(self._offers.find(segment, granule))
                 elif self._wanted.folder and not version.is_recovered:
-                    is_current = bool(is_there) and version is slot.current
-                    self._want(catalogue, stream, segment, version, is_current)
+                    is_current = version is slot.current and is_settled and not is_lost
+                    self._offer_if_wanted(segment, version, resends, is_current=is_current)
 
     def work(self) -> None:
-        """One offer that is held up holds up no other."""
+        """Read the archive's replies, stage what is due, and notice what has had no answer."""
         self._tell_of_unwanted()
         if not self._wanted.folder:
             return
-        self._counter.check()
+        self._folder.check()
         errors = []
-        for step in self._steps():
+        for written, path in self._replies():
             try:
-                step()
-            except OSError as error:
+                self._read_reply(path, written)
+            except OSError as error:  # one reply that is held up holds up no other
                 errors.append(error)
+        self._outbox.send_due()
+        self._notice_silence()
         self._tell_of_unwanted()
         if errors:
             raise errors[0]
+        if self._outbox.trouble:
+            raise OSError(self._outbox.trouble)
 
-    def _steps(self) -> Iterable[Callable[[], None]]:
+    def _replies(self) -> list[tuple[float, Path]]:
+        """Each with the time at which it was written, the oldest first."""
         dated = []
-        for name in filter(REPLY.fullmatch, durable.visible(self._counter.folder)):
+        for name in filter(REPLY.fullmatch, durable.visible(self._folder.path)):
+            path = self._folder.path / name
             with unless_absent():
-                dated.append(((path := self._counter.folder / name).lstat().st_mtime, path))
-        yield from (partial(self._read_reply, path, when) for when, path in sorted(dated))
-        until, due = time.monotonic() + _TURN_SECONDS, self._offers.folder(Standing.DUE)
-        for name in durable.visible(due):
-            if time.monotonic() < until:
-                yield partial(self._stage, due / name)
-        yield self._notice_silence
+                dated.append((path.lstat().st_mtime, path))
+        return sorted(dated)
 
     def _is_sound(self, catalogue: StoredCatalogue, segment: int, version: Version) -> bool:
         out = withdrawn(catalogue.orders)
-        return self._station.receipts.stand_behind(version, out, catalogue.digests(segment))
+        return self._station.receipts.are_in_use(version, out, catalogue.digests(segment))
 
-    def _want(
-        self,
-        catalogue: StoredCatalogue,
-        stream: Stream,
-        segment: int,
-        version: Version,
-        is_current: bool,
+    def _offer_if_wanted(
+        self, segment: int, version: Version, resends: list[Order], *, is_current: bool
     ) -> None:
-        orders = [o for o in catalogue.orders if o.kind == "resend" and o.covers(stream, segment)]
         for granule in version.granules:
-            named = (
-                o.given for o in orders if granule in o.subjects or (is_current and not o.subjects)
-            )
-            if not ((resend := max(named, default=0.0)) or (is_current and version.hand_off)):
+            resend = _latest_resend(resends, granule, is_current=is_current)
+            is_routine = is_current and version.hand_off
+            if not (resend or is_routine):
                 continue
-            old = self._offers.find(segment, granule)
-            if old and old.resend >= resend and not (is_current and old.standing in _TAKEN_BACK):
-                continue
-            if old and old.standing is not Standing.DUE:
-                self._counter.check()
-                for path in (self._counter.folder / old.pdr_name, *self._counter.replies_to(old)):
-                    path.unlink(missing_ok=True)
-            new = old or Offer(granule, segment, resend, Standing.DUE, 0)
-            self._offers.after(replace(new, resend=resend, told=()), Event.WANTED)
+            offer = self._offers.find(segment, granule)
+            if offer is None:
+                offer = Offer(granule, segment, resend, OfferState.DUE, since=0)
+            else:
+                is_asked_again = resend > offer.resend
+                is_back_in_use = is_current and offer.standing in _TAKEN_BACK
+                if not (is_asked_again or is_back_in_use):
+                    continue
+                self._clear_earlier_try(offer)
+            self._offers.after(replace(offer, resend=resend, told=()), Event.WANTED)
+
+    def _clear_earlier_try(self, offer: Offer) -> None:
+        if offer.standing is OfferState.DUE:
+            return
+        self._folder.check()
+        for path in (self._folder.path / offer.pdr_name, *self._folder.replies_to(offer)):
+            path.unlink(missing_ok=True)
 
     def _withdraw(self, offer: Offer | None) -> None:
         if not offer or following(offer.standing, Event.WITHDRAWAL) is offer.standing:
             return
-        if self._wanted.folder and offer.standing is not Standing.ACCEPTED:
-            if offer.standing is not Standing.DUE:
-                self._counter.check()
-            self._counter.take_back(offer)
+        if self._wanted.folder and offer.standing is not OfferState.ACCEPTED:
+            if offer.standing is not OfferState.DUE:
+                self._folder.check()
+            self._folder.take_back(offer)
         self._offers.after(offer, Event.WITHDRAWAL)
         log.warning("Took back the offer of %s, whose input is withdrawn", offer.granule)
 
-    def _stage(self, record: Path) -> None:
-        if not (offer := stored.load_sound(Offer, record)):
-            return
-        catalogue = self._station.store.index.catalogue([offer.segment])
-        if not catalogue.epoch:
-            return  # nobody knows yet what has been withdrawn
-        for slot in catalogue.ledger(offer.segment).slots.values():
-            for version in (one for one in slot.versions if offer.granule in one.files):
-                if not self._is_sound(catalogue, offer.segment, version):
-                    self._withdraw(offer)
-                    return
-        try:
-            if not self._counter.has(offer):
-                self._counter.put(offer)
-                log.info("Offered %s to the archive", offer.granule)
-            self._offers.after(offer, Event.STAGED)
-        except DprepError as error:
-            if not self._root.archive.staging_folders(offer.segment):  # it is not on its way
-                self._refuse(offer, f"it cannot be staged: {error}")
+    def _due_offers(self) -> Iterator[Offer]:
+        """Those still to be staged. One whose delivery has gone out of use is withdrawn instead."""
+        folder = self._offers.folder(OfferState.DUE)
+        for name in durable.visible(folder):
+            offer = stored.load_if_valid(Offer, folder / name)
+            if offer is None:
+                continue
+            catalogue = self._station.store.index.catalogue([offer.segment])
+            if not catalogue.epoch:
+                return  # nobody knows yet what has been withdrawn
+            slots = catalogue.ledger(offer.segment).slots.values()
+            versions = [one for s in slots for one in s.versions if offer.granule in one.files]
+            if all(self._is_sound(catalogue, offer.segment, one) for one in versions):
+                yield offer
+            else:
+                self._withdraw(offer)
 
     def _read_reply(self, path: Path, written: float) -> None:
         if not (offer := self._offer_named(REPLY.sub(r"\1", path.name))):
@@ -149,7 +189,7 @@ class HandOff:
         except FileNotFoundError:
             return
         except (DprepError, OSError) as error:
-            if isinstance(error, OSError) and is_passing(error):
+            if isinstance(error, OSError) and is_transient(error):
                 raise
             if age > times.settle_seconds + times.grace_seconds:
                 reason = f"its reply {path.name} cannot be read: {error}"
@@ -170,23 +210,23 @@ class HandOff:
         offer = name and (
             self._offers.find(name.segment, stem) or self._offers.find(name.segment, granule)
         )
-        return None if not offer or offer.standing is Standing.DUE else offer
+        return None if not offer or offer.standing is OfferState.DUE else offer
 
     def _notice_silence(self) -> None:
         limit = self._wanted.reply_seconds
         if time.monotonic() > self._next_timeouts:
             self._next_timeouts = time.monotonic() + min(limit / 4, 60)
-            for offer in self._offers.having(Standing.OFFERED):
+            for offer in self._offers.having(OfferState.OFFERED):
                 if time.time() > offer.since + limit:
-                    self._refuse(offer, f"no answer in {spelt(limit)}")
+                    self._refuse(offer, f"no answer in {format_duration(limit)}")
 
     def _accept(self, offer: Offer, written: float) -> None:
         """The replies go last, so that a crash part way is finished by reading them again."""
         if following(offer.standing, Event.SUCCESS) is not offer.standing:
             self._offers.after(offer, Event.SUCCESS)
             log.info("The archive has accepted %s", offer.granule)
-        self._counter.take_back(offer)
-        for path in self._counter.replies_to(offer):
+        self._folder.take_back(offer)
+        for path in self._folder.replies_to(offer):
             if path.lstat().st_mtime <= written:  # a later one has yet to be heard
                 path.unlink()
 
@@ -203,7 +243,7 @@ class HandOff:
         return replace(offer, told=(*offer.told, *filter(None, [offer.reason]), reason))
 
     def _tell_of_unwanted(self) -> None:
-        if unwanted := self._offers.having(Standing.UNWANTED):
+        if unwanted := self._offers.having(OfferState.UNWANTED):
             self._spool.queue(wording.recall(unwanted, self._to))
             for offer in unwanted:
                 self._offers.after(offer, Event.MAILED)

@@ -9,9 +9,11 @@ from functools import cached_property
 from itertools import groupby
 from urllib.parse import unquote
 
-from dprep.archive.ledger import Ledger
+from dprep.archive.ledger import Ledger, Version
 from dprep.archive.orders import withdrawn
 from dprep.planning.planner import State
+from dprep.quality.paper.summary import Summary
+from dprep.settings.station import Subscription
 from dprep.streams import Stream
 from workers.folder.requests import Request, Requests, cancellations, is_cancelled, outcome_of
 from workers.folder.spool import Spool
@@ -20,7 +22,7 @@ from workers.station import Station
 from workers.store.catalogue import StoredCatalogue
 from workers.store.views import UNSETTLED
 from workers.subscriptions import wording
-from workers.subscriptions.audience import Audience, recipients
+from workers.subscriptions.matching import SubscriptionMatcher, recipients
 
 _SETTLED = [state for state in State if state not in (*UNSETTLED, State.MISSING)]
 
@@ -36,8 +38,10 @@ def _never_came(first: int, last: int) -> str:
 
 
 class RequestReview:
-    def __init__(self, station: Station, catalogue: StoredCatalogue, audience: Audience) -> None:
-        self._station, self._audience, self._index = station, audience, station.store.index
+    def __init__(
+        self, station: Station, catalogue: StoredCatalogue, matcher: SubscriptionMatcher
+    ) -> None:
+        self._station, self._matcher, self._index = station, matcher, station.store.index
         self._planner, self._spool = catalogue.planner(), Spool(station.root)
         self._orders = [order for order in catalogue.orders if order.kind == "cancel"]
         self._requests, self._catalogue = Requests(station.root), catalogue
@@ -64,77 +68,93 @@ class RequestReview:
                 self._review_hole(stream, range(view.hole_from, segment))
 
     def _review_product(self, stream: Stream, ledger: Ledger) -> None:
-        segment, slot = ledger.segment, ledger.slot(stream)
-        standing = next(
-            (one for one in self._opened("granule", stream) if one.first == segment), None
+        slot = ledger.slot(stream)
+        open_requests = self._opened("granule", stream)
+        request = next((one for one in open_requests if one.first == ledger.segment), None)
+        version = slot.current
+        if version is None:
+            if request and slot.superseded:
+                self._close(request, "its granule was withdrawn", quietly=True)
+        elif ledger.asks(stream):
+            self._ask_for_replacement(stream, ledger.segment, version, request)
+        else:
+            if request:
+                answer = ledger.slot(stream.replaced_by).current if version.replace else None
+                new = answer or version
+                outcome = f"{new.name}, from {new.pge.source} data: {new.summary.verdict}"
+                self._close(request, outcome)
+            self._announce_product(stream, ledger.segment, version)
+
+    def _ask_for_replacement(
+        self, stream: Stream, segment: int, version: Version, earlier: Request | None
+    ) -> None:
+        if earlier and earlier.source_key == version.source_key:
+            return
+        if earlier:
+            self._close(earlier, "new data came, but it also falls short", quietly=True)
+        if is_cancelled(self._orders, stream, segment, version.source_key):
+            return
+        request = Request(
+            kind="granule",
+            stream=stream,
+            first=segment,
+            last=segment,
+            reason=version.summary.verdict,
+            to=recipients(self._fired_by(stream.replaced_by, version.summary)),
+            granule=version.name,
+            source_key=version.source_key,
+            summary=version.summary,
         )
-        if (version := slot.current) is None:
-            if standing and slot.superseded:
-                self._close(standing, "its granule was withdrawn", quietly=True)
+        self._raise(request)
+
+    def _announce_product(self, stream: Stream, segment: int, version: Version) -> None:
+        """Mail those who subscribe to a product that asks for nothing."""
+        is_silenced = version.summary.faults and stream is not Stream.EDOS_ATTITUDE  # by ID 5038
+        if is_silenced:
             return
-        summary = version.summary
-        # A granule with no node, or with a break, asks as one with a long gap does.
-        missing = max(summary.met_missing, summary.no_nodes, summary.break_metres is not None)
-        fired = self._audience.of_product(stream, missing, summary.met_out_of_bounds)
-        if ledger.asks(stream):
-            fired = self._audience.of_product(
-                stream.replaced_by, missing, summary.met_out_of_bounds
-            )
-            if standing and standing.source_key == version.source_key:
-                return
-            if standing:
-                self._close(standing, "new data came, but it also falls short", quietly=True)
-            if not is_cancelled(self._orders, stream, segment, version.source_key):
-                about = version.name, version.source_key, summary
-                self._raise(
-                    Request(
-                        "granule",
-                        stream,
-                        segment,
-                        segment,
-                        summary.verdict,
-                        recipients(fired),
-                        *about,
-                    )
-                )
-            return
-        if standing:
-            new = (ledger.slot(stream.replaced_by).current if version.replace else None) or version
-            self._close(standing, f"{new.name}, from {new.pge.source} data: {new.summary.verdict}")
-        silenced = bool(summary.faults) and stream is not Stream.EDOS_ATTITUDE  # by ID 5038
-        for name in version.files if fired and not silenced else ():
+        fired = self._fired_by(stream, version.summary)
+        for name in version.granules:
             wanting = [
                 one
                 for one in fired
-                if name.startswith(one.esdt) and self._audience.saw(one, version)
+                if name.startswith(one.esdt) and self._matcher.saw(one, version)
             ]
-            if not name.endswith(".met"):
-                self._spool.queue(wording.notice(name, segment, version, recipients(wanting)))
+            self._spool.queue(wording.notice(name, segment, version, recipients(wanting)))
+
+    def _fired_by(self, stream: Stream, summary: Summary) -> list[Subscription]:
+        missing = summary.met_missing
+        if summary.no_nodes or summary.break_metres is not None:
+            missing = max(missing, 1)  # it asks as one with a long gap does
+        return self._matcher.of_product(stream, missing, summary.met_out_of_bounds)
 
     def close_spans(self) -> None:
-        """Of holes and halts: once all that has come within one has been dealt with."""
-        for one in [request for request in self._open.values() if request.kind != "granule"]:
-            if not (received := self._index.received(one.stream, one.first, one.last)):
-                continue
-            states = {
-                s: self._index.having(one.stream, s, -1, one.first, one.last) for s in _SETTLED
-            }
-            settled = {segment for found in states.values() for segment in found}
-            if any(self._planner.source(one.stream, at) for at in received if at not in settled):
-                continue
-            if one.kind == "halt" and not states[State.HALTED]:
-                self._close(one, "the orbit number is known", quietly=True)
-            elif one.kind == "hole" and (
-                came := {at for at in settled if self._planner.source(one.stream, at)}
-            ):
-                self._narrow(one, came)
-        for one in [request for request in self._open.values() if request.kind == "hole"]:
-            sides = (
-                self._planner.nearest(one.stream, at, way)
-                for at, way in ((one.first, -1), (one.last, 1))
-            )
-            if self._has_withdrawals() and None in sides:
-                self._close(one, "the data beside it was withdrawn", quietly=True)
+        """Close or narrow the requests about holes and halts."""
+        for request in list(self._open.values()):
+            if request.kind != "granule":
+                self._close_if_answered(request)
+        if not self._has_withdrawals():
+            return
+        for request in [one for one in self._open.values() if one.kind == "hole"]:
+            before = self._planner.nearest(request.stream, request.first, -1)
+            after = self._planner.nearest(request.stream, request.last, 1)
+            if before is None or after is None:
+                self._close(request, "the data beside it was withdrawn", quietly=True)
+
+    def _close_if_answered(self, request: Request) -> None:
+        """Only once all that has come within its span has been dealt with."""
+        stream, first, last = request.stream, request.first, request.last
+        received = self._index.received(stream, first, last)
+        if not received:
+            return
+        by_state = {state: self._index.having(stream, state, -1, first, last) for state in _SETTLED}
+        settled = {segment for found in by_state.values() for segment in found}
+        in_use = {segment for segment in received if self._planner.source(stream, segment)}
+        if in_use - settled:
+            return
+        if request.kind == "halt" and not by_state[State.HALTED]:
+            self._close(request, "the orbit number is known", quietly=True)
+        elif request.kind == "hole" and in_use:
+            self._narrow(request, in_use)
 
     def _has_withdrawals(self) -> bool:
         return bool(withdrawn(self._planner.catalogue.orders))
@@ -153,7 +173,7 @@ class RequestReview:
         ]
         for first, last in _runs(at for at in hole if not any(at in span for span in asked)):
             self._check_never_came(first, last)
-            to = recipients(self._audience.of_product(stream, 100, 0))
+            to = recipients(self._matcher.of_product(stream, 100, 0))
             self._raise(Request("hole", stream, first, last, _never_came(first, last), to))
 
     def _check_never_came(self, first: int, last: int) -> None:

@@ -9,14 +9,17 @@ from dprep.errors import DprepError
 from workers.folder.spool import Spool
 from workers.log import log_once
 from workers.station import Station
+from workers.store.leases import Lease
 from workers.store.queues import SUBSCRIPTIONS
-from workers.subscriptions import alarms, digest
-from workers.subscriptions.audience import Audience
+from workers.subscriptions import announcements, digest
 from workers.subscriptions.handoff import HandOff
+from workers.subscriptions.matching import SubscriptionMatcher
 from workers.subscriptions.requests import RequestReview
 from workers.subscriptions.sending import Sender
 
-_NOTICES_A_TURN, _BACK_OFF_SECONDS = 500, 1.0
+_NOTIFY_JOBS_A_TURN = 500
+_BACK_OFF_SECONDS = 1.0
+_SENDING_SECONDS = 15.0  # more than a turn of both outboxes
 
 
 class Subscriber:
@@ -29,14 +32,14 @@ class Subscriber:
         station, lease = self._station, self._store.parts.lease(SUBSCRIPTIONS, 10)
         if not lease.take():
             return
-        audience, errors = Audience(station.root, station.settings), []
+        matcher, errors = SubscriptionMatcher(station.root, station.settings), []
         steps: tuple[Callable[[], object], ...] = (
-            lambda: alarms.warn_of_expiry(station),
-            lambda: alarms.watch_feed(station),
-            lambda: self._review_notices(audience),
-            lambda: alarms.announce_failures(station, audience),
+            lambda: announcements.warn_of_expiry(station),
+            lambda: announcements.watch_feed(station),
+            lambda: self._do_notify_jobs(matcher),
+            lambda: announcements.announce_failures(station, matcher),
             lambda: digest.release(Spool(station.root), station.settings.mail.digest_seconds),
-            lambda: self._sender.send(lease),
+            lambda: self._send(lease),
             self._hand_off.work,
         )
         with lease.kept():
@@ -51,14 +54,21 @@ class Subscriber:
         self._store.parts.note(SUBSCRIPTIONS, errors[0] if errors else None)
         lease.release()
 
-    def _review_notices(self, audience: Audience) -> None:
+    def _send(self, lease: Lease) -> None:
+        lease.keep_while_waiting(_SENDING_SECONDS)
+        try:
+            self._sender.send()
+        finally:
+            lease.keep_while_waiting(0)
+
+    def _do_notify_jobs(self, matcher: SubscriptionMatcher) -> None:
         if not self._store.index.catalogue().epoch:
             return
-        queue = self._store.work.notices
-        taken, lease = queue.take(_NOTICES_A_TURN)
+        queue = self._store.work.notify_jobs
+        taken, lease = queue.take(_NOTIFY_JOBS_A_TURN)
         about = sorted(int(one.job) for one in taken)
         catalogue, held_up = self._store.index.catalogue(about), {}
-        requests = RequestReview(self._station, catalogue, audience)
+        requests = RequestReview(self._station, catalogue, matcher)
         requests.close_cancelled()
         for segment in (at for at in about if at >= catalogue.floor):  # the rest will come again
             for review in (requests.review, self._hand_off.consider):

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dprep import segments, timescale
 from dprep.archive.ledger import Version
 from dprep.files.stored import sha256
-from dprep.quality.summary import Summary
+from dprep.quality.paper.summary import Summary
 from dprep.settings.station import Subscription
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Stream
 from workers.folder import advice
-from workers.folder.advice import spelt
+from workers.folder.advice import format_duration
 from workers.folder.failures import Failure
 from workers.folder.offers import Offer
 from workers.folder.requests import Request
@@ -121,11 +121,14 @@ def digest(gathered: Sequence[Mail]) -> Mail:
 def silent(root: Root, last: float, seconds: float, to: tuple[str, ...]) -> Mail:
     since = f"The last came at {timescale.wall_iso(last)}." if last else "None has come yet."
     body = (
-        f"The feed is silent: no Level 0 has been taken in for {spelt(seconds)}.\n{since}\n\n"
+        f"The feed is silent: no Level 0 has been taken in for {format_duration(seconds)}.\n"
+        f"{since}\n\n"
         f"The station is running. Ask EDOS whether it is sending to {root.inbox},\n"
         "and see whether its files have been rejected. A second mail will say when data resumes.\n"
     )
-    return Mail(f"silence-{last:.3f}", to, f"Feed silent: no Level 0 for {spelt(seconds)}", body)
+    return Mail(
+        f"silence-{last:.3f}", to, f"Feed silent: no Level 0 for {format_duration(seconds)}", body
+    )
 
 
 def resumed(before: float, last: float, to: tuple[str, ...]) -> Mail:

@@ -23,44 +23,67 @@ def kind_of(head: str) -> str | None:
 
 
 def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
-    state, number, tail, block = "HEADER", 0, "", Block(0, "")
+    reader = _Reader(gatherer)
+    lines_read = 0
+    tail = ""
     for piece in pieces:
         tail = (tail + piece[-4000:])[-4000:]
         lines = piece.removesuffix("\n").split("\n")
-        for at, line in enumerate(lines, number + 1):
-            if not (line := line.strip()):
+        for number, line in enumerate(map(str.strip, lines), lines_read + 1):
+            if not line:
                 continue
-            if state in _TAKES_ROWS and not line[0].isalpha():
-                gatherer.add(at, line)
-                continue
-            line = line.upper()
-            key, equals, value = (part.strip() for part in line.partition("="))
-            if line.startswith("COMMENT"):
-                pass
-            elif line == "META_START" and state not in ("DATA_START", line):
-                block, state = Block(at, block.version), line
-            elif state == "META_START" and line == "META_STOP":
-                gatherer.open(block)
-                state = line
-            elif state == "META_START" and equals:
-                block.note(key, value)
-            elif (
-                state not in ("HEADER", "META_START") and _MARKER.fullmatch(line) and line[0] != "M"
-            ):
-                state = line
-            elif state == "HEADER" and equals:
-                block.version = value if _VERSION.match(line) else block.version
-            elif state == "COVARIANCE_START" and (equals or not line[0].isalpha()):
-                if key == "EPOCH":
-                    block.covariance_epochs = [(block.covariance_epochs or [value])[0], value]
-            else:
-                cut = at == number + len(lines)
-                raise DprepError(CODE, f"line {at} is unexpected: {line[:60]!r}", cut=cut)
-        number += len(lines)
-    if state not in ("META_STOP", "DATA_STOP", "COVARIANCE_STOP"):
-        raise DprepError(CODE, f"the file is cut off after {state}", cut=True)
-    if state == "META_STOP":
+            if reader.section in _TAKES_ROWS and not line[0].isalpha():
+                gatherer.add(number, line)
+            elif not reader.take(number, line.upper()):
+                is_last = number == lines_read + len(lines)
+                cause = f"line {number} is unexpected: {line.upper()[:60]!r}"
+                raise DprepError(CODE, cause, cut=is_last)
+        lines_read += len(lines)
+    if reader.section not in ("META_STOP", "DATA_STOP", "COVARIANCE_STOP"):
+        raise DprepError(CODE, f"the file is cut off after {reader.section}", cut=True)
+    if reader.section == "META_STOP":
         _check_last_number(tail)
+
+
+class _Reader:
+    """Follows the lines that are not rows of data."""
+
+    def __init__(self, gatherer: Gatherer) -> None:
+        self.section = "HEADER"  # or the last marker, such as META_START
+        self._gatherer = gatherer
+        self._block = Block(0, "")
+
+    def take(self, number: int, line: str) -> bool:
+        """False if the line has no place here."""
+        if line.startswith("COMMENT"):
+            return True
+        if _MARKER.fullmatch(line):
+            return self._take_marker(number, line)
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if self.section == "COVARIANCE_START":
+            if key == "EPOCH":
+                first = (self._block.covariance_epochs or [value])[0]
+                self._block.covariance_epochs = [first, value]
+            return bool(equals) or not line[0].isalpha()
+        if self.section == "META_START" and equals:
+            self._block.note(key, value)
+        if self.section == "HEADER" and _VERSION.match(line):
+            self._block.version = value
+        return bool(equals) and self.section in ("HEADER", "META_START")
+
+    def _take_marker(self, number: int, marker: str) -> bool:
+        if marker == "META_START":
+            if self.section in ("DATA_START", "META_START"):
+                return False
+            self._block = Block(number, self._block.version)
+        elif marker == "META_STOP":
+            if self.section != "META_START":
+                return False
+            self._gatherer.open(self._block)
+        elif self.section in ("HEADER", "META_START"):
+            return False
+        self.section = marker
+        return True
 
 
 def _check_last_number(tail: str) -> None:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dprep.errors import DprepError, blaming
+from dprep.errors import DprepError, naming_file
 from dprep.files.stored import sha256_of
 from dprep.formats.toolkit import met
 
@@ -26,9 +26,9 @@ _STATISTICS = [f"QAPercent{what}Data" for what in ("Missing", "OutOfBounds", "In
 def of_granule(path: Path, version: str | None = None) -> bytes:
     """With no `version`, the collection's is the one that the granule was made for."""
     described = Path(f"{path}.met")
-    with blaming(described):
+    with naming_file(described):
         items = met.values_of(described.read_text("ascii", "replace"))
-        with blaming(path), path.open("rb") as file:
+        with naming_file(path), path.open("rb") as file:
             digest, size = sha256_of(file), file.seek(0, os.SEEK_END)
         try:
             record = _record(items, path.name, size, digest, version)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from dprep import segments, timescale
-from dprep.errors import DprepError, blaming
+from dprep.errors import DprepError, naming_file
 from dprep.files.text import read_text
 from dprep.formats.ccsds import xml
 from dprep.orbit.numbering import Anchor
@@ -53,7 +53,7 @@ def anchor_from(tles: Sequence[Tle], wanted: Sequence[int], reach: int) -> Ancho
 
 def read(path: Path, craft: Spacecraft) -> list[Tle]:
     """One spacecraft's sets in a file, which may hold others too."""
-    with blaming(path):
+    with naming_file(path):
         content = read_text(path, CODE).strip()
         try:
             sets = _omms(content) if "MEAN_MOTION" in content.upper() else _two_line_sets(content)

@@ -17,6 +17,10 @@ _FURTHEST_FIRST_BYTES = 16 << 20  # a file with no ancillary packet this far in 
 _ZEROS = re.compile(rb"\0*")
 
 
+class NotPackets(DprepError):
+    """The bytes do not follow each other as packets do, so they may be any other kind of file."""
+
+
 @dataclass(frozen=True)
 class Found:
     rows: Records  # each packet, as opaque bytes
@@ -105,10 +109,11 @@ class _Walk:
         return np.array(starts, np.int64), at
 
     def _corrupt(self, fault: str) -> DprepError:
-        return DprepError("DPREP_E_L0_CORRUPTED", f"packet {self.total + 1}, {fault}")
+        return NotPackets("DPREP_E_L0_CORRUPTED", f"packet {self.total + 1}, {fault}")
 
     def none_found(self, cut: bool = False) -> DprepError:
         found = ", ".join(map(str, sorted({apid for apid, _ in self._others})[:8])) or "none"
         advice = known.advice(lambda one: (one.packet.apid, one.packet.bytes) in self._others)
         cause = f"no {self._craft.name} ancillary packet (APID {self._apid}); APIDs found: {found}"
-        return DprepError("DPREP_E_NO_MATCHING_APID", cause + advice, cut=cut)
+        kind = DprepError if self._others else NotPackets
+        return kind("DPREP_E_NO_MATCHING_APID", cause + advice, cut=cut)

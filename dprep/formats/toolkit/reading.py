@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dprep.errors import blaming
+from dprep.errors import naming_file
 from dprep.formats.toolkit import hdf, native
 from dprep.formats.toolkit.granule import HEADER_BYTES, Granule, record_type
 
@@ -14,7 +14,7 @@ def looks_like(head: bytes) -> bool:
 
 
 def read(path: Path, *, header_only: bool = False) -> Granule:
-    with blaming(path), path.open("rb") as file:
+    with naming_file(path), path.open("rb") as file:
         head = file.read(HEADER_BYTES)
         if hdf.looks_like(head):
             granule = hdf.read(file, header_only=header_only)

@@ -23,7 +23,7 @@ from dprep.planning.planner import State
 from dprep.quality.findings import Finding
 from dprep.streams import Stream
 from workers.folder import advice
-from workers.folder.advice import spelt
+from workers.folder.advice import format_duration
 from workers.folder.offers import Offers
 from workers.folder.requests import Requests
 from workers.monitoring import health, metrics, overview
@@ -113,7 +113,7 @@ class _Console:
         """Those of the segment's own that its product was made from."""
         receipts, starts = self._station.receipts, slot.current.sources if slot.current else []
         digests = (digest for start in starts for digest in receipts.digests(start))
-        return [one.origin for one in map(receipts.read_sound, digests) if one]
+        return [one.origin for one in map(receipts.read_if_valid, digests) if one]
 
     def download(self, stream_name: str, start: str, name: str) -> Response:
         _, segment, slot = self._slot(stream_name, start)
@@ -188,7 +188,7 @@ def _is_loopback(host: str | None) -> bool:
 
 
 def _from_now(unix: float) -> str:
-    length = spelt(abs(unix - time.time()))
+    length = format_duration(abs(unix - time.time()))
     return f"in {length}" if unix > time.time() else f"{length} ago"
 
 
@@ -199,7 +199,7 @@ def create_app(station: Station) -> Flask:
     app.jinja_env.globals.update(
         root=station.root, advice=advice, segments=segments, timescale=timescale, State=State,
         Stream=Stream, now=time.time, degrees=math.degrees, from_now=_from_now,
-        craft=station.settings.craft, told=overview.told,
+        craft=station.settings.craft, order_text=overview.order_text,
     )  # fmt: skip
     place = "/segment/<stream_name>/<start>"
     app.get("/", endpoint="front")(console.front)

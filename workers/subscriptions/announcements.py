@@ -4,20 +4,20 @@ from datetime import timedelta
 
 from dprep.files import stored
 from workers.folder import failures
-from workers.folder.advice import spelt
+from workers.folder.advice import format_duration
 from workers.folder.failures import Failure
 from workers.folder.feed import Feed
 from workers.folder.spool import Push, Spool
 from workers.log import log
 from workers.station import Station
 from workers.subscriptions import wording
-from workers.subscriptions.audience import Audience, key_of, recipients, today
+from workers.subscriptions.matching import SubscriptionMatcher, key_of, recipients, today
 
 
-def announce_failures(station: Station, audience: Audience) -> None:
+def announce_failures(station: Station, matcher: SubscriptionMatcher) -> None:
     folder, spool = failures.unannounced(station.root), Spool(station.root)
     for failure in stored.load_all(Failure, folder):
-        fired = audience.of_failure(failure)
+        fired = matcher.of_failure(failure)
         mail = wording.failed(station.root, failure, recipients(fired))
         (spool.gather if failure.of_file else spool.queue)(mail)
         for one in fired:
@@ -35,7 +35,7 @@ def warn_of_expiry(station: Station) -> None:
 def watch_feed(station: Station) -> None:
     """The alarm's file holds the time of the last Level 0 before it, which names both mails."""
     feed, spool, to = Feed(station.root), Spool(station.root), station.settings.mail.to
-    last, raised_at = feed.last, stored.load_sound(float, feed.alarm)
+    last, raised_at = feed.last, stored.load_if_valid(float, feed.alarm)
     if raised_at is not None and raised_at != last:
         spool.queue(wording.resumed(raised_at, last, to))
         feed.alarm.unlink()
@@ -43,4 +43,4 @@ def watch_feed(station: Station) -> None:
     elif raised_at is None and feed.is_silent(station.settings):
         spool.queue(wording.silent(station.root, last, feed.silent_seconds(), to))
         stored.save(feed.alarm, last)
-        log.warning("No Level 0 has come for %s", spelt(feed.silent_seconds()))
+        log.warning("No Level 0 has come for %s", format_duration(feed.silent_seconds()))

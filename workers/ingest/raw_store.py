@@ -16,14 +16,15 @@ from dprep.planning import sources
 from dprep.production.inputs import RawInputs
 from dprep.streams import Pge
 from workers.folder import failures, rejections
-from workers.folder.awaiting import Awaiting, Whereabouts
+from workers.folder.awaiting import ArrivalNote, Awaiting
 from workers.folder.feed import Feed
+from workers.folder.rejections import Grounds
 from workers.log import log
 from workers.station import Station
-from workers.store.arrivals import Work
+from workers.store.arrivals import JobKind
 
 
-class Keeper:
+class RawStore:
     def __init__(self, station: Station) -> None:
         self._station, self._root, self._receipts = station, station.root, station.receipts
         self._awaiting, self._index = Awaiting(station.root), station.store.index
@@ -50,14 +51,15 @@ class Keeper:
         stray: bool = False,
         folder: str | None = None,
         blamed: Listed | None = None,
+        grounds: Grounds = Grounds.OWN_CHECKS,
     ) -> Path:
         """Returns the file's place under `rejected/`, which is empty with no `copy`."""
         error = DprepError(error.code, error.cause, name)
-        kept = rejections.note(rejections.folder_of(self._root, name, mark), name, error)
+        kept = rejections.note(rejections.folder_of(self._root, name, mark), name, error, grounds)
         if copy:
             durable.copy(copy, kept)
         log.warning("Rejected %s: %s: %s", name, error.code, error.cause)
-        self.note_whereabouts(name, kept, stray=stray, folder=folder, blamed=blamed)
+        self.note_arrival(name, kept, stray=stray, folder=folder, blamed=blamed)
         return kept
 
     def report(self, pge: Pge | None, kept: Path, error: DprepError) -> None:
@@ -69,20 +71,23 @@ class Keeper:
         raw: Path,
         digest: str,
         error: DprepError,
-        report_as: Pge | None,
+        *,
+        grounds: Grounds,
+        report_as: Pge | None = None,
         blamed: Listed | None = None,
     ) -> None:
         """Move a raw copy to `rejected/` and take it out of use, as if it had been refused on
         arrival. Safe to repeat after a crash at any step."""
         with suppress(FileNotFoundError), raw.open("rb") as file:
-            kept, came = self.reject(raw.name, digest, error, file), raw.stat().st_mtime
+            kept = self.reject(raw.name, digest, error, file, grounds=grounds)
+            came = raw.stat().st_mtime
             os.utime(kept, (came, came))  # its place in the order, should it be restored
             place = str(kept.relative_to(self._root.path))
-            self._awaiting.note(raw.name, Whereabouts(place, came, blamed=blamed))
+            self._awaiting.note(raw.name, ArrivalNote(place, came, blamed=blamed))
             if report_as:
                 self.report(report_as, kept, error)
         raw.unlink(missing_ok=True)
-        receipt = self._receipts.read_sound(digest)
+        receipt = self._receipts.read_if_valid(digest)
         for path in (self._receipts.path(digest), self._awaiting.held / f"{digest}.json"):
             path.unlink(missing_ok=True)
         with suppress(OSError):
@@ -90,7 +95,7 @@ class Keeper:
         if receipt:
             self._index.remove(digest, receipt.segments)
 
-    def note_whereabouts(
+    def note_arrival(
         self,
         name: str,
         path: Path,
@@ -101,12 +106,12 @@ class Keeper:
     ) -> None:
         place = str(path.relative_to(self._root.path))
         now = self._station.store.connection.now()
-        self._awaiting.note(name, Whereabouts(place, now, stray, folder, blamed))
+        self._awaiting.note(name, ArrivalNote(place, now, stray, folder, blamed))
         self.wake_manifests(name)
 
     def wake_manifests(self, name: str) -> None:
         arrivals = self._station.store.arrivals
-        arrivals.wake(job for job in arrivals.expecting([name]) if job.work is Work.MANIFEST)
+        arrivals.wake(job for job in arrivals.expecting([name]) if job.kind is JobKind.MANIFEST)
 
     def _add_tracks(self, replacement: Delivery) -> None:
         """Receipts of an earlier release lack the tracks by which a replacement is judged."""
@@ -124,7 +129,7 @@ class Keeper:
 
         pieces = (piece for segment in near for piece in catalogue.pieces(segment))
         for digest in {p.origin.sha256 for p in pieces if p.pge is Pge.EDOS and not p.track}:
-            if old := self._receipts.read_sound(digest):
+            if old := self._receipts.read_if_valid(digest):
                 stored.save(
                     self._receipts.path(digest),
                     replace(old, pieces=tuple(map(tracked, old.pieces))),

@@ -8,8 +8,8 @@ import numpy as np
 
 from dprep.flags import BAD
 from dprep.orbit import motion
-from dprep.quality import excursions
-from dprep.quality.steps import ROUNDING
+from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics.orbit_steps import ROUNDING
 from dprep.records import Floats, Records, magnitude
 
 FURTHEST_METRES = 0.7

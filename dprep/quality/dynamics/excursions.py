@@ -1,7 +1,7 @@
 """Which records are faults: real motion goes on from where it has got to, and a fault comes back.
 
-A law (`dynamics.py` for states, `pointing.py` for attitude) says which steps are jumps. Step k
-leads from record k to record k + 1, so a pair of steps encloses a run of records.
+A law (`orbit_steps.py` or `attitude_steps.py`) says which steps are jumps. Step k leads from
+record k to record k + 1, so a pair of steps encloses a run of records.
 """
 
 from bisect import bisect_left
@@ -18,12 +18,14 @@ LEAST_LIMIT = 0.75
 # Noise raises the limit up to this many tolerances. Data that is noisier still is itself a fault.
 MOST_LIMIT = 4.0
 NOISE_MEDIANS = 6.0  # the worst step of hours of Gaussian noise is under four medians
-CLOSELY = 0.1  # of two jumps that cancel, this share may be left: offsets change as an orbit turns
-MOSTLY = 0.5  # and this share, where a coast from one side also meets the other
+# Of two jumps that cancel, this share may be left, since an offset changes as the orbit turns.
+LEFT_WHEN_CANCELLED = 0.1
+LEFT_AFTER_COAST = 0.5  # and this share, where a coast from one side also meets the other
 LONGEST_COAST_SECONDS = 1500.0  # over more, the records on either side say nothing of each other
 _CLOSE_SECONDS = 5.0  # neither a navigation filter nor a spacecraft jumps and recovers this fast
 _FEW_RECORDS = 20  # the paper's longest burst of bad records
-_PARTNERS, _MOST_ROUNDS = 24, 40  # bounds on the work; at the second, all jumps left are flagged
+_PARTNERS = 24  # of the jumps that follow one, so many are tried as its return
+_MOST_ROUNDS = 40  # after so many, all jumps that are left are flagged
 
 Runs = list[tuple[int, int]]
 
@@ -50,7 +52,7 @@ class Steps(Protocol):
 S = TypeVar("S", bound=Steps)
 
 
-def sift(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, Integers, S | None]:
+def find_faults(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, Integers, S | None]:
     """Drop faults, the surest first, and look again at what is left until there are none.
 
     Returns which records are bad, which were kept, and the steps between those. Both records
@@ -61,7 +63,12 @@ def sift(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, Integers,
         if len(kept) < 3:
             return bad, kept, None
         steps = steps_of(kept)
-        runs = _close(steps) or _returning(steps) or _cut_off(steps) or _enclosed(steps)
+        runs = (
+            _between_close_jumps(steps)
+            or _returning(steps)
+            or _cut_off_by_an_end(steps)
+            or _between_breaks(steps)
+        )
         if not (runs and rounds_left):
             break
         kept = kept[~within(runs, len(kept))]
@@ -71,7 +78,7 @@ def sift(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, Integers,
     return bad, kept, steps
 
 
-def _close(steps: Steps) -> Runs:
+def _between_close_jumps(steps: Steps) -> Runs:
     time = steps.time
     return [(a, b) for a, b in steps.clashes() if time[b] - time[a + 1] < _CLOSE_SECONDS]
 
@@ -88,19 +95,22 @@ def _returning(steps: Steps) -> Runs:
     return _cheapest(list(zip(first[back].tolist(), last[back].tolist(), strict=True)), steps)
 
 
-def _cut_off(steps: Steps) -> Runs:
+def _cut_off_by_an_end(steps: Steps) -> Runs:
     """Where no return could be seen, a jump condemns one record beyond it, and a break a few."""
-    runs, count = [], len(steps.jumps)
-    alone = steps.jumps & ~np.r_[False, steps.jumps[:-1]] & ~np.r_[steps.jumps[1:], False]
-    for at in np.flatnonzero(alone | steps.breaks).tolist():
-        ends = np.r_[-1, np.flatnonzero(steps.could_hide(at) & ~steps.jumps), count]
-        end = int(ends[np.abs(ends - at).argmin()])
-        if abs(end - at) <= (_FEW_RECORDS if steps.breaks[at] else 1):
-            runs.append((min(at, end), max(at, end)))
+    jumps = steps.jumps
+    is_alone = jumps & ~np.r_[False, jumps[:-1]] & ~np.r_[jumps[1:], False]
+    runs = []
+    for at in np.flatnonzero(is_alone | steps.breaks).tolist():
+        gaps = np.flatnonzero(steps.could_hide(at) & ~jumps)
+        ends = np.r_[-1, gaps, len(jumps)]
+        nearest_end = int(ends[np.abs(ends - at).argmin()])
+        most_records = _FEW_RECORDS if steps.breaks[at] else 1
+        if abs(nearest_end - at) <= most_records:
+            runs.append((min(at, nearest_end), max(at, nearest_end)))
     return runs
 
 
-def _enclosed(steps: Steps) -> Runs:
+def _between_breaks(steps: Steps) -> Runs:
     """What lies between two breaks agrees with neither side: a few records, or any if wild."""
     few = [(a, b) for a, b in successive(steps.breaks) if b - a <= _FEW_RECORDS]
     return _cheapest(few + successive(steps.wild), steps)

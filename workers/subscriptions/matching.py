@@ -32,7 +32,7 @@ def recipients(subscriptions: Iterable[Subscription]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(address for one in subscriptions for address in one.to))
 
 
-class Audience:
+class SubscriptionMatcher:
     def __init__(self, root: Root, settings: Settings) -> None:
         self._root, self._streams = root, settings.craft.esdt.streams
         active = settings.active_subscriptions

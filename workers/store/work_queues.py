@@ -1,4 +1,4 @@
-"""The queues of segments: hints for the scheduler, runs for each PGE, and notices for mail."""
+"""The queues of segments: replan jobs, runs for each PGE, and notify jobs."""
 
 from collections.abc import Collection
 from enum import StrEnum
@@ -9,30 +9,30 @@ from workers.store.keys import Key
 from workers.store.leases import Lease
 from workers.store.queues import INGEST, SUBSCRIPTIONS, Queue
 
-HINTS = "planning"
+PLANNING = "planning"
 _LAST = 10**7  # more than any segment number, so that it ranks behind all else
 _LIVE_SEGMENTS = 24  # more segments than this at once are a backlog
 _CACHE_MILLISECONDS = 10_000
 
 
-class Hint(StrEnum):
+class Replan(StrEnum):
     INPUT = "input"  # an input or an anchor has changed, so counts and far neighbours may too
     LOOK = "look"
 
 
-class Work:
+class WorkQueues:
     """In each of them the newest data goes first, and a backlog or reprocessing last."""
 
     def __init__(self, connection: Connection, lease_seconds: float) -> None:
         self._connection, brief = connection, min(lease_seconds, 5)
         self.ingest = Queue(connection, INGEST, lease_seconds)
-        self.hints = Queue(connection, HINTS, brief)
+        self.replans = Queue(connection, PLANNING, brief)
         self.runs = {pge: Queue(connection, pge, lease_seconds, "segment") for pge in Pge}
-        self.notices = Queue(connection, SUBSCRIPTIONS, brief)
-        self.queues = *self.runs.values(), self.notices, self.ingest, self.hints
+        self.notify_jobs = Queue(connection, SUBSCRIPTIONS, brief)
+        self.queues = *self.runs.values(), self.notify_jobs, self.ingest, self.replans
 
     def depths(self) -> dict[str, int]:
-        """At one instant. A rebuild of the index counts as one hint."""
+        """At one instant. A rebuild of the index counts as one replan job."""
         batch = self._connection.batch(atomic=True)
         for queue in self.queues:
             queue.count(batch)
@@ -41,20 +41,22 @@ class Work:
         counts[-1] += building
         return {queue.name: count for queue, count in zip(self.queues, counts, strict=True)}
 
-    def hint(self, batch: Batch, kind: Hint, about: Collection[int], bulk: bool = False) -> None:
+    def replan(
+        self, batch: Batch, kind: Replan, about: Collection[int], bulk: bool = False
+    ) -> None:
         behind = _LAST * (bulk or len(about) > _LIVE_SEGMENTS)
-        self.hints.add(batch, {f"{kind}:{segment}": behind - segment for segment in about})
+        self.replans.add(batch, {f"{kind}:{segment}": behind - segment for segment in about})
         if about:
-            batch.zadd(self._connection.key(Key.BELL), {"": 0})
+            batch.zadd(self._connection.key(Key.WAKE_UP), {"": 0})
 
-    def wait_for_hint(self, seconds: float) -> None:
-        self._connection.call("BZPOPMIN", self._connection.key(Key.BELL), seconds)
+    def wait_for_replan(self, seconds: float) -> None:
+        self._connection.call("BZPOPMIN", self._connection.key(Key.WAKE_UP), seconds)
 
     def notify(self, batch: Batch, about: Collection[int]) -> None:
-        self.notices.add(batch, {str(segment): -segment for segment in about})
+        self.notify_jobs.add(batch, {str(segment): -segment for segment in about})
 
     def make_ready(self, batch: Batch, pge: Pge, segment: int, reprocessing: bool = False) -> None:
-        # Not again if it is running, since the end of a run is itself a hint.
+        # Not again if it is running, since the end of a run is itself a replan job.
         self.runs[pge].add(batch, {str(segment): _LAST * reprocessing - segment}, again=False)
 
     def may_publish(self, lease: Lease, epoch: str) -> bool:
@@ -71,4 +73,4 @@ class Work:
                 key = self._connection.key(Key.REVISION, segment)
                 batch.set(key, revision, px=_CACHE_MILLISECONDS)
             self.runs[pge].finish(batch, lease, lease.names)
-            self.hint(batch, Hint.LOOK, [segment])
+            self.replan(batch, Replan.LOOK, [segment])

@@ -1,4 +1,4 @@
-"""Pushing one file to an FTP server."""
+"""The outbox's channel for FTP pushes."""
 
 import ftplib
 import os
@@ -9,15 +9,56 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 from urllib.parse import unquote, urlsplit
 
+from dprep.files import durable
 from dprep.files.stored import sha256
 from dprep.settings.station import Settings
 from workers.folder.awaiting import mark
-from workers.folder.spool import Push
-from workers.subscriptions.smtp import TIMEOUT_SECONDS, tls
+from workers.folder.root import Root
+from workers.folder.spool import Push, Spool
+from workers.log import error_text, log, log_once
+from workers.outbox.outbox import SENT, Result, refused, try_later
+from workers.outbox.smtp import TIMEOUT_SECONDS, tls
+
+# A full disk, a quota or a missing folder, which someone may mend. The file's age shows in health.
+_PASSING_CODES = ("550", "552")
 
 
-class RefusedForGood(Exception):
-    pass
+class _NotStored(Exception):
+    """The server's answer to storing the file."""
+
+
+class FtpChannel:
+    may_be_slow = True
+
+    def __init__(self, root: Root, settings: Settings) -> None:
+        self._root = root
+        self._settings = settings
+        self._urls = {one.name: one.ftp_url for one in settings.active_subscriptions}
+        self._urls[""] = settings.replies.ftp_url
+
+    def destination(self, item: Push) -> str:
+        return item.subscription
+
+    def send(self, item: Push) -> Result:
+        url = self._urls.get(item.subscription)
+        if not url:  # the settings no longer ask for it
+            return SENT
+        path = Path(os.path.normpath(self._root.failed / item.file))
+        if not durable.exists(path):
+            return refused(f"{path} is gone")
+        host = urlsplit(url).hostname
+        try:
+            push(path, item, url, self._settings, Spool(self._root).marks)
+        except _NotStored as answer:
+            reason = f"{host} says {answer}"
+            if str(answer).startswith(_PASSING_CODES):
+                log_once(f"Cannot push {path.name} now, and will try again", reason)
+                return try_later(reason)
+            return refused(reason)
+        except (ftplib.Error, EOFError, ValueError) as error:
+            raise OSError(error_text(error)) from None
+        log.info("Pushed %s to %s", path.name, host)
+        return SENT
 
 
 class _Secure(ftplib.FTP_TLS):
@@ -37,16 +78,10 @@ def push(path: Path, item: Push, address: str, settings: Settings, marks: Path) 
     url = urlsplit(address)
     account = f"{url.username} {url.hostname} {url.port} {url.path}"
     upload_only = marks / f"upload-only-{sha256(account.encode())[:12]}"
-    top, name = (
-        PurePosixPath(unquote(url.path).removeprefix("/")),
-        PurePosixPath(item.name or path.name),
-    )
-    try:
-        file = path.open("rb")
-    except FileNotFoundError:
-        raise RefusedForGood(f"{os.path.normpath(path)} is gone") from None
+    top = PurePosixPath(unquote(url.path).removeprefix("/"))
+    name = PurePosixPath(item.name or path.name)
     ftp = _Secure(context=tls(settings)) if url.scheme == "ftps" else ftplib.FTP()
-    with file, ftp:
+    with path.open("rb") as file, ftp:
         ftp.connect(url.hostname or "", url.port or 21, TIMEOUT_SECONDS)
         ftp.login(unquote(url.username or ""), unquote(url.password or ""))
         if isinstance(ftp, _Secure):
@@ -63,7 +98,7 @@ def push(path: Path, item: Push, address: str, settings: Settings, marks: Path) 
             file.seek(0)
             ftp.storbinary(f"STOR {top / name}", file)
         except ftplib.error_perm as error:
-            raise RefusedForGood(f"{url.hostname} says {error}") from None
+            raise _NotStored(str(error)) from None
         mark(marks, upload_only.name)
 
 

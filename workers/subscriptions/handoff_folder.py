@@ -13,42 +13,66 @@ from dprep.files import durable, stored
 from dprep.files.stored import sha256
 from dprep.formats.daac import checksums, pdr, umm
 from dprep.formats.daac.pdr import Listed
-from workers.folder.offers import Offer, Offers, Standing
+from workers.folder.offers import Offer, Offers, OfferState
+from workers.log import log
+from workers.outbox.outbox import SENT, Result, refused, try_later
 from workers.station import Station
 
 REPLY = re.compile(r"(?i)(.+?)(?:\.PDR)?\.(?:PAN|PDRD)$")
 
 
-class Counter:
+class HandoffFolder:
+    """It is also the outbox's channel for offers."""
+
+    may_be_slow = False
+
     def __init__(self, station: Station) -> None:
         self._root, self._wanted = station.root, station.settings.handoff
-        self.folder = station.root.path / self._wanted.folder
+        self.path = station.root.path / self._wanted.folder
 
     def check(self) -> None:
         """It is made once. If it or its disk is gone after that, it is an outage."""
         seen, offers = self._root.state / "offers/folders", Offers(self._root)
         note = seen / sha256(self._wanted.folder.encode())[:16]
-        if (mounts := stored.load_sound(dict[str, str], note)) is None:
+        if (mounts := stored.load_if_valid(dict[str, str], note)) is None:
             # An earlier release kept no note, but its offers show that it had made the folder.
             used = (
-                durable.exists(offers.folder(one)) for one in Standing if one is not Standing.DUE
+                durable.exists(offers.folder(one))
+                for one in OfferState
+                if one is not OfferState.DUE
             )
             if durable.exists(seen) or not any(used):
-                self.folder.mkdir(parents=True, exist_ok=True)
-        durable.never_make(self.folder)
-        if not durable.exists(self.folder):
-            raise durable.gone(self.folder)
-        real, host = self.folder.resolve(), socket.gethostname()
+                self.path.mkdir(parents=True, exist_ok=True)
+        durable.never_make(self.path)
+        if not durable.exists(self.path):
+            raise durable.gone(self.path)
+        real, host = self.path.resolve(), socket.gethostname()
         mount = next(one for one in (real, *real.parents) if os.path.ismount(one))
         was = (mounts or {}).get(host)
         if was and real.is_relative_to(was) and not mount.is_relative_to(was):
             cause = f"its disk is not mounted at {was}; if that is meant, delete {note}"
-            raise OSError(errno.ENODEV, cause, str(self.folder))
+            raise OSError(errno.ENODEV, cause, str(self.path))
         if was != str(mount):
             stored.save(note, (mounts or {}) | {host: str(mount)})
 
-    def put(self, offer: Offer) -> None:
-        """The files, and then their PDR."""
+    def destination(self, item: Offer) -> str:
+        return item.granule
+
+    def send(self, item: Offer) -> Result:
+        if self._has(item):
+            return SENT
+        try:
+            self._put(item)
+        except DprepError as error:
+            if self._root.archive.staging_folders(item.segment):
+                return try_later(f"{item.granule} is on its way into the archive")
+            return refused(f"it cannot be staged: {error}")
+        log.info("Offered %s to the archive", item.granule)
+        return SENT
+
+    def _put(self, offer: Offer) -> None:
+        """Copy a granule into the folder. The PDR is written last, since the archive starts as
+        soon as it sees one."""
         staged, version, files = self._staged(offer), self._wanted.collection_version, []
         for name in (offer.granule, f"{offer.granule}.met"):
             if not (source := self._root.archive.find(offer.segment, name)):
@@ -62,23 +86,23 @@ class Counter:
                 kind, crc = "METADATA" if suffix else "SCIENCE", checksums.of(file, "CKSUM")
             files.append(Listed(str(staged), path.name, kind, path.stat().st_size, "CKSUM", crc))
         node, esdt = self._wanted.node_name or socket.gethostname(), offer.granule.partition(".")[0]
-        durable.write(self.folder / offer.pdr_name, pdr.encode(esdt, version, node, files))
+        durable.write(self.path / offer.pdr_name, pdr.encode(esdt, version, node, files))
 
-    def has(self, offer: Offer) -> bool:
+    def _has(self, offer: Offer) -> bool:
         """After a crash the archive may already have the PDR, and must not get it twice."""
-        return durable.exists(self.folder / offer.pdr_name) or bool(self.replies_to(offer))
+        return durable.exists(self.path / offer.pdr_name) or bool(self.replies_to(offer))
 
     def take_back(self, offer: Offer) -> None:
-        """The PDR, and then its files."""
-        (self.folder / offer.pdr_name).unlink(missing_ok=True)
+        """Remove an offer. The PDR goes first, so that it never lists a file that has gone."""
+        (self.path / offer.pdr_name).unlink(missing_ok=True)
         with suppress(FileNotFoundError):
             shutil.rmtree(self._staged(offer))
 
     def replies_to(self, offer: Offer) -> list[Path]:
         stems = {offer.granule, offer.pdr_name, offer.granule.lower(), offer.granule.upper()}
         ends = "PAN", "pan", "Pan", "PDRD", "pdrd", "Pdrd"
-        paths = (self.folder / f"{stem}.{end}" for stem in stems for end in ends)
+        paths = (self.path / f"{stem}.{end}" for stem in stems for end in ends)
         return list(filter(durable.exists, paths))
 
     def _staged(self, offer: Offer) -> Path:
-        return self.folder / "staged" / offer.granule
+        return self.path / "staged" / offer.granule

@@ -1,14 +1,15 @@
 """Repair of bad and missing ephemeris records from five good ones on each side (1.2.1.7)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from dprep.flags import BAD, Flag, bits
 from dprep.orbit import motion
-from dprep.quality.dynamics import Verdict
-from dprep.quality.gaps import missing_between
+from dprep.quality.dynamics.orbit import Verdict
+from dprep.quality.paper.gaps import missing_between
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, joined, picked
 from dprep.settings.parameters import EdosParameters
 
@@ -33,47 +34,59 @@ def repair(
     With the `verdict` of the dynamics check, no repair crosses a manoeuvre, and velocity is
     fitted against gravity.
     """
-    p = parameters
-    time, bad = records["time"].copy(), (records["flags"] & BAD) != 0
-    good = np.flatnonzero(original & ~bad)
-    missing = missing_between(time, p.interval_seconds)
+    time = records["time"].copy()
+    is_bad = (records["flags"] & BAD) != 0
+    good = np.flatnonzero(original & ~is_bad)
+    missing = missing_between(time, parameters.interval_seconds)
+    is_short_gap = (missing > 0) & (missing < parameters.ephemeris_long_gap)
 
-    def mendable(indices: Integers) -> tuple[Integers, Integers]:
-        """Those of `indices` that can be mended, and the rank of the next good record."""
-        rank = np.searchsorted(good, indices, side="right")
-        enough = (rank >= SIDE) & (rank + SIDE <= len(good))
-        indices, rank = indices[enough], rank[enough]
-        start, end = time[good[rank - SIDE]], time[good[rank + SIDE - 1]]
-        longest = (p.ephemeris_long_gap + 2 * SIDE - 2) * p.interval_seconds
-        close = end - start <= longest + p.clock_epsilon_seconds
-        if verdict:
-            close &= ~verdict.disturbs(start, end)
-        return indices[close], rank[close]
-
-    spoilt, spoilt_rank = mendable(np.flatnonzero(original & bad))
-    gaps, gap_rank = mendable(np.flatnonzero((missing > 0) & (missing < p.ephemeris_long_gap)))
+    # A hole is known by the rank, among the good records, of the first one after it.
+    supported = partial(_with_support, time, good, parameters, verdict)
+    bad, holes_of_bad = supported(np.flatnonzero(original & is_bad))
+    gaps, holes_of_gaps = supported(np.flatnonzero(is_short_gap))
     filled = np.zeros(len(missing), bool)
     filled[gaps] = True
-    if not (spoilt.size or gaps.size):
+    if not (bad.size or gaps.size):
         return Repair(records, filled)
 
-    counts = missing[gaps]
-    before = np.repeat(gaps, counts)
-    place = np.arange(len(before)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
-    new = np.zeros(len(before), EPHEMERIS)
-    new["time"] = time[before] + (time[before + 1] - time[before]) * place / (missing[before] + 1)
-
-    result = joined([records, new])
-    targets = np.concatenate([spoilt, len(records) + np.arange(len(new))])
-    holes, hole = np.unique(
-        np.concatenate([spoilt_rank, np.repeat(gap_rank, counts)]), return_inverse=True
-    )
+    result = joined([records, _blank_records(time, gaps, missing[gaps])])
+    targets = np.concatenate([bad, np.arange(len(records), len(result))])
+    holes = np.concatenate([holes_of_bad, np.repeat(holes_of_gaps, missing[gaps])])
+    holes, hole_of_target = np.unique(holes, return_inverse=True)
     support = records[good[holes[:, None] + np.arange(-SIDE, SIDE)]]
     axis = motion.pole(time[len(time) // 2]) if verdict else None
-    position, velocity = _states(support, hole, result["time"][targets], p.repair_method, axis)
-    result["position"][targets], result["velocity"][targets] = position, velocity
+    result["position"][targets], result["velocity"][targets] = _states(
+        support, hole_of_target, result["time"][targets], parameters.repair_method, axis
+    )
     result["flags"][targets] = result["flags"][targets] & ~BAD | bits(Flag.REPAIRED)
     return Repair(picked(result, np.argsort(result["time"], kind="stable")), filled)
+
+
+def _with_support(
+    time: Floats, good: Integers, p: EdosParameters, verdict: Verdict | None, wanted: Integers
+) -> tuple[Integers, Integers]:
+    """Those of `wanted` that have five good records close by on each side, and their holes."""
+    hole = np.searchsorted(good, wanted, side="right")
+    has_enough = (hole >= SIDE) & (hole + SIDE <= len(good))
+    wanted = wanted[has_enough]
+    hole = hole[has_enough]
+    start = time[good[hole - SIDE]]
+    end = time[good[hole + SIDE - 1]]
+    longest = (p.ephemeris_long_gap + 2 * SIDE - 2) * p.interval_seconds
+    is_close = end - start <= longest + p.clock_epsilon_seconds
+    if verdict:
+        is_close &= ~verdict.disturbs(start, end)
+    return wanted[is_close], hole[is_close]
+
+
+def _blank_records(time: Floats, gaps: Integers, counts: Integers) -> Records:
+    """`counts` records, evenly spaced, after each of the records `gaps`."""
+    before = np.repeat(gaps, counts)
+    place = np.arange(len(before)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+    width = time[before + 1] - time[before]
+    blank = np.zeros(len(before), EPHEMERIS)
+    blank["time"] = time[before] + width * place / (np.repeat(counts, counts) + 1)
+    return blank
 
 
 def _states(

@@ -8,9 +8,16 @@ import numpy as np
 
 from dprep import rotations
 from dprep.orbit import motion
-from dprep.quality import excursions
-from dprep.quality.excursions import LONGEST_COAST_SECONDS
-from dprep.quality.steps import ROUNDING, OrbitSteps, sizes
+from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics.excursions import LONGEST_COAST_SECONDS
+from dprep.quality.dynamics.orbit_steps import (
+    POSITION,
+    ROUNDING,
+    VELOCITY,
+    Orbit,
+    OrbitSteps,
+    sizes,
+)
 from dprep.records import Floats, Integers, Mask, Records, magnitude
 from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameters
 
@@ -68,68 +75,101 @@ def analyse(
 ) -> Verdict:
     """Only `tested` records take part. `inputs` gives each record's place in `parameters`."""
     at = np.flatnonzero(tested)
-    time, states = records["time"][at], motion.states_of(records).take(at, axis=1)
-    inputs, tolerances = inputs[at], np.array([p.tolerances for p in parameters]).T
-    sources = np.array([parameters.index(p) for p in parameters])
+    orbit = _orbit_of(records, inputs, parameters).take(at)
     largest_burn = max(p.largest_burn_metres_a_second for p in parameters)
 
     def steps_of(kept: Integers) -> OrbitSteps:
-        which, own = inputs[kept], states.take(kept, axis=1)
-        tolerance = tolerances.take(which, axis=1)
-        return OrbitSteps(time[kept], own, tolerance, which, sources[which], largest_burn)
+        return OrbitSteps(orbit.take(kept), largest_burn)
 
     faulty = np.zeros(len(records), bool)
-    faulty[at], kept, steps = excursions.sift(len(at), steps_of)
+    faulty[at], kept, steps = excursions.find_faults(len(at), steps_of)
     if steps is None:
         return Verdict(faulty)
     faulty[at[kept]] |= _drifting(steps)
     # An orbit that FDD has computed with simpler gravity than ours seems to be one endless burn.
-    is_computed = isinstance(parameters[0], FddEphemerisParameters) and not sources.any()
+    is_computed = all(isinstance(p, FddEphemerisParameters) for p in parameters)
     if not (is_computed and steps.is_burning.all()):
         faulty[at[kept]] |= _overdriven(steps, largest_burn)
-    updates = steps.over[0] & ~steps.breaks
-    return Verdict(faulty, _manoeuvres(steps), _told(steps, steps.breaks), _told(steps, updates))
+    return Verdict(
+        faulty,
+        manoeuvres=_manoeuvres(steps),
+        breaks=_jumps_at(steps, steps.breaks),
+        updates=_jumps_at(steps, steps.over[POSITION] & ~steps.breaks),
+    )
+
+
+def _orbit_of(
+    records: Records, inputs: Integers, parameters: Sequence[EphemerisParameters]
+) -> Orbit:
+    tolerances = np.array([p.tolerances for p in parameters]).T
+    sources = np.array([parameters.index(p) for p in parameters])
+    return Orbit(
+        time=records["time"],
+        states=motion.states_of(records),
+        tolerance=tolerances.take(inputs, axis=1),
+        inputs=inputs,
+        sources=sources[inputs],
+    )
 
 
 def rough_steps(records: Records, p: EphemerisParameters) -> tuple[Mask, Mask]:
     """For coarse records: which steps are jumps, and which of those a cubic may still cross."""
-    radius, speed = magnitude(records["position"]), magnitude(records["velocity"])
+    radius = magnitude(records["position"])
+    speed = magnitude(records["velocity"])
     sane = np.flatnonzero((radius > motion.EARTH_RADIUS) & (radius < 1e9) & (speed < 2e4))
-    jumps, small = np.ones(len(records) - 1, bool), np.zeros(len(records) - 1, bool)
+    jumps = np.ones(len(records) - 1, bool)
+    small = np.zeros(len(records) - 1, bool)
     for start in range(0, len(sane) - 1, 5000):  # the Earth's axis moves, and memory is bounded
         at = sane[start : start + 5001]
-        same, part = np.zeros(len(at), np.int64), records[at]
-        tolerance = np.array(p.tolerances)[:, None] + same
-        steps = OrbitSteps(part["time"], motion.states_of(part), tolerance, same, same, np.inf)
-        whole = np.diff(at) == 1
-        jumps[at[:-1][whole]] = steps.jumps[whole]
+        orbit = _orbit_of(records[at], np.zeros(len(at), np.int64), [p])
+        steps = OrbitSteps(orbit, largest_burn=np.inf)
+        are_adjacent = np.diff(at) == 1
+        jumps[at[:-1][are_adjacent]] = steps.jumps[are_adjacent]
         # A cubic passes within half of an offset, and within a quarter of what a burn moves.
-        within = (steps.size[0] / 2 < p.tolerance_metres) & (steps.size[1] * steps.seconds / 4 < 1)
-        small[at[:-1][whole]] = within[whole]
+        is_small_offset = steps.size[POSITION] / 2 < p.tolerance_metres
+        is_small_burn = steps.size[VELOCITY] * steps.seconds / 4 < 1
+        small[at[:-1][are_adjacent]] = (is_small_offset & is_small_burn)[are_adjacent]
     return jumps, small
 
 
 def _drifting(steps: OrbitSteps) -> Mask:
-    """Where positions keep parting from their velocities, though no one step is a jump."""
-    time, counted = steps.time, ~steps.over[0] & (steps.seconds <= _LONGEST_SUMMED_SECONDS)
-    moved, limit = steps.residual[:3] * counted, DRIFT_TOLERANCES * steps.tolerance[0]
+    """The records at which positions keep parting from velocities, though no step is a jump."""
+    time = steps.time
+    is_counted = ~steps.over[POSITION] & (steps.seconds <= _LONGEST_SUMMED_SECONDS)
+    moved = steps.residual[:3] * is_counted  # (3, steps), metres
+    limit = DRIFT_TOLERANCES * steps.tolerance[POSITION]
+
+    # Add up the residuals in a window round each step, kept inside the data.
+    opens = np.minimum(time[1:] - DRIFT_SECONDS / 2, time[-1] - DRIFT_SECONDS)
+    opens = np.maximum(opens, time[0])
+    window_first = time.searchsorted(opens)
+    window_last = time.searchsorted(opens + DRIFT_SECONDS, "right") - 1
     total = np.pad(np.cumsum(moved, axis=1), ((0, 0), (1, 0)))
-    opens = np.maximum(np.minimum(time[1:] - DRIFT_SECONDS / 2, time[-1] - DRIFT_SECONDS), time[0])
-    low, high = time.searchsorted(opens), time.searchsorted(opens + DRIFT_SECONDS, "right") - 1
-    sums = total.take(high, axis=1) - total.take(low, axis=1)
+    drift = total.take(window_last, axis=1) - total.take(window_first, axis=1)
+
     drifting = np.zeros(len(time), bool)
-    for first, stop in excursions.stretches(magnitude(sums.T) > limit):
+    for first, stop in excursions.stretches(magnitude(drift.T) > limit):
         # A window is wider than the drift in it. Keep the span that most exceeds half the limit.
-        span = np.arange(low[first], high[stop - 1])
-        way = rotations.unit(sums[:, span.clip(first, stop - 1)])
-        excused = (limit * steps.seconds * counted)[span] / DRIFT_SECONDS / 2
-        level = np.r_[0, np.cumsum(rotations.dot(moved[:, span], way) - excused)]
-        end = int((level - np.minimum.accumulate(level)).argmax())
-        begin, end = span[0] + level[: end + 1].argmin(), span[0] + end
+        span = np.arange(window_first[first], window_last[stop - 1])
+        direction = rotations.unit(drift[:, span.clip(first, stop - 1)])
+        half_limit = (limit * steps.seconds * is_counted)[span] / DRIFT_SECONDS / 2
+        begin, end = _largest_rise(rotations.dot(moved[:, span], direction) - half_limit)
+        begin += span[0]
+        end += span[0]
         # So near an end of the data, it cannot be seen to start or stop.
-        begin *= time[begin] - time[0] > DRIFT_SECONDS / 4
-        drifting[begin : end + 1 if time[-1] - time[end] > DRIFT_SECONDS / 4 else None] = True
+        if time[begin] - time[0] <= DRIFT_SECONDS / 4:
+            begin = 0
+        if time[-1] - time[end] <= DRIFT_SECONDS / 4:
+            end = len(time) - 1
+        drifting[begin : end + 1] = True
     return drifting
+
+
+def _largest_rise(changes: Floats) -> tuple[int, int]:
+    """The start and the stop of the run of `changes` whose sum is the greatest."""
+    level = np.r_[0, np.cumsum(changes)]
+    stop = int((level - np.minimum.accumulate(level)).argmax())
+    return int(level[: stop + 1].argmin()), stop
 
 
 def _overdriven(steps: OrbitSteps, largest_burn: float) -> Mask:
@@ -151,7 +191,7 @@ def _manoeuvres(steps: OrbitSteps) -> Floats:
     return np.array([steps.time[at], steps.time[at + 1]])
 
 
-def _told(steps: OrbitSteps, which: Mask) -> tuple[Jump, ...]:
+def _jumps_at(steps: OrbitSteps, which: Mask) -> tuple[Jump, ...]:
     at = np.flatnonzero(which)
     rows = np.vstack([steps.time[at], steps.time[at + 1], steps.size[:, at]])
     return tuple(Jump(*row) for row in rows.T.tolist())

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dprep.flags import UNTRUE, Flag, bits, in_range
-from dprep.quality.gaps import Gaps
+from dprep.flags import BREAKS_LAWS, Flag, bits, in_range
+from dprep.quality.paper.gaps import Gaps
 from dprep.records import EPHEMERIS, Records
 from dprep.runlog import RunLog
 from dprep.timescale import iso
@@ -123,7 +123,9 @@ def log_findings(records: Records, what: str, log: RunLog) -> None:
     """The paper's warning for each flagged record."""
     flagged = np.flatnonzero(records["flags"])
     times, flags = records["time"][flagged], records["flags"][flagged]
-    flags[in_range(flags) & ((flags & bits(Flag.DYNAMICS_FAILED)) != 0)] &= ~UNTRUE  # told by runs
+    flags[
+        in_range(flags) & ((flags & bits(Flag.DYNAMICS_FAILED)) != 0)
+    ] &= ~BREAKS_LAWS  # told by runs
     for flag, code in _MESSAGES.items():
         hits = times[(flags & bits(flag)) != 0].tolist()
         log.add_each(code, hits, lambda time: f"{what} record at {iso(time, 3)}")

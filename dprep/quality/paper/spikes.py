@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 
 from dprep.flags import Flag, bits
-from dprep.quality import suspects
-from dprep.quality.limits import limit_flags
+from dprep.quality.paper import suspects
+from dprep.quality.paper.limits import limit_flags
 from dprep.records import Flags, Floats, Integers, Mask
 from dprep.settings.parameters import EdosParameters
 

@@ -1,0 +1,257 @@
+"""The law of an orbit: the residual of each step from one state to the next, and its limit.
+
+Sizes and limits have two rows: metres of position, and m/s of velocity.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from dprep import rotations
+from dprep.orbit import motion
+from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics.excursions import (
+    LEFT_AFTER_COAST,
+    LEFT_WHEN_CANCELLED,
+    LONGEST_COAST_SECONDS,
+    MOST_LIMIT,
+    Runs,
+)
+from dprep.records import Floats, Integers, Mask, magnitude
+
+POSITION, VELOCITY = 0, 1  # the rows of sizes and limits
+ROUNDING = np.array([1.0, 0.0015])  # the worst step of states that are held as 32-bit floats
+LARGEST_UPDATE_METRES = 1100.0  # a navigation that is a kilometre out is still of use
+_PLAIN_STEP_SECONDS = 1.6  # a longer step is a coast, and is allowed a coast's error
+_THRUST_STEPS = 21  # so that ten bad steps cannot pass for thrust
+_LEAST_THRUST = 1.5e-3  # m/s^2: five times the pull of the terms of gravity that we leave out
+_CHANCE_SECONDS = 600.0  # two small updates this far apart may well cancel by chance
+
+
+def sizes(residuals: Floats) -> Floats:
+    vectors = residuals.reshape(2, 3, -1)
+    lengths: Floats = np.sqrt(np.einsum("qin,qin->qn", vectors, vectors))
+    return lengths
+
+
+def either(rows: Mask) -> Mask:
+    found: Mask = rows[0] | rows[1]
+    return found
+
+
+def allowance(seconds: Floats) -> Floats:
+    """What a coast may miss by: gravity beyond J2 pulls by up to 0.4 mm/s^2, and the velocity
+    that it starts from may be 4 cm/s from the rate of the positions."""
+    t = np.where(seconds > _PLAIN_STEP_SECONDS, seconds, 0)
+    return np.array([0.04 * t + 0.0002 * t * t, 0.0005 * t])
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """Delivered states, with a column for each record."""
+
+    time: Floats
+    states: Floats  # (6, n): position and velocity
+    tolerance: Floats  # (2, n)
+    inputs: Integers  # which input each record is from
+    sources: Integers  # where this changes, as from EDOS to FDD, some offset is expected
+
+    def take(self, which: Integers) -> "Orbit":
+        return Orbit(*(getattr(self, one.name).take(which, axis=-1) for one in fields(self)))
+
+
+class OrbitSteps:
+    """What the law makes of each step. See `excursions.Steps`.
+
+    Every array has a column for each step. Residuals are (6, n); sizes and limits are (2, n).
+    """
+
+    def __init__(self, orbit: Orbit, largest_burn: float) -> None:
+        self.time = orbit.time
+        self.seconds = np.diff(orbit.time)
+        self.tolerance = np.maximum(orbit.tolerance[:, :-1], orbit.tolerance[:, 1:])
+        self._states = orbit.states
+        self._axis = motion.pole(orbit.time[len(orbit.time) // 2])
+        self._one_source = np.diff(orbit.sources) == 0
+
+        # 1. By how much each step misses a coast, and how much of that is noise.
+        self.residual = self._coast_residuals()
+        self.size = sizes(self.residual)
+        self.pushed = self.size[VELOCITY].copy()  # m/s, before any thrust is allowed for
+        self.noise = self._noise(orbit.inputs[1:])
+
+        # 2. Thrust that lasts is real motion, and is taken out.
+        self.thrust = self._thrust()
+        self._is_thrust: Mask = magnitude(self.thrust.T) > 0
+        if self._is_thrust.any():
+            self.residual[3:] -= self.thrust * self.seconds
+            self.size = sizes(self.residual)
+
+        # 3. A step that still misses by more than its limit is a jump.
+        self._limit = np.maximum(self.noise, excursions.LEAST_LIMIT * self.tolerance)
+        self._allowed = self._allowed_for_gaps()
+        whole_limit = self._limit + self._allowed
+        whole_limit[POSITION] += self.pushed * self.seconds / 2  # a burn may lie at either end
+        self.over: Mask = self.size > whole_limit
+        self.jumps: Mask = either(self.over)
+        self.is_burning: Mask = self._is_thrust | self.over[VELOCITY]
+
+        # 4. A jump that no navigation update or burn could make is a break.
+        largest_real = self._largest_real_event(whole_limit[POSITION], largest_burn)
+        self.breaks = either(self.over & (self.size > largest_real))
+        self.wild = self.breaks
+
+        # 5. A fault could begin or end unseen in a gap, or where thrust starts.
+        is_pushed = self._is_thrust | (self.pushed > self.noise[VELOCITY])
+        push_starts = is_pushed & ~np.r_[False, is_pushed[:-1]]
+        self.blind: Mask = (self._allowed[POSITION] > 0) | push_starts
+
+    def _coast_residuals(self) -> Floats:
+        residual = motion.residuals(self.time, self._states, self._axis, LONGEST_COAST_SECONDS)
+        # In a long step, take any burn to lie half way, and allow for how far it then moves.
+        is_long = self.seconds > motion.LONGEST_SHORT_STEP
+        residual[:3] -= residual[3:] * (is_long * self.seconds / 2)
+        return residual
+
+    def _allowed_for_gaps(self) -> Floats:
+        is_gap = self.seconds > _PLAIN_STEP_SECONDS
+        # A navigation corrects itself in bursts, and over a longer step those add up.
+        allowed = allowance(self.seconds) + 2 * self.noise * is_gap
+        allowed[:, self.seconds > LONGEST_COAST_SECONDS] = np.inf
+        return allowed
+
+    def _largest_real_event(self, position_limit: Floats, largest_burn: float) -> Floats:
+        """In a long gap an update or a burn has had time to grow, as any change of orbit does."""
+        growth = 1 + 2 * self.seconds / LONGEST_COAST_SECONDS
+        return np.array([LARGEST_UPDATE_METRES * growth + position_limit, largest_burn * growth])
+
+    def clashes(self) -> Runs:
+        """Position never jumps twice. Velocity does in a burn, but then the same way."""
+        runs = excursions.successive(self.over[POSITION])
+        kicks = excursions.successive(self.over[VELOCITY])
+        if kicks:
+            first, second = np.array(kicks).T
+            net = magnitude((self.residual[3:, first] + self.residual[3:, second]).T)
+            detour = self.size[VELOCITY, first] + self.size[VELOCITY, second] - net
+            limit = self._limit[VELOCITY, first]
+            limit = limit + self._allowed[VELOCITY, first] + self._allowed[VELOCITY, second]
+            runs += [run for run, turns in zip(kicks, detour > limit, strict=True) if turns]
+        return runs
+
+    def exceeds_noise(self, size: Floats) -> Mask:
+        """In a gap, a burn counts as soon as a repair across it would be out of tolerance."""
+        allowed = self.noise + self._allowed
+        allowed[VELOCITY] = np.minimum(allowed[VELOCITY], self._limit[VELOCITY])
+        return either(size > allowed)
+
+    def could_hide(self, jump: int) -> Mask:
+        shows = either(self._allowed + self._limit < self.size[:, [jump]])
+        hides: Mask = ~shows & (self._allowed[POSITION] > 0)
+        return hides
+
+    def comes_back(self, first: Integers, last: Integers) -> Mask:
+        """For each pair of steps: whether the records between them are a fault."""
+        ends = np.array([first, last])
+        # (2, pairs): the smaller jump of the two ends, and whether every end that jumps shows it.
+        jump = np.where(self.over[:, ends], self.size[:, ends], np.inf).min(axis=1)
+        is_shown = (self.over[:, ends] | ~self.jumps[ends]).all(axis=1)
+
+        # An offset may be fixed in space, or turn with the orbit as a wrong time does.
+        left_in_space = self._left_over(self.residual, first, last)
+        left_on_orbit_axes = self._left_over(self._on_orbit_axes, first, last)
+        left = np.minimum(left_in_space, left_on_orbit_axes)
+        cancels = left < self.noise[:, ends].max(axis=1) + LEFT_WHEN_CANCELLED * jump
+        returns = is_shown & (cancels | self._sides_meet(first, last, jump))
+
+        is_beyond_chance = jump[POSITION] > self._jump_by_chance(first, last)
+        wrong_position = returns[POSITION] & is_beyond_chance
+        turns_with_orbit = left_on_orbit_axes[VELOCITY] < left_in_space[VELOCITY]
+        wrong_velocity = returns[VELOCITY] & ~self._are_two_burns(first, last, turns_with_orbit)
+
+        is_expected = (~self._one_source[ends] & ~self.breaks[ends]).any(axis=0)
+        is_fault: Mask = (wrong_position | wrong_velocity) & ~is_expected
+        return is_fault
+
+    def _left_over(self, residual: Floats, first: Integers, last: Integers) -> Floats:
+        """(2, pairs): what is left of position and of velocity when the two steps are added."""
+        parts = residual[:3], residual[3:]
+        return np.array([excursions.left_over(part, self.jumps, first, last) for part in parts])
+
+    def _jump_by_chance(self, first: Integers, last: Integers) -> Floats:
+        """The largest updates that may well cancel by chance. It grows as they lie apart."""
+        seconds = self.time[last + 1] - self.time[first]
+        limits = np.minimum(seconds / _CHANCE_SECONDS, MOST_LIMIT)
+        metres: Floats = limits * self._limit[POSITION, first]
+        return metres
+
+    def _sides_meet(self, first: Integers, last: Integers, jump: Floats) -> Mask:
+        """Whether the record before a run, coasted forward, meets the record after it.
+
+        That tells something only of a jump that is not lost in the coast's own error.
+        """
+        seconds = self.time[last + 1] - self.time[first]
+        allowed = allowance(seconds)
+        is_telling = np.isfinite(jump) & (jump > LEFT_AFTER_COAST * allowed)
+        at = np.flatnonzero(is_telling.any(axis=0) & (seconds <= LONGEST_COAST_SECONDS))
+        before = self._states[:, first[at]]
+        after = self._states[:, last[at] + 1]
+        miss = sizes(motion.misses(seconds[at], before, after, self._axis))
+        is_near = (miss <= allowed[:, at] + self._limit[:, first[at]]).all(axis=0)
+        meet = np.zeros(jump.shape, bool)
+        meet[:, at] = is_near & is_telling[:, at] & (miss < LEFT_AFTER_COAST * jump[:, at])
+        return meet
+
+    def _are_two_burns(self, first: Integers, last: Integers, turns_with_orbit: Mask) -> Mask:
+        """Two opposite burns move the positions between them, and a wrong velocity does not."""
+        seconds = self.time[last] - self.time[first + 1]
+        evidence = []  # metres by which a burn explains the positions better than a fault does
+        for residual in (self.residual, self._on_orbit_axes):
+            total = np.cumsum(residual[:3], axis=1)
+            miss_if_burn = total[:, last - 1] - total[:, first]
+            miss_if_fault = miss_if_burn + residual[3:, first] * seconds
+            evidence.append(magnitude(miss_if_fault.T) - magnitude(miss_if_burn.T))
+        metres = np.where(turns_with_orbit, evidence[1], evidence[0])
+        are_burns: Mask = metres > MOST_LIMIT * self.tolerance[POSITION, first]
+        return are_burns
+
+    @cached_property
+    def _on_orbit_axes(self) -> Floats:
+        """The residuals as radial, along-track and cross-track components."""
+        position, velocity = self._states[:3, 1:], self._states[3:, 1:]
+        up = rotations.unit(position)
+        normal = rotations.unit(rotations.cross(position, velocity))
+        axes = up, rotations.cross(normal, up), normal
+        parts = self.residual[:3], self.residual[3:]
+        return np.array([rotations.dot(axis, part) for part in parts for axis in axes])
+
+    def _noise(self, inputs: Integers) -> Floats:
+        """From the change between residuals, which a steady fault or thrust does not raise."""
+        noise = np.empty(self.size.shape)
+        scatter = sizes(np.diff(self.residual, prepend=self.residual[:, :1])) / np.sqrt(2)
+        edges = [0, *np.flatnonzero(np.diff(inputs)) + 1, len(inputs)]
+        for start, stop in pairwise(edges):
+            for row in (POSITION, VELOCITY):
+                tolerance = self.tolerance[row, stop - 1]
+                measured = excursions.noise_of(scatter[row, start:stop], tolerance)
+                noise[row, start:stop] = max(measured, min(ROUNDING[row], tolerance))
+        return noise
+
+    def _thrust(self) -> Floats:
+        """(3, n) in m/s^2, by a running median; zero where it is too weak to tell from noise."""
+        two_medians = self.noise[VELOCITY] / excursions.NOISE_MEDIANS * 2
+        least_change = np.maximum(_LEAST_THRUST * self.seconds, two_medians)
+        thrust = np.zeros((3, len(self.seconds)))
+        # The median is slow, and can find nothing unless some steps near together are pushed.
+        pushed = np.flatnonzero(self.pushed > least_change)
+        some = _THRUST_STEPS // 4
+        if not (pushed[some:] - pushed[:-some] < _THRUST_STEPS).any():
+            return thrust
+        from scipy.ndimage import median_filter
+
+        for row, change in enumerate(self.residual[3:]):
+            thrust[row] = median_filter(change / self.seconds, _THRUST_STEPS, mode="mirror")
+        thrust *= magnitude(thrust.T) * self.seconds > least_change
+        thrust *= self.seconds <= LONGEST_COAST_SECONDS
+        return thrust

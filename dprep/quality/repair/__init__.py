@@ -1,0 +1,1 @@
+"""Rebuilding bad and missing ephemeris records, and smoothing positions."""

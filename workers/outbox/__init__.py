@@ -1,0 +1,1 @@
+"""All that leaves the station: mail, FTP pushes, replies to PDRs, and offers to the archive."""
