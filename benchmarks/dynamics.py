@@ -1,6 +1,6 @@
 """The dynamics check against seeded faults and real motion, in two spacecraft's flown data.
 
-`python benchmarks/dynamics.py [TRIALS [SEED [orbit | attitude]]]`. It lists each failure, and
+`python benchmarks/dynamics.py [TRIALS [SEED [orbit | attitude | terra]]]`. It lists failures, and
 exits 1 if there is any. Nothing is excused: the draws go well past what the check can see.
 """
 
@@ -12,6 +12,10 @@ from collections import Counter
 import attitude_campaign as pointing
 import campaign
 import numpy as np
+import terra_navigation
+
+from dprep.flags import Flag
+from dprep.settings.load import load
 
 SPACECRAFT = {"JPSS-1": campaign.FLIGHTS[:1], "Fermi": campaign.FLIGHTS[1:]}
 LOST_WITH_A_FAULT = 10  # more good records than this are not "a few"
@@ -80,6 +84,36 @@ def attitude(name, flights, rngs):
     return failures
 
 
+def terra(count, seed):
+    """Terra-like navigation with the defaults, beside the paper's test alone."""
+    checks = {"ours": load(), "the paper's": load(None, ["edos.dynamics_check=false"])}
+    masked, altered, asked, missed = Counter(), Counter(), Counter(), Counter()
+    for number in range(count):
+        healthy = terra_navigation.flight(1000 * seed + number)
+        rng = np.random.default_rng([seed, number])
+        spoilt = healthy.copy()
+        start = int(rng.integers(7500, 12000))
+        wrong = slice(start, start + int(campaign.between(rng, 1, 2000)))
+        spoilt["position"][wrong] += campaign.direction(rng) * campaign.between(rng, 200, 5000)
+        for name, settings in checks.items():
+            for step in range(3):
+                product = campaign.made(healthy, settings, step)
+                flags = product.granule.records["flags"]
+                masked[name] += np.count_nonzero(flags & Flag.FATAL)
+                altered[name] += np.count_nonzero(flags & Flag.REPAIRED)
+                asked[name] += product.replace
+            records = campaign.made(spoilt, settings).granule.records
+            metres = campaign.errors(records[records["flags"] & Flag.FATAL == 0], healthy)[0]
+            missed[name] += bool(metres.max() >= 200)
+    for name in checks:
+        report(
+            f"Terra-like, {count} flights: {name}",
+            f"{masked[name]} good records masked, {altered[name]} rewritten, "
+            f"{asked[name]} requests; {missed[name]} faults of 200 m or more missed",
+        )
+    return masked["ours"] + asked["ours"] + missed["ours"]
+
+
 def main(trials="1000", seed="12", *only):
     heading(f"Faults and real motion, seed {seed}")
 
@@ -87,9 +121,10 @@ def main(trials="1000", seed="12", *only):
         return (np.random.default_rng([int(seed), stream, n]) for n in range(int(trials) // fewer))
 
     laws = [law for law in (orbit, attitude) if not only or law.__name__ in only]
-    sys.exit(
-        bool(sum(law(name, flights, rngs) for law in laws for name, flights in SPACECRAFT.items()))
-    )
+    failures = sum(law(name, flights, rngs) for law in laws for name, flights in SPACECRAFT.items())
+    if not only or "terra" in only:
+        failures += terra(int(trials) // 3, int(seed))
+    sys.exit(bool(failures))
 
 
 if __name__ == "__main__":

@@ -36,9 +36,9 @@ def frame(flight):
 @cache
 def flown(flight):
     """Body to J2000, and the body's rates."""
-    if flight == "JPSS-1":
-        body = rotation(rotations.quaternions_of(clean()["axes"]))
-        return frame(flight) * body, clean()["rates"]
+    if flight in ("JPSS-1", "simulated"):
+        body = rotation(rotations.quaternions_of(clean(flight)["axes"]))
+        return frame(flight) * body, clean(flight)["rates"]
     given = fermi(FLIGHTS.index(flight) - 1)
     return rotation(given["quaternion"]), given["gyro"]
 
@@ -69,12 +69,13 @@ def delivered(path, flight, turned, rates):
 
 def made(path, flight, records, step=1):
     craft, first = JPSS if path == "quaternion packets" else TERRA, clean(flight)["time"][0]
+    craft = craft.model_copy(update={"points_at_earth": False})  # these slews never come back
     settings = load(None, ["edos.5050=1.0", "fdd_attitude.5050=1.0"], craft)
     if "packets" in path:
         run = run_of(records, step, craft=craft, first=first)
         return attitude.from_edos(run, settings, RunLog("test"))
     states = ephemeris_records(*(clean(flight)[name] for name in ("time", "position", "velocity")))
-    run = run_of(records, step, Pge.FDD_ATTITUDE, first=first)
+    run = run_of(records, step, Pge.FDD_ATTITUDE, craft, first)
     orbit = [Input(Pge.EDOS, states, ("orbit",))]
     return attitude.from_fdd(run, orbit, settings.fdd_attitude, RunLog("test"))
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from support import TERRA, flown, shared
+from support import APRIL, BY_GPS, SETTINGS, TERRA, flown, shared
 
 from dprep import segments
 from dprep.flags import Flag
@@ -22,10 +22,13 @@ from dprep.quality.dynamics import orbit_steps
 from dprep.records import magnitude
 from dprep.runlog import RunLog
 from dprep.settings.load import load
+from dprep.simulator.deliveries import Simulator
 from dprep.streams import Pge
 from dprep.timeline.times import to_tai93
 
-ONE_HERTZ = load(None, ["edos.5050=1.0"])
+ONE_HERTZ_PACKET = TERRA.packet.model_copy(update={"interval_seconds": 1.0})
+ONE_HERTZ = load(None, ["edos.5050=1.0", *BY_GPS])
+one_hertz = Simulator(SETTINGS.about(TERRA.model_copy(update={"packet": ONE_HERTZ_PACKET})))
 UNUSABLE = np.uint32(Flag.TOOLKIT_DEFAULT)
 FIRST, LAST = 7200, 14400  # the records of the middle segment
 FLIGHTS = ("JPSS-1", "Fermi 00-06", "Fermi 06-12")
@@ -42,7 +45,9 @@ def fermi(half):
 
 @cache
 def clean(flight="JPSS-1"):
-    if flight == "JPSS-1":
+    if flight == "simulated":
+        records = np.concatenate([one_hertz.ancillary(APRIL + step) for step in range(3)])
+    elif flight == "JPSS-1":
         records = np.concatenate(flown())
     else:
         given = fermi(FLIGHTS.index(flight) - 1)

@@ -24,7 +24,9 @@ from dprep.simulator.deliveries import Simulator
 REPOSITORY = Path(__file__).resolve().parents[1]
 SHARED = REPOSITORY.parent / "shared" / "data"
 APRIL = segments.containing(timescale.parse("2021-04-09"))
-ONE_SECOND = ("--set", "edos.5050=1.0")
+# The flights that are packed as Terra's were navigated by GPS, which makes no routine updates.
+BY_GPS = ("edos.update_tolerance_metres=0", "edos.update_tolerance_metres_a_second=0")
+ONE_SECOND = ("--set", "edos.5050=1.0", *(f"--set={one}" for one in BY_GPS))
 METRE, DEGREE = 1.0, np.pi / 180
 SETTINGS = Settings()
 TERRA, simulator = SETTINGS.craft, Simulator(SETTINGS)

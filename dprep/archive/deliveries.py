@@ -6,6 +6,7 @@ from dprep.orbit.elements import Elements
 from dprep.orbit.phase import Phase
 from dprep.streams import Form, Pge
 
+RULES = 2  # today's
 Extent = tuple[float, float]
 Sample = tuple[float, float, float, float, float, float, float]  # TAI93, position and velocity
 
@@ -47,6 +48,7 @@ class Piece:
     crc: int | None = None  # of those bytes
     track: Track | None = None
     warnings: tuple[str, ...] = ()
+    rules: int = 1  # the production rules under which it came; see `Planner.has_old_rules`
 
     @property
     def pge(self) -> Pge:

@@ -25,6 +25,7 @@ class Order:
     anchor: Anchor | None = None
     subjects: tuple[str, ...] = ()  # checksums of deliveries, a request's id, names dismissed
     why: str = ""
+    rules: int = 1  # the production rules of the release that gave it
 
     def covers(self, stream: Stream, segment: int) -> bool:
         return self.first <= segment <= self.last and stream in self.streams

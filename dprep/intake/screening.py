@@ -126,3 +126,16 @@ def _check_quaternions(records: Records, tolerance: float) -> None:
     if not (sound := rotations.is_unit(records["quaternion"], tolerance)).all():
         when = timescale.iso(records["time"][sound.argmin()], 3)
         raise DprepError("DPREP_E_BAD_QUATERNION", f"the quaternion of {when} is not of length 1")
+
+
+def refuse_before_launch(records: Records, craft: Spacecraft) -> None:
+    first = float(records["time"][0])
+    launch = timescale.parse(craft.orbit.launch)
+    if first >= launch:
+        return
+    cause = (
+        f"its packets are dated {timescale.iso(first)}, before {craft.name}'s launch on "
+        f"{timescale.iso(launch)[:10]}. A GPS week may have rolled over, which puts a date "
+        "1,024 weeks early: check the time code's epoch in the description"
+    )
+    raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)

@@ -76,6 +76,9 @@ def take(
         contents = [read(file, form, settings)]
         if other := contents[0].other_form:
             contents.append(read(file, other, settings))
+        if form.pge is Pge.EDOS:
+            for content in contents:
+                screening.refuse_before_launch(content.records, settings.craft)
         origin = origin_at(form.pge, min(one.records["time"][0] for one in contents))
         pieces = [piece for one in contents for piece in survey(one, origin, file, settings)]
     except DprepError as error:

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import Origin, Piece, Track
+from dprep.archive.deliveries import RULES, Origin, Piece, Track
 from dprep.intake import screening
 from dprep.intake.content import Content
 from dprep.orbit import motion, phase
@@ -58,6 +58,7 @@ def survey(content: Content, origin: Origin, file: BinaryIO, settings: Settings)
                 crc=crc,
                 track=track_of(records[part], pge, settings) if orbital else None,
                 warnings=content.warnings,
+                rules=RULES,
             )
         )
     return pieces

@@ -1,20 +1,20 @@
 """Attitude granules from EDOS packets and from FDD: convert, check, flag gaps, summarise."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dprep import rotations
 from dprep.errors import DprepError
-from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
+from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.orbit import motion
 from dprep.orbit.interpolation import EphemerisTable
-from dprep.pge.attitude_window import AttitudeWindow, attitude_times
+from dprep.pge.attitude_window import AttitudeWindow, attitude_times, saturation_flags
 from dprep.pge.checks import check_ephemeris
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
-from dprep.quality import findings
+from dprep.quality import earth_pointing, findings
 from dprep.quality.dynamics import body_rates
 from dprep.quality.findings import Finding
 from dprep.quality.paper import consistency, gaps
@@ -41,15 +41,31 @@ from dprep.streams import EULER_ORDER, Stream
 _EULER_OF_AXES = [2, 0, 1]  # yaw, roll, pitch from roll, pitch, yaw
 
 
+@dataclass(frozen=True)
+class _Converted:
+    """A segment's attitude as angles against the orbital frame, with the flags of its checks."""
+
+    stream: Stream
+    records: Records
+    delivered: Floats  # (4, n): the quaternions as they came, for the test of their direction
+    findings: tuple[Finding, ...]
+    span: Span  # the run's, moved by as much as attitude leads the ephemeris of its packets
+    ephemeris_urs: tuple[str, ...] = ()
+
+
 def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
     log_start(run, Stream.EDOS_ATTITUDE, log)
-    p, packets, layout = settings.edos, run.current.records, run.craft.packet.attitude
-    assert layout, "no run is planned for a spacecraft whose packets have no attitude"
     _check_overlaps(run, "DPREP_E_L0_OVERLAP")
-    (time, lead), window = attitude_times(packets), AttitudeWindow(run, p)
-    flags = (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
-    flags |= window.faulty * BREAKS_LAWS
-    if layout.time:
+    p = settings.edos
+    packets = run.current.records
+    layout = run.craft.packet.attitude
+    assert layout, "no run is planned for a spacecraft whose packets have no attitude"
+    time, lead = attitude_times(packets)
+
+    window = AttitudeWindow(run, p)  # the dynamics check
+    flags = window.faulty * BREAKS_LAWS
+    flags |= (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
+    if "attitude_time" in (packets.dtype.names or ()):
         flags |= ~(time == packets["attitude_time"]) * BREAKS_LAWS
     with np.errstate(all="ignore"):
         if layout.frame == "orbital":
@@ -59,15 +75,23 @@ def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
             flags |= ~rotations.is_unit(packets["quaternion"]) * BREAKS_LAWS
             axes, state_flags = _against_own_states(run, time, settings)
             flags |= state_flags
+        saturated = saturation_flags(packets, run.craft)
+        flags |= saturated | (saturated != 0) * bits(Flag.DYNAMICS_FAILED)
         records = attitude_records(time, axes[:, _EULER_OF_AXES], np.zeros(3))
         records["flags"] = flags
-        _add_rates(records, run, p, log)
+        _add_rates(records, run, window, p, log)
     if flags.any():
         for name in ("euler", "rates"):
             records[name] = np.nan_to_num(records[name], posinf=0, neginf=0)
-    span = Span(run.span.start - lead, run.span.end - lead)
-    found = findings.of_attitude(records, window.angles, window.rates)
-    return _finish(run, Stream.EDOS_ATTITUDE, records, (), p, log, span, found)
+
+    converted = _Converted(
+        Stream.EDOS_ATTITUDE,
+        records,
+        delivered=window.own.q,
+        findings=findings.of_attitude(records, window.angles, window.rates),
+        span=Span(run.span.start - lead, run.span.end - lead),
+    )
+    return _finish(run, converted, p, log)
 
 
 def from_fdd(
@@ -76,35 +100,54 @@ def from_fdd(
     """`ephemeris` is the products that inertial attitude needs; `mask` rules out more of it."""
     log_start(run, Stream.FDD_ATTITUDE, log)
     _check_overlaps(run, "DPREP_E_FDD_DATA_ERROR")
-    window = AttitudeWindow(run, p)
+    window = AttitudeWindow(run, p)  # the dynamics check
     raw = _with_rates(run, window)
-    axes, rates, known = raw["axes"].copy(), raw["rates"].copy(), np.ones(len(raw), bool)
-    if (needy := raw["frame"] != Against.ORBITAL).any():
-        axes[needy], rates[needy], known[needy] = _against_orbit(
-            picked(raw, needy), ephemeris, mask
-        )
-        if not known.any():
-            raise DprepError(
-                "DPREP_E_BAD_EPHEMERIS",
-                f"inertial attitude needs the ephemeris of {run.span}, and there is none",
-                run.current.urs[0],
-            )
-        if not known.all():
-            left_out = np.count_nonzero(~known)
-            log.add("DPREP_W_EPHEM_QA_ERROR", f"Left out {left_out} records with no good ephemeris")
-    values = np.vstack([axes.T, rates.T])[:, known]
+    axes = raw["axes"].copy()
+    rates = raw["rates"].copy()
+    has_orbit = np.ones(len(raw), bool)
+    needs_orbit = raw["frame"] != Against.ORBITAL
+    if needs_orbit.any():
+        found = _against_orbit(picked(raw, needs_orbit), ephemeris, mask)
+        axes[needs_orbit], rates[needs_orbit], has_orbit[needs_orbit] = found
+        _report_lack_of_orbit(run, has_orbit, log)
+
+    values = np.vstack([axes.T, rates.T])[:, has_orbit]  # roll, pitch, yaw, and their rates
+    records = attitude_records(raw["time"][has_orbit], values[_EULER_OF_AXES].T, values[3:].T)
+    is_wrong = window.faulty | (~window.own.tested & p.dynamics_check)
+    records["flags"] = _fdd_flags(values, is_wrong[has_orbit], raw["rates_refused"][has_orbit], p)
+    converted = _Converted(
+        Stream.FDD_ATTITUDE,
+        records,
+        delivered=window.own.q[:, has_orbit],
+        findings=findings.of_attitude(records, window.angles[has_orbit], window.rates[has_orbit]),
+        span=run.span,
+        ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
+    )
+    return _finish(run, converted, p, log)
+
+
+def _report_lack_of_orbit(run: Run, has_orbit: Mask, log: RunLog) -> None:
+    if not has_orbit.any():
+        cause = f"inertial attitude needs the ephemeris of {run.span}, and there is none"
+        raise DprepError("DPREP_E_BAD_EPHEMERIS", cause, run.current.urs[0])
+    if not has_orbit.all():
+        left_out = np.count_nonzero(~has_orbit)
+        log.add("DPREP_W_EPHEM_QA_ERROR", f"Left out {left_out} records with no good ephemeris")
+
+
+def _fdd_flags(
+    values: Floats, is_wrong: Mask, has_derived_rates: Mask, p: FddAttitudeParameters
+) -> Flags:
+    """The paper's range check outranks our dynamics check, and that the paper's limits."""
     low, high, yellow, red = np.array(
         [p.bounds("min"), p.bounds("max"), p.limits("yellow"), p.limits("red")]
     )[..., None]
-    beyond = np.bitwise_or.reduce(range_flags(values, low, high))
-    records = attitude_records(raw["time"][known], values[_EULER_OF_AXES].T, values[3:].T)
-    flags = np.where(beyond, beyond, limit_flags(values, yellow, red))
-    flags |= raw["rates_refused"][known] * bits(Flag.REPAIRED)
-    untrue = window.faulty | (~window.own.tested & p.dynamics_check)
-    records["flags"] = np.where(untrue[known], BREAKS_LAWS, flags)
-    found = findings.of_attitude(records, window.angles[known], window.rates[known])
-    urs = tuple(ur for product in ephemeris for ur in product.urs)
-    return _finish(run, Stream.FDD_ATTITUDE, records, urs, p, log, run.span, found)
+    out_of_range = np.bitwise_or.reduce(range_flags(values, low, high))
+    other = np.where(is_wrong, BREAKS_LAWS, limit_flags(values, yellow, red))
+    flags: Flags = np.where(out_of_range, out_of_range, other)
+    flags |= is_wrong * bits(Flag.DYNAMICS_FAILED)
+    flags |= (has_derived_rates & ~is_wrong) * bits(Flag.REPAIRED)
+    return flags
 
 
 def _with_rates(run: Run, window: AttitudeWindow) -> Records:
@@ -149,32 +192,48 @@ def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Flo
     return rotations.axes_of(body.T), untested | wrong * BREAKS_LAWS
 
 
-def _add_rates(records: Records, run: Run, p: EdosParameters, log: RunLog) -> None:
-    packets, layout, nominal = run.current.records, run.craft.packet.attitude, run.craft.orbit.rate
+def _add_rates(
+    records: Records, run: Run, window: AttitudeWindow, p: EdosParameters, log: RunLog
+) -> None:
+    """Fill in inertial rates: the packets' own, or else the change of their attitude."""
+    packets = run.current.records
+    layout = run.craft.packet.attitude
     assert layout
-    lacking = layout.frame == "orbital"
     if layout.rates:
         records["rates"] = packets["rates"]
-        pitch_rate = float(
-            np.partition(packets["rates"][:, 1], len(packets) // 2)[len(packets) // 2]
-        )
-        lacking = abs(pitch_rate) < abs(pitch_rate - nominal)
-        lacking = p.add_orbital_rate == "always" or (p.add_orbital_rate == "auto" and lacking)
-        if lacking:
+        lacks_orbital_rate = _lacks_orbital_rate(run, p)
+        if lacks_orbital_rate:
             log.add("DPREP_N_NOTICE", "Adding the orbital rate to the packets' rates")
-    elif (sound := (records["flags"] & bits(Flag.DYNAMICS_FAILED)) == 0).any():
-        q = rotations.quaternions_of(packets["axes"]) if lacking else packets["quaternion"]
-        records["rates"][sound] = rotations.rates_of(
-            records["time"][sound], rotations.unit(q[sound].T)
-        ).T
-    if lacking:
-        position, velocity = packets["position"], packets["velocity"]
-        sound = (range_flags(magnitude(position), p.radius_min, p.radius_max) == 0) & (
-            range_flags(magnitude(velocity), p.speed_min, p.speed_max) == 0
-        )
-        rate = np.where(sound, _orbital_rate(position.T, velocity.T), nominal)
+    else:
+        lacks_orbital_rate = layout.frame == "orbital"
+        is_sound = records["flags"] & bits(Flag.DYNAMICS_FAILED) == 0
+        # No rate is taken across a jump: those records are put far apart in time.
+        time = records["time"] + 1e9 * np.cumsum(window.follows_jump)
+        if is_sound.any():
+            rates = rotations.rates_of(time[is_sound], window.own.q[:, is_sound])
+            records["rates"][is_sound] = rates.T
+    if lacks_orbital_rate:
         body = rotations.from_euler(records["euler"].T, EULER_ORDER)
-        records["rates"] += body_rates.frame_turning(body, rate).T
+        records["rates"] += body_rates.frame_turning(body, _orbital_rate_of(run, p)).T
+
+
+def _lacks_orbital_rate(run: Run, p: EdosParameters) -> bool:
+    if p.add_orbital_rate != "auto":
+        return p.add_orbital_rate == "always"
+    pitch_rates = run.current.records["rates"][:, 1]
+    median = float(np.partition(pitch_rates, len(pitch_rates) // 2)[len(pitch_rates) // 2])
+    return abs(median) < abs(median - run.craft.orbit.rate)
+
+
+def _orbital_rate_of(run: Run, p: EdosParameters) -> Floats | float:
+    """From each packet's state if that is in range, and else the nominal one."""
+    packets = run.current.records
+    if "position" not in (packets.dtype.names or ()):
+        return run.craft.orbit.rate
+    position, velocity = packets["position"], packets["velocity"]
+    beyond = range_flags(magnitude(position), p.radius_min, p.radius_max)
+    beyond |= range_flags(magnitude(velocity), p.speed_min, p.speed_max)
+    return np.where(beyond == 0, _orbital_rate(position.T, velocity.T), run.craft.orbit.rate)
 
 
 def _orbital_rate(position: Floats, velocity: Floats) -> Floats:
@@ -206,39 +265,61 @@ def _against_orbit(
     return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, known
 
 
-def _finish(
-    run: Run,
-    stream: Stream,
-    records: Records,
-    more_urs: tuple[str, ...],
-    p: AttitudeParameters,
-    log: RunLog,
-    span: Span,
-    bad_runs: tuple[Finding, ...],
-) -> Product:
-    """`span` is the run's, moved by as much as attitude leads the ephemeris of its packets."""
-    times = records["time"]
-    before, after = (
-        gaps.Seam(attitude_times(one.records)[0][edge]) if one else None
-        for one, edge in ((run.preceding, -1), (run.following, 0))
-    )
-    found = gaps.find(times, span, p.attitude_cadence, before, after)
+def _finish(run: Run, converted: _Converted, p: AttitudeParameters, log: RunLog) -> Product:
+    """Check where it points, flag gaps, summarise, and say whether to ask for replacement."""
+    records = converted.records
+    points_elsewhere, conjugate_fits = _check_pointing(run, converted, p)
+    before = gaps.Seam(attitude_times(run.preceding.records)[0][-1]) if run.preceding else None
+    after = gaps.Seam(attitude_times(run.following.records)[0][0]) if run.following else None
+    found = gaps.find(records["time"], converted.span, p.attitude_cadence, before, after)
     records["flags"] = with_summary_bits(records["flags"] | found.flags())
     log_findings(records, "Attitude", log)
-    for one in bad_runs:
-        log.add("DPREP_W_BAD_DATA_FIT", str(one))
+    for finding in converted.findings:
+        log.add("DPREP_W_BAD_DATA_FIT", str(finding))
     if p.euler_order != EULER_ORDER:
         with np.errstate(invalid="ignore"):
             body = rotations.from_euler(records["euler"].T, EULER_ORDER)
             records["euler"] = rotations.to_euler(body, p.euler_order).T
 
     summary = summarise(records, found, run.nominal_seconds(p), p.interval_seconds)
+    summary = replace(summary, points_elsewhere=points_elsewhere, conjugate_fits=conjugate_fits)
+    flags = np.ascontiguousarray(records["flags"])
+    if converted.stream is Stream.EDOS_ATTITUDE:
+        # Gaps are routine in it, and so is a slew that saturates its fields.
+        wrong = summary.out_of_bounds - int(np.count_nonzero(~in_range(flags)))
+        is_poor = points_elsewhere or summary.rounded_percent(wrong) > 0
+    else:
+        if p.dynamics_check:  # what is beyond a limit, and passes that check, is a real slew
+            is_real = in_range(flags) & (flags & bits(Flag.DYNAMICS_FAILED) == 0)
+            excused = np.count_nonzero(is_real & (flags & bits(Flag.OUT_OF_BOUNDS) != 0))
+            summary = replace(summary, excused=int(excused))
+        is_poor = bool(summary.faults)
+
     header = header_for(ATTITUDE_HEADER, records, run, summary, p)
     header["eulerAngleOrder"] = p.euler_order
-    header["nURs"] += len(more_urs)
-    # Gaps in EDOS's attitude are routine, and ask for nothing.
-    poor = summary.faults if stream is Stream.FDD_ATTITUDE else summary.met_out_of_bounds
-    granule = Granule(header, run.urs + more_urs, records)
-    product = Product(stream, granule, summary, bool(poor) and not p.ignore_request, bad_runs)
+    header["nURs"] += len(converted.ephemeris_urs)
+    granule = Granule(header, run.urs + converted.ephemeris_urs, records)
+    asks = is_poor and not p.ignore_request
+    product = Product(converted.stream, granule, summary, asks, converted.findings)
     log_verdict(product, run.span, log)
     return product
+
+
+def _check_pointing(run: Run, converted: _Converted, p: AttitudeParameters) -> tuple[bool, bool]:
+    """Whether it mostly points away from the Earth, and whether the conjugate would not.
+
+    If the conjugate fits, the attitude is plainly wrong, and its records are flagged.
+    """
+    if not (run.craft.points_at_earth and p.dynamics_check):
+        return False, False
+    records = converted.records
+    is_usable = records["flags"] & bits(Flag.DYNAMICS_FAILED, Flag.SAFE_MODE) == 0
+    sample = np.flatnonzero(is_usable)[::16]
+    if not earth_pointing.points_elsewhere(records["euler"][sample]):
+        return False, False
+    if earth_pointing.conjugate_fits(records["euler"][sample], converted.delivered[:, sample]):
+        records["flags"][is_usable & in_range(records["flags"])] = BREAKS_LAWS
+        return True, True
+    is_one_motion = not converted.findings
+    is_slew = is_one_motion and earth_pointing.is_on_target_for_a_while(records["euler"])
+    return not (is_slew and converted.stream is Stream.FDD_ATTITUDE), False

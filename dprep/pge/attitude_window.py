@@ -11,9 +11,11 @@ from dprep.pge.run import Input, Run
 from dprep.quality.dynamics import body_rates, pointing
 from dprep.quality.dynamics.attitude_steps import Pointing
 from dprep.quality.dynamics.pointing import Verdict
-from dprep.records import ATTITUDE, RAW_ATTITUDE, Against, Floats, Mask, Records
+from dprep.quality.paper.limits import range_flags
+from dprep.records import ATTITUDE, RAW_ATTITUDE, Against, Flags, Floats, Mask, Records
 from dprep.rotations import ARCSECOND
 from dprep.settings.parameters import AttitudeParameters, EdosParameters
+from dprep.spacecraft.description import Spacecraft
 
 
 class AttitudeWindow:
@@ -31,6 +33,7 @@ class AttitudeWindow:
         self.faulty = self._verdict.faulty[self._own]
         self.angles = self._verdict.angles[self._own]
         self.rates = self._verdict.rates[self._own]
+        self.follows_jump = self._verdict.follows_jump[self._own]
 
     def _check_dynamics(self) -> Verdict:
         sizes = [len(part.time) for part in self._parts]
@@ -45,10 +48,12 @@ class AttitudeWindow:
         near = slice(max(self._own.start - 1, 0), self._own.stop + 1)
         around = Pointing.joined(self._parts)[near]
         good = np.flatnonzero(around.tested & ~self._verdict.faulty[near])
-        # No rate is taken across a change of frame, so such records are put far apart in time.
+        # No rate is taken across a jump or a change of frame: those records are put far apart.
         is_inertial = around.is_inertial[good]
         changes_frame = np.diff(is_inertial, prepend=is_inertial[:1])
-        time = around.time[good] + 1e9 * np.cumsum(changes_frame)
+        time = around.time[good] + 1e9 * np.cumsum(
+            changes_frame | self._verdict.follows_jump[near][good]
+        )
         rates = np.zeros(around.rates.shape)
         rates[:, good] = rotations.rates_of(time, around.q[:, good])
         first = self._own.start - near.start
@@ -94,10 +99,27 @@ class AttitudeWindow:
             return q, ~every, every, records["flags"] & bits(Flag.SAFE_MODE) == 0
         assert isinstance(self._p, EdosParameters), "packets are EDOS's"
         tested = records["flags"] & self._p.safe_mode_mask == 0
+        tested &= saturation_flags(records, self._run.craft) == 0
         if "axes" in (records.dtype.names or ()):
             return rotations.quaternions_of(records["axes"]).T, ~every, every, tested
         q = np.ascontiguousarray(records["quaternion"].T)
         return rotations.unit(q), every, ~every, tested & rotations.is_unit(q.T)
+
+
+def saturation_flags(packets: Records, craft: Spacecraft) -> Flags:
+    """Range flags where an angle or rate is at the end of what its field can hold."""
+    layout = craft.packet.attitude
+    flags = np.zeros(len(packets), np.uint32)
+    if layout is None:
+        return flags
+    fields = {"rates": layout.rates}
+    if layout.frame == "orbital" and layout.angles and layout.angles.saturation < np.pi / 2:
+        fields["axes"] = layout.angles  # a field that holds any attitude wraps instead
+    for name, number in fields.items():
+        if number and np.abs(packets[name]).max() >= number.saturation:
+            beyond = range_flags(packets[name], -number.saturation, number.saturation)
+            flags |= np.bitwise_or.reduce(beyond, axis=1) * np.isfinite(packets[name]).all(axis=1)
+    return flags
 
 
 def _lacks_rates(records: Records) -> Mask:

@@ -125,6 +125,8 @@ def log_verdict(product: Product, span: Span, log: RunLog) -> None:
         log.add("DPREP_W_CONT_MISSING_PKTS", f"A long gap remains{ask}")
     if summary.range_violation:
         log.add("DPREP_W_RANGE_VIOLATION", f"Records out of range remain{ask}")
+    if summary.points_elsewhere:
+        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {summary.faults[-1]}")
     if summary.no_nodes:
         log.add("DPREP_E_NO_NODE_CROSSINGS", f"All orbits are projected{ask}")
     log.add("DPREP_M_QA_SUMMARY", f"{product.stream.label}: {summary}{ask}")

@@ -100,11 +100,13 @@ class Window:
         flags = self.records["flags"].copy()
         tested = np.flatnonzero(self._original & (flags & BAD == 0))
         times = self.records["time"][tested]
-        found = spikes.analyse(times, self._magnitudes.take(tested, 1), p).flags
-        if self.verdict and self.verdict.manoeuvres.size:
-            # No quadratic follows a manoeuvre, and the finer check has passed these records.
+        among_updates = self.verdict is not None and p.update_tolerance_metres > 0
+        magnitudes = self._magnitudes.take(tested, 1)
+        found = spikes.analyse(times, magnitudes, p, among_updates=among_updates).flags
+        if self.verdict and self.verdict.uneven.size:
+            # No quadratic follows a burn or an update, and the finer check has passed these.
             reach = (p.window_max // 2 + 2) * p.interval_seconds
-            found[self.verdict.disturbs(times - reach, times + reach)] &= bits(Flag.QA_FAILED)
+            found[self.verdict.is_uneven(times - reach, times + reach)] &= bits(Flag.QA_FAILED)
         flags[tested] |= found
         self.records["flags"] = flags
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from dprep.archive import orders
-from dprep.archive.deliveries import Piece
+from dprep.archive.deliveries import RULES, Piece
 from dprep.archive.ledger import Ledger
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
@@ -170,9 +170,27 @@ class Planner:
         if not (offered and self.settings.fdd_ephemeris.dynamics_check):
             return []
         judge = Judge(
-            self.pieces, partial(self.nearest, Stream.EDOS_ATTITUDE), self.settings.station.reach
+            self.pieces,
+            self._nearest_edos,
+            self.settings.station.reach,
+            sees_breaks_within=not self.has_old_rules(Stream.EPHEMERIS, segment),
         )
         return [(one, why) for one in offered if (why := judge.refusal(one))]
+
+    def _nearest_edos(self, segment: int, direction: int) -> int | None:
+        """The nearest other segment with Level 0, whether or not its packets hold attitude."""
+        return self.nearest(Stream.EDOS_ATTITUDE, segment, direction)
+
+    def has_old_rules(self, stream: Stream, segment: int) -> bool:
+        """Whether a segment is still planned as release 0.1.0 did, so that an upgrade remakes
+        nothing. A new delivery for it ends that, and so does `dprep reprocess`."""
+        pieces = self.catalogue.pieces(segment)
+        if not pieces or any(piece.rules == RULES for piece in pieces):
+            return False
+        return not any(
+            order.kind == "reprocess" and order.rules == RULES and order.covers(stream, segment)
+            for order in self._orders
+        )
 
     def _is_poor_edos(self, source: Source | None) -> bool:
         cadence = self.settings.edos.ephemeris_cadence

@@ -16,11 +16,11 @@ from dprep.archive.deliveries import Piece, Sample, Track
 from dprep.errors import DprepError
 from dprep.orbit import frames, motion
 from dprep.planning import sources
+from dprep.planning.arcs import DRIFT_METRES_A_SECOND, LIMIT_METRES, not_in_doubt
 from dprep.streams import Pge
 from dprep.timescale import iso
 
-LIMIT_METRES = 1000.0
-_DRIFT = 0.25  # more metres allowed for each second of a coast
+_SEGMENTS_AROUND = 2  # on each side, in which a break puts a segment's EDOS data in doubt
 _EQUALLY_NEAR_SECONDS = 600
 _CLOCKS = {18: "GPS", 37: "TAI", 69: "TT"}
 
@@ -34,7 +34,7 @@ class Comparison:
 
     @property
     def limit(self) -> float:
-        return LIMIT_METRES + _DRIFT * self.gap_seconds
+        return LIMIT_METRES + DRIFT_METRES_A_SECOND * self.gap_seconds
 
     @property
     def agrees(self) -> bool:
@@ -87,11 +87,18 @@ class Judge:
     pieces: Callable[[int], Sequence[Piece]]
     nearest_edos: Callable[[int, int], int | None]
     reach: int
+    sees_breaks_within: bool = True  # False keeps the verdicts of release 0.1.0
 
     def refusal(self, piece: Piece) -> str:
         """Why this piece of FDD ephemeris may not be used; empty if it may."""
         if piece.track is None:  # noted by a release that did not judge replacements
             return ""
+        if self.sees_breaks_within and (arcs := self._arcs_not_in_doubt(piece.segment)):
+            comparisons = [compare(arc, piece.track) for arc in arcs]
+            if any(one and one.agrees for one in comparisons):
+                return ""
+            if not any(self._mends_a_break(piece, way) for way in (-1, 1)):
+                return refusal(comparisons)
         own = self._against(piece, piece.segment)
         if own and not own.gap_seconds:
             found: list[Comparison | None] = [own]
@@ -99,6 +106,14 @@ class Judge:
             found = [own, *(self._against(piece, at) for at in self._witnesses(piece.segment))]
         why = refusal(found)
         return "" if why and any(self._mends_a_break(piece, way) for way in (-1, 1)) else why
+
+    def _arcs_not_in_doubt(self, segment: int) -> list[Track] | None:
+        """None unless a break lies within an EDOS segment near by. Those at seams come later."""
+        around = range(segment - _SEGMENTS_AROUND, segment + _SEGMENTS_AROUND + 1)
+        tracks = tuple(filter(None, map(self._edos, around)))
+        if not any(not_in_doubt((track,)) for track in tracks):
+            return None
+        return not_in_doubt(tracks)
 
     def _edos(self, segment: int) -> Track | None:
         source = sources.joined(Pge.EDOS, self.pieces(segment))

@@ -130,8 +130,8 @@ class Runner:
     def _is_same(self, version: Version, product: Product, recipe: Recipe) -> bool:
         """Whether the archive already holds this, give or take its input pointers."""
         paths = [self.archive.product_path(recipe.segment, name) for name in version.files]
-        verdicts = (version.summary, version.replace), (product.summary, product.replace)
-        if not version.is_recovered and verdicts[0] != verdicts[1]:
+        old_verdict = version.summary.faults, version.replace
+        if not version.is_recovered and old_verdict != (product.summary.faults, product.replace):
             return False
         try:
             old, new = reading.read(paths[0]), product.granule

@@ -95,6 +95,10 @@ class EphemerisParameters(Parameters):
     period_min: float = setting(5250, "Shortest credible orbital period", "s", 5054, ge=600)
     tolerance_metres: float = setting(5, "The least error of position that matters", "m", gt=0)
     tolerance_metres_a_second: float = setting(0.02, "The same, of velocity", "m/s", gt=0)
+    update_tolerance_metres: float = setting(
+        0, "A jump up to this is the navigation's own, unless it comes straight back", "m", ge=0
+    )
+    update_tolerance_metres_a_second: float = setting(0, "The same, of velocity", "m/s", ge=0)
     largest_burn_metres_a_second: float = setting(
         10, "A larger change of velocity is a fault, not a burn", "m/s", gt=0
     )
@@ -102,6 +106,10 @@ class EphemerisParameters(Parameters):
     @property
     def tolerances(self) -> tuple[float, float]:
         return self.tolerance_metres, self.tolerance_metres_a_second
+
+    @property
+    def update_tolerances(self) -> tuple[float, float]:
+        return self.update_tolerance_metres, self.update_tolerance_metres_a_second
 
     @property
     def ephemeris_cadence(self) -> Cadence:

@@ -66,6 +66,7 @@ class Spacecraft(Table):
     catalogue_number: int = Field(gt=0)
     ccsds_id: int = Field(ge=0, le=255)
     fdd_satellite_id: int = Field(0, ge=0)
+    points_at_earth: bool = False  # with its +Z axis, most of the time
     orbit: NominalOrbit
     esdt: Esdts
     packet: Packet

@@ -62,6 +62,14 @@ class Number(Table):
         """From counts to metres, radians and seconds."""
         return self.scale * _SIZES.get(self.unit, 1.0)
 
+    @property
+    def saturation(self) -> float:
+        """In radians or rad/s: just under the largest value of a signed integer field."""
+        if self.type[0] != "i":
+            return math.inf
+        largest_count = (1 << (self.bits or 8 * self.size) - 1) - 1
+        return (largest_count - 0.5) * abs(self.factor)
+
     @model_validator(mode="after")
     def _bits_fit(self) -> Self:
         if self.bits and (self.type[0] == "f" or self.bits > 8 * self.size):

@@ -36,6 +36,7 @@ from support import (
 )
 
 from dprep import Flag, Timeline, rotations
+from dprep.flags import in_range
 from dprep.formats.ccsds import aem
 from dprep.formats.fdd import fixed_attitude
 from dprep.rotations import ARCSECOND
@@ -47,7 +48,9 @@ MIDDLE, BAD, X, Y, Z = FIRST + 3000, 0x50023, *np.eye(3)
 def unusable(path, records, flight="JPSS-1", flags=frozenset({BAD})):
     published = made(path, flight, records).granule.records
     bad = published[published["flags"] & 0x50000 != 0]
-    assert set(bad["flags"].tolist()) <= flags
+    # A record that is also out of range has the paper's flags for that, in place of red high.
+    words = np.where(in_range(bad["flags"]), bad["flags"], bad["flags"] & ~np.uint32(0x3C) | 0x20)
+    assert set(words.tolist()) <= flags
     return clean(flight)["time"].searchsorted(bad["time"] - 0.01).tolist()
 
 
@@ -140,7 +143,7 @@ def test_frozen_quaternions_are_flagged_and_their_rates_kept(tmp_path):
         write_packets(tmp_path / "in", clean()),
         {"a": "".join(aem.encode([records], NAMES)).encode()},
     )
-    process(tmp_path / "in", tmp_path / "out", *ONE_SECOND, "--set=fdd_attitude.5050=1", status=216)
+    process(tmp_path / "in", tmp_path / "out", *ONE_SECOND, "--set=fdd_attitude.5050=1")
     found = all_records(tmp_path / "out", "AM1ATTNF")
     assert np.flatnonzero(found["flags"] == BAD).tolist() == [3000, 3001, 3002, 3003]
     assert np.abs(found["rates"] - records["rates"]).max() < 1e-12
@@ -190,7 +193,8 @@ def test_values_that_are_no_numbers_are_flagged(tmp_path):
     records["axes"][10, 0] = records["rates"][50, 1] = np.nan
     write(tmp_path / "in", {"a": fixed_attitude.encode(records, "AM1ATTF")})
     process(tmp_path / "in", tmp_path / "out", "--set=fdd_attitude.5050=1", status=216)
-    assert np.flatnonzero(all_records(tmp_path / "out", "AM1ATTNF")["flags"] == BAD).tolist() == [
+    flags = all_records(tmp_path / "out", "AM1ATTNF")["flags"]
+    assert np.flatnonzero(flags == BAD | Flag.YELLOW_HIGH).tolist() == [
         10,
         50,
     ]

@@ -9,6 +9,7 @@ import pytest
 from campaign import FIRST, FLIGHTS, LAST, UNUSABLE, clean, errors, made, manoeuvre, orbit_axes
 from support import (
     APRIL,
+    BY_GPS,
     METRE,
     ONE_SECOND,
     all_records,
@@ -198,7 +199,11 @@ def test_an_error_under_the_tolerance_is_not_condemned_unless_that_is_lowered():
     offset("position", 2, 2.5, 100)(records)
     assert not len(unusable(records))
     assert (
-        len(unusable(records, settings=load(None, ["edos.5050=1", "edos.tolerance_metres=2"])))
+        len(
+            unusable(
+                records, settings=load(None, ["edos.5050=1", "edos.tolerance_metres=2", *BY_GPS])
+            )
+        )
         == 100
     )
 

@@ -212,7 +212,7 @@ def test_ordinary_variants_of_ccsds_files_give_the_same_products(tmp_path, form)
 
 
 def test_the_flight_aem_gives_the_stated_angles_and_rate(tmp_path):
-    process(shared("flight"), tmp_path, *ONE_SECOND, "--set=fdd_attitude.5050=1", status=216)
+    process(shared("flight"), tmp_path, *ONE_SECOND, "--set=fdd_attitude.5050=1")
     granule = granules(tmp_path, "AM1ATTNF")[APRIL + 1]
     assert len(granule.records) == 7200 and granule.source == "GSFC FDD"
     worst = np.abs(granule.records["euler"]).max(axis=0) / DEGREE

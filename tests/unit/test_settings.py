@@ -3,7 +3,6 @@ from support import REPOSITORY, dprep, text_variants, write
 
 from dprep import DprepError
 from dprep.settings.load import load
-from dprep.settings.station import Settings
 
 TOML = """# Réglages
 [edos]
@@ -69,7 +68,7 @@ def test_the_annotated_file_states_the_real_defaults(tmp_path):
     text = (REPOSITORY / "config/station.toml").read_text().partition("# [[subscriptions]]")[0]
     live = text.partition("\n")[2].replace("\n# ", "\n")
     assert "\nwait_seconds = 14400" in live
-    assert load(write(tmp_path, {"a": live.encode()}) / "a") == Settings()
+    assert load(write(tmp_path, {"a": live.encode()}) / "a") == load()
 
 
 def test_a_station_of_a_later_format_is_left_alone(tmp_path):

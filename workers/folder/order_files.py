@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dprep import segments
+from dprep.archive.deliveries import RULES
 from dprep.archive.orders import Order, anchoring
 from dprep.errors import DprepError
 from dprep.files import durable, stored
@@ -22,7 +23,7 @@ class OrderFiles:
 
     def give(self, order: Order, *, once: bool = False) -> None:
         """Store it as the latest order. With `once`, repeating an anchor later changes nothing."""
-        order = replace(order, given=self._root.next_ordinal())
+        order = replace(order, given=self._root.next_ordinal(), rules=RULES)
         identity = repr(order)
         if once and order.anchor:  # earlier releases named it by this very text
             identity = f"Anchor(number={order.anchor.number!r}, tai93={order.anchor.tai93!r})"

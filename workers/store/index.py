@@ -104,10 +104,12 @@ class Index:
                     self.enter(batch, delivery)
         elif order.kind != "dismiss":
             found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
-            if order.kind != "resend":
-                self._work.replan(batch, Replan.LOOK, sorted(found))
-            else:
+            if order.kind == "resend":
                 self._work.notify(batch, found)
+            else:
+                self._work.replan(batch, Replan.LOOK, sorted(found))
+            if order.kind == "reprocess" and found:  # under new rules, its input may be another
+                self._work.replan(batch, Replan.INPUT, sorted(found), bulk=True)
         batch.execute()
 
     def note_damage(self, found: Mapping[str, str], mended: Collection[str] = ()) -> None:

@@ -113,6 +113,8 @@ class RequestReview:
         if is_silenced:
             return
         fired = self._fired_by(stream, version.summary)
+        if version.summary.excused:  # the default subscription is there for requests alone
+            fired = [one for one in fired if one.name != stream]
         for name in version.granules:
             wanting = [
                 one
@@ -123,7 +125,7 @@ class RequestReview:
 
     def _fired_by(self, stream: Stream, summary: Summary) -> list[Subscription]:
         missing = summary.met_missing
-        if summary.no_nodes or summary.break_metres is not None:
+        if summary.no_nodes or summary.break_metres is not None or summary.points_elsewhere:
             missing = max(missing, 1)  # it asks as one with a long gap does
         return self._matcher.of_product(stream, missing, summary.met_out_of_bounds)
 

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dprep import rotations
 from dprep.quality.dynamics import excursions, ringing
 from dprep.quality.dynamics.excursions import (
+    FEW_RECORDS,
     LEAST_LIMIT,
     LEFT_AFTER_COAST,
     LEFT_WHEN_CANCELLED,
@@ -24,6 +25,7 @@ from dprep.rotations import ARCSECOND
 
 _UNSEEN_ACCELERATION = 10 * ARCSECOND  # a second squared, in a gap: enough for 90° in six minutes
 _WILD = 3600 * ARCSECOND  # no update of an attitude filter is as large as a degree
+_LARGEST_UPDATE = 4.0  # tolerances
 _TORQUE_STEPS, _SPIKE_STEPS = 9, 2  # a torque shows in all of nine steps but those of a spike
 
 
@@ -79,7 +81,10 @@ class AttitudeSteps:
         excess = self._beyond_smooth_motion(level)
         is_over = excess > self._limit + self._allowed + self._swing
         self.jumps: Mask = is_over & ~self._is_confirmed_by_rates()
-        self.breaks = self.jumps
+        # Small jumps that are common are a star tracker's updates, which last and are real.
+        has_updates = np.count_nonzero(self.jumps) > excursions.FEW_JUMPS
+        self._largest_update = _LARGEST_UPDATE * tolerance if has_updates else 0.0
+        self.breaks: Mask = self.jumps & (self.size > self._largest_update)
         self.wild: Mask = self.jumps & (excess > _WILD)
 
         # 4. A fault could begin or end unseen in a gap, or where the values start to repeat.
@@ -131,14 +136,23 @@ class AttitudeSteps:
         ends = np.array([first, last])
         jump = np.where(self.jumps[ends], self.size[ends], np.inf).min(axis=0)  # the smaller
         returns = self._cancels(ends, jump) | self._is_delay(ends) | self._sides_meet(ends, jump)
-        is_fault: Mask = returns & (self.jumps | self.is_gap)[ends].all(axis=0)
+        # Two updates may well cancel by chance, so a long run needs larger jumps than theirs.
+        is_beyond_chance = (last - first <= FEW_RECORDS) | (jump > self._largest_update)
+        is_fault: Mask = returns & is_beyond_chance & (self.jumps | self.is_gap)[ends].all(axis=0)
 
         # A steady spacecraft repeats its values too, so a jump's other explanation goes first.
         explained_jumps = ends[:, is_fault & self.jumps[ends].all(axis=0)]
-        changes_so_far = np.r_[0, np.cumsum(~self._is_stale)]
-        is_freeze = self._freezes[first] & (changes_so_far[last] == changes_so_far[first])
-        is_fault |= is_freeze & ~np.isin(last, explained_jumps)
+        is_fault |= self._is_freeze(first, last, jump) & ~np.isin(last, explained_jumps)
         return is_fault
+
+    def _is_freeze(self, first: Integers, last: Integers, jump: Floats) -> Mask:
+        """Values that were changing, then repeat, and then jump by more than an update."""
+        changes_so_far = np.r_[0, np.cumsum(~self._is_stale)]
+        repeats = self._freezes[first] & (changes_so_far[last] == changes_so_far[first])
+        changes_before = changes_so_far[first] - changes_so_far[np.maximum(first - FEW_RECORDS, 0)]
+        was_moving = (changes_before >= FEW_RECORDS // 4) | self._pointing.is_inertial[first]
+        is_freeze: Mask = repeats & was_moving & (jump > self._largest_update)
+        return is_freeze
 
     def _cancels(self, ends: Integers, jump: Floats) -> Mask:
         """An offset may be fixed on the body's axes, or on the frame's."""

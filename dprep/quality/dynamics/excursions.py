@@ -23,7 +23,8 @@ LEFT_WHEN_CANCELLED = 0.1
 LEFT_AFTER_COAST = 0.5  # and this share, where a coast from one side also meets the other
 LONGEST_COAST_SECONDS = 1500.0  # over more, the records on either side say nothing of each other
 _CLOSE_SECONDS = 5.0  # neither a navigation filter nor a spacecraft jumps and recovers this fast
-_FEW_RECORDS = 20  # the paper's longest burst of bad records
+FEW_RECORDS = 20  # the paper's longest burst of bad records
+FEW_JUMPS = 6  # in a segment and its neighbours; more small ones than this are a filter's updates
 _PARTNERS = 24  # of the jumps that follow one, so many are tried as its return
 _MOST_ROUNDS = 40  # after so many, all jumps that are left are flagged
 
@@ -104,7 +105,7 @@ def _cut_off_by_an_end(steps: Steps) -> Runs:
         gaps = np.flatnonzero(steps.could_hide(at) & ~jumps)
         ends = np.r_[-1, gaps, len(jumps)]
         nearest_end = int(ends[np.abs(ends - at).argmin()])
-        most_records = _FEW_RECORDS if steps.breaks[at] else 1
+        most_records = FEW_RECORDS if steps.breaks[at] else 1
         if abs(nearest_end - at) <= most_records:
             runs.append((min(at, nearest_end), max(at, nearest_end)))
     return runs
@@ -112,7 +113,7 @@ def _cut_off_by_an_end(steps: Steps) -> Runs:
 
 def _between_breaks(steps: Steps) -> Runs:
     """What lies between two breaks agrees with neither side: a few records, or any if wild."""
-    few = [(a, b) for a, b in successive(steps.breaks) if b - a <= _FEW_RECORDS]
+    few = [(a, b) for a, b in successive(steps.breaks) if b - a <= FEW_RECORDS]
     return _cheapest(few + successive(steps.wild), steps)
 
 

@@ -38,15 +38,25 @@ class Jump(NamedTuple):
 @dataclass(frozen=True)
 class Verdict:
     faulty: Mask
-    # The start and end of each step that holds real motion: a lasting change, or one of thrust.
+    # (2, n): the start and end of each step that holds a burn, or an update out of the routine.
     manoeuvres: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    # The same, with the navigation's routine updates.
+    uneven: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     breaks: tuple[Jump, ...] = ()
     updates: tuple[Jump, ...] = ()  # the jumps of position that are taken as real
 
-    def disturbs(self, start: Floats, end: Floats) -> Mask:
-        """Whether a manoeuvre lies in each span of time."""
-        begins, ends = self.manoeuvres
-        return np.searchsorted(begins, end, "left") > np.searchsorted(ends, start, "right")
+    def has_manoeuvre(self, start: Floats, end: Floats) -> Mask:
+        """For each span of time."""
+        return _overlaps(self.manoeuvres, start, end)
+
+    def is_uneven(self, start: Floats, end: Floats) -> Mask:
+        """For each span of time."""
+        return _overlaps(self.uneven, start, end)
+
+
+def _overlaps(spans: Floats, start: Floats, end: Floats) -> Mask:
+    begins, ends = spans
+    return np.searchsorted(begins, end, "left") > np.searchsorted(ends, start, "right")
 
 
 def is_smooth(records: Records, p: EphemerisParameters) -> bool:
@@ -90,9 +100,12 @@ def analyse(
     is_computed = all(isinstance(p, FddEphemerisParameters) for p in parameters)
     if not (is_computed and steps.is_burning.all()):
         faulty[at[kept]] |= _overdriven(steps, largest_burn)
+    changes_thrust = _changes_thrust(steps)
+    is_real_motion = _lasting_changes(steps) | changes_thrust
     return Verdict(
         faulty,
-        manoeuvres=_manoeuvres(steps),
+        manoeuvres=_spans(steps, is_real_motion & ~(steps.is_routine_update & ~changes_thrust)),
+        uneven=_spans(steps, is_real_motion),
         breaks=_jumps_at(steps, steps.breaks),
         updates=_jumps_at(steps, steps.over[POSITION] & ~steps.breaks),
     )
@@ -102,11 +115,13 @@ def _orbit_of(
     records: Records, inputs: Integers, parameters: Sequence[EphemerisParameters]
 ) -> Orbit:
     tolerances = np.array([p.tolerances for p in parameters]).T
+    update_tolerances = np.array([p.update_tolerances for p in parameters]).T
     sources = np.array([parameters.index(p) for p in parameters])
     return Orbit(
         time=records["time"],
         states=motion.states_of(records),
         tolerance=tolerances.take(inputs, axis=1),
+        update_tolerance=update_tolerances.take(inputs, axis=1),
         inputs=inputs,
         sources=sources[inputs],
     )
@@ -179,15 +194,21 @@ def _overdriven(steps: OrbitSteps, largest_burn: float) -> Mask:
     return excursions.within(too_much, len(steps.time))
 
 
-def _manoeuvres(steps: OrbitSteps) -> Floats:
+def _lasting_changes(steps: OrbitSteps) -> Mask:
     """Also those under the tolerance, which no fit through them would follow."""
     around = np.pad(steps.residual, ((0, 0), (1, 1)))
-    lasting = np.minimum(sizes(around[:, :-2] + steps.residual + around[:, 2:]), steps.size)
-    real = steps.jumps | steps.exceeds_noise(lasting)
+    with_neighbours = sizes(around[:, :-2] + steps.residual + around[:, 2:])
+    return steps.jumps | steps.exceeds_noise(np.minimum(with_neighbours, steps.size))
+
+
+def _changes_thrust(steps: OrbitSteps) -> Mask:
     changes = magnitude(np.diff(steps.thrust).T) > _THRUST_CHANGE
-    real[:-1] |= changes
-    real[1:] |= changes
-    at = np.flatnonzero(real)
+    beside_a_change: Mask = np.r_[changes, False] | np.r_[False, changes]
+    return beside_a_change
+
+
+def _spans(steps: OrbitSteps, which: Mask) -> Floats:
+    at = np.flatnonzero(which)
     return np.array([steps.time[at], steps.time[at + 1]])
 
 

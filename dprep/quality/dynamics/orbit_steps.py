@@ -27,6 +27,8 @@ LARGEST_UPDATE_METRES = 1100.0  # a navigation that is a kilometre out is still 
 _PLAIN_STEP_SECONDS = 1.6  # a longer step is a coast, and is allowed a coast's error
 _THRUST_STEPS = 21  # so that ten bad steps cannot pass for thrust
 _LEAST_THRUST = 1.5e-3  # m/s^2: five times the pull of the terms of gravity that we leave out
+_SMALL_UPDATE = 6.0  # tolerances
+_LEFT_WHEN_EXACT = 0.01  # of a jump
 _CHANCE_SECONDS = 600.0  # two small updates this far apart may well cancel by chance
 
 
@@ -55,6 +57,7 @@ class Orbit:
     time: Floats
     states: Floats  # (6, n): position and velocity
     tolerance: Floats  # (2, n)
+    update_tolerance: Floats  # (2, n)
     inputs: Integers  # which input each record is from
     sources: Integers  # where this changes, as from EDOS to FDD, some offset is expected
 
@@ -89,14 +92,19 @@ class OrbitSteps:
             self.residual[3:] -= self.thrust * self.seconds
             self.size = sizes(self.residual)
 
-        # 3. A step that still misses by more than its limit is a jump.
+        # 3. A step that still misses by more than its limit is a jump. A navigation that makes
+        # routine updates makes small ones by the dozen, and those do not count.
         self._limit = np.maximum(self.noise, excursions.LEAST_LIMIT * self.tolerance)
         self._allowed = self._allowed_for_gaps()
         whole_limit = self._limit + self._allowed
         whole_limit[POSITION] += self.pushed * self.seconds / 2  # a burn may lie at either end
         self.over: Mask = self.size > whole_limit
-        self.jumps: Mask = either(self.over)
-        self.is_burning: Mask = self._is_thrust | self.over[VELOCITY]
+        self._largest_update = orbit.update_tolerance[:, 1:]
+        smallest_jump = np.minimum(self._largest_update, _SMALL_UPDATE * self.tolerance)
+        self.jumps: Mask = either(self.over & (self.size > smallest_jump))
+        is_update = self.size <= self._largest_update
+        self.is_routine_update: Mask = is_update[POSITION] & is_update[VELOCITY]
+        self.is_burning: Mask = self._is_thrust | (self.over[VELOCITY] & ~self.is_routine_update)
 
         # 4. A jump that no navigation update or burn could make is a break.
         largest_real = self._largest_real_event(whole_limit[POSITION], largest_burn)
@@ -162,8 +170,16 @@ class OrbitSteps:
         left_in_space = self._left_over(self.residual, first, last)
         left_on_orbit_axes = self._left_over(self._on_orbit_axes, first, last)
         left = np.minimum(left_in_space, left_on_orbit_axes)
-        cancels = left < self.noise[:, ends].max(axis=1) + LEFT_WHEN_CANCELLED * jump
+        noise = self.noise[:, ends].max(axis=1)
+        cancels = left < noise + LEFT_WHEN_CANCELLED * jump
         returns = is_shown & (cancels | self._sides_meet(first, last, jump))
+        # Routine updates often all but cancel. A fault of their size must come back exactly, and
+        # must be short unless the flight shows next to no updates.
+        is_exact = (left < noise + _LEFT_WHEN_EXACT * self.size[:, first]).all(axis=0)
+        is_short = last - first <= excursions.FEW_RECORDS
+        is_quiet = np.count_nonzero(either(self.over)) <= excursions.FEW_JUMPS
+        is_update = self.is_routine_update[ends] | ~self.jumps[ends]
+        returns &= ~is_update.all(axis=0) | (is_exact & (is_short | is_quiet))
 
         is_beyond_chance = jump[POSITION] > self._jump_by_chance(first, last)
         wrong_position = returns[POSITION] & is_beyond_chance

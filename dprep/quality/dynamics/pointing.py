@@ -21,10 +21,11 @@ class Verdict:
     faulty: Mask
     angles: Floats  # the larger residual of the two steps beside it, in radians
     rates: Floats  # by how much its rate contradicts its attitude, in rad/s
+    follows_jump: Mask  # a step of angle that stands, such as an update, lies just before it
 
     @classmethod
     def clean(cls, count: int) -> "Verdict":
-        return cls(np.zeros(count, bool), np.zeros(count), np.zeros(count))
+        return cls(np.zeros(count, bool), np.zeros(count), np.zeros(count), np.zeros(count, bool))
 
 
 def is_smooth(pointing: Pointing, tolerance: float) -> bool:
@@ -59,6 +60,7 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> Verdict:
     if steps:
         misses = steps.rate_misses()
         verdict.rates[at[kept]] = misses
+        verdict.follows_jump[at[kept[1:]]] = steps.jumps
         verdict.faulty[at[kept]] |= (misses > steps.rate_limits()) | steps.stopped_dead()
         verdict.faulty[at] |= _too_few_to_judge(verdict.faulty[at], rounds[0].is_gap)
     return verdict

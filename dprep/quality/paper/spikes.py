@@ -21,6 +21,7 @@ QUANTISATION_NOISE = np.array([1 / 8, 1 / 4096]) / np.sqrt(12)
 _ABSURD_STEP = np.array([1000.0, 5.0])  # m, m/s
 _FEWEST_IN_FIT = 5
 _CLEAR_SD = 8.0
+_LONGEST_AMONG_UPDATES = 5  # records of a burst: fewer than lie between two updates
 _BLOCK = 32
 
 
@@ -30,25 +31,32 @@ class Analysis:
     scores: Floats  # position and velocity, in the unit of the limits; NaN where QA failed
 
 
-def analyse(time: Floats, magnitudes: Floats, parameters: EdosParameters) -> Analysis:
-    """Flags for records that are in range and not in safe mode. `magnitudes` is |r| and |v|."""
+def analyse(
+    time: Floats, magnitudes: Floats, parameters: EdosParameters, *, among_updates: bool = False
+) -> Analysis:
+    """Flags for records that are in range and not in safe mode. `magnitudes` is |r| and |v|.
+
+    `among_updates` says that the navigation may step anywhere, and back again soon after.
+    """
     if not len(time):
         return Analysis(np.zeros(0, np.uint32), magnitudes)
     p = parameters
     half = p.window_max // 2
     steps = np.clip(np.rint(np.diff(time) / p.interval_seconds), 1, half + 1).astype(np.int64)
     slots = np.concatenate([[0], np.cumsum(steps)])
-    suspect, step = suspects.find(time, magnitudes, QUANTISATION_NOISE, _ABSURD_STEP)
+    longest = _LONGEST_AMONG_UPDATES if among_updates else suspects.LONGEST_BURST
+    suspect, step = suspects.find(time, magnitudes, QUANTISATION_NOISE, _ABSURD_STEP, longest)
     residual, deviation, fitted = _fit(slots, magnitudes, ~suspect, half)
     fitted &= _in_window(slots, True, half) >= p.window_min
     scores = np.where(fitted, residual if p.absolute_limits else residual / deviation, np.nan)
     yellow = [[p.position_yellow], [p.velocity_yellow]]
     flags = limit_flags(scores, yellow, [[p.position_red], [p.velocity_red]])
-    if step.any():
+    if step.any() or among_updates:
         # No quadratic follows a step, so near one only a record that comes back, and that
         # stands clear of the scatter, is at fault.
         stands_out = suspect & (np.abs(residual) > _CLEAR_SD * deviation).any(axis=0)
-        flags[(_in_window(slots, step, half + 1) > 0) & ~stands_out] = 0
+        is_near_a_step = (_in_window(slots, step, half + 1) > 0) | among_updates
+        flags[is_near_a_step & ~stands_out] = 0
     flags[~fitted] = bits(Flag.QA_FAILED)
     return Analysis(flags, scores)
 

@@ -11,6 +11,8 @@ from dprep.records import EPHEMERIS, Records
 from dprep.runlog import RunLog
 from dprep.timescale import iso
 
+_POINTS_ELSEWHERE = "it mostly points away from the Earth"
+_CONJUGATE_FITS = ", and would point at it with the conjugate quaternions: check their direction"
 _MESSAGES = {
     Flag.RED_LOW: "DPREP_W_LOW_RED_EXCEEDED",
     Flag.YELLOW_LOW: "DPREP_W_LOW_YELLOW_EXCEEDED",
@@ -39,6 +41,11 @@ class Summary:
     no_nodes: bool = False
     unusable: int = 0  # of the missing: there, but in safe mode or untested
     break_metres: int | None = None  # the size of its largest break, within it or at a seam
+    excused: int = 0  # of the out of bounds: beyond a limit only, in motion that is real
+    dynamics_failed: int = 0
+    usable: int | None = None  # under the Toolkit's default mask; an older release did not count
+    points_elsewhere: bool = False  # though its spacecraft points at the Earth
+    conjugate_fits: bool = False
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -48,15 +55,26 @@ class Summary:
 
     @property
     def met_interpolated(self) -> int:
-        return self._rounded(self.repaired)
+        return self.rounded_percent(self.repaired)
 
     @property
     def met_missing(self) -> int:
-        return max(self._rounded(self.missing), int(self.long_gap))
+        return max(self.rounded_percent(self.missing), int(self.long_gap))
 
     @property
     def met_out_of_bounds(self) -> int:
-        return max(self._rounded(self.out_of_bounds), int(self.range_violation))
+        return max(self.rounded_percent(self.out_of_bounds), int(self.range_violation))
+
+    @property
+    def failing_percent(self) -> int:
+        """As `met_out_of_bounds`, less the records that are excused."""
+        return max(
+            self.rounded_percent(self.out_of_bounds - self.excused), int(self.range_violation)
+        )
+
+    @property
+    def percent_usable(self) -> float | None:
+        return None if self.usable is None else min(100 * self.usable / self.nominal, 100.0)
 
     @property
     def faults(self) -> list[str]:
@@ -67,7 +85,7 @@ class Summary:
             if not self.long_gap and 2 * self.unusable > self.missing:
                 how = "unusable records"
             faults.append(f"{how}: {self.missing} of {self.nominal} records missing")
-        if self.met_out_of_bounds:
+        if self.failing_percent:
             how = "a range violation" if self.range_violation else "limit violations"
             faults.append(f"{how}: {self.out_of_bounds} of {self.nominal} records out of bounds")
         if self.break_metres is not None:
@@ -76,21 +94,35 @@ class Summary:
             )
         if self.no_nodes:
             faults.append("no node crossing in the good records")
+        if self.points_elsewhere:
+            faults.append(_POINTS_ELSEWHERE + (_CONJUGATE_FITS if self.conjugate_fits else ""))
         return faults
 
     @property
     def verdict(self) -> str:
         """Its faults if it has any, and otherwise its counts."""
         if self.faults:
-            return "; ".join(self.faults)
+            return "; ".join([*self.faults, *self._remarks])
         counts = {
             "repaired": self.repaired,
             "missing": self.missing,
             "out of bounds": self.out_of_bounds,
         }
-        return ", ".join([f"{self.records} records", *(f"{n} {k}" for k, n in counts.items() if n)])
+        told = [f"{self.records} records", *(f"{n} {k}" for k, n in counts.items() if n)]
+        return "; ".join([", ".join(told), *self._remarks])
 
-    def _rounded(self, count: int) -> int:
+    @property
+    def _remarks(self) -> list[str]:
+        """What the percentages hide, since those are of a whole segment."""
+        remarks = []
+        if self.dynamics_failed and 2 * self.dynamics_failed >= self.records:
+            share = "all" if self.dynamics_failed == self.records else f"{self.dynamics_failed} of"
+            remarks.append(f"{share} {self.records} records fail the dynamics check")
+        elif self.usable is not None and 100 * self.usable < 99 * self.records:
+            remarks.append(f"only {self.usable} records are usable")
+        return remarks
+
+    def rounded_percent(self, count: int) -> int:
         return min((200 * count + self.nominal) // (2 * self.nominal), 100)
 
     def __str__(self) -> str:
@@ -116,6 +148,8 @@ def summarise(records: Records, gaps: Gaps, seconds: float, interval: float) -> 
         out_of_bounds=int(np.count_nonzero(flags & bits(Flag.OUT_OF_BOUNDS))),
         long_gap=gaps.lacks_long,
         range_violation=not in_range(flags).all(),
+        dynamics_failed=int(np.count_nonzero(flags & bits(Flag.DYNAMICS_FAILED))),
+        usable=len(records) - int(np.count_nonzero(flags & bits(Flag.TOOLKIT_DEFAULT))),
     )
 
 

@@ -16,7 +16,9 @@ _BREAK_SECONDS = 120.0  # no trend is carried across a longer gap
 _JUMP, _STEP = 4.0, 8.0  # in units of the difference's own scatter
 
 
-def find(time: Floats, values: Floats, noise: Floats, absurd: Floats) -> tuple[Mask, Mask]:
+def find(
+    time: Floats, values: Floats, noise: Floats, absurd: Floats, longest_burst: int
+) -> tuple[Mask, Mask]:
     """Suspect records, and records that follow a step, over all rows of `values`.
 
     `noise` is the least scatter to assume in each row. A jump larger than `absurd` cannot be
@@ -45,7 +47,7 @@ def find(time: Floats, values: Floats, noise: Floats, absurd: Floats) -> tuple[M
         level = np.concatenate([[0], np.cumsum(row)]) / scatter
         for start, stop in stretches:
             inside = jumps[(jumps >= start) & (jumps < stop - 1)].tolist()
-            for jump in _mark_returns(inside, level, time / usual, suspect):
+            for jump in _mark_returns(inside, level, time / usual, suspect, longest_burst):
                 size, before, after = abs(row[jump]), jump + 1 - start, stop - jump - 1
                 if min(before, after) <= (LONGEST_BURST if size > limit else 1):
                     suspect[slice(start, jump + 1) if before < after else slice(jump + 1, stop)] = 1
@@ -76,15 +78,15 @@ def _trend(time: Floats, slope: Floats) -> Floats:
     return trend
 
 
-def _mark_returns(jumps: list[int], level: Floats, slot: Floats, suspect: Mask) -> list[int]:
+def _mark_returns(
+    jumps: list[int], level: Floats, slot: Floats, suspect: Mask, longest: int
+) -> list[int]:
     """Mark each run that comes back to the trend. Returns the jumps that start no such run."""
     unreturned: list[int] = []
     at = 0
     while at < len(jumps):
         start = jumps[at]
-        ends = [
-            end for end in jumps[at + 1 : at + 1 + LONGEST_BURST] if end - start <= LONGEST_BURST
-        ]
+        ends = [end for end in jumps[at + 1 : at + 1 + longest] if end - start <= longest]
         if unreturned[-1:] == [start - 1]:
             change = level[start + 1] - 2 * level[start] + level[start - 1]
             if abs(change) < _STEP:  # the same slope as before: a burn goes on, nothing starts

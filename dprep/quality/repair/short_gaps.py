@@ -75,7 +75,7 @@ def _with_support(
     longest = (p.ephemeris_long_gap + 2 * SIDE - 2) * p.interval_seconds
     is_close = end - start <= longest + p.clock_epsilon_seconds
     if verdict:
-        is_close &= ~verdict.disturbs(start, end)
+        is_close &= ~verdict.has_manoeuvre(start, end)
     return wanted[is_close], hole[is_close]
 
 
