@@ -40,6 +40,9 @@ class Form(StrEnum):
     """A kind of delivered file."""
 
     LEVEL0 = "Level-0 packets"
+    # A file of packets is read as these two, where either kind of record may come alone.
+    LEVEL0_STATES = "Level-0 ephemeris packets"
+    LEVEL0_ATTITUDE = "Level-0 attitude packets"
     CONSTRUCTION = "construction record"
     EPHEM = "EPHEM"
     OEM = "CCSDS OEM"
@@ -48,7 +51,16 @@ class Form(StrEnum):
 
     @property
     def pge(self) -> Pge:
-        return _PGES[self]
+        return _FORMS[self][0]
+
+    @property
+    def streams(self) -> tuple["Stream", ...]:
+        """Those that are made from it."""
+        return _FORMS[self][1]
+
+    @property
+    def has_states(self) -> bool:
+        return Stream.EPHEMERIS in self.streams
 
 
 class Stream(StrEnum):
@@ -80,11 +92,13 @@ _STREAMS: dict[Stream, tuple[str, tuple[Pge, ...]]] = {
     Stream.EDOS_ATTITUDE: ("EDOS attitude", (Pge.EDOS,)),
     Stream.FDD_ATTITUDE: ("FDD attitude", (Pge.FDD_ATTITUDE,)),
 }
-_PGES = {
-    Form.LEVEL0: Pge.EDOS,
-    Form.CONSTRUCTION: Pge.EDOS,
-    Form.EPHEM: Pge.FDD_EPHEMERIS,
-    Form.OEM: Pge.FDD_EPHEMERIS,
-    Form.AEM: Pge.FDD_ATTITUDE,
-    Form.FIXED_ATTITUDE: Pge.FDD_ATTITUDE,
+_FORMS: dict[Form, tuple[Pge, tuple[Stream, ...]]] = {
+    Form.LEVEL0: (Pge.EDOS, (Stream.EPHEMERIS, Stream.EDOS_ATTITUDE)),
+    Form.LEVEL0_STATES: (Pge.EDOS, (Stream.EPHEMERIS,)),
+    Form.LEVEL0_ATTITUDE: (Pge.EDOS, (Stream.EDOS_ATTITUDE,)),
+    Form.CONSTRUCTION: (Pge.EDOS, ()),
+    Form.EPHEM: (Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
+    Form.OEM: (Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
+    Form.AEM: (Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
+    Form.FIXED_ATTITUDE: (Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
 }

@@ -22,6 +22,11 @@ class Origin:
     arrived: float  # Unix time
     folder: str = ""  # in which it came, from the inbox
 
+    @property
+    def short_sha256(self) -> str:
+        """As ledgers and recipes name the delivery."""
+        return self.sha256[:24]
+
 
 @dataclass(frozen=True, slots=True)
 class Track:
@@ -49,6 +54,9 @@ class Piece:
     track: Track | None = None
     warnings: tuple[str, ...] = ()
     rules: int = 1  # the production rules under which it came; see `Planner.has_old_rules`
+    doubtful: tuple[float, ...] = ()  # times of packets that give way to any other copy
+    salvaged: bool | None = None  # whether `edos.salvage` was on; an older release did not say
+    is_earth_fixed: bool = False
 
     @property
     def pge(self) -> Pge:

@@ -23,6 +23,7 @@ class Version:
     log: str
     findings: tuple[Finding, ...] = ()
     hand_off: bool = False  # it was made while the hand-off to the archive was on
+    rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
 
     @property
     def is_recovered(self) -> bool:
@@ -32,6 +33,8 @@ class Version:
     @property
     def sources(self) -> list[str]:
         """How the checksum of each of its segment's own deliveries begins."""
+        if self.rests_on:
+            return list(self.rests_on)
         return self.source_key.partition(":")[2].split("+") if self.source_key else []
 
     @property
@@ -56,6 +59,7 @@ class Slot:
     superseded: tuple[Version, ...] = ()
     orbit: int | None = None  # the count that the last run was given, to start a new index from
     error_file: str | None = None  # the file that the error names; an older release kept none
+    provisional: bool = False  # the last run did not wait for the rest of the data
 
     @property
     def versions(self) -> list[Version]:

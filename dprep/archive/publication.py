@@ -29,6 +29,7 @@ def write(
     product: Product,
     pge: Pge,
     folder: Path,
+    *,
     stamp: str,
     produced: float,
     settings: Settings,

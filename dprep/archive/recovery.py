@@ -48,16 +48,16 @@ def _versions(top: Path, segment: int, stream: Stream, esdts: Encodings) -> list
             }
             produced = datetime.strptime(parsed.produced, "%Y%j%H%M%S").replace(tzinfo=UTC)
             blank = Version(
-                files,
-                produced.timestamp(),
-                stream.fed_by[0],
-                0,
-                "",
-                (),
-                Summary(1, 0, 0, 0, 0, False, False),
-                False,
-                (),
-                "",
+                files=files,
+                produced=produced.timestamp(),
+                pge=stream.fed_by[0],
+                profile=0,
+                source_key="",
+                urs=(),
+                summary=Summary(1, 0, 0, 0, 0, long_gap=False, range_violation=False),
+                replace=False,
+                orbits=(),
+                log="",
             )
             found.append(_described(blank, paths[0], stream))
     return sorted(found, key=lambda version: version.produced)

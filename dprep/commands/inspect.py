@@ -17,19 +17,21 @@ from dprep.files import compression, text
 from dprep.flags import Flag
 from dprep.formats.daac import manifest, pdr, replies
 from dprep.formats.daac.pdr import Pdr
+from dprep.formats.level0 import ancillary
 from dprep.formats.toolkit import hdf, met, reading
 from dprep.formats.toolkit.granule import Granule
 from dprep.intake import decoding, recognition, screening, steps
 from dprep.orbit.elements import Elements
 from dprep.quality.paper.gaps import missing_between
-from dprep.records import Floats
+from dprep.records import Floats, Records
 from dprep.settings.load import load
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
 from dprep.streams import FDD, Form, Pge
-from dprep.timescale import iso
+from dprep.timescale import REAL_TIMES, iso
 
 Facts = dict[str, Any]
+_RECORDS_SHOWN = 3
 _MET_ITEMS = (
     "LocalGranuleID ShortName ProductionDateTime RangeBeginningDate RangeBeginningTime "
     "RangeEndingDate RangeEndingTime AutomaticQualityFlag AutomaticQualityFlagExplanation "
@@ -103,16 +105,20 @@ def _describe(path: Path, settings: Settings, facts: Facts) -> None:
 
 def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Facts) -> None:
     facts |= {"kind": str(form), "esdt": settings.craft.esdt.input(form.pge), "pge": str(form.pge)}
+    if form is Form.LEVEL0:  # first, so that they show even if the file is then refused
+        facts |= _first_records(file, settings)
     # The file's own records: none is resampled.
     as_it_is = settings.changed(Pge.FDD_EPHEMERIS, interval_seconds=math.inf)
-    content = steps.read(file, form, as_it_is, any_object=True)
+    content, *others = steps.read_all(file, form, as_it_is, any_object=True)
     epsilon = settings.of(form.pge).clock_epsilon_seconds
     held = segments.split(screening.without_closing_record(content, epsilon)["time"])
     facts |= _times(content.records["time"]) | {"segments": sum(1 for _ in held)}
+    if form is Form.LEVEL0 and others:
+        facts["attitude"] = _times(others[0].records["time"])
     if content.elements:
         facts["elements"] = _elements(content.elements)
     warnings = content.warnings
-    del content
+    del content, others
     if form is not Form.LEVEL0:
         try:
             warnings = steps.read(file, form, settings).warnings
@@ -120,6 +126,30 @@ def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Fa
             facts["would_be_refused"], warnings = str(error), ()
     if warnings:
         facts["warnings"] = list(warnings)
+
+
+def _first_records(file: BinaryIO, settings: Settings) -> Facts:
+    """As the description decodes them: in its own frames, and in metres, radians and seconds."""
+    facts = {}
+    for form in ancillary.forms_of(settings.craft.packet):
+        with compression.unpacked(file, settings.station.max_file_bytes) as plain:
+            records = decoding.decode(plain, form, settings, any_object=True).records
+        key = "first_attitude_records" if form is Form.LEVEL0_ATTITUDE else "first_records"
+        facts[key] = [_record(record) for record in records[:_RECORDS_SHOWN]]
+    return facts
+
+
+def _record(record: Records) -> Facts:
+    facts: Facts = {}
+    for name in record.dtype.names or ():
+        if name.endswith("time"):
+            is_real = REAL_TIMES[0] < record[name] < REAL_TIMES[1]
+            facts[name] = iso(float(record[name]), 6) if is_real else "no real time"
+        elif name == "flags":
+            facts[name] = int(record[name])
+        else:
+            facts[name] = [one if math.isfinite(one) else None for one in record[name].tolist()]
+    return facts
 
 
 def _pdr(record: Pdr) -> Facts:
@@ -204,6 +234,8 @@ def _rows(facts: Facts) -> list[tuple[str, str]]:
             return ", ".join(
                 f"{key.replace('_', ' ')} {plain(item)}" for key, item in value.items()
             )
+        if isinstance(value, list):
+            return f"({' '.join(map(plain, value))})"
         return f"{value:.10g}" if isinstance(value, float) else str(value)
 
     return [

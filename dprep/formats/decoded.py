@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from dprep.orbit.elements import Elements
-from dprep.records import Integers, Records
+from dprep.records import Integers, Mask, Records
 from dprep.streams import Form
 
 
@@ -15,6 +15,7 @@ class Part:
     rows: slice
     stated: tuple[float, float] | None = None  # its first and last time, by the header
     frame: str = "j2000"
+    attitude_frame: str = "orbital"  # of the attitude in packets
     frame_epoch: float | None = None  # if the frame is that of one instant
     covariances: tuple[float, ...] = ()  # their first and last time, which `stated` also covers
     useable: tuple[float, float] = (-math.inf, math.inf)
@@ -24,9 +25,16 @@ class Part:
 
 @dataclass(frozen=True)
 class Packets:
-    offsets: Integers | None  # where each record's packet starts; None if any was set aside
+    """About the packets of Level 0. Each array has a value for each record."""
+
+    offsets: Integers  # where its packet starts in the file
+    size: int  # of one packet
     count: int  # of every APID
-    stamped: tuple[float, float]  # the first and last packet time, as a construction record has
+    stamped: tuple[float, float] | None  # first and last packet time, as in a construction record
+    sequence_counts: Integers
+    is_doubtful: Mask  # it may have been cut short, and made up by the junk or padding after it
+    remarks: tuple[str, ...] = ()  # for the log
+    is_salvaged: bool = False  # some were dropped or moved, so a range of bytes will not give them
 
 
 @dataclass(frozen=True)

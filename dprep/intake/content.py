@@ -18,3 +18,4 @@ class Content:
     size: int  # unpacked
     in_place: bool  # each record can be read back from the file by its offset
     other_form: Form | None  # what else an NDM holds
+    is_earth_fixed: bool  # as it came, so that its records depend on the IERS table

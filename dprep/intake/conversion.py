@@ -13,6 +13,10 @@ _PIECE = 50_000
 
 
 def to_j2000(decoded: Decoded) -> None:
+    attitude_frame = decoded.parts[0].attitude_frame
+    if attitude_frame not in ("orbital", "j2000"):
+        for start in range(0, len(decoded.records), _PIECE):
+            _packet_attitude(decoded.records[start : start + _PIECE], attitude_frame)
     alike = groupby(decoded.parts, lambda one: (one.frame, one.frame_epoch, one.has_quaternions))
     for (frame, epoch, has_quaternions), parts in alike:
         rows = [part.rows for part in parts]
@@ -26,6 +30,16 @@ def to_j2000(decoded: Decoded) -> None:
                 piece["position"], piece["velocity"] = frames.to_j2000(
                     frame, time, piece["position"], piece["velocity"]
                 )
+
+
+def _packet_attitude(records: Records, frame: str) -> None:
+    time = records["time"]
+    if "attitude_time" in (records.dtype.names or ()):  # a wild one is flagged by the PGE
+        is_near = np.abs(records["attitude_time"] - time) < 60
+        time = np.where(is_near, records["attitude_time"], time)
+    with np.errstate(all="ignore"):
+        turned = rotations.multiply(frames.rotation_to_j2000(frame, time), records["quaternion"].T)
+    records["quaternion"] = turned.T
 
 
 def _attitude(records: Records, frame: str, has_quaternions: bool) -> None:

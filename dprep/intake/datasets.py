@@ -52,14 +52,15 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
         raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
     packets, size = sum(one.packets for one in files), sum(one.size for one in files)
     names = ", ".join(one.origin.name for one in files)
-    if (packets, size) != (record.packets, record.octets):
+    is_salvaged = any(one.may_have_wild_times for one in files)
+    if size != record.octets or (packets != record.packets and not is_salvaged):
         raise DprepError(
             "DPREP_E_L0_DATA_ERROR",
             f"the construction record gives {record.packets} packets in {record.octets} bytes, "
             f"but {names} has {packets} in {size}",
             cut=size < record.octets,
         )
-    if any(one.may_have_wild_times for one in files):
+    if is_salvaged:
         return  # a packet had a wild time, which the record may or may not share
     first, last = files[0].packet_times[0], files[-1].packet_times[1]
     # The record's times are those of packets of any APID, so only a pure set must match them.

@@ -41,8 +41,14 @@ def decode(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool) 
     return READERS[form].decode(file, settings, any_object)
 
 
-def _level0(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
-    return ancillary.decode(file, settings.craft)
+def _level0(form: Form) -> Reader:
+    def recognises(head: bytes, settings: Settings) -> bool:
+        return form is Form.LEVEL0 and packets.starts_with(head, settings.craft.packet)
+
+    def decode(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
+        return ancillary.decode(file, settings.craft, form, salvage=settings.edos.salvage)
+
+    return Reader(recognises, decode)
 
 
 def _oem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
@@ -74,7 +80,7 @@ def _ephem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
 
 # They are tried in this order. Packets come first, since the tests for text are slower.
 READERS = {
-    Form.LEVEL0: Reader(lambda head, s: packets.starts_with(head, s.craft.packet), _level0),
+    **{form: _level0(form) for form in (Form.LEVEL0, Form.LEVEL0_STATES, Form.LEVEL0_ATTITUDE)},
     Form.EPHEM: Reader(lambda head, _: ephem.looks_like(head), _ephem),
     Form.OEM: Reader(lambda head, _: message.kind_of(head) == "OEM", _oem),
     Form.AEM: Reader(lambda head, _: message.kind_of(head) == "AEM", _aem),

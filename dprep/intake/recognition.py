@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 from dprep.errors import DprepError
 from dprep.files.compression import head_of
-from dprep.formats.level0 import construction, packets
+from dprep.formats.level0 import construction, packets, resync, transfer_frames
 from dprep.formats.toolkit import reading
 from dprep.intake.decoding import READERS
 from dprep.settings.station import Settings
@@ -29,8 +29,16 @@ def identify(file: BinaryIO, settings: Settings) -> Form:
     for form, reader in READERS.items():
         if reader.recognises(head, settings):
             return form
-    if packets.looks_like(head) and not reading.looks_like(head):
-        return Form.LEVEL0
+    if size := transfer_frames.frame_bytes(head):
+        cause = (
+            f"it holds CCSDS transfer frames of {size} bytes, not packets; "
+            "have the ground station's software extract the packets first"
+        )
+        raise DprepError("DPREP_E_NO_MATCHING_APID", cause)
+    if not reading.looks_like(head):
+        has_our_packets = resync.has_header(head, settings.craft.packet)
+        if packets.looks_like(head) or has_our_packets:
+            return Form.LEVEL0
     what = "a finished granule" if reading.looks_like(head) else f"it starts {str(head[:16])[1:]}"
     advice = known.advice(
         lambda one: head.startswith(f"{one.esdt.fdd_attitude_input} START=".encode())

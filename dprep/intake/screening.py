@@ -1,5 +1,7 @@
 """Refusing a delivery that contradicts itself, and leaving out the records that do not count."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -8,28 +10,15 @@ from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import BREAKS_LAWS
 from dprep.formats.decoded import Decoded, Part
-from dprep.intake import strays
+from dprep.formats.level0.packets import SALVAGE_ADVICE
 from dprep.intake.content import Content
 from dprep.orbit import frames
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper import consistency
-from dprep.records import EPHEMERIS, Floats, Records, joined, picked
-from dprep.settings.parameters import EdosParameters
+from dprep.records import EPHEMERIS, Floats, Records, joined
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Form, Pge
-
-
-def without_strays(decoded: Decoded, p: EdosParameters, warnings: list[str]) -> Decoded:
-    if not decoded.packets:
-        return decoded
-    kept, said = strays.sort_out(decoded.records, p.ephemeris_cadence, p.salvage)
-    if kept is None:
-        return decoded
-    warnings += said
-    whole = replace(decoded.parts[0], rows=slice(0, len(kept)))
-    packets = replace(decoded.packets, offsets=None)
-    return replace(decoded, records=picked(decoded.records, kept), parts=(whole,), packets=packets)
 
 
 def checked(decoded: Decoded, form: Form, settings: Settings) -> Decoded:
@@ -43,10 +32,21 @@ def checked(decoded: Decoded, form: Form, settings: Settings) -> Decoded:
         # A CCSDS block may close with a record that all but repeats the one before it.
         closes = form in (Form.OEM, Form.AEM) and len(time) > 1
         repeats = int(closes and 0 < time[-1] - time[-2] <= epsilon)
-        consistency.check_times(time[: len(time) - repeats], epsilon)
+        with _advising_salvage(form, settings, len(time)):
+            consistency.check_times(time[: len(time) - repeats], epsilon)
         _check_header(part, time, epsilon)
         parts.append(replace(part, rows=slice(part.rows.start, part.rows.stop - repeats)))
     return replace(decoded, parts=tuple(parts))
+
+
+@contextmanager
+def _advising_salvage(form: Form, settings: Settings, count: int) -> Iterator[None]:
+    try:
+        yield
+    except DprepError as error:
+        if form.pge is not Pge.EDOS or settings.edos.salvage or count < 2:
+            raise
+        raise DprepError(error.code, error.cause + SALVAGE_ADVICE) from None
 
 
 def refuse_wrong_rates(

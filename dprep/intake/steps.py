@@ -9,13 +9,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from dprep.archive.deliveries import Delivery, Origin
+from dprep import timescale
+from dprep.archive.deliveries import Delivery, Origin, Piece
 from dprep.errors import DprepError
 from dprep.files import compression
 from dprep.files.stored import sha256_of
+from dprep.formats.decoded import Decoded
 from dprep.formats.level0 import ancillary, packets
 from dprep.formats.level0.construction import ConstructionRecord
-from dprep.intake import conversion, decoding, recognition, resampling, screening
+from dprep.intake import conversion, decoding, recognition, resampling, salvage, screening
 from dprep.intake.content import Content
 from dprep.intake.resampling import Resampler
 from dprep.intake.survey import survey
@@ -57,10 +59,13 @@ def take(
     place: Place,
     settings: Settings,
     keep: Callable[[Content, Origin], object] = lambda content, origin: None,
+    *,
     digest: str = "",
 ) -> Delivery | Described | Refused:
-    """Know a file by its start, decode and check it, and survey it. `keep` is shown what
-    it holds."""
+    """Know a file by its start, decode and check it, and survey it.
+
+    `keep` is shown what it holds. `digest` is its SHA-256, if that is already known.
+    """
     form = None
 
     def origin_at(pge: Pge, first_tai93: float) -> Origin:
@@ -73,12 +78,7 @@ def take(
         if form is Form.CONSTRUCTION:
             record = decoding.construction_record(file, settings.craft)
             return Described(record, origin_at(Pge.EDOS, record.first_tai93))
-        contents = [read(file, form, settings)]
-        if other := contents[0].other_form:
-            contents.append(read(file, other, settings))
-        if form.pge is Pge.EDOS:
-            for content in contents:
-                screening.refuse_before_launch(content.records, settings.craft)
+        contents = read_all(file, form, settings)
         origin = origin_at(form.pge, min(one.records["time"][0] for one in contents))
         pieces = [piece for one in contents for piece in survey(one, origin, file, settings)]
     except DprepError as error:
@@ -91,35 +91,84 @@ def take(
         return Refused(fault, form.pge if form else None)
     for content in contents:
         keep(content, origin)
-    found = contents[0].packets
-    stamped = found.stamped if found and math.isfinite(sum(found.stamped)) else None
+    return _delivery(origin, contents, pieces)
+
+
+def _delivery(origin: Origin, contents: list[Content], pieces: list[Piece]) -> Delivery:
+    about = [one.packets for one in contents if one.packets]
+    stamps = [time for one in about for time in one.stamped or ()]
+    has_stamps = stamps and math.isfinite(sum(stamps))
     return Delivery(
         origin,
         size=contents[0].size,
-        packets=found.count if found else 0,
+        packets=about[0].count if about else 0,
         pieces=tuple(pieces),
-        stamped=stamped,
-        has_strays=found is not None and found.offsets is None,
+        stamped=(min(stamps[::2]), max(stamps[1::2])) if has_stamps else None,
+        has_strays=any(one.is_salvaged for one in about),
     )
+
+
+def read_all(
+    file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = False
+) -> list[Content]:
+    """A file that was recognised as `form` may hold both ephemeris and attitude."""
+    if form is not Form.LEVEL0:
+        first = read(file, form, settings, any_object=any_object)
+        if first.other_form:
+            return [first, read(file, first.other_form, settings, any_object=any_object)]
+        return [first]
+    contents = [read(file, one, settings) for one in ancillary.forms_of(settings.craft.packet)]
+    contents = [one for one in contents if len(one.records)]
+    if not contents:
+        cause = "none of its packets is whole, and valid by the description"
+        raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
+    for content in contents:
+        screening.refuse_before_launch(content.records, settings.craft)
+    return contents
 
 
 def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = False) -> Content:
-    """A file's records. Whatever is dropped, changed or added on the way in is done here."""
-    epsilon, most_bytes = (
-        settings.of(form.pge).clock_epsilon_seconds,
-        settings.station.max_file_bytes,
-    )
-    warnings: list[str] = []
-
-    with compression.unpacked(file, most_bytes) as plain:
+    """A file's records of one form. Whatever is dropped, changed or added is done here."""
+    with compression.unpacked(file, settings.station.max_file_bytes) as plain:
         decoded = decoding.decode(plain, form, settings, any_object=any_object)
         size = plain.seek(0, os.SEEK_END)
-    decoded = screening.without_strays(decoded, settings.edos, warnings)
-    decoded = screening.checked(decoded, form, settings)
-    conversion.to_j2000(decoded)
+    warnings: list[str] = []
+    if form.pge is Pge.EDOS:
+        launch = timescale.parse(settings.craft.orbit.launch)
+        cadence = settings.for_form(form).edos.ephemeris_cadence
+        decoded = salvage.sorted_out(decoded, cadence, launch, salvage=settings.edos.salvage)
+        warnings += decoded.packets.remarks if decoded.packets else ()
+    records = decoded.records
+    if len(records):
+        decoded = screening.checked(decoded, form, settings)
+        conversion.to_j2000(decoded)
+        records = _usable_records(decoded, form, settings, warnings)
+    return Content(
+        form=form,
+        records=records,
+        warnings=tuple(warnings),
+        elements=decoded.elements,
+        packets=decoded.packets,
+        size=size,
+        in_place=plain is file and decoded.packets is not None and not decoded.packets.is_salvaged,
+        other_form=decoded.other_form,
+        is_earth_fixed=_is_earth_fixed(decoded),
+    )
+
+
+def _is_earth_fixed(decoded: Decoded) -> bool:
+    return any("earth-fixed" in (part.frame, part.attitude_frame) for part in decoded.parts)
+
+
+def _usable_records(
+    decoded: Decoded, form: Form, settings: Settings, warnings: list[str]
+) -> Records:
+    """The blocks end to end, resampled if they are coarse."""
+    epsilon = settings.of(form.pge).clock_epsilon_seconds
     if form.pge is Pge.FDD_ATTITUDE:
         screening.refuse_wrong_rates(decoded.records, form, settings.craft, warnings)
-    resampler = Resampler(settings.fdd_ephemeris, most_bytes // EPHEMERIS.itemsize)
+    most_records = settings.station.max_file_bytes // EPHEMERIS.itemsize
+    resampler = Resampler(settings.fdd_ephemeris, most_records)
     blocks = []
     for part in decoded.parts:  # each alone, since a manoeuvre may lie between two
         records = decoded.records[part.rows]
@@ -131,17 +180,14 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
         if settings.fdd_ephemeris.first_day_only:
             records = screening.first_day(records, epsilon)
         warnings += resampling.warnings_of(records, epsilon)
-    if any(part.frame == "earth-fixed" for part in decoded.parts):
+    if _is_earth_fixed(decoded):
         screening.flag_past_the_tables(records, warnings)
-
-    in_place = plain is file and bool(decoded.packets and decoded.packets.offsets is not None)
-    extras = decoded.elements, decoded.packets, size, in_place, decoded.other_form
-    return Content(form, records, tuple(warnings), *extras)
+    return records
 
 
-def packets_again(data: bytes, craft: Spacecraft) -> Records:
+def packets_again(data: bytes, craft: Spacecraft, form: Form = Form.LEVEL0) -> Records:
     """Some packets of a delivery that `read` has already accepted whole."""
-    decoded = ancillary.decode(io.BytesIO(data), craft)
+    decoded = ancillary.decode(io.BytesIO(data), craft, form)
     conversion.to_j2000(decoded)
     return decoded.records
 

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import RULES, Origin, Piece, Track
+from dprep.archive.deliveries import RULES, Extent, Origin, Piece, Track
 from dprep.intake import screening
 from dprep.intake.content import Content
 from dprep.orbit import motion, phase
@@ -23,45 +23,74 @@ _STEADY_RECORDS = 24  # an end of a track must start so many that agree: more th
 
 
 def survey(content: Content, origin: Origin, file: BinaryIO, settings: Settings) -> list[Piece]:
-    pge = content.form.pge
-    p = settings.of(pge)
+    form = content.form
+    p = settings.for_form(form).of(form.pge)
     records = screening.without_closing_record(content, p.clock_epsilon_seconds)
     time = np.ascontiguousarray(records["time"])
-    steps, middle = np.diff(time), (len(time) - 2) // 2
-    step = float(np.partition(steps, middle)[middle]) if len(steps) else p.interval_seconds
+    step = _usual_step(time, p.interval_seconds)
+    if form.pge is Pge.EDOS and step > 1.5 * p.interval_seconds:
+        step = p.interval_seconds  # its packets are few and far between, and the rest is gaps
     parts = list(segments.split(time))
-    shares = [(time[part][-1] - time[part][0]) / segments.SECONDS for _, part in parts]
     pieces = []
-    for at, (segment, part) in enumerate(parts):
-        breaks = np.flatnonzero(steps[part.start : part.stop - 1] > 1.5 * step) + part.start
-        firsts, lasts = time[[part.start, *breaks + 1]], time[[*breaks, part.stop - 1]]
-        sliver = at in (0, len(parts) - 1) and shares[at] < PADDING_SHARE <= max(shares)
-        byte_range = crc = None
-        if content.in_place and content.packets and content.packets.offsets is not None:
-            first, last = content.packets.offsets[[part.start, part.stop - 1]].tolist()
-            byte_range = first, last + settings.craft.packet.bytes
-            file.seek(first)
-            crc = zlib.crc32(file.read(byte_range[1] - first))
-        orbital = pge is not Pge.FDD_ATTITUDE
+    for (segment, part), is_sliver in zip(parts, _slivers(time, parts), strict=True):
+        byte_range, crc = _place_in_file(content, part, file)
+        doubtful = time[part][content.packets.is_doubtful[part]] if content.packets else time[:0]
         pieces.append(
             Piece(
                 segment,
                 origin,
-                content.form,
+                form,
                 covers=(float(time[0]), float(time[-1])),
-                runs=tuple(zip(firsts.tolist(), lasts.tolist(), strict=True)),
+                runs=_runs(time[part], step),
                 step=step,
-                padding=bool(sliver) and pge is not Pge.EDOS,
-                phase=phase.estimate(records[part]) if orbital else None,
+                padding=is_sliver and form.pge is not Pge.EDOS,
+                phase=phase.estimate(records[part]) if form.has_states else None,
                 elements=content.elements,
                 byte_range=byte_range,
                 crc=crc,
-                track=track_of(records[part], pge, settings) if orbital else None,
+                track=track_of(records[part], form.pge, settings) if form.has_states else None,
                 warnings=content.warnings,
                 rules=RULES,
+                doubtful=tuple(doubtful.tolist()),
+                salvaged=settings.edos.salvage,
+                is_earth_fixed=content.is_earth_fixed,
             )
         )
     return pieces
+
+
+def _usual_step(time: Floats, nominal: float) -> float:
+    steps = np.diff(time)
+    middle = (len(steps) - 1) // 2
+    return float(np.partition(steps, middle)[middle]) if len(steps) else nominal
+
+
+def _runs(time: Floats, step: float) -> tuple[Extent, ...]:
+    before_gaps = np.flatnonzero(np.diff(time) > 1.5 * step)
+    firsts = time[np.r_[0, before_gaps + 1]]
+    lasts = time[np.r_[before_gaps, len(time) - 1]]
+    return tuple(zip(firsts.tolist(), lasts.tolist(), strict=True))
+
+
+def _slivers(time: Floats, parts: list[tuple[int, slice]]) -> list[bool]:
+    """For each segment: whether a file that is about others only just reaches into it."""
+    shares = [(time[part][-1] - time[part][0]) / segments.SECONDS for _, part in parts]
+    ends = (0, len(parts) - 1)
+    return [
+        bool(at in ends and one < PADDING_SHARE <= max(shares)) for at, one in enumerate(shares)
+    ]
+
+
+def _place_in_file(
+    content: Content, part: slice, file: BinaryIO
+) -> tuple[tuple[int, int] | None, int | None]:
+    """The range of bytes from which those records can be read again, and its CRC."""
+    if not (content.in_place and content.packets):
+        return None, None
+    start = int(content.packets.offsets[part.start])
+    stop = int(content.packets.offsets[part.stop - 1]) + content.packets.size
+    file.seek(start)
+    return (start, stop), zlib.crc32(file.read(stop - start))
 
 
 def track_of(records: Records, pge: Pge, settings: Settings) -> Track:

@@ -8,7 +8,7 @@ import astropy_iers_data
 import erfa
 import numpy as np
 
-from dprep import timescale
+from dprep import rotations, timescale
 from dprep.records import Floats
 from dprep.rotations import ARCSECOND
 from dprep.timescale import DAY, EPOCH_MJD
@@ -119,6 +119,12 @@ def from_j2000(
     matrices, spin = _orientation(frame, tai93)
     velocity = velocity - np.cross(spin, position)
     return np.einsum("nij,nj->ni", matrices, position), np.einsum("nij,nj->ni", matrices, velocity)
+
+
+def rotation_to_j2000(frame: str, tai93: Floats) -> Floats:
+    """Quaternions, (4, n), that take vectors from the frame to J2000."""
+    matrices, _ = _orientation(frame, tai93)
+    return rotations.from_axes(*matrices.transpose(1, 2, 0))
 
 
 def _orientation(frame: str, tai93: Floats) -> tuple[Floats, Floats]:

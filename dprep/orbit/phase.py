@@ -69,8 +69,19 @@ def _median(values: Floats) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
+def nodes_and_periods(records: Records) -> tuple[Floats, Floats]:
+    """Each state's nearest ascending node and nodal period; NaN if it describes no low orbit."""
+    table = _node_table(records, frames.true_of_date(float(np.median(records["time"]))))
+    return table[0], table[3]
+
+
 def _nodes_of_each(records: Records, matrix: Floats) -> Floats:
-    """By rows, for each plausible record: its nearest ascending node, the time from there to
+    table = _node_table(records, matrix)
+    return table[:, np.isfinite(table).all(axis=0)]
+
+
+def _node_table(records: Records, matrix: Floats) -> Floats:
+    """By rows, for each record: its nearest ascending node, the time from there to
     the descending one, the node's right ascension, the nodal period and the node's drift."""
     with np.errstate(all="ignore"):
         position, velocity = records["position"] @ matrix.T, records["velocity"] @ matrix.T
@@ -89,4 +100,4 @@ def _nodes_of_each(records: Records, matrix: Floats) -> Floats:
         rows = [records["time"] - since, since_node(np.pi), node - drift * since]
         table = np.array([*rows, 2 * np.pi / rate, drift])
         plausible = (a > EARTH_RADIUS) & (a < 1.5 * EARTH_RADIUS) & (e < 0.1)
-    return table[:, plausible & np.isfinite(table).all(axis=0)]
+    return np.where(plausible, table, np.nan)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule
@@ -26,7 +27,7 @@ from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
-from dprep.streams import Form, Pge, universal_reference
+from dprep.streams import Form, Pge, Stream, universal_reference
 
 _UNREADABLE = {
     Pge.EDOS: "DPREP_E_L0_DATA_ERROR",
@@ -35,44 +36,59 @@ _UNREADABLE = {
 }
 
 
-def raw(pge: Pge, entries: Sequence[Entry], settings: Settings, within: Span | None) -> Input:
-    """The files listed under one logical ID, end to end."""
+def raw(
+    pge: Pge, stream: Stream, entries: Sequence[Entry], settings: Settings, within: Span | None
+) -> Input | None:
+    """The files listed under one logical ID, end to end. None if they lack that stream."""
     epsilon = settings.of(pge).clock_epsilon_seconds
     parts: list[Content] = []
-    urs, members, record = [], [], None
+    urs = []
+    members = []
+    record = None
     for entry in entries:
         with naming_file(entry.path, _UNREADABLE[pge]):
-            with entry.path.open("rb") as file:
-                contents: list[Content] = []
-                keep = lambda content, _, contents=contents: contents.append(content)  # noqa: E731
-                taken = steps.take(file, Arrival(entry.path.name), lambda *_: "", settings, keep)
-            if isinstance(taken, Refused):
-                raise taken.error
-            forms = [one.form for one in contents] or [Form.CONSTRUCTION]
-            if all(form.pge is not pge for form in forms):
-                code = "DPREP_E_NO_MATCHING_APID" if pge is Pge.EDOS else "DPREP_E_NOT_FDD"
-                raise DprepError(
-                    code, f"it holds {forms[0]}, where {settings.craft.esdt.input(pge)} is expected"
-                )
+            taken, contents = _take(entry, pge, settings)
             if isinstance(taken, Described):
                 record = entry, taken.record
                 continue
-            content = next(one for one in contents if one.form.pge is pge)
-            own = screening.without_closing_record(content, epsilon, within and within.end)
-            if within:
-                consistency.check_within(own["time"], within)
-        parts.append(replace(content, records=own))
-        urs.append(entry.ur or settings.craft.ur(pge, entry.path.name))
-        members.append(taken)
+            members.append(taken)
+            for content in (one for one in contents if stream in one.form.streams):
+                own = screening.without_closing_record(content, epsilon, within and within.end)
+                if within:
+                    consistency.check_within(own["time"], within)
+                parts.append(replace(content, records=own))
+                urs.append(entry.ur or settings.craft.ur(pge, entry.path.name))
     if record:
         with naming_file(record[0].path):
             datasets.check(record[1], members, epsilon)
+    if not parts:
+        return None
     records = joined([one.records for one in parts])
     with naming_file(" and ".join(str(entry.path) for entry in entries)):
         consistency.check_times(records["time"], epsilon)
-    elements = next((one.elements for one in parts if one.elements), None)
-    warnings = tuple(text for one in parts for text in one.warnings)
-    return Input(pge, records, tuple(dict.fromkeys(urs)), elements, warnings=warnings)
+    return Input(
+        pge,
+        records,
+        urs=tuple(dict.fromkeys(urs)),
+        elements=next((one.elements for one in parts if one.elements), None),
+        warnings=tuple(text for one in parts for text in one.warnings),
+        is_earth_fixed=any(one.is_earth_fixed for one in parts),
+    )
+
+
+def _take(entry: Entry, pge: Pge, settings: Settings) -> tuple[Delivery | Described, list[Content]]:
+    contents: list[Content] = []
+    with entry.path.open("rb") as file:
+        arrival = Arrival(entry.path.name)
+        taken = steps.take(file, arrival, lambda *_: "", settings, lambda c, _: contents.append(c))
+    if isinstance(taken, Refused):
+        raise taken.error
+    forms = [one.form for one in contents] or [Form.CONSTRUCTION]
+    if all(form.pge is not pge for form in forms):
+        code = "DPREP_E_NO_MATCHING_APID" if pge is Pge.EDOS else "DPREP_E_NOT_FDD"
+        expected = settings.craft.esdt.input(pge)
+        raise DprepError(code, f"it holds {forms[0]}, where {expected} is expected")
+    return taken, contents
 
 
 def check_replacement(run: Run, settings: Settings) -> None:

@@ -4,7 +4,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -95,41 +95,50 @@ class _Job:
     log: RunLog
 
     def make(self) -> list[Product]:
-        span, profile = self._span(), self._integer(ids.PROFILE, "DPREP_E_INVALID_PROFILE_ID", 0)
+        span = self._span()
+        profile = self._integer(ids.PROFILE, "DPREP_E_INVALID_PROFILE_ID", 0)
         if profile not in (1, 2, 3, 4):
             raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
-        current = inputs.raw(self.pge, self._files(ids.CURRENT), self.settings, span)
-        following = self._following() if profile in (1, 2) else None
-        craft, products = self.settings.craft, []
+        products: list[Product] = []
         for stream, numbers in ids.STREAMS[self.pge].items():
-            if self.pge is Pge.EDOS and not self.settings.makes(stream):
+            current = inputs.raw(self.pge, stream, self._files(ids.CURRENT), self.settings, span)
+            if current is None or (self.pge is Pge.EDOS and not self.settings.makes(stream)):
                 continue
+            following = self._following(stream) if profile in (1, 2) else None
             entry = self._preceding(numbers) if profile in (1, 3) else None
             log_profile_change(bool(entry), bool(following), profile, self.log)
+            run = Run(self.settings.craft, span, current, following=following)
             if stream is Stream.EPHEMERIS:
-                preceding, origin = self._origin(entry, span, profile)
-                run = Run(craft, span, current, preceding, following)
-                if self.pge is Pge.FDD_EPHEMERIS:
-                    ephemeris.check_overlaps(run)
-                    inputs.check_replacement(run, self.settings)
-                products.append(ephemeris.make(run, origin, self.settings, self.log))
-                continue
-            code = "DPREP_E_OPEN_PREV_ATT_DATA"
-            preceding = (
-                inputs.product(entry, craft, ephemeris=False, code=code)[0] if entry else None
-            )
-            run = Run(craft, span, current, preceding, following)
-            if stream is Stream.EDOS_ATTITUDE:
-                products.append(attitude.from_edos(run, self.settings, self.log))
+                products.append(self._make_ephemeris(run, entry, profile))
             else:
-                mask = self._integer(ids.EPHEMERIS_MASK, _ID_ERROR, 0) & 0xFFFFFFFF
-                orbit = self._ephemeris() if current.records["frame"].any() else []
-                products.append(
-                    attitude.from_fdd(run, orbit, self.settings.fdd_attitude, self.log, mask)
-                )
+                products.append(self._make_attitude(run, entry, products))
         if not products:
             self.log.add("DPREP_W_NO_OUTPUT_GEN", "Logical IDs 5028 and 5029 are both 0")
         return products
+
+    def _make_ephemeris(self, run: Run, entry: Entry | None, profile: int) -> Product:
+        preceding, origin = self._origin(entry, run.span, profile)
+        run = replace(run, preceding=preceding)
+        if self.pge is Pge.FDD_EPHEMERIS:
+            ephemeris.check_overlaps(run)
+            inputs.check_replacement(run, self.settings)
+        return ephemeris.make(run, origin, self.settings, self.log)
+
+    def _make_attitude(self, run: Run, entry: Entry | None, made: list[Product]) -> Product:
+        if entry:
+            code = "DPREP_E_OPEN_PREV_ATT_DATA"
+            preceding, _ = inputs.product(entry, run.craft, ephemeris=False, code=code)
+            run = replace(run, preceding=preceding)
+        if self.pge is Pge.FDD_ATTITUDE:
+            mask = self._integer(ids.EPHEMERIS_MASK, _ID_ERROR, 0) & 0xFFFFFFFF
+            orbit = self._ephemeris() if run.current.records["frame"].any() else []
+            return attitude.from_fdd(run, orbit, self.settings.fdd_attitude, self.log, mask)
+        orbit = []
+        layout = run.craft.packet.attitude
+        if layout and layout.frame != "orbital" and run.craft.packet.has_attitude_apart:
+            just_made = [Input(Pge.EDOS, one.granule.records, urs=()) for one in made]
+            orbit = self._ephemeris() or just_made
+        return attitude.from_edos(run, self.settings, self.log, orbit)
 
     def publish(self, products: list[Product]) -> list[str]:
         """Nothing takes its final name until every file is written."""
@@ -148,9 +157,9 @@ class _Job:
                         product,
                         self.pge,
                         Path(staging),
-                        stamp,
-                        time.time(),
-                        self.settings,
+                        stamp=stamp,
+                        produced=time.time(),
+                        settings=self.settings,
                         final_names=names,
                     )
                     for name, target in zip(files, targets, strict=True):
@@ -215,7 +224,7 @@ class _Job:
             raise DprepError("DPREP_E_PARSE_PCF_CSP_ERROR", cause)
         return Span(start, end)
 
-    def _following(self) -> Input | None:
+    def _following(self, stream: Stream) -> Input | None:
         choices = {ids.FOLLOWING: self.pge}
         if self.pge is Pge.FDD_EPHEMERIS:
             choices = {ids.FOLLOWING_FDD: Pge.FDD_EPHEMERIS, ids.FOLLOWING: Pge.EDOS}
@@ -226,7 +235,7 @@ class _Job:
         for id, pge in choices.items():
             try:
                 if id in self.pcf.files:
-                    return inputs.raw(pge, self.pcf.files[id], self.settings, None)
+                    return inputs.raw(pge, stream, self.pcf.files[id], self.settings, None)
             except DprepError as error:
                 # A bad delivery is fatal to its own run only.
                 self.log.add("DPREP_N_NOTICE", f"The following input is not used: {error}")

@@ -7,12 +7,12 @@ import numpy as np
 
 from dprep import rotations
 from dprep.errors import DprepError
-from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
+from dprep.flags import BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
-from dprep.orbit import motion
-from dprep.orbit.interpolation import EphemerisTable
+from dprep.orbit import frames, motion
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times, saturation_flags
 from dprep.pge.checks import check_ephemeris
+from dprep.pge.orbital_angles import Velocity, frame_at
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.quality import earth_pointing, findings
 from dprep.quality.dynamics import body_rates
@@ -28,7 +28,6 @@ from dprep.records import (
     Mask,
     Records,
     attitude_records,
-    joined,
     magnitude,
     picked,
 )
@@ -36,7 +35,7 @@ from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import AttitudeParameters, EdosParameters, FddAttitudeParameters
 from dprep.settings.station import Settings
-from dprep.streams import EULER_ORDER, Stream
+from dprep.streams import EULER_ORDER, Form, Pge, Stream
 
 _EULER_OF_AXES = [2, 0, 1]  # yaw, roll, pitch from roll, pitch, yaw
 
@@ -53,30 +52,30 @@ class _Converted:
     ephemeris_urs: tuple[str, ...] = ()
 
 
-def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
+def from_edos(
+    run: Run, settings: Settings, log: RunLog, ephemeris: Sequence[Input] = ()
+) -> Product:
+    """`ephemeris` is the products that inertial attitude needs, unless its own states serve."""
     log_start(run, Stream.EDOS_ATTITUDE, log)
     _check_overlaps(run, "DPREP_E_L0_OVERLAP")
-    p = settings.edos
     packets = run.current.records
     layout = run.craft.packet.attitude
     assert layout, "no run is planned for a spacecraft whose packets have no attitude"
+    p = settings.for_form(Form.LEVEL0_ATTITUDE).edos
     time, lead = attitude_times(packets)
 
     window = AttitudeWindow(run, p)  # the dynamics check
-    flags = window.faulty * BREAKS_LAWS
-    flags |= (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
-    if "attitude_time" in (packets.dtype.names or ()):
-        flags |= ~(time == packets["attitude_time"]) * BREAKS_LAWS
+    flags = window.faulty * BREAKS_LAWS | _packet_flags(run, time, p)
+    has_orbit = np.ones(len(packets), bool)
     with np.errstate(all="ignore"):
         if layout.frame == "orbital":
             axes = packets["axes"]
-            flags |= ~np.isfinite(axes[:, 0] + axes[:, 1] + axes[:, 2]) * BREAKS_LAWS
+        elif ephemeris or run.craft.packet.has_attitude_apart:
+            axes, has_orbit = _against_products(run, time, ephemeris, settings)
+            _report_lack_of_orbit(run, has_orbit, log)
         else:
-            flags |= ~rotations.is_unit(packets["quaternion"]) * BREAKS_LAWS
             axes, state_flags = _against_own_states(run, time, settings)
             flags |= state_flags
-        saturated = saturation_flags(packets, run.craft)
-        flags |= saturated | (saturated != 0) * bits(Flag.DYNAMICS_FAILED)
         records = attitude_records(time, axes[:, _EULER_OF_AXES], np.zeros(3))
         records["flags"] = flags
         _add_rates(records, run, window, p, log)
@@ -84,14 +83,51 @@ def from_edos(run: Run, settings: Settings, log: RunLog) -> Product:
         for name in ("euler", "rates"):
             records[name] = np.nan_to_num(records[name], posinf=0, neginf=0)
 
+    kept = slice(None) if has_orbit.all() else has_orbit
     converted = _Converted(
         Stream.EDOS_ATTITUDE,
-        records,
-        delivered=window.own.q,
-        findings=findings.of_attitude(records, window.angles, window.rates),
+        records[kept],
+        delivered=window.own.q[:, kept],
+        findings=findings.of_attitude(records[kept], window.angles[kept], window.rates[kept]),
         span=Span(run.span.start - lead, run.span.end - lead),
+        ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
     return _finish(run, converted, p, log)
+
+
+def _packet_flags(run: Run, time: Floats, p: EdosParameters) -> Flags:
+    """Of what each packet shows by itself."""
+    packets = run.current.records
+    fields = packets.dtype.names or ()
+    with np.errstate(all="ignore"):
+        if "axes" in fields:
+            axes = packets["axes"]
+            is_wrong = ~np.isfinite(axes[:, 0] + axes[:, 1] + axes[:, 2])
+        else:
+            is_wrong = ~rotations.is_unit(packets["quaternion"])
+    if "attitude_time" in fields:
+        is_wrong |= time != packets["attitude_time"]
+    layout = run.craft.packet.attitude
+    if layout and layout.frame == "earth-fixed":
+        is_wrong |= time > frames.known_until()
+    flags: Flags = is_wrong * BREAKS_LAWS
+    flags |= (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
+    saturated = saturation_flags(packets, run.craft)
+    flags |= saturated | (saturated != 0) * bits(Flag.DYNAMICS_FAILED)
+    return flags
+
+
+def _against_products(
+    run: Run, time: Floats, ephemeris: Sequence[Input], settings: Settings
+) -> tuple[Floats, Mask]:
+    """Roll, pitch and yaw of the packets' inertial attitude, and where the ephemeris allows."""
+    middle = (run.span.start + run.span.end) / 2
+    own = min(ephemeris, key=lambda one: abs(np.median(one.times) - middle), default=None)
+    is_smoothed = own and own.pge is Pge.EDOS and settings.edos.smooth_positions
+    velocity = Velocity.MEAN_SLOPE if is_smoothed else Velocity.SLOPE
+    frame = frame_at(time, [product.records for product in ephemeris], velocity)
+    body = frame.from_body(run.current.records["quaternion"].T)
+    return rotations.axes_of(body.T), frame.is_known
 
 
 def from_fdd(
@@ -220,6 +256,9 @@ def _add_rates(
 def _lacks_orbital_rate(run: Run, p: EdosParameters) -> bool:
     if p.add_orbital_rate != "auto":
         return p.add_orbital_rate == "always"
+    layout = run.craft.packet.attitude
+    if layout and layout.frame != "orbital" and run.craft.packet.has_attitude_apart:
+        return False  # such a spacecraft need not turn with its orbit, and its gyros say so
     pitch_rates = run.current.records["rates"][:, 1]
     median = float(np.partition(pitch_rates, len(pitch_rates) // 2)[len(pitch_rates) // 2])
     return abs(median) < abs(median - run.craft.orbit.rate)
@@ -247,22 +286,17 @@ def _orbital_rate(position: Floats, velocity: Floats) -> Floats:
 def _against_orbit(
     raw: Records, ephemeris: Sequence[Input], mask: int
 ) -> tuple[Floats, Floats, Mask]:
-    """Roll, pitch and yaw of quaternions, their inertial rates, and where the ephemeris allows."""
-    states = joined([product.records for product in ephemeris]) if ephemeris else raw[:0]
-    if len(states):
-        states = picked(states, (states["flags"] & (BAD | np.uint32(mask))) == 0)
-    if len(states) < 2:
-        return np.zeros((len(raw), 3)), raw["rates"], np.zeros(len(raw), bool)
-    position, velocity, known = EphemerisTable(states).steady_states(raw["time"])
-    q, local = raw["quaternion"].T, raw["frame"] == Against.LVLH
-    body = rotations.multiply(rotations.inverse(rotations.orbital_frame(position, velocity)), q)
+    """Roll, pitch and yaw of FDD's quaternions, their inertial rates, and where they are known."""
+    frame = frame_at(raw["time"], [one.records for one in ephemeris], Velocity.STORED, mask)
+    q = raw["quaternion"].T
+    body = frame.from_body(q)
     rates = raw["rates"]
-    if local.any():
-        body = np.where(local, q, body)
-        rates = (
-            rates + (local * body_rates.frame_turning(body, _orbital_rate(position, velocity))).T
-        )
-    return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, known
+    is_orbital = raw["frame"] == Against.LVLH
+    if is_orbital.any():
+        body = np.where(is_orbital, q, body)
+        turning = body_rates.frame_turning(body, _orbital_rate(frame.position, frame.velocity))
+        rates = rates + (is_orbital * turning).T
+    return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, frame.is_known
 
 
 def _finish(run: Run, converted: _Converted, p: AttitudeParameters, log: RunLog) -> Product:

@@ -38,6 +38,8 @@ class Input:
     elements: Elements | None = None  # from an EPHEM header
     revolution: tuple[float, float] | None = None  # a product's period and propagation
     warnings: tuple[str, ...] = ()  # from decoding
+    deliveries: tuple[str, ...] = ()  # the short checksum of each that gave a record
+    is_earth_fixed: bool = False  # as it came, so that its records depend on the IERS table
     _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def once(self, what: str, work_out: Callable[[], T]) -> T:

@@ -176,7 +176,8 @@ class Window:
             states["flags"][records["flags"] & self._settings.edos.safe_mode_mask != 0] = (
                 Flag.SAFE_MODE
             )
-            if self._run.craft.packet.ephemeris.frame == "earth-fixed":
+            layout = self._run.craft.packet.ephemeris
+            if layout and layout.frame == "earth-fixed":
                 states["flags"][states["time"] > frames.known_until()] |= BREAKS_LAWS
         if flags is not None:
             states["flags"] |= flags

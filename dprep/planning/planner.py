@@ -27,6 +27,7 @@ class State(StrEnum):
     REPLACED = "replaced"
     FLAGGED = "flagged"  # it fails QA but asks for nothing
     NEEDS_REPLACEMENT = "needs replacement"
+    PROVISIONAL = "provisional"  # made from what has come so far
     QUEUED = "queued"
     WAITING = "waiting"
     HALTED = "halted"
@@ -97,46 +98,68 @@ class Planner:
 
     def decision(self, stream: Stream, segment: int) -> Decision | None:
         """None where the stream has nothing to make."""
-        own, edos = self.source(stream, segment), self.settings.edos
-        if own is None:
+        own = self.source(stream, segment)
+        if own is None or (own.pge is Pge.EDOS and not self.settings.makes(stream)):
             return None
-        if own.pge is Pge.EDOS and not self.settings.makes(stream):
-            return None
-        slot, following = (
-            self.catalogue.ledger(segment).slot(stream),
-            self.source(stream, segment + 1),
-        )
-        earlier = self.nearest(stream, segment, -1)
-        preceding = None
-        if earlier is not None and segment - earlier <= self.settings.station.reach:
-            preceding = self.source(stream, earlier)
+        slot = self.catalogue.ledger(segment).slot(stream)
+        following = self.source(stream, segment + 1)
+        has_waited_once = slot.pge is own.pge and not slot.provisional
+        ephemeris: tuple[tuple[int, Supply, str], ...] = ()
+        if self.needs_ephemeris(stream, segment):
+            ephemeris = tuple(map(self._supply, range(segment - 1, segment + 2)))
+        ephemeris_slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
         situation = Situation(
-            stream,
-            own,
-            preceding,
-            following,
-            self.catalogue.count(segment),
-            needs_count=own.pge is Pge.FDD_EPHEMERIS
-            or (own.pge is Pge.EDOS and edos.make_ephemeris),
-            wait_over=slot.pge is own.pge or self._released(stream, own),
+            stream=stream,
+            own=own,
+            preceding=self._preceding(stream, segment),
+            following=following,
+            count=self.catalogue.count(segment),
+            needs_count=self._needs_count(own),
+            wait_over=has_waited_once or self._released(stream, own),
             following_is_poor=own.pge is Pge.FDD_EPHEMERIS and self._is_poor_edos(following),
             redo=self._latest("reprocess", stream, segment),
-            ephemeris=tuple(map(self._supply, range(segment - 1, segment + 2)))
-            if own.is_inertial
-            else (),
+            ephemeris=ephemeris,
+            may_be_provisional=self.settings.station.provisional,
+            has_provisional_ephemeris=bool(ephemeris) and ephemeris_slot.provisional,
         )
         return decide(situation, self.now, self.settings.station.wait_seconds)
+
+    def needs_ephemeris(self, stream: Stream, segment: int) -> bool:
+        """Whether its attitude is turned into angles with the ephemeris products."""
+        own = self.source(stream, segment)
+        if own is None or stream is Stream.EPHEMERIS:
+            return False
+        if stream is Stream.FDD_ATTITUDE:
+            return own.is_inertial
+        packet = self.settings.craft.packet
+        if packet.attitude is None or packet.attitude.frame == "orbital":
+            return False
+        if packet.has_attitude_apart:
+            return True
+        # The packets' own states serve, for as long as they are what the archive holds.
+        orbits = (self.source(Stream.EPHEMERIS, segment + step) for step in (-1, 0, 1))
+        is_replaced = any(one and one.pge is Pge.FDD_EPHEMERIS for one in orbits)
+        return is_replaced and not self.has_old_rules(stream, segment)
+
+    def _needs_count(self, own: Source) -> bool:
+        """Attitude that comes in the same packets as the states halts with them."""
+        if not own.pieces[0].form.has_states:
+            return False
+        return own.pge is Pge.FDD_EPHEMERIS or self.settings.edos.make_ephemeris
+
+    def _preceding(self, stream: Stream, segment: int) -> Source | None:
+        """The nearest earlier input within the look-back."""
+        earlier = self.nearest(stream, segment, -1)
+        if earlier is None or segment - earlier > self.settings.station.reach:
+            return None
+        return self.source(stream, earlier)
 
     def due(self, segment: int) -> list[Recipe]:
         """The recipes of a segment that have yet to be tried."""
         ledger = self.catalogue.ledger(segment)
         decisions = (self.decision(stream, segment) for stream in Stream)
-        return [
-            recipe
-            for recipe in decisions
-            if isinstance(recipe, Recipe)
-            and recipe.fingerprint != ledger.slot(recipe.stream).fingerprint
-        ]
+        recipes = (one for one in decisions if isinstance(one, Recipe))
+        return [one for one in recipes if not one.is_met_by(ledger.slot(one.stream))]
 
     def recount_all(self, received: list[int]) -> list[int]:
         return sorted(set(self.recount(list(received))))
@@ -162,7 +185,8 @@ class Planner:
         pieces = self.pieces(segment)
         if stream is Stream.EPHEMERIS and (refused := [one for one, _ in self.refusals(segment)]):
             pieces = tuple(one for one in pieces if one not in refused)
-        return sources.select(stream, pieces, self.settings)
+        merges = not self.has_old_rules(stream, segment)
+        return sources.select(stream, pieces, self.settings, merges=merges)
 
     def _refusals(self, segment: int) -> list[tuple[Piece, str]]:
         """The replacement ephemeris of a segment that EDOS's contradicts, each with the reason."""
@@ -178,8 +202,17 @@ class Planner:
         return [(one, why) for one in offered if (why := judge.refusal(one))]
 
     def _nearest_edos(self, segment: int, direction: int) -> int | None:
-        """The nearest other segment with Level 0, whether or not its packets hold attitude."""
-        return self.nearest(Stream.EDOS_ATTITUDE, segment, direction)
+        """The nearest other segment that has Level-0 states."""
+        if not self.settings.craft.packet.has_attitude_apart:
+            return self.nearest(Stream.EDOS_ATTITUDE, segment, direction)  # fed by those alone
+        if not self.settings.craft.packet.ephemeris:
+            return None
+        at = self.catalogue.nearest(Stream.EPHEMERIS, segment, direction)
+        while at is not None and abs(at - segment) <= self.settings.station.reach:
+            if sources.joined(Pge.EDOS, Stream.EPHEMERIS, self.pieces(at)):
+                return at
+            at = self.catalogue.nearest(Stream.EPHEMERIS, at, direction)
+        return None
 
     def has_old_rules(self, stream: Stream, segment: int) -> bool:
         """Whether a segment is still planned as release 0.1.0 did, so that an upgrade remakes
@@ -210,7 +243,7 @@ class Planner:
         slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
         supply = Supply.ABSENT if decision is None else Supply.HELD
         if isinstance(decision, Recipe):
-            supply = Supply.SETTLED if decision.fingerprint == slot.fingerprint else Supply.DUE
+            supply = Supply.SETTLED if decision.is_met_by(slot) else Supply.DUE
         return segment, supply, slot.current.name if slot.current else ""
 
 
@@ -220,8 +253,10 @@ def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State
         return State.WAITING
     if isinstance(decision, Halt):
         return State.HALTED
-    if decision and decision.fingerprint != slot.fingerprint:
+    if decision and not decision.is_met_by(slot):
         return State.QUEUED
+    if slot.provisional:
+        return State.PROVISIONAL
     if slot.error:
         return State.FAILED
     if not (product := slot.current):

@@ -17,7 +17,7 @@ from dprep.errors import DprepError
 from dprep.orbit import frames, motion
 from dprep.planning import sources
 from dprep.planning.arcs import DRIFT_METRES_A_SECOND, LIMIT_METRES, not_in_doubt
-from dprep.streams import Pge
+from dprep.streams import Pge, Stream
 from dprep.timescale import iso
 
 _SEGMENTS_AROUND = 2  # on each side, in which a break puts a segment's EDOS data in doubt
@@ -116,7 +116,9 @@ class Judge:
         return not_in_doubt(tracks)
 
     def _edos(self, segment: int) -> Track | None:
-        source = sources.joined(Pge.EDOS, self.pieces(segment))
+        source = sources.joined(
+            Pge.EDOS, Stream.EPHEMERIS, self.pieces(segment), merges=self.sees_breaks_within
+        )
         tracks = [piece.track for piece in source.pieces if piece.track] if source else []
         if len(tracks) < 2:
             return tracks[0] if tracks else None

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from functools import cached_property
 
 from dprep import segments
+from dprep.archive.ledger import Slot
 from dprep.files.stored import sha256
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.planning.counting import Count
@@ -36,6 +37,8 @@ class Situation:
     following_is_poor: bool = False  # it is EDOS data with a long gap
     redo: float = 0.0
     ephemeris: tuple[tuple[int, Supply, str], ...] = ()  # segment, supply and product name
+    may_be_provisional: bool = False
+    has_provisional_ephemeris: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,11 @@ class Recipe:
     count: Count | None
     ephemeris: tuple[tuple[int, str], ...]
     redo: float
+    provisional_until: float | None = None  # Unix time at which the wait ends
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.provisional_until is not None
 
     @property
     def segment(self) -> int:
@@ -77,7 +85,14 @@ class Recipe:
         origin = "None"
         if self.count and self.stream is Stream.EPHEMERIS:
             origin = _origin_text(self.count.origin)
-        return sha256(f"{keys}{origin}{self.ephemeris}{self.redo}".encode())[:16]
+        text = f"{keys}{origin}{self.ephemeris}{self.redo}"
+        if self.is_provisional:
+            text += " provisional"
+        return sha256(text.encode())[:16]
+
+    def is_met_by(self, slot: Slot) -> bool:
+        """Whether the last run on that stream and segment was of this very recipe."""
+        return slot.fingerprint == self.fingerprint
 
 
 def _origin_text(origin: Anchor | Reference) -> str:
@@ -90,12 +105,31 @@ Decision = Wait | Halt | Recipe
 
 
 def decide(situation: Situation, now: float, wait_seconds: float) -> Decision:
-    s, segment = situation, situation.own.segment
+    s = situation
     deadline = s.own.arrived + wait_seconds
-    adjacent = s.preceding is not None and s.preceding.segment == segment - 1
+    may_wait = now < deadline and not s.wait_over
+    wanted = _wanted(s)
+    required = _required(s)
+    lacks_count = s.needs_count and s.count is None
 
+    if may_wait and s.may_be_provisional and not (lacks_count or _lacks_own_ephemeris(s)):
+        if required:
+            return Wait(tuple(required), deadline)
+        return _recipe(s, provisional_until=deadline if wanted or _is_in_part(s) else None)
+    if may_wait and wanted:
+        return Wait((*wanted, *required), deadline)
+    if required:
+        return Wait(tuple(required), None)
+    if lacks_count:
+        return Halt()
+    return _recipe(s, provisional_until=None)
+
+
+def _wanted(s: Situation) -> list[str]:
+    """What is waited for, but only until the deadline."""
+    segment = s.own.segment
     wanted = []
-    if not adjacent and not (s.count and s.count.boots):
+    if not _has_adjacent_preceding(s) and not (s.count and s.count.boots):
         wanted.append(f"the preceding segment, {segments.iso(segment - 1)}")
     if s.following is None:
         wanted.append(f"the following segment, {segments.iso(segment + 1)}")
@@ -103,20 +137,54 @@ def decide(situation: Situation, now: float, wait_seconds: float) -> Decision:
         wanted.append(f"FDD ephemeris for the following segment, {segments.iso(segment + 1)}")
     if s.needs_count and s.count is None:
         wanted.append(ORBIT_NUMBER)
-    required = []
     for at, supply, _ in s.ephemeris:
-        if supply is Supply.DUE or (supply is Supply.HELD and at == segment):
-            required.append(f"the ephemeris product of {segments.iso(at)}")
-        elif supply is not Supply.SETTLED:
+        # The segment with the anchor has no predecessor to wait for.
+        is_before_boot = at < segment and s.count is not None and s.count.boots
+        is_wanted = supply is not Supply.SETTLED and not _is_required(at, supply, segment)
+        if is_wanted and not (is_before_boot and s.stream is Stream.EDOS_ATTITUDE):
             wanted.append(f"the ephemeris product of {segments.iso(at)}")
+    return wanted
 
-    if wanted and now < deadline and not s.wait_over:
-        return Wait((*wanted, *required), deadline)
-    if required:
-        return Wait(tuple(required), None)
-    if s.needs_count and s.count is None:
-        return Halt()
-    # FDD attitude has no orbits to count, so it does not look back past its neighbour.
-    preceding = s.preceding if adjacent or s.stream is not Stream.FDD_ATTITUDE else None
-    products = tuple((at, name) for at, _, name in s.ephemeris if name)
-    return Recipe(s.stream, s.own, preceding, s.following, s.count, products, s.redo)
+
+def _required(s: Situation) -> list[str]:
+    """What is waited for however long it takes, since it is sure to come."""
+    return [
+        f"the ephemeris product of {segments.iso(at)}"
+        for at, supply, _ in s.ephemeris
+        if _is_required(at, supply, s.own.segment)
+    ]
+
+
+def _is_required(at: int, supply: Supply, segment: int) -> bool:
+    return supply is Supply.DUE or (supply is Supply.HELD and at == segment)
+
+
+def _lacks_own_ephemeris(s: Situation) -> bool:
+    return any(at == s.own.segment and supply is Supply.ABSENT for at, supply, _ in s.ephemeris)
+
+
+def _has_adjacent_preceding(s: Situation) -> bool:
+    return s.preceding is not None and s.preceding.segment == s.own.segment - 1
+
+
+def _is_in_part(s: Situation) -> bool:
+    """Whether more may yet come of it, of a neighbour, or of the ephemeris that it is made with."""
+    preceding = s.preceding if _has_adjacent_preceding(s) else None
+    sources = (s.own, preceding, s.following)
+    return s.has_provisional_ephemeris or any(one and not one.is_whole for one in sources)
+
+
+def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
+    preceding = s.preceding
+    if s.stream is Stream.FDD_ATTITUDE and not _has_adjacent_preceding(s):
+        preceding = None  # it has no orbits to count, so it does not look further back
+    return Recipe(
+        stream=s.stream,
+        own=s.own,
+        preceding=preceding,
+        following=s.following,
+        count=s.count,
+        ephemeris=tuple((at, name) for at, _, name in s.ephemeris if name),
+        redo=s.redo,
+        provisional_until=provisional_until,
+    )

@@ -10,7 +10,6 @@ from dprep.archive.deliveries import Extent, Piece
 from dprep.orbit.phase import Phase
 from dprep.segments import Cadence
 from dprep.settings.station import Settings
-from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Form, Pge, Stream
 
 
@@ -24,14 +23,13 @@ class Source:
     overruled: tuple[tuple[Extent, ...], ...]  # for each piece, the spans that later ones take
     arrived: float  # when the first of this kind came
     ordinal: float  # the same by the counter that also orders an operator's decisions
+    merges: bool = False  # earlier pieces fill the gaps of later ones, packet by packet
+    in_use: frozenset[str] = frozenset()  # short checksums of all of this kind, needed or not
 
     @cached_property
     def key(self) -> str:
         """Equal keys mean equal records."""
-        return f"{self.segment}:" + "+".join(piece.origin.sha256[:24] for piece in self.pieces)
-
-    def urs(self, craft: Spacecraft) -> tuple[str, ...]:
-        return tuple(craft.ur(self.pge, piece.origin.name) for piece in reversed(self.pieces))
+        return f"{self.segment}:" + "+".join(piece.origin.short_sha256 for piece in self.pieces)
 
     @property
     def phase(self) -> Phase | None:
@@ -44,61 +42,95 @@ class Source:
 
     def shortfall(self, cadence: Cadence) -> tuple[float, bool]:
         """The seconds of the segment that it lacks, and whether by a long gap."""
-        interval, span = cadence.interval, segments.span(self.segment)
-        longest = (cadence.long_gap + 0.5) * interval
-        runs = sorted(
+        interval = cadence.interval
+        span = segments.span(self.segment)
+        runs = self._runs()
+        held = sum(((last - first) / step + 1) * min(step, interval) for first, last, step in runs)
+        longest_step = (cadence.long_gap + 0.5) * interval
+        lacking_at_start = runs[0][0] - span.start + cadence.epsilon
+        lacking_at_end = span.end - runs[-1][1] - interval / 2
+        has_long_gap = (
+            max(lacking_at_start, lacking_at_end) > cadence.long_gap * interval
+            or any(step > longest_step for *_, step in runs)
+            or any(later[0] - earlier[1] > longest_step for earlier, later in pairwise(runs))
+        )
+        return span.seconds - held, has_long_gap
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it lacks no record, so that more of it need not be expected."""
+        span = segments.span(self.segment)
+        reached = span.start - max(piece.step for piece in self.pieces) / 4
+        for first, last, step in self._runs():
+            if first - reached > 1.5 * step:
+                return False
+            reached = max(reached, last)
+        return span.end - reached <= 1.25 * step
+
+    def _runs(self) -> list[tuple[float, float, float]]:
+        """What each piece gives, in time order: first and last time, and the step between."""
+        return sorted(
             (*run, piece.step)
             for piece, taken in zip(self.pieces, self.overruled, strict=True)
             for run in _without(piece.runs, taken)
         )
-        held = sum(((b - a) / step + 1) * min(step, interval) for a, b, step in runs)
-        edges = max(
-            runs[0][0] - span.start + cadence.epsilon, span.end - runs[-1][1] - interval / 2
-        )
-        long = (
-            edges > cadence.long_gap * interval
-            or any(step > longest for *_, step in runs)
-            or any(b[0] - a[1] > longest for a, b in pairwise(runs))
-        )
-        return span.seconds - held, long
 
 
-def joined(pge: Pge, pieces: Iterable[Piece]) -> Source | None:
-    """Where spans overlap, the later delivery takes its whole span in the segment, gaps
-    included."""
-    ranked = sorted((p for p in pieces if p.pge is pge), key=lambda p: p.origin.rank)
-    if not ranked:
+def joined(
+    pge: Pge, stream: Stream, pieces: Iterable[Piece], *, merges: bool = True
+) -> Source | None:
+    """Where deliveries overlap, the later is used.
+
+    Level 0 `merges`: earlier deliveries fill its gaps. A file of FDD's is one solution, and takes
+    its whole span in the segment, gaps included.
+    """
+    ours = [one for one in pieces if one.pge is pge and stream in one.form.streams]
+    if not ours:
         return None
+    latest_first = sorted(ours, key=lambda one: one.origin.rank, reverse=True)
+    merges = merges and pge is Pge.EDOS
     kept: list[Piece] = []
     overruled: list[tuple[Extent, ...]] = []
     taken: tuple[Extent, ...] = ()
-    for piece in reversed(ranked):
-        if _without(piece.runs, taken):
-            kept.insert(0, piece)
-            overruled.insert(0, taken)
-            margin = min(piece.step, 1.024) / 2
-            taken += ((piece.runs[0][0] - margin, piece.runs[-1][1] + margin),)
-    arrived = min(piece.origin.arrived for piece in ranked)
+    for piece in latest_first:
+        if merges and kept:
+            # Only reading them shows whether the pieces between have the latest one's clock.
+            is_needed = bool(
+                kept[0].doubtful or _without(piece.runs, _widened(kept[0].runs, piece))
+            )
+        else:
+            is_needed = bool(_without(piece.runs, taken))
+        if is_needed:
+            kept.append(piece)
+            overruled.append(taken)
+            whole_span = (piece.runs[0][0], piece.runs[-1][1])
+            taken += _widened(piece.runs if merges else (whole_span,), piece)
     return Source(
-        ranked[0].segment, pge, tuple(kept), tuple(overruled), arrived, ranked[0].origin.rank[0]
+        segment=ours[0].segment,
+        pge=pge,
+        pieces=tuple(reversed(kept)),
+        overruled=tuple(reversed(overruled)),
+        arrived=min(piece.origin.arrived for piece in ours),
+        ordinal=latest_first[-1].origin.rank[0],
+        merges=merges,
+        in_use=frozenset(piece.origin.short_sha256 for piece in ours),
     )
 
 
 def feeds(piece: Piece, stream: Stream) -> bool:
     """Whether this piece makes its segment a received one in that stream."""
-    return not piece.padding and piece.pge in stream.fed_by
+    return not piece.padding and stream in piece.form.streams
 
 
-def streams_fed(piece: Piece) -> list[Stream]:
-    return [stream for stream in Stream if feeds(piece, stream)]
-
-
-def select(stream: Stream, pieces: tuple[Piece, ...], settings: Settings) -> Source | None:
+def select(
+    stream: Stream, pieces: tuple[Piece, ...], settings: Settings, *, merges: bool
+) -> Source | None:
     if not any(feeds(piece, stream) for piece in pieces):
         return None
     if stream is not Stream.EPHEMERIS:
-        return joined(stream.fed_by[0], pieces)
-    edos, fdd = joined(Pge.EDOS, pieces), joined(Pge.FDD_EPHEMERIS, pieces)
+        return joined(stream.fed_by[0], stream, pieces, merges=merges)
+    edos = joined(Pge.EDOS, stream, pieces, merges=merges)
+    fdd = joined(Pge.FDD_EPHEMERIS, stream, pieces)
     if not (edos and fdd):
         return edos or fdd
     lacking, long_gap = fdd.shortfall(settings.fdd_ephemeris.ephemeris_cadence)
@@ -106,9 +138,29 @@ def select(stream: Stream, pieces: tuple[Piece, ...], settings: Settings) -> Sou
     return fdd if not long_gap or lacking <= edos_lacking + 0.5 else edos
 
 
+def _widened(runs: Iterable[Extent], piece: Piece) -> tuple[Extent, ...]:
+    margin = min(piece.step, 1.024) / 2
+    return tuple((first - margin, last + margin) for first, last in runs)
+
+
 def _without(runs: Iterable[Extent], taken: Iterable[Extent]) -> list[Extent]:
-    left = list(runs)
-    for start, end in taken:
-        parts = (part for a, b in left for part in ((a, min(b, start)), (max(a, end), b)))
-        left = [(a, b) for a, b in parts if a <= b]
+    """What is left of `runs`, which are in order, outside the `taken` spans."""
+    spans = sorted(taken)
+    left = []
+    at = 0
+    for first, last in runs:
+        while at < len(spans) and spans[at][0] <= last:
+            start, end = spans[at]
+            if first <= start:
+                left.append((first, start))
+            first = max(first, end)
+            if end > last:
+                break  # it may reach the next run too
+            at += 1
+        if first <= last:
+            left.append((first, last))
     return left
+
+
+def streams_fed(piece: Piece) -> list[Stream]:
+    return [stream for stream in Stream if feeds(piece, stream)]

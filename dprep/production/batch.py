@@ -46,6 +46,14 @@ class Row:
     state: State
     detail: str
     orbits: tuple[int, ...] = ()
+    deliveries: tuple[str, ...] = ()  # short checksums of those that gave a record
+
+
+@dataclass(frozen=True)
+class _Work:
+    segment: int
+    recipes: list[Recipe]
+    has_lost_ephemeris: bool = False  # its only ephemeris is refused, so any old product must go
 
 
 @dataclass
@@ -90,8 +98,8 @@ def process(
         planner = Planner(catalogue, settings, math.inf)
         counts = map(catalogue.count, planner.recount_all(catalogue.received[Stream.EPHEMERIS]))
         report.notes += [count.warning for count in counts if count and count.warning]
-        _produce_all(runner, planner, catalogue, each, report, progress)
-        report.notes += _unused(planner, catalogue)
+        _produce_all(runner, planner, each, report, progress)
+        report.notes += _unused(planner, catalogue, report.rows)
     _answer_edos_attitude(report.rows)
     report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
     if not (catalogue.segments or report.rejected):
@@ -174,53 +182,117 @@ def _anchor(
 
 
 def _produce_all(
-    runner: Runner,
-    planner: Planner,
-    catalogue: MemoryCatalogue,
-    each: Mapper,
-    report: Report,
-    progress: Progress,
+    runner: Runner, planner: Planner, each: Mapper, report: Report, progress: Progress
 ) -> None:
     """Plan as the workers take, and keep of each product only its row, so memory stays flat."""
-    inertial = {
-        segment
-        for segment in catalogue.received[Stream.FDD_ATTITUDE]
-        if (source := planner.source(Stream.FDD_ATTITUDE, segment)) and source.is_inertial
-    }
+    catalogue = planner.catalogue
+    assert isinstance(catalogue, MemoryCatalogue)
+    needing_ephemeris: list[int] = []
 
-    refused: dict[str, DprepError] = {}
+    def first_pass() -> Iterator[_Work]:
+        for segment in catalogue.segments:
+            streams = [one for one in Stream if not planner.needs_ephemeris(one, segment)]
+            if len(streams) < len(Stream):
+                needing_ephemeris.append(segment)
+            is_refused = _report_refusals(planner, segment, report)
+            has_lost_ephemeris = is_refused and not planner.source(Stream.EPHEMERIS, segment)
+            yield _Work(segment, _recipes(planner, segment, streams, report), has_lost_ephemeris)
 
-    def planned(segments: list[int], late: bool) -> Iterator[tuple[int, list[Recipe], bool]]:
-        for segment in segments:
-            recipes = []
-            for stream in Stream:
-                if late != (stream is Stream.FDD_ATTITUDE and segment in inertial):
-                    continue
-                if hole := planner.hole_before(stream, segment):
-                    report.holes.append(hole)
-                if isinstance(decision := planner.decision(stream, segment), Recipe):
-                    recipes.append(decision)
-                elif decision:
-                    report.rows.append(Row(segment, stream, State.HALTED, _NO_ORBIT_NUMBER))
-            refusals = (
-                [] if late else [one for one in planner.refusals(segment) if not one[0].padding]
-            )
-            for piece, why in refusals:
-                refused.setdefault(piece.origin.path, refusal_of(piece.origin.path, why))
-            yield segment, recipes, bool(refusals) and not planner.source(Stream.EPHEMERIS, segment)
+    def second_pass() -> Iterator[_Work]:
+        for segment in needing_ephemeris:
+            streams = [one for one in Stream if planner.needs_ephemeris(one, segment)]
+            yield _Work(segment, _recipes(planner, segment, streams, report))
 
-    def run(stage: str, segments: list[int], late: bool) -> None:
-        for done, rows in enumerate(each(_produce, planned(segments, late), len(segments)), 1):
+    def run(stage: str, work: Iterator[_Work], count: int) -> None:
+        for done, rows in enumerate(each(_produce, work, count), 1):
             report.rows += rows
-            progress(stage, done, len(segments))
+            progress(stage, done, count)
 
-    run("Processing", catalogue.segments, late=False)
-    report.rejected += refused.values()
+    run("Processing", first_pass(), len(catalogue.segments))
     # Inertial attitude needs ephemeris products: those just made, or any already in the folder.
-    for near in {segment + step for segment in inertial for step in (-1, 0, 1)}:
+    for near in {segment + step for segment in needing_ephemeris for step in (-1, 0, 1)}:
         slot = ledger_of(runner.archive, near, runner.settings.craft).slot(Stream.EPHEMERIS)
         catalogue.ledgers[near] = Ledger(near, slots={Stream.EPHEMERIS: slot})
-    run("Attitude", sorted(inertial), late=True)
+    run("Attitude", second_pass(), len(needing_ephemeris))
+
+
+def _recipes(planner: Planner, segment: int, streams: list[Stream], report: Report) -> list[Recipe]:
+    """Any hole before the segment, and any halt, goes into the report."""
+    recipes = []
+    for stream in streams:
+        if hole := planner.hole_before(stream, segment):
+            report.holes.append(hole)
+        decision = planner.decision(stream, segment)
+        if isinstance(decision, Recipe):
+            recipes.append(decision)
+        elif decision:
+            report.rows.append(Row(segment, stream, State.HALTED, _NO_ORBIT_NUMBER))
+    return recipes
+
+
+def _report_refusals(planner: Planner, segment: int, report: Report) -> bool:
+    """True if any replacement for the segment is refused. Each file is reported once."""
+    refusals = [(piece, why) for piece, why in planner.refusals(segment) if not piece.padding]
+    for piece, why in refusals:
+        if all(error.file != piece.origin.path for error in report.rejected):
+            report.rejected.append(refusal_of(piece.origin.path, why))
+    return bool(refusals)
+
+
+def _unused(planner: Planner, catalogue: MemoryCatalogue, rows: list[Row]) -> list[str]:
+    """A note on each delivery that has lost to others in every segment."""
+    made_from = {(row.segment, row.stream): row.deliveries for row in rows if row.deliveries}
+    paths: dict[str, str] = {}
+    used: set[str] = set()
+    for segment in catalogue.segments:
+        paths |= {one.origin.short_sha256: one.origin.path for one in catalogue.pieces(segment)}
+        used.update(piece.origin.short_sha256 for piece, _ in planner.refusals(segment))
+        for stream in Stream:
+            if source := planner.source(stream, segment):
+                planned = [piece.origin.short_sha256 for piece in source.pieces]
+                used.update(made_from.get((segment, stream), planned))
+    unused = sorted(paths[digest] for digest in paths.keys() - used)
+    return [
+        printable(f"Not used: {one}, since later or fuller data covers its times") for one in unused
+    ]
+
+
+def _produce(runner: Runner, work: _Work) -> Future[list[Row]]:
+    """Run one segment's recipes."""
+    archive = runner.archive
+    segment = work.segment
+    current = partial(ledger_of, archive, segment, runner.settings.craft)
+    if work.has_lost_ephemeris and current().slot(Stream.EPHEMERIS).pge is Pge.FDD_EPHEMERIS:
+        staging = archive.new_staging(segment, Pge.FDD_EPHEMERIS)
+        _publish(archive, without_orphans(current(), [Stream.EPHEMERIS]), staging)
+    rows = []
+    staged: tuple[Ledger, Path] | None = None
+    for pge in dict.fromkeys(recipe.pge for recipe in work.recipes):
+        if staged:
+            _publish(archive, *staged)
+        recipes = [one for one in work.recipes if one.pge is pge]
+        staging = archive.new_staging(segment, pge)
+        ledger = runner.stage(current(), recipes, staging).ledger
+        staged = ledger, staging
+        rows += [_row(recipe, ledger) for recipe in recipes]
+
+    def finish() -> list[Row]:
+        if staged:
+            _publish(archive, *staged)
+        return rows
+
+    return parallel.in_background(finish)  # the disk syncs while the next segment is worked out
+
+
+def _row(recipe: Recipe, ledger: Ledger) -> Row:
+    slot = ledger.slot(recipe.stream)
+    state = state_of(recipe, ledger, recipe.stream) or State.FAILED
+    if slot.error or not slot.current:
+        return Row(recipe.segment, recipe.stream, state, slot.error)
+    made = slot.current
+    return Row(
+        recipe.segment, recipe.stream, state, made.summary.verdict, made.orbits, made.rests_on
+    )
 
 
 def _answer_edos_attitude(rows: list[Row]) -> None:
@@ -232,47 +304,6 @@ def _answer_edos_attitude(rows: list[Row]) -> None:
         asks = row.stream is Stream.EDOS_ATTITUDE and row.state is State.NEEDS_REPLACEMENT
         if asks and row.segment in made:
             rows[at] = replace(row, state=State.FLAGGED)
-
-
-def _unused(planner: Planner, catalogue: MemoryCatalogue) -> list[str]:
-    """Of each delivery that has lost to others in every segment."""
-    given, used = set[str](), set[str]()
-    for segment in catalogue.segments:
-        given.update(piece.origin.path for piece in catalogue.pieces(segment))
-        used.update(piece.origin.path for piece, _ in planner.refusals(segment))
-        for source in filter(None, (planner.source(stream, segment) for stream in Stream)):
-            used.update(piece.origin.path for piece in source.pieces)
-    why = "since later or fuller data covers its times"
-    return [printable(f"Not used: {path}, {why}") for path in sorted(given - used)]
-
-
-def _produce(runner: Runner, work: tuple[int, list[Recipe], bool]) -> Future[list[Row]]:
-    """Run one segment's recipes. If its only ephemeris is refused, withdraw what that once made."""
-    (segment, recipes, refused), archive, rows = work, runner.archive, []
-    current = partial(ledger_of, archive, segment, runner.settings.craft)
-    if refused and current().slot(Stream.EPHEMERIS).pge is Pge.FDD_EPHEMERIS:
-        staging = archive.new_staging(segment, Pge.FDD_EPHEMERIS)
-        _publish(archive, without_orphans(current(), [Stream.EPHEMERIS]), staging)
-    staged: tuple[Ledger, Path] | None = None
-    for pge in dict.fromkeys(recipe.pge for recipe in recipes):
-        if staged:
-            _publish(archive, *staged)
-        own, staging = [one for one in recipes if one.pge is pge], archive.new_staging(segment, pge)
-        ledger = runner.stage(current(), own, staging).ledger
-        staged = ledger, staging
-        for recipe in own:
-            slot = ledger.slot(recipe.stream)
-            made = None if slot.error else slot.current
-            detail, orbits = (made.summary.verdict, made.orbits) if made else (slot.error, ())
-            state = state_of(recipe, ledger, recipe.stream) or State.FAILED
-            rows.append(Row(segment, recipe.stream, state, detail, orbits))
-
-    def finish() -> list[Row]:
-        if staged:
-            _publish(archive, *staged)
-        return rows
-
-    return parallel.in_background(finish)  # the disk syncs while the next segment is worked out
 
 
 def _publish(archive: Archive, ledger: Ledger, staging: Path) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import Origin, Piece
+from dprep.archive.deliveries import Extent, Origin, Piece
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
@@ -18,11 +18,13 @@ from dprep.intake import screening, steps
 from dprep.intake.content import Content
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
+from dprep.production import merging
+from dprep.production.merging import Copy
 from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge
 
-_LAYOUT = 2  # rises whenever intake would give other records for the same file
+_LAYOUT = 3  # rises whenever intake would give other records for the same file
 
 
 class RawInputs:
@@ -34,24 +36,28 @@ class RawInputs:
         self.input = lru_cache(maxsize=5)(self._input)
 
     def _input(self, source: Source) -> Input:
-        parts = []
-        for piece, overruled in zip(source.pieces, source.overruled, strict=True):
-            part = self._read(piece)
-            for start, end in overruled:
-                part = picked(part, (part["time"] < start) | (part["time"] > end))
-            parts.append(part)
-        records = parts[0]
-        if len(parts) > 1:
-            records = joined(parts)
+        copies = [Copy(piece, self._read(piece)) for piece in reversed(source.pieces)]
+        warnings: list[str] = []
+        if len(copies) > 1 and source.merges:
+            copies, warnings = merging.merged(copies, self._settings.edos.clock_epsilon_seconds)
+        elif len(copies) > 1:
+            copies = list(map(_less_spans, copies, reversed(source.overruled)))
+        copies = [copy for copy in copies if len(copy.records)]
+        records = copies[0].records
+        if len(copies) > 1:
+            records = joined([copy.records for copy in copies])
             records = picked(records, np.argsort(records["time"]))
-        largest = max(zip(source.pieces, parts, strict=True), key=lambda pair: len(pair[1]))[0]
-        warnings = tuple(dict.fromkeys(text for piece in source.pieces for text in piece.warnings))
+        pieces = [copy.piece for copy in copies]
+        warnings += [text for piece in reversed(pieces) for text in piece.warnings]
+        largest = max(reversed(copies), key=lambda copy: len(copy.records))
         return Input(
             source.pge,
             records,
-            source.urs(self._settings.craft),
-            largest.elements,
-            warnings=warnings,
+            urs=tuple(self._settings.craft.ur(one.pge, one.origin.name) for one in pieces),
+            elements=largest.piece.elements,
+            warnings=tuple(dict.fromkeys(warnings)),
+            deliveries=tuple(piece.origin.short_sha256 for piece in reversed(pieces)),
+            is_earth_fixed=any(piece.is_earth_fixed for piece in pieces),
         )
 
     def split(self, content: Content, origin: Origin) -> dict[int, Records]:
@@ -108,7 +114,9 @@ class RawInputs:
                     if piece.crc is not None
                     else sha256_of(file) == piece.origin.sha256
                 )
-                return steps.packets_again(data, self._settings.craft) if whole else None
+                return (
+                    steps.packets_again(data, self._settings.craft, piece.form) if whole else None
+                )
             if sha256_of(file) != piece.origin.sha256:
                 return None
             content = steps.read(file, piece.form, self._as_on_arrival(piece), any_object=True)
@@ -117,7 +125,15 @@ class RawInputs:
     def _as_on_arrival(self, piece: Piece) -> Settings:
         """What was accepted stays readable, and as coarse as it was, whatever has been
         set since."""
-        settings = self._settings.changed(Pge.EDOS, salvage=True)
-        if 1 / 1.5 < piece.step / settings.of(piece.pge).interval_seconds < 1.5:
+        settings = self._settings.changed(Pge.EDOS, salvage=piece.salvaged is not False)
+        nominal = settings.for_form(piece.form).of(piece.pge).interval_seconds
+        if 1 / 1.5 < piece.step / nominal < 1.5:
             return settings
         return settings.changed(piece.pge, interval_seconds=piece.step)
+
+
+def _less_spans(copy: Copy, spans: tuple[Extent, ...]) -> Copy:
+    records = copy.records
+    for start, end in spans:
+        records = picked(records, (records["time"] < start) | (records["time"] > end))
+    return Copy(copy.piece, records)

@@ -33,6 +33,32 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class _Made:
+    """A product in memory, with what it was made from."""
+
+    recipe: Recipe
+    run: Run
+    product: Product
+
+    def version(self, files: dict[str, str], produced: float, log: str) -> Version:
+        granule = self.product.granule
+        return Version(
+            files=files,
+            produced=produced,
+            pge=self.recipe.pge,
+            profile=self.run.profile,
+            source_key=self.recipe.own.key,
+            urs=granule.urs,
+            summary=self.product.summary,
+            replace=self.product.replace,
+            orbits=tuple(granule.orbits["number"].tolist()),
+            log=log,
+            findings=self.product.findings,
+            rests_on=self.run.current.deliveries,
+        )
+
+
+@dataclass(frozen=True)
 class Runner:
     inputs: RawInputs
     archive: Archive
@@ -46,41 +72,34 @@ class Runner:
         refusal: DprepError | None = None,
     ) -> Outcome:
         """Run one PGE's recipes into `staging`. With a `refusal`, fail them all unrun."""
-        pge, slots = recipes[0].pge, dict(ledger.slots)
+        pge = recipes[0].pge
         log = RunLog(pge.executable)
         log.add("DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}")
         now = time.strftime("%Y%j%H%M%S", time.gmtime())
         log_name = f"{pge}.{segments.stamp(ledger.segment)}.{now}.{secrets.token_hex(2)}.log"
+        slots = dict(ledger.slots)
         outcome = Outcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
         for recipe in recipes:
-            old = ledger.slot(recipe.stream)
-            slot = replace(old, fingerprint=recipe.fingerprint, pge=pge, log=log_name, error="")
-            slot = replace(slot, orbit=_plain_count(recipe))
+            slot = replace(
+                ledger.slot(recipe.stream),
+                fingerprint=recipe.fingerprint,
+                pge=pge,
+                log=log_name,
+                error="",
+                error_file=None,
+                orbit=_plain_count(recipe),
+                provisional=recipe.is_provisional,
+            )
             try:
                 if refusal:
                     raise refusal
-                run, product = self._make(recipe, log)
+                made = self._make(recipe, log)
             except DprepError as error:
                 log.abort(error)
                 outcome.failures.append((recipe, error))
                 slots[recipe.stream] = replace(slot, error=str(error), error_file=error.file)
-                continue
-            if (
-                old.current
-                and recipe.redo <= old.redo
-                and self._is_same(old.current, product, recipe)
-            ):
-                log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.current.name} stands")
-                if old.current.is_recovered:
-                    files, produced = old.current.files, old.current.produced
-                    confirmed = _version(files, produced, recipe, run, product, log_name)
-                    slot = replace(slot, current=replace(confirmed, urs=old.current.urs))
             else:
-                version = self._write(recipe, run, product, old, staging, log_name)
-                log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
-                outcome.made.append(version)
-                slot = replace(retired(slot), current=version, redo=recipe.redo)
-            slots[recipe.stream] = slot
+                slots[recipe.stream] = self._keep_or_publish(made, slot, staging, outcome)
         if not outcome.failures:
             asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
             log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
@@ -88,34 +107,48 @@ class Runner:
         (staging / log_name).write_bytes(str(log).encode())
         return outcome
 
-    def _make(self, recipe: Recipe, log: RunLog) -> tuple[Run, Product]:
-        neighbours = (
-            self.inputs.input(one) if one else None for one in (recipe.preceding, recipe.following)
-        )
+    def _keep_or_publish(self, made: _Made, slot: Slot, staging: Path, outcome: Outcome) -> Slot:
+        """The old product stands if the new one would be the same."""
+        old = slot.current
+        if old and made.recipe.redo <= slot.redo and self._is_same(old, made):
+            outcome.log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.name} stands")
+            if old.is_recovered:
+                old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
+            return replace(slot, current=replace(old, rests_on=made.run.current.deliveries))
+        version = self._write(made, slot, staging)
+        outcome.log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
+        outcome.made.append(version)
+        return replace(retired(slot), current=version, redo=made.recipe.redo)
+
+    def _make(self, recipe: Recipe, log: RunLog) -> _Made:
         run = Run(
-            self.settings.craft,
-            segments.span(recipe.segment),
-            self.inputs.input(recipe.own),
-            *neighbours,
+            craft=self.settings.craft,
+            span=segments.span(recipe.segment),
+            current=self.inputs.input(recipe.own),
+            preceding=self.inputs.input(recipe.preceding) if recipe.preceding else None,
+            following=self.inputs.input(recipe.following) if recipe.following else None,
         )
         boots = recipe.count and recipe.count.boots and not recipe.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
-        orbit = [self._ephemeris(*product) for product in recipe.ephemeris]
         try:
-            if recipe.stream is Stream.EDOS_ATTITUDE:
-                return run, attitude.from_edos(run, self.settings, log)
-            if recipe.stream is Stream.FDD_ATTITUDE:
-                own = any(segment == recipe.segment for segment, _ in recipe.ephemeris)
-                p = self.settings.fdd_attitude
-                return run, attitude.from_fdd(run, orbit if own else [], p, log)
-            assert recipe.count, "the rules halt a segment that has no count"
-            if recipe.count.warning:
-                log.add("DPREP_N_NOTICE", f"Warning: {recipe.count.warning}")
-            return run, ephemeris.make(run, recipe.count.origin, self.settings, log)
+            return _Made(recipe, run, self._product(recipe, run, log))
         except (ArithmeticError, LookupError, ValueError) as error:
             log.add("DPREP_E_ERROR", traceback.format_exc())
             cause = f"a fault in DPREP itself ({error!r}); please report it with the run's log"
             raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, run.urs[0]) from error
+
+    def _product(self, recipe: Recipe, run: Run, log: RunLog) -> Product:
+        if recipe.stream is Stream.EPHEMERIS:
+            assert recipe.count, "the rules halt a segment that has no count"
+            if recipe.count.warning:
+                log.add("DPREP_N_NOTICE", f"Warning: {recipe.count.warning}")
+            return ephemeris.make(run, recipe.count.origin, self.settings, log)
+        orbit = []
+        if any(segment == recipe.segment for segment, _ in recipe.ephemeris):
+            orbit = [self._ephemeris(segment, name) for segment, name in recipe.ephemeris]
+        if recipe.stream is Stream.EDOS_ATTITUDE:
+            return attitude.from_edos(run, self.settings, log, orbit)
+        return attitude.from_fdd(run, orbit, self.settings.fdd_attitude, log)
 
     def _ephemeris(self, segment: int, name: str) -> Input:
         path = self.archive.find(segment, name)
@@ -127,57 +160,51 @@ class Runner:
             reading.read(path or self.archive.product_path(segment, name)), product_ur(name)
         )
 
-    def _is_same(self, version: Version, product: Product, recipe: Recipe) -> bool:
+    def _is_same(self, version: Version, made: _Made) -> bool:
         """Whether the archive already holds this, give or take its input pointers."""
-        paths = [self.archive.product_path(recipe.segment, name) for name in version.files]
-        old_verdict = version.summary.faults, version.replace
-        if not version.is_recovered and old_verdict != (product.summary.faults, product.replace):
-            return False
+        product = made.product
+        if not version.is_recovered:
+            if (version.summary.faults, version.replace) != (
+                product.summary.faults,
+                product.replace,
+            ):
+                return False
+            if not made.recipe.own.in_use.issuperset(version.sources):
+                return False  # it names a delivery that has been withdrawn
+        paths = [self.archive.product_path(made.recipe.segment, name) for name in version.files]
         try:
-            old, new = reading.read(paths[0]), product.granule
+            old = reading.read(paths[0])
         except DprepError:
             return False
+        new = product.granule
         old.header["nURs"] = new.header["nURs"]
         return all(path.exists() for path in paths) and all(
             getattr(old, part).tobytes() == getattr(new, part).tobytes()
             for part in ("header", "records", "orbits")
         )
 
-    def _write(
-        self, recipe: Recipe, run: Run, product: Product, old: Slot, staging: Path, log_name: str
-    ) -> Version:
-        settings, stamp = self.settings, segments.stamp(recipe.segment)
-        last = old.current or (old.superseded[-1] if old.superseded else None)
+    def _write(self, made: _Made, slot: Slot, staging: Path) -> Version:
+        recipe = made.recipe
+        stamp = segments.stamp(recipe.segment)
+        last = slot.versions[0] if slot.versions else None
         # The later version must have the later name, even within one second.
         produced = max(time.time(), int(last.produced) + 1 if last else 0)
         while self.archive.find(
             recipe.segment,
-            publication.local_ids(recipe.stream, recipe.pge, stamp, produced, settings)[0],
+            publication.local_ids(recipe.stream, recipe.pge, stamp, produced, self.settings)[0],
         ):
             produced += 1
         files = publication.write(
-            product, recipe.pge, staging, stamp, produced, settings, bool(last)
+            made.product,
+            recipe.pge,
+            staging,
+            stamp=stamp,
+            produced=produced,
+            settings=self.settings,
+            reprocessed=last is not None,
         )
-        version = _version(files, produced, recipe, run, product, log_name)
-        return replace(version, hand_off=bool(settings.handoff.folder))
-
-
-def _version(
-    files: dict[str, str], produced: float, recipe: Recipe, run: Run, product: Product, log: str
-) -> Version:
-    return Version(
-        files,
-        produced,
-        recipe.pge,
-        run.profile,
-        recipe.own.key,
-        product.granule.urs,
-        product.summary,
-        product.replace,
-        tuple(product.granule.orbits["number"].tolist()),
-        log,
-        product.findings,
-    )
+        version = made.version(files, produced, slot.log)
+        return replace(version, hand_off=bool(self.settings.handoff.folder))
 
 
 def _plain_count(recipe: Recipe) -> int | None:

@@ -163,7 +163,7 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
         "velocity_aided", "velocity_aided, or position to fit position alone"
     )
     smooth_positions: bool = setting(False, "Make positions agree with their velocities")
-    salvage: bool = setting(False, "Drop or reorder packets with a bad time, if under 1% of a file")
+    salvage: bool = setting(False, "Use the sound packets of a damaged file, and not refuse it")
     safe_mode_mask: Bits = setting(0x7F, "Packet flag bits that mean safe mode", ge=0, le=255)
     add_orbital_rate: Annotated[Literal["auto", "always", "never"], Lower] = setting(
         "auto", "Add the orbital rate to the packet's rates: auto, always or never"

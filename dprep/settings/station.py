@@ -18,7 +18,7 @@ from dprep.settings.parameters import (
 from dprep.settings.section import Section, setting
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
-from dprep.streams import ESDT_VERSION, Pge, Stream
+from dprep.streams import ESDT_VERSION, Form, Pge, Stream
 
 _MAILBOX = r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+"
 _ADDRESS = re.compile(rf"{_MAILBOX}|[\w .'-]*<{_MAILBOX}>", re.ASCII)
@@ -67,6 +67,7 @@ class StationSettings(Section):
         "", "The program for that; by default valkey-server or redis-server"
     )
     wait_seconds: float = setting(14400, "Wait for a missing neighbour", "s", ge=0, le=1e8)
+    provisional: bool = setting(False, "Make a segment as soon as any of it has come")
     lookback_days: float = setting(7, "Furthest to count orbits over a gap", "days", ge=0, le=60)
     settle_seconds: float = setting(2, "A file is read once unchanged this long", "s", ge=0)
     grace_seconds: float = setting(60, "It leaves the inbox once unchanged this long", "s", ge=0)
@@ -220,10 +221,17 @@ class Settings(Section):
         """With other values, which are not checked, for some parameters of one PGE."""
         return self.model_copy(update={pge.section: self.of(pge).model_copy(update=values)})
 
+    def for_form(self, form: Form) -> Self:
+        """With `edos.interval_seconds` that of the attitude packets, if those are to be read."""
+        attitude = self.craft.packet.attitude
+        if form is Form.LEVEL0_ATTITUDE and attitude and attitude.interval_seconds:
+            return self.changed(Pge.EDOS, interval_seconds=attitude.interval_seconds)
+        return self
+
     def makes(self, stream: Stream) -> bool:
         """Whether the EDOS PGE makes that stream."""
         if stream is Stream.EPHEMERIS:
-            return self.edos.make_ephemeris
+            return self.edos.make_ephemeris and self.craft.packet.ephemeris is not None
         return self.edos.make_attitude and self.craft.packet.attitude is not None
 
     def of(self, pge: Pge) -> Parameters:

@@ -10,13 +10,15 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.formats.ccsds import aem, oem
 from dprep.formats.fdd import ephem, fixed_attitude
-from dprep.formats.level0 import ancillary, construction
+from dprep.formats.level0 import ancillary, construction, time_codes
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, Floats, Mask, Records, ephemeris_records, magnitude
 from dprep.rotations import ARCSECOND
 from dprep.settings.station import Settings
 from dprep.simulator import flight
 from dprep.simulator.flight import Flight
+from dprep.spacecraft.packet import Packet, TimeCode
+from dprep.streams import Form
 
 Files = dict[str, bytes]
 
@@ -39,45 +41,72 @@ class Simulator:
         self._settings, self._craft = settings, settings.craft
         self.flight = Flight(settings.craft.orbit)
 
-    def ancillary(self, segment: int, faults: Sequence[Fault] = ()) -> Records:
-        """Decoded Level-0 packets."""
-        interval = self._craft.packet.interval_seconds
-        time = _grid(segment, interval)
+    def ancillary(
+        self, segment: int, faults: Sequence[Fault] = (), form: Form = Form.LEVEL0
+    ) -> Records:
+        """Decoded Level-0 packets: the main ones, or those of attitude that has its own."""
+        layout = ancillary.layout_of(self._craft.packet, form)
+        interval = layout.interval_seconds
+        # A time is sent only as finely as its code allows, and the state must be of that time.
+        time = _as_sent(_grid(segment, interval), layout.record_time, self._craft.packet)
         position, velocity = self.flight.states(time)
         axes, rates, quaternion = flight.attitude(
             time, position, velocity, _roll(time, interval, faults)
         )
         spiked = _hit(time, interval, faults, "spike")
         position[spiked] *= 1 + SPIKE_METRES / magnitude(position[spiked])[:, None]
-        flags = _hit(time, interval, faults, "safe-mode")
         values: dict[str, Any] = {
             "time": time,
             "position": position,
             "velocity": velocity,
-            "flags": flags,
+            "axes": axes,
+            "rates": rates,
+            "quaternion": quaternion,
+            "attitude_time": time,
+            "flags": _hit(time, interval, faults, "safe-mode"),
         }
-        values |= {"axes": axes, "rates": rates, "quaternion": quaternion, "attitude_time": time}
-        records = np.zeros(len(time), ancillary.record_type(self._craft.packet))
+        records = np.zeros(len(time), ancillary.record_type(self._craft.packet, form))
         for name in records.dtype.names or ():
             records[name] = values[name]
         return records[~_hit(time, interval, faults, "gap")]
 
     def edos(self, segment: int, faults: Sequence[Fault] = (), *, record: bool = False) -> Files:
         """A packet file and, if asked for, its construction record."""
-        return self.data_set(self.ancillary(segment, faults), segment, record=record)
+        has_two_kinds = len(self._craft.packet.sizes) > 1
+        attitude = self.ancillary(segment, faults, Form.LEVEL0_ATTITUDE) if has_two_kinds else None
+        return self.data_set(self.ancillary(segment, faults), segment, attitude, record=record)
 
-    def data_set(self, packets: Records, segment: int, *, record: bool = False) -> Files:
+    def data_set(
+        self,
+        packets: Records,
+        segment: int,
+        attitude: Records | None = None,
+        *,
+        record: bool = False,
+    ) -> Files:
+        """`attitude` is any packets of its own, which go among the others in time order."""
         if not len(packets):
             return {}
-        source = self._craft.ccsds_id, self._craft.packet.apid
+        craft = self._craft
         created = segments.stamp(segment)[2:].replace(".", "")
-        name = f"P{source[0]:03d}{source[1]:04d}{'A' * 14}{created}000"
-        data = ancillary.encode(packets, self._craft)
+        name = f"P{craft.ccsds_id:03d}{craft.packet.apid:04d}{'A' * 14}{created}000"
+        data = ancillary.encode(packets, craft)
+        times = packets["time"]
+        if attitude is not None:
+            more = ancillary.encode(attitude, craft, Form.LEVEL0_ATTITUDE)
+            times = np.concatenate([times, attitude["time"]])
+            each = [*_split(data, len(packets)), *_split(more, len(attitude))]
+            data = b"".join(each[at] for at in np.argsort(times, kind="stable").tolist())
         files = {f"{name}01.PDS": data}
         if record:
-            first, last = packets["time"][[0, -1]]
             described = construction.ConstructionRecord(
-                f"{name}00", first, last, len(packets), len(data), (source,), tuple(files)
+                data_set=f"{name}00",
+                first_tai93=times.min(),
+                last_tai93=times.max(),
+                packets=len(times),
+                octets=len(data),
+                sources=tuple((craft.ccsds_id, apid) for apid in craft.packet.sizes),
+                files=tuple(files),
             )
             files[f"{name}00.PDS"] = construction.encode(described)
         return files
@@ -128,6 +157,20 @@ def _grid(segment: int, interval: float) -> Floats:
     """The spacecraft clock's ticks, which take no notice of segments or leap seconds."""
     first, last = (math.ceil((t - 0.01) / interval) for t in segments.span(segment))
     return np.arange(first, last) * interval + 0.01
+
+
+def _as_sent(time: Floats, code: TimeCode, packet: Packet) -> Floats:
+    is_coarse = code.fine_bytes < 3 if code.code == "cuc" else code.code == "calendar"
+    if not is_coarse:
+        return time
+    rows = np.zeros((len(time), max(packet.sizes.values())), np.uint8)
+    time_codes.write(rows, code, packet.order, time)
+    return time_codes.read(rows, code, packet.order)
+
+
+def _split(data: bytes, count: int) -> list[bytes]:
+    size = len(data) // max(count, 1)
+    return [data[at * size : (at + 1) * size] for at in range(count)]
 
 
 def _roll(time: Floats, interval: float, faults: Sequence[Fault]) -> Floats:

@@ -1,7 +1,6 @@
 """Reading a description: one that ships in this folder, or a site's own."""
 
 import os
-import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,6 +11,7 @@ from pydantic import ValidationError
 from dprep.errors import BAD_SETTING, DprepError, naming_file
 from dprep.files import toml
 from dprep.spacecraft.description import Spacecraft
+from dprep.spacecraft.packet import KeyFault
 
 DEFAULT = "terra"
 _FOLDER = Path(__file__).parent
@@ -38,8 +38,9 @@ def read(path: Path) -> Spacecraft:
             key = ".".join(str(part) for part in fault["loc"] if part != "[key]")
             plain = {"extra_forbidden": "there is no such key", "missing": "it is missing"}
             cause = plain.get(fault["type"], fault["msg"].removeprefix("Value error, "))
-            if re.match(r"\w+\.[\w.]+ ", cause):  # it names a key within the table
-                raise DprepError(BAD_SETTING, f"{key}.{cause}") from None
+            inner = fault.get("ctx", {}).get("error")
+            if isinstance(inner, KeyFault):
+                raise DprepError(BAD_SETTING, f"{key}.{inner.key} {cause}") from None
             raise DprepError(BAD_SETTING, f"{key}: {cause}") from None
 
 

@@ -72,12 +72,11 @@ def test_cygnss_goes_through_with_the_description_in_the_manual(tmp_path):
     option = f"--spacecraft={write(tmp_path, {'cygnss.toml': text[1].encode()}) / 'cygnss.toml'}"
     said = process(shared("other-flights/CYGNSS*"), tmp_path / "out", option, status=216).output
     records = Timeline(tmp_path / "out").ephemeris_records()
-    assert len(records) == 39 and not flagged(records) and "attitude" not in said
+    assert len(records) == 39 and not flagged(records) and "attitude" in said
     assert timescale.iso(records["time"][0]).startswith("2022-03-2")
-    assert not list(tmp_path.glob("out/*ATT*"))
 
     dprep("simulate", tmp_path / "raw", option, "--segments=1")
-    assert "1 passed" in process(tmp_path / "raw", tmp_path / "simulated", option).output
+    assert "2 passed" in process(tmp_path / "raw", tmp_path / "simulated", option).output
 
 
 @pytest.mark.parametrize("kind", ["packets", "oem"])

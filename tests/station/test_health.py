@@ -197,7 +197,7 @@ def test_a_released_lease_is_free_at_once_even_with_a_renewal_on_its_way(tmp_pat
             arrived.set()
 
         assert lease.take()
-        lease.excuse(60)
+        lease.keep_while_waiting(60)
         lease.extend = slowly
         with lease.kept():
             assert sent.wait(PATIENCE)

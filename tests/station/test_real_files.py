@@ -3,6 +3,8 @@
 from stations import Site, body
 from support import all_records, edos, process, shared
 
+from dprep.files.stored import sha256
+
 
 def test_the_real_files_unchanged_and_then_cut(tmp_path):
     files = {path.name: path.read_bytes() for path in shared("edos-jpss1/*.PDS")}
@@ -30,6 +32,9 @@ def test_the_real_files_unchanged_and_then_cut(tmp_path):
         assert "--spacecraft terra" in site.reasons()[next(iter(edos([5])))]
 
         site.drop(cut)
+        site.settle()
+        assert site.states() == ["passed"] * 3 and not site.requests()  # the first copy fills it
+        site.run("withdraw", sha256(files[middle])[:12])
         site.settle()
         (asked,) = (one for one in site.mail() if "needed" in one["Subject"])
         assert "Ask FDD for JPSS-1 ephemeris" in body(asked) and len(site.requests()) == 1

@@ -8,7 +8,7 @@ import time
 
 import pytest
 from stations import Site, any_redis_server, free_port
-from support import APRIL, REPOSITORY, paths
+from support import APRIL, REPOSITORY, all_records, paths
 
 from dprep import Timeline
 from workers.folder.root import FORMAT
@@ -104,3 +104,15 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
         assert site.states() == ["replaced", "needs replacement"]
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
         assert "Restored" in site.run("restore", "listed.pkts").output
+
+
+def test_reprocess_merges_the_passes_that_a_station_of_2b9b1d3_holds(tmp_path):
+    folder = unpack_2b9b1d3(tmp_path, "jpss-1")
+    with Site(tmp_path, root=folder / "root") as site:
+        before = len(all_records(site.archive, "J01ATTN0"))
+        site.serve("--set=station.silence_seconds=0", orbit=None).settle()
+        assert len(all_records(site.archive, "J01ATTN0")) == before
+        site.run("reprocess", "2021-04-09T00:00:00Z", "2021-04-09T04:00:00Z")
+        site.until(lambda: len(all_records(site.archive, "J01ATTN0")) > before)
+        site.settle()
+        site.run("verify")

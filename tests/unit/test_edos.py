@@ -182,13 +182,15 @@ def test_files_are_split_joined_and_known_by_content(tmp_path):
     )
 
 
-def test_the_later_delivery_takes_its_whole_span_gaps_included(tmp_path):
+def test_an_earlier_delivery_fills_the_gaps_of_a_later_one(tmp_path):
     records = simulator.ancillary(APRIL)
     patch = np.delete(records[2000:3000], slice(400, 600))
     folder = write(tmp_path / "in", {"whole": packed(records), "patch": packed(patch)})
-    process([folder / "whole", folder / "patch"], tmp_path / "a", status=216)
+    result = process([folder / "whole", folder / "patch"], tmp_path / "a")
     process([folder / "patch", folder / "whole"], tmp_path / "b")
-    assert len(all_records(tmp_path / "a")) == len(all_records(tmp_path / "b")) - 200
+    assert not differences(tmp_path / "a", tmp_path / "b")
+    assert len(all_records(tmp_path / "a")) == len(records)
+    assert "Not used" not in result.output
 
 
 GOOD = packed(simulator.ancillary(APRIL + 1))

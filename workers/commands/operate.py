@@ -103,7 +103,8 @@ def release(
     waiting = {
         at
         for stream in order.streams
-        for at in states.having(stream, State.WAITING, FAR)
+        for state in (State.WAITING, State.PROVISIONAL)
+        for at in states.having(stream, state, FAR)
         if order.covers(stream, at)
     }
     give(

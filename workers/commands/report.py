@@ -41,6 +41,7 @@ _SYMBOLS = {
     State.REPLACED: "R",
     State.FLAGGED: "f",
     State.NEEDS_REPLACEMENT: "!",
+    State.PROVISIONAL: "p",
     State.QUEUED: "q",
     State.WAITING: "w",
     State.HALTED: "H",
@@ -146,6 +147,7 @@ def _section(title: str, entries: list[str], total: int = 0) -> None:
 def _view_facts(segment: int, view: View) -> dict[str, Any]:
     facts: dict[str, Any] = {"start": segments.iso(segment), "state": view.state}
     facts |= {"detail": view.detail, "product": view.product or None}
+    facts["provisional"] = view.state is State.PROVISIONAL
     if view.state is State.WAITING:
         facts |= {"waits_for": view.waits_for, "until": _clock(view.until)}
     return facts

@@ -145,7 +145,7 @@ class Intake:
         def place(pge: Pge, first_tai93: float, digest: str) -> str:
             return receipts.raw_path(self._settings.craft, pge, first_tai93, digest, opened.name)
 
-        taken = steps.take(opened.file, opened.arrival, place, self._settings, keep, digest)
+        taken = steps.take(opened.file, opened.arrival, place, self._settings, keep, digest=digest)
         opened.check_unchanged()
         if isinstance(taken, Delivery):
             taken = _from_the_future(taken) or taken
@@ -250,7 +250,7 @@ class Intake:
 
 def _from_the_future(found: Delivery) -> Refused | None:
     last, now = (
-        found.pieces[-1].covers[1],
+        max(piece.covers[1] for piece in found.pieces),
         timescale.parse(timescale.wall_iso(found.origin.arrived)),
     )
     if found.pge is not Pge.EDOS or last <= now + timescale.DAY:

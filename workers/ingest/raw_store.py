@@ -14,7 +14,7 @@ from dprep.formats.daac.pdr import Listed
 from dprep.intake.survey import track_of
 from dprep.planning import sources
 from dprep.production.inputs import RawInputs
-from dprep.streams import Pge
+from dprep.streams import Form, Pge, Stream
 from workers.folder import failures, rejections
 from workers.folder.awaiting import ArrivalNote, Awaiting
 from workers.folder.feed import Feed
@@ -121,14 +121,16 @@ class RawStore:
 
         def tracked(piece: Piece) -> Piece:
             with suppress(DprepError):
-                if piece.segment in near and (source := sources.joined(Pge.EDOS, [piece])):
+                if piece.segment in near and (
+                    source := sources.joined(Pge.EDOS, Stream.EPHEMERIS, [piece])
+                ):
                     return replace(
                         piece, track=track_of(inputs.input(source).records, Pge.EDOS, settings)
                     )
             return piece
 
         pieces = (piece for segment in near for piece in catalogue.pieces(segment))
-        for digest in {p.origin.sha256 for p in pieces if p.pge is Pge.EDOS and not p.track}:
+        for digest in {p.origin.sha256 for p in pieces if p.form is Form.LEVEL0 and not p.track}:
             if old := self._receipts.read_if_valid(digest):
                 stored.save(
                     self._receipts.path(digest),

@@ -21,6 +21,7 @@ class Listing:
     version: Version
     name: str
     size: int
+    provisional: bool
 
     @property
     def esdt(self) -> str:
@@ -39,12 +40,14 @@ class Listing:
             "qa": {
                 "flag": "Failed" if summary.faults else "Passed",
                 "verdict": summary.verdict,
-                "needs_replacement": self.version.replace,
+                "needs_replacement": self.version.replace and not self.provisional,
+                "percent_usable": summary.percent_usable,
                 "records": summary.records,
                 "percent_interpolated": interpolated,
                 "percent_missing": missing,
                 "percent_out_of_bounds": out_of_bounds,
             },
+            "provisional": self.provisional,
             "orbits": list(self.version.orbits),
             "produced": timescale.wall_iso(self.version.produced),
         }
@@ -57,12 +60,16 @@ def current(
     wanted = range(max(wanted.start, after[0]), wanted.stop)
     for segment, esdt in heapq.merge(*(_held(archive, esdt, wanted) for esdt in esdts)):
         ledger = stored.load_if_valid(Ledger, archive.ledger_path(segment))
-        version = ledger.slot(esdts[esdt]).current if ledger and (segment, esdt) > after else None
-        for name in version.files if version else ():
-            if version and name.startswith(f"{esdt}.") and not name.endswith(".met"):
-                with suppress(FileNotFoundError):
-                    size = archive.product_path(segment, name).stat().st_size
-                    yield Listing(segment, esdts[esdt], version, name, size)
+        if ledger is None or (segment, esdt) <= after:
+            continue
+        slot = ledger.slot(esdts[esdt])
+        version = slot.current
+        if version is None:
+            continue
+        for name in (one for one in version.granules if one.startswith(f"{esdt}.")):
+            with suppress(FileNotFoundError):
+                size = archive.product_path(segment, name).stat().st_size
+                yield Listing(segment, esdts[esdt], version, name, size, slot.provisional)
 
 
 def _held(archive: Archive, esdt: str, wanted: range) -> Iterator[tuple[int, str]]:

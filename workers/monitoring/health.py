@@ -204,7 +204,7 @@ def _look_at_folder(station: Station, settings: Settings, health: Health) -> Non
     health.disk_warning = disk.warning(root, settings)
     health.warnings += filter(None, [health.disk_warning])
     today = timescale.parse(timescale.wall_iso(time.time()))
-    if settings.craft.packet.ephemeris.frame == "earth-fixed" and today > frames.known_until():
+    if settings.craft.packet.is_earth_fixed and today > frames.known_until():
         health.warnings.append(f"New states are flagged, since {frames.too_late()}")
 
 

@@ -148,11 +148,15 @@ class Producer:
             cause = f"the worker died {deaths} times on this job, perhaps for lack of memory"
             refusal = DprepError("DPREP_E_ABORT", cause, recipes[0].own.pieces[-1].origin.name)
         outcome = self._runner.stage(ledger, recipes, staging, refusal)
-        if outcome.failures:
+        if outcome.failures and not outcome.failures[0][0].is_provisional:
             recipe, error = outcome.failures[0]
             failures.of_run(self._station.root, self._station.settings, recipe, error, outcome.log)
             lines.append(f"Failed: {recipe.pge} {segments.iso(segment)}: {error}")
         for made in outcome.made:
             asks = "; needs replacement" if made.replace else ""
+            if any(
+                one.provisional and one.current is made for one in outcome.ledger.slots.values()
+            ):
+                asks = "; provisional"
             lines.append(f"Made {made.name} (profile {made.profile}): {made.summary.verdict}{asks}")
         return outcome.ledger, lines

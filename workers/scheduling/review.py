@@ -8,7 +8,7 @@ from itertools import islice
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.planning.planner import State
-from dprep.planning.rules import Recipe, Wait
+from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.streams import Pge, Stream
 from workers.log import log, log_once
 from workers.scheduling import refusals
@@ -86,8 +86,7 @@ class Review:
 
     def _follows_ephemeris(self, segment: int) -> bool:
         """Inertial attitude is made again when an ephemeris product beside it is."""
-        source = self._planner.source(Stream.FDD_ATTITUDE, segment)
-        return bool(source and source.is_inertial)
+        return any(self._planner.needs_ephemeris(stream, segment) for stream in Stream)
 
     def _judged_with(self, inputs: set[int]) -> set[int]:
         """The segments whose replacement ephemeris may be accepted or refused anew."""
@@ -107,35 +106,52 @@ class Review:
         return found
 
     def _review(self, segment: int) -> list[str]:
-        planner, ledger, deadlines = self._planner, self._catalogue.ledger(segment), []
+        """Queue its due runs, set its timer and its views. Returns lines for the log."""
+        planner = self._planner
+        ledger = self._catalogue.ledger(segment)
+        deadlines: list[float] = []
         lines: dict[str, str] = {}  # streams that wait for the same thing share a line
-        ready: dict[Pge, bool] = {}
+        is_reprocessing: dict[Pge, bool] = {}  # for each PGE that has a run due
         for stream in Stream:
-            decision, slot = planner.decision(stream, segment), ledger.slot(stream)
-            if isinstance(decision, Recipe) and decision.fingerprint != slot.fingerprint:
-                ready[decision.pge] = bool(slot.current) and decision.redo != slot.redo
-            elif isinstance(decision, Wait) and decision.until:
-                deadlines.append(decision.until)
-            if (hole := planner.hole_before(stream, segment)) and hole.due > planner.now:
-                deadlines.append(hole.due)
-            if stream is Stream.EPHEMERIS:
-                with self._alone(
-                    Replan.LOOK, segment
-                ):  # its products need not wait for the telling
-                    waiting = isinstance(decision, Wait)
-                    deadlines += refusals.review(self._station, planner, segment, waiting)
-            old = self._catalogue.views(segment).get(stream)
-            new = view_of(planner, self._station.root.archive, stream, segment, decision)
-            if new != old:
-                self._pass.set_view(stream, segment, new)
-                if new and (what := _news(old, new)):
-                    lines.setdefault(what, f"{stream.label} {segments.iso(segment)} {what}")
+            decision = planner.decision(stream, segment)
+            slot = ledger.slot(stream)
+            if isinstance(decision, Recipe) and not decision.is_met_by(slot):
+                is_reprocessing[decision.pge] = bool(slot.current) and decision.redo != slot.redo
+            deadlines += self._deadlines(stream, segment, decision)
+            if news := self._update_view(stream, segment, decision):
+                lines.setdefault(news, f"{stream.label} {segments.iso(segment)} {news}")
         for stream in planner.orphans(segment):
-            ready.setdefault(ledger.slot(stream).pge or Pge.EDOS, False)
-        for pge, reprocessing in ready.items():
+            is_reprocessing.setdefault(ledger.slot(stream).pge or Pge.EDOS, False)
+        for pge, reprocessing in is_reprocessing.items():
             self._pass.make_ready(pge, segment, reprocessing)
         self._pass.set_timer(segment, min(deadlines, default=None))
         return list(lines.values())
+
+    def _deadlines(self, stream: Stream, segment: int, decision: Decision | None) -> list[float]:
+        """The times at which this segment must be looked at again, with no new event."""
+        deadlines = []
+        if isinstance(decision, Wait) and decision.until:
+            deadlines.append(decision.until)
+        if isinstance(decision, Recipe) and decision.provisional_until:
+            deadlines.append(decision.provisional_until)
+        hole = self._planner.hole_before(stream, segment)
+        if hole and hole.due > self._planner.now:
+            deadlines.append(hole.due)
+        if stream is Stream.EPHEMERIS:
+            is_provisional = isinstance(decision, Recipe) and decision.is_provisional
+            waiting = isinstance(decision, Wait) or is_provisional
+            with self._alone(Replan.LOOK, segment):  # its products need not wait for the telling
+                deadlines += refusals.review(self._station, self._planner, segment, waiting)
+        return deadlines
+
+    def _update_view(self, stream: Stream, segment: int, decision: Decision | None) -> str:
+        """Returns what to log of the change, if anything."""
+        old = self._catalogue.views(segment).get(stream)
+        new = view_of(self._planner, self._station.root.archive, stream, segment, decision)
+        if new == old:
+            return ""
+        self._pass.set_view(stream, segment, new)
+        return _news(old, new) if new else ""
 
 
 def _around(middles: set[int], reach: int) -> set[int]:

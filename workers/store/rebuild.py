@@ -46,7 +46,8 @@ _LIVE_DAYS = 30  # the newest, which are planned while the rest is still being r
 def identity(connection: Connection, settings: Settings) -> str:
     """Starts the epoch of an index that can be trusted on this server with these settings."""
     station = settings.station
-    decisive = [stored.dumps(settings.of(pge)) for pge in Pge], station.wait_seconds, station.reach
+    parameters = [stored.dumps(settings.of(pge)) for pge in Pge]
+    decisive = parameters, station.wait_seconds, station.reach, station.provisional
     return f"{LAYOUT}{connection.server_run()} {sha256(repr(decisive).encode())[:12]} "
 
 

@@ -7,10 +7,10 @@ from dprep import segments
 from dprep.archive.ledger import Slot
 from dprep.archive.products import Archive
 from dprep.planning.planner import Planner, State, state_of
-from dprep.planning.rules import ORBIT_NUMBER, Decision, Wait
+from dprep.planning.rules import ORBIT_NUMBER, Decision, Recipe, Wait
 from dprep.streams import Stream
 
-UNSETTLED = (State.QUEUED, State.WAITING)
+UNSETTLED = (State.QUEUED, State.WAITING, State.PROVISIONAL)
 
 
 class View(NamedTuple):
@@ -55,6 +55,8 @@ def view_of(
         State.FAILED: slot.error,
     }
     detail = details.get(state) or (slot.current.summary.verdict if slot.current else "")
+    if isinstance(decision, Recipe) and state is State.PROVISIONAL:
+        return View(state, slot.error or detail, product, (), decision.provisional_until, hole_from)
     if state is State.REPLACED:
         detail += " from FDD"
     failure = f"{segments.stamp(segment)}.{slot.fingerprint[:8]}" if state is State.FAILED else ""

@@ -78,7 +78,7 @@ class HandOff:
         for stream in Stream:
             slot = catalogue.ledger(segment).slot(stream)
             view = catalogue.views(segment).get(stream)
-            is_settled = view is not None and view.state not in UNSETTLED
+            is_settled = view is not None and view.state not in UNSETTLED and not slot.provisional
             is_lost = view is not None and view.failure == view.product
             resends = [
                 order

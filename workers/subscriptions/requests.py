@@ -58,8 +58,10 @@ class RequestReview:
     def review(self, catalogue: StoredCatalogue, segment: int) -> None:
         ledger, views = catalogue.ledger(segment), catalogue.views(segment)
         for stream in Stream:
-            view, product = views.get(stream), ledger.slot(stream).current
-            if not (view and view.state in UNSETTLED) and not (product and product.is_recovered):
+            view = views.get(stream)
+            slot = ledger.slot(stream)
+            is_unsettled = slot.provisional or (view and view.state in UNSETTLED)
+            if not is_unsettled and not (slot.current and slot.current.is_recovered):
                 self._review_product(stream, ledger)
         for stream, view in views.items():
             if stream is Stream.EPHEMERIS and view.state is State.HALTED:

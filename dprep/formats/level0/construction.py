@@ -78,11 +78,11 @@ def decode_for(data: bytes, craft: Spacecraft) -> ConstructionRecord:
     record = decode(data)
 
     def describes(one: Spacecraft) -> bool:
-        return (one.ccsds_id, one.packet.apid) in record.sources
+        return any((one.ccsds_id, apid) in record.sources for apid in one.packet.sizes)
 
     if not describes(craft):
         found = "; ".join(f"spacecraft {id}, APID {apid}" for id, apid in record.sources)
-        right_apid = any(apid == craft.packet.apid for _, apid in record.sources)
+        right_apid = any(apid in craft.packet.sizes for _, apid in record.sources)
         raise DprepError(
             "DPREP_E_UNKNOWN_SATELLITE" if right_apid else "DPREP_E_NO_MATCHING_APID",
             f"a construction record for {found or 'no APID'}, not for {craft.name} "

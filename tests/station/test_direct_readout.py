@@ -1,0 +1,107 @@
+"""A station that is given one file for each pass."""
+
+import json
+from collections import Counter
+
+import numpy as np
+from passes import flight
+from stations import Site
+from support import all_records, granules, oem_text, process, write
+
+from dprep import Timeline
+from dprep.records import ephemeris_records
+
+PROVISIONAL = {"station.provisional": True, "station.wait_seconds": 600}
+
+
+def entries(site, stream="ephemeris"):
+    return site.status()["streams"][stream]["segments"]
+
+
+def same_as_one_file(site, rows):
+    folder = site.folder / f"whole-{len(rows)}"
+    write(folder, {"whole": rows.tobytes()})
+    process(folder / "whole", folder / "out", "--spacecraft=jpss-1", status=None)
+    return all(
+        all_records(site.archive, esdt).tobytes() == all_records(folder / "out", esdt).tobytes()
+        for esdt in ("J01EPHN0", "J01ATTN0")
+    )
+
+
+def test_passes_are_merged_and_a_withdrawn_one_is_made_up_from_the_rest(tmp_path):
+    rows = flight(7200)
+    early = np.arange(5000)
+    late = np.delete(np.arange(2000, 7200), slice(1000, 1300))
+    with Site(tmp_path) as site:
+        site.serve("--spacecraft", "jpss-1").drop({"early": rows[early].tobytes()})
+        site.settle()
+        site.drop({"late": rows[late].tobytes()})
+        site.settle()
+        assert same_as_one_file(site, rows)
+        assert site.states() == ["passed"]
+
+        site.run("withdraw", "early")
+        site.settle()
+        assert same_as_one_file(site, rows[late])
+
+
+def test_a_provisional_segment_is_silent_until_it_is_whole_and_has_its_neighbours(tmp_path):
+    rows = flight()
+    rows = np.delete(rows, slice(18_000, 18_400), axis=0)
+    daac = tmp_path / "daac"
+    daac.mkdir()
+    with Site(tmp_path, PROVISIONAL | {"handoff.folder": str(daac)}) as site:
+        site.serve("--spacecraft", "jpss-1")
+        for at, start in enumerate(range(0, 9000, 3000)):
+            site.drop({f"pass{at}": rows[start : start + 3300].tobytes()})
+            site.until(lambda: site.is_idle(waits=True) and entries(site))
+            assert len(all_records(site.archive, "J01EPHN0")) == start + 3300
+            assert all(one["provisional"] is True for one in entries(site))
+        assert "provisional" in site.page().lower()
+        assert '"provisional": true' in json.dumps(json.loads(site.page("/api/granules")))
+        assert not site.requests()
+        assert not site.mail()
+        assert not list(daac.rglob("*.PDR"))
+
+        site.drop({"rest": rows[9000:].tobytes()})
+        site.until(lambda: not entries(site)[0].get("provisional") and list(daac.rglob("*.PDR")))
+        assert [bool(one.get("provisional")) for one in entries(site)] == [False, True, True]
+        assert not site.requests()
+
+        site.stop()
+        site.configure(PROVISIONAL | {"handoff.folder": str(daac), "station.wait_seconds": 1})
+        site.serve()
+        site.until(lambda: not any(one.get("provisional") for one in entries(site)))
+        site.until(lambda: len(list(daac.rglob("*.PDR"))) >= 6 and site.mail())
+        site.settle()
+        offered = Counter(path.name.split(".001.")[0] for path in daac.rglob("*.PDR"))
+        assert set(offered.values()) == {1}
+        assert len([one for one in site.requests() if one["stream"] == "ephemeris"]) == 1
+        assert same_as_one_file(site, rows)
+
+
+def test_attitude_follows_an_oem_that_replaces_the_ephemeris_and_its_withdrawal(tmp_path):
+    rows = flight(7200)
+    with Site(tmp_path) as site:
+        site.serve("--spacecraft", "jpss-1").drop({"pass": rows.tobytes()})
+        site.settle()
+        times = all_records(site.archive, "J01ATTN0")["time"][5:-5]
+        flown = Timeline(site.archive).at(times).quaternion
+        own = Timeline(site.archive).ephemeris_records()
+        moved = ephemeris_records(own["time"] + 0.04, own["position"], own["velocity"])
+
+        def source_and_worst_arcseconds():
+            (granule,) = granules(site.archive, "J01EPHN0").values()
+            now = Timeline(site.archive).at(times).quaternion
+            apart = np.minimum(*(np.linalg.norm(now + s * flown, axis=1) for s in (1, -1)))
+            return granule.source, np.degrees(2 * apart.max()) * 3600
+
+        first_source, _ = source_and_worst_arcseconds()
+        site.drop({"fdd.oem": oem_text(moved).replace("TERRA", "JPSS-1").encode()})
+        site.settle()
+        source, worst = source_and_worst_arcseconds()
+        assert source != first_source
+        assert worst < 3
+        site.run("withdraw", "fdd.oem")
+        site.settle()
+        assert source_and_worst_arcseconds() == (first_source, 0)
