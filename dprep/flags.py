@@ -28,6 +28,8 @@ class Flag(IntFlag):
     SAFE_MODE = 1 << 17
     DYNAMICS_FAILED = 1 << 18  # ours, in a bit that NASA leaves to the platform
 
+    FILLED = 1 << 19  # ours: made by orbit determination, across a long gap
+
     OUT_OF_BOUNDS = RED_LOW | YELLOW_LOW | YELLOW_HIGH | RED_HIGH
     FATAL = RED_LOW | RED_HIGH | QA_FAILED | NO_DATA | PLATFORM_FATAL | SAFE_MODE
     TOOLKIT_DEFAULT = NO_DATA | PLATFORM_FATAL

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dprep.quality.findings import Finding
+from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
 from dprep.streams import Pge, Stream
 
@@ -24,6 +24,7 @@ class Version:
     findings: tuple[Finding, ...] = ()
     hand_off: bool = False  # it was made while the hand-off to the archive was on
     rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
+    long_gaps: tuple[LongGap, ...] = ()
 
     @property
     def is_recovered(self) -> bool:
@@ -35,7 +36,12 @@ class Version:
         """How the checksum of each of its segment's own deliveries begins."""
         if self.rests_on:
             return list(self.rests_on)
-        return self.source_key.partition(":")[2].split("+") if self.source_key else []
+        return [one for one in self.source_key.partition(":")[2].split("+") if one]
+
+    @property
+    def is_only_a_fill(self) -> bool:
+        """Whether its segment never came."""
+        return self.source_key.endswith(":")
 
     @property
     def name(self) -> str:
@@ -60,6 +66,7 @@ class Slot:
     orbit: int | None = None  # the count that the last run was given, to start a new index from
     error_file: str | None = None  # the file that the error names; an older release kept none
     provisional: bool = False  # the last run did not wait for the rest of the data
+    has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
 
     @property
     def versions(self) -> list[Version]:

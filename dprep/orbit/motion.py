@@ -72,6 +72,13 @@ def coast(states: Floats, seconds: Floats, axis: Floats) -> Floats:
     return ends
 
 
+def path(state: Floats, seconds: Floats, axis: Floats) -> Floats:
+    """Where one state is after each of `seconds`, which run away from zero in one direction."""
+    share = seconds / seconds[-1]
+    states: Floats = _flight(state[:, None], seconds[-1:], axis, t_eval=share).y
+    return states
+
+
 def crossings(
     state: Floats, seconds: float, axis: Floats, ascending: bool
 ) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.orbit import frames, motion
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times, saturation_flags
 from dprep.pge.checks import check_ephemeris
+from dprep.pge.long_gaps import Filler
 from dprep.pge.orbital_angles import Velocity, frame_at
 from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.quality import earth_pointing, findings
@@ -53,7 +54,11 @@ class _Converted:
 
 
 def from_edos(
-    run: Run, settings: Settings, log: RunLog, ephemeris: Sequence[Input] = ()
+    run: Run,
+    settings: Settings,
+    log: RunLog,
+    ephemeris: Sequence[Input] = (),
+    filler: Filler | None = None,
 ) -> Product:
     """`ephemeris` is the products that inertial attitude needs, unless its own states serve."""
     log_start(run, Stream.EDOS_ATTITUDE, log)
@@ -74,7 +79,7 @@ def from_edos(
             axes, has_orbit = _against_products(run, time, ephemeris, settings)
             _report_lack_of_orbit(run, has_orbit, log)
         else:
-            axes, state_flags = _against_own_states(run, time, settings)
+            axes, state_flags = _against_own_states(run, time, settings, filler)
             flags |= state_flags
         records = attitude_records(time, axes[:, _EULER_OF_AXES], np.zeros(3))
         records["flags"] = flags
@@ -207,7 +212,9 @@ def _check_overlaps(run: Run, code: str) -> None:
         consistency.check_no_overlap(own, later, code, run.following.urs[0])
 
 
-def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Floats, Flags]:
+def _against_own_states(
+    run: Run, time: Floats, settings: Settings, filler: Filler | None
+) -> tuple[Floats, Flags]:
     """Roll, pitch and yaw of the packets' inertial attitude, and the flags that they inherit.
 
     The states are checked and repaired first, or a bad one would give wrong angles and no flag.
@@ -225,7 +232,15 @@ def _against_own_states(run: Run, time: Floats, settings: Settings) -> tuple[Flo
     body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)
     untested = states["flags"] & bits(Flag.QA_FAILED)
     wrong = (states["flags"] & bits(Flag.OUT_OF_BOUNDS)) != 0
-    return rotations.axes_of(body.T), untested | wrong * BREAKS_LAWS
+    flags = untested | wrong * BREAKS_LAWS
+    near = filler.gaps_near(run, checked) if filler else {}
+    for gap, filled in near.items():
+        inside = gap.holds(run.current.times)
+        if filler and len(filled) and inside.any():
+            frame = frame_at(time[inside], [filler.orbit_near([filled])], Velocity.SLOPE)
+            body[:, inside] = frame.from_body(run.current.records["quaternion"][inside].T)
+            flags[inside] = ~frame.is_known * BREAKS_LAWS
+    return rotations.axes_of(body.T), flags
 
 
 def _add_rates(

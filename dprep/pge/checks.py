@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from dprep.pge.run import Run
 from dprep.pge.window import Repaired, Window
 from dprep.quality.repair import smoothing
-from dprep.records import Floats
+from dprep.records import Floats, Records
 from dprep.settings.station import Settings
 from dprep.streams import Pge
 
@@ -19,6 +19,16 @@ class Checked:
     repaired: Repaired
     smoothed_positions: Floats | None = None  # (n, 3), for `repaired.records`
     smoothed_slopes: Floats | None = None  # how their slope differs from the velocities, in m/s
+
+    def published(self) -> Records:
+        """The granule's records, smoothed if they are to be."""
+        granule = self.repaired.granule
+        if self.smoothed_positions is None:
+            return granule
+        first = self.repaired.records["time"].searchsorted(granule["time"][0])
+        granule = granule.copy()
+        granule["position"] = self.smoothed_positions[first : first + len(granule)]
+        return granule
 
 
 def check_ephemeris(run: Run, settings: Settings) -> Checked:

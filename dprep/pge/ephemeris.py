@@ -3,25 +3,29 @@
 FDD's records get no limit analysis or repair.
 """
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dprep.flags import BAD
+from dprep import segments
+from dprep.flags import BAD, Flag, bits
 from dprep.formats.toolkit.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
 from dprep.pge.checks import check_ephemeris
-from dprep.pge.run import Product, Run, header_for, log_start, log_verdict
+from dprep.pge.long_gaps import Filler, with_fills
+from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
 from dprep.pge.window import Repaired, Window, good_of
 from dprep.quality import findings
 from dprep.quality.dynamics.orbit import Jump
-from dprep.quality.findings import Finding
+from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper import consistency
 from dprep.quality.paper.gaps import Gaps
-from dprep.quality.paper.summary import log_findings, summarise
-from dprep.records import Records
+from dprep.quality.paper.summary import Summary, log_findings, summarise
+from dprep.records import EPHEMERIS, Records, picked
 from dprep.runlog import RunLog
+from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
@@ -29,34 +33,146 @@ from dprep.timescale import iso
 _ADJACENT_SECONDS = 7202
 
 
-def make(run: Run, origin: Anchor | Reference, settings: Settings, log: RunLog) -> Product:
+@dataclass(frozen=True)
+class _Draft:
+    """A granule's records, before its orbits are counted."""
+
+    run: Run
+    records: Records
+    unsmoothed: Records  # the same, which give its elements
+    around: Records  # the good records of it and its neighbours, which give its nodes
+    gaps: Gaps
+    breaks: list[Jump]
+    findings: tuple[Finding, ...]
+    long_gaps: tuple[LongGap, ...] = ()
+    displaced: int = 0  # unusable records that a fill has taken the place of
+
+
+def make(
+    run: Run,
+    origin: Anchor | Reference,
+    settings: Settings,
+    log: RunLog,
+    filler: Filler | None = None,
+) -> Product:
     log_start(run, Stream.EPHEMERIS, log)
     check_overlaps(run)
     checked = check_ephemeris(run, settings)
-    window, mended = checked.window, checked.repaired
+    window = checked.window
+    mended = checked.repaired
     found = _report(run, window, mended, log)
+    draft = _Draft(
+        run=run,
+        records=checked.published(),
+        unsmoothed=mended.granule,
+        around=good_of(mended.records),
+        gaps=mended.gaps,
+        breaks=window.breaks,
+        findings=found,
+    )
+    if filler:
+        draft = _with_long_gaps_filled(draft, filler, filler.gaps_near(run, checked), log)
+    return _finish(draft, window.parameters(run.current), origin, settings, log)
 
-    p, edos, granule = window.parameters(run.current), run.current.pge is Pge.EDOS, mended.granule
-    orbits, has_nodes = _count_orbits(run, window, mended, origin, log)
+
+def make_from_fill(
+    segment: int, origin: Anchor | Reference, settings: Settings, log: RunLog, filler: Filler
+) -> Product | None:
+    """Of a segment that never came. None if its gap stays open."""
+    span = segments.span(segment)
+    log.add("DPREP_M_PROCESS_TIMES", f"{Stream.EPHEMERIS.label}, {span}, which never came")
+    nothing = np.zeros(0, EPHEMERIS)
+    run = Run(settings.craft, span, Input(Pge.EDOS, nothing, urs=()))
+    whole = np.array([math.ceil(span.seconds / settings.edos.interval_seconds)])
+    gaps = Gaps(missing=whole, long=np.array([True]), lacking=whole)
+    draft = _Draft(run, nothing, nothing, nothing, gaps, breaks=[], findings=())
+    draft = _with_long_gaps_filled(draft, filler, filler.gaps_near(None, None), log)
+    return _finish(draft, settings.edos, origin, settings, log) if len(draft.records) else None
+
+
+def _with_long_gaps_filled(
+    draft: _Draft, filler: Filler, near: dict[LongGap, Records], log: RunLog
+) -> _Draft:
+    """The fills in its neighbours serve only to place the nodes that it shares with them."""
+    run = draft.run
+    own = {
+        gap: filled
+        for gap, filled in near.items()
+        if run.current.pge is Pge.EDOS and gap.start < run.span.end and gap.end > run.span.start
+    }
+    for gap, filled in own.items():
+        log.add("DPREP_M_DATA_FILLED" if len(filled) else "DPREP_W_CONT_MISSING_PKTS", str(gap))
+    draft = replace(draft, long_gaps=tuple(own))
+    fills = {gap: filled for gap, filled in near.items() if len(filled)}
+    if not fills:
+        return draft
+    records = with_fills(draft.records, run.span, own)
+    urs = [ur for gap in fills.keys() & own.keys() for ur in filler.urs_of(gap)]
+    return replace(
+        draft,
+        run=replace(run, more_urs=tuple(sorted(urs))),
+        records=records,
+        unsmoothed=records,
+        around=filler.orbit_near(fills.values()),
+        breaks=[one for one in draft.breaks if all(one.before != gap.start for gap in fills)],
+        displaced=len(draft.records)
+        - int(np.count_nonzero(records["flags"] & bits(Flag.FILLED) == 0)),
+    )
+
+
+def _finish(
+    draft: _Draft,
+    p: EphemerisParameters,
+    origin: Anchor | Reference,
+    settings: Settings,
+    log: RunLog,
+) -> Product:
+    """Count orbits, summarise, and say whether to ask for replacement."""
+    run = draft.run
+    is_edos = run.current.pge is Pge.EDOS
+    orbits, has_nodes = _count_orbits(draft, p, origin, log)
     summary = replace(
-        summarise(granule, mended.gaps, run.nominal_seconds(p), p.interval_seconds),
+        _summary_of(draft, p),
         no_nodes=not has_nodes,
-        break_metres=max((round(one.metres) for one in window.breaks), default=None),
+        break_metres=max((round(one.metres) for one in draft.breaks), default=None),
     )
-    header = header_for(EPHEMERIS_HEADER, granule, run, summary, p)
-    _describe_orbit(
-        header, orbits, run.current.elements or elements.averaged(good_of(granule)), log
-    )
-    header["fddReplacement"] = not edos
-    if checked.smoothed_positions is not None:
-        own = mended.records["time"].searchsorted(granule["time"][0])
-        granule["position"] = checked.smoothed_positions[own : own + len(granule)]
-    asks = bool(summary.faults) and not (edos and settings.edos.ignore_request)
-    product = Product(
-        Stream.EPHEMERIS, Granule(header, run.urs, granule, orbits.records), summary, asks, found
-    )
+    header = header_for(EPHEMERIS_HEADER, draft.records, run, summary, p)
+    kepler = run.current.elements or elements.averaged(good_of(draft.unsmoothed))
+    _describe_orbit(header, orbits, kepler, log)
+    header["fddReplacement"] = not is_edos
+    granule = Granule(header, run.urs, draft.records, orbits.records, _fill_bounds(draft))
+    asks = bool(summary.faults) and not (is_edos and settings.edos.ignore_request)
+    product = Product(Stream.EPHEMERIS, granule, summary, asks, draft.findings, draft.long_gaps)
     log_verdict(product, run.span, log)
     return product
+
+
+def _summary_of(draft: _Draft, p: EphemerisParameters) -> Summary:
+    """A fill is not data: its records count as missing, and so do any that it displaced."""
+    seconds = draft.run.nominal_seconds(p)
+    is_filled = draft.records["flags"] & bits(Flag.FILLED) != 0
+    if not is_filled.any():
+        return summarise(draft.records, draft.gaps, seconds, p.interval_seconds)
+    real = summarise(picked(draft.records, ~is_filled), draft.gaps, seconds, p.interval_seconds)
+    filled = int(np.count_nonzero(is_filled))
+    return replace(
+        real,
+        records=real.records + filled,
+        usable=(real.usable or 0) + filled,
+        missing=real.missing + draft.displaced,
+        long_gap=True,
+        filled=filled,
+        fill_bound_metres=max(_fill_bounds(draft)),
+    )
+
+
+def _fill_bounds(draft: _Draft) -> tuple[float, ...]:
+    """One for each run of filled records."""
+    return tuple(
+        gap.bound_metres
+        for gap in draft.long_gaps
+        if gap.bound_metres is not None and gap.holds(draft.records["time"]).any()
+    )
 
 
 def check_overlaps(run: Run) -> None:
@@ -109,12 +225,14 @@ def _log_repairs(granule: Records, filled: int, bad: int, found: Gaps, log: RunL
 
 
 def _count_orbits(
-    run: Run, window: Window, mended: Repaired, origin: Anchor | Reference, log: RunLog
+    draft: _Draft, p: EphemerisParameters, origin: Anchor | Reference, log: RunLog
 ) -> tuple[Orbits, bool]:
     """The granule's orbits, and whether any node was measured in it."""
-    p, good, own = window.parameters(run.current), good_of(mended.records), good_of(mended.granule)
-    first, last = run.current.times[[0, -1]]
-    for one in window.breaks:  # what lies beyond a break at a seam is not our orbit
+    run = draft.run
+    good = draft.around
+    own = good_of(draft.unsmoothed)
+    for one in draft.breaks:  # what lies beyond a break at a seam is not our orbit
+        first, last = run.current.times[[0, -1]]
         if one.before < first:
             good = good[np.searchsorted(good["time"], one.after) :]
         if one.after > last:
@@ -130,7 +248,7 @@ def _count_orbits(
             known = run.preceding.revolution or numbering.revolution(measured[~near], limits)
         whence = "the preceding granule" if known else "the orbital elements"
         log.add("DPREP_W_USING_DEFAULT_ORBIT", f"Taking the period from {whence}")
-    orbits = numbering.count(mended.granule, own, measured[near], known, origin, log)
+    orbits = numbering.count(draft.unsmoothed, own, measured[near], known, origin, log)
     if run.preceding and run.preceding.times[-1] > run.span.start - _ADJACENT_SECONDS:
         numbering.share(orbits.records[:1], measured, good, run.span.start)
     if run.following:

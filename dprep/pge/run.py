@@ -15,7 +15,7 @@ from dprep.formats.toolkit.granule import (
 )
 from dprep.orbit import frames
 from dprep.orbit.elements import Elements
-from dprep.quality.findings import Finding
+from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
 from dprep.records import Floats, Records
 from dprep.runlog import RunLog
@@ -61,6 +61,7 @@ class Run:
     current: Input
     preceding: Input | None = None  # perhaps days earlier
     following: Input | None = None
+    more_urs: tuple[str, ...] = ()  # of the inputs further off that a fill was made from
 
     @property
     def profile(self) -> int:
@@ -69,7 +70,8 @@ class Run:
     @property
     def urs(self) -> tuple[str, ...]:
         inputs = (self.current, self.preceding, self.following)
-        return tuple(dict.fromkeys(ur for one in inputs if one for ur in one.urs))
+        urs = [ur for one in inputs if one for ur in one.urs]
+        return tuple(dict.fromkeys([*urs, *self.more_urs]))
 
     def nominal_seconds(self, parameters: Parameters) -> float:
         """The span if it is a whole number of segments, leap second and all; else one segment."""
@@ -84,6 +86,7 @@ class Product:
     summary: Summary
     replace: bool  # whether it asks for replacement data
     findings: tuple[Finding, ...] = ()
+    long_gaps: tuple[LongGap, ...] = ()
 
 
 def profile_of(has_preceding: bool, has_following: bool) -> int:
@@ -123,7 +126,9 @@ def log_verdict(product: Product, span: Span, log: RunLog) -> None:
     ask = f"; ask FDD for {span}" if product.replace else ""
     if summary.missing:
         log.add("DPREP_W_MISSING_DATA", f"{summary.missing} records are missing")
-    if summary.long_gap:
+    if summary.filled:
+        log.add("DPREP_W_CONT_MISSING_PKTS", f"A fill stands in for {summary.filled} records{ask}")
+    elif summary.long_gap:
         log.add("DPREP_W_CONT_MISSING_PKTS", f"A long gap remains{ask}")
     if summary.range_violation:
         log.add("DPREP_W_RANGE_VIOLATION", f"Records out of range remain{ask}")

@@ -43,6 +43,7 @@ class Window:
         self.verdict: Verdict | None = None  # None with the dynamics check off
         self.records: Records = np.zeros(0, EPHEMERIS)
         self.own = slice(0, 0)  # the segment's own records among them
+        self.has_poor_neighbour = False  # with a long stretch that has no good record
         self._from_edos = np.zeros(0, bool)
         self._original = np.zeros(0, bool)  # from EDOS, and not repaired by an earlier run
 
@@ -194,6 +195,7 @@ class Window:
         )
         coarse = max(reach // 4, 1)
         if self._may_hide_a_node(neighbour, flags, coarse):
+            self.has_poor_neighbour = True
             return self._states(records, flags)
         wanted = np.zeros(len(records), bool)
         wanted[slice(-2 * reach, None) if edge else slice(2 * reach)] = True

@@ -1,14 +1,16 @@
 """Applies the rules to a catalogue: each segment's situation, its state, and the holes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
 
+from dprep import segments
 from dprep.archive import orders
 from dprep.archive.deliveries import RULES, Piece
 from dprep.archive.ledger import Ledger
+from dprep.pge import long_gaps
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
 from dprep.planning.replacements import Judge
@@ -99,7 +101,9 @@ class Planner:
     def decision(self, stream: Stream, segment: int) -> Decision | None:
         """None where the stream has nothing to make."""
         own = self.source(stream, segment)
-        if own is None or (own.pge is Pge.EDOS and not self.settings.makes(stream)):
+        if own is None:
+            return self._recipe_of_fill(segment) if stream is Stream.EPHEMERIS else None
+        if own.pge is Pge.EDOS and not self.settings.makes(stream):
             return None
         slot = self.catalogue.ledger(segment).slot(stream)
         following = self.source(stream, segment + 1)
@@ -121,8 +125,57 @@ class Planner:
             ephemeris=ephemeris,
             may_be_provisional=self.settings.station.provisional,
             has_provisional_ephemeris=bool(ephemeris) and ephemeris_slot.provisional,
+            context=() if ephemeris or stream is Stream.FDD_ATTITUDE else self._context(segment),
         )
         return decide(situation, self.now, self.settings.station.wait_seconds)
+
+    @property
+    def fills(self) -> bool:
+        """Whether long gaps are filled."""
+        settings = self.settings
+        return bool(settings.edos.fill_seconds and settings.craft.packet.ephemeris)
+
+    def _context(self, segment: int) -> tuple[Source, ...]:
+        if not self.fills:
+            return ()
+        near = range(segment - long_gaps.REACH, segment + long_gaps.REACH + 1)
+        return tuple(filter(None, (self.source(Stream.EPHEMERIS, at) for at in near)))
+
+    def hole_to_fill(self, segment: int) -> Hole | None:
+        """The hole that a segment lies in, if it is short enough to fill."""
+        if not (self.fills and self.settings.makes(Stream.EPHEMERIS)):
+            return None
+        later = self.nearest(Stream.EPHEMERIS, segment, 1)
+        hole = None if later is None else self.hole_before(Stream.EPHEMERIS, later)
+        if hole is None or segment < hole.first:
+            return None
+        seconds = (hole.last - hole.first + 1) * segments.SECONDS
+        return hole if seconds <= self.settings.edos.fill_seconds else None
+
+    def segments_to_fill(self, received: Iterable[int]) -> list[int]:
+        """Those that never came, and lie just before any of `received`."""
+        before = {segment - step for segment in received for step in (1, 2)} if self.fills else ()
+        return [segment for segment in before if self.hole_to_fill(segment)]
+
+    def _recipe_of_fill(self, segment: int) -> Recipe | None:
+        """For a segment that never came, once it has been given up on."""
+        hole = self.hole_to_fill(segment)
+        count = self.catalogue.count(hole.first - 1) if hole else None
+        if hole is None or count is None:
+            return None
+        slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
+        if hole.due > self.now and not slot.pge:
+            return None
+        return Recipe(
+            stream=Stream.EPHEMERIS,
+            own=Source(segment, Pge.EDOS, pieces=(), overruled=(), arrived=0.0, ordinal=0.0),
+            preceding=None,
+            following=None,
+            count=counting.Count(count.origin, forward=False),
+            ephemeris=(),
+            redo=self._latest("reprocess", Stream.EPHEMERIS, segment),
+            context=self._context(segment),
+        )
 
     def needs_ephemeris(self, stream: Stream, segment: int) -> bool:
         """Whether its attitude is turned into angles with the ephemeris products."""
@@ -167,7 +220,11 @@ class Planner:
     def orphans(self, segment: int) -> list[Stream]:
         """Streams whose product has lost its input, as that was withdrawn or refused."""
         slots = self.catalogue.ledger(segment).slots
-        return [s for s, slot in slots.items() if slot.pge and not self.source(s, segment)]
+        return [
+            stream
+            for stream, slot in slots.items()
+            if slot.pge and not self.source(stream, segment) and not self.decision(stream, segment)
+        ]
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
         later = self.source(stream, segment) if stream in STREAMS_WITH_HOLES else None
@@ -260,7 +317,7 @@ def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State
     if slot.error:
         return State.FAILED
     if not (product := slot.current):
-        return None
+        return State.MISSING if decision else None  # it never came, and could not be filled
     if product.summary.faults:
         return State.NEEDS_REPLACEMENT if ledger.asks(stream) else State.FLAGGED
     redelivered = any(

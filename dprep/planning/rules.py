@@ -39,6 +39,7 @@ class Situation:
     ephemeris: tuple[tuple[int, Supply, str], ...] = ()  # segment, supply and product name
     may_be_provisional: bool = False
     has_provisional_ephemeris: bool = False
+    context: tuple[Source, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class Recipe:
     ephemeris: tuple[tuple[int, str], ...]
     redo: float
     provisional_until: float | None = None  # Unix time at which the wait ends
+    # With `edos.fill_seconds`, all the ephemeris within reach. Only a run near a gap reads it.
+    context: tuple[Source, ...] = ()
 
     @property
     def is_provisional(self) -> bool:
@@ -90,9 +93,15 @@ class Recipe:
             text += " provisional"
         return sha256(text.encode())[:16]
 
+    @cached_property
+    def fingerprint_with_context(self) -> str:
+        keys = [source.key for source in self.context]
+        return sha256(f"{self.fingerprint}{keys}".encode())[:16]
+
     def is_met_by(self, slot: Slot) -> bool:
         """Whether the last run on that stream and segment was of this very recipe."""
-        return slot.fingerprint == self.fingerprint
+        ours = self.fingerprint_with_context if slot.has_context else self.fingerprint
+        return slot.fingerprint == ours
 
 
 def _origin_text(origin: Anchor | Reference) -> str:
@@ -187,4 +196,5 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
         ephemeris=tuple((at, name) for at, _, name in s.ephemeris if name),
         redo=s.redo,
         provisional_until=provisional_until,
+        context=s.context,
     )

@@ -32,6 +32,11 @@ class Source:
         return f"{self.segment}:" + "+".join(piece.origin.short_sha256 for piece in self.pieces)
 
     @property
+    def name(self) -> str:
+        """For a message: its latest delivery, or the segment if that never came."""
+        return self.pieces[-1].origin.name if self.pieces else segments.iso(self.segment)
+
+    @property
     def phase(self) -> Phase | None:
         known = [piece for piece in reversed(self.pieces) if piece.phase]
         return max(known, key=lambda p: sum(b - a for a, b in p.runs)).phase if known else None

@@ -188,9 +188,10 @@ def _produce_all(
     catalogue = planner.catalogue
     assert isinstance(catalogue, MemoryCatalogue)
     needing_ephemeris: list[int] = []
+    planned = sorted({*catalogue.segments, *planner.segments_to_fill(catalogue.segments)})
 
     def first_pass() -> Iterator[_Work]:
-        for segment in catalogue.segments:
+        for segment in planned:
             streams = [one for one in Stream if not planner.needs_ephemeris(one, segment)]
             if len(streams) < len(Stream):
                 needing_ephemeris.append(segment)
@@ -208,7 +209,7 @@ def _produce_all(
             report.rows += rows
             progress(stage, done, count)
 
-    run("Processing", first_pass(), len(catalogue.segments))
+    run("Processing", first_pass(), len(planned))
     # Inertial attitude needs ephemeris products: those just made, or any already in the folder.
     for near in {segment + step for segment in needing_ephemeris for step in (-1, 0, 1)}:
         slot = ledger_of(runner.archive, near, runner.settings.craft).slot(Stream.EPHEMERIS)
@@ -287,6 +288,8 @@ def _produce(runner: Runner, work: _Work) -> Future[list[Row]]:
 def _row(recipe: Recipe, ledger: Ledger) -> Row:
     slot = ledger.slot(recipe.stream)
     state = state_of(recipe, ledger, recipe.stream) or State.FAILED
+    if state is State.MISSING:
+        return Row(recipe.segment, recipe.stream, state, "it cannot be filled; its log says why")
     if slot.error or not slot.current:
         return Row(recipe.segment, recipe.stream, state, slot.error)
     made = slot.current

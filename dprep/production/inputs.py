@@ -16,6 +16,7 @@ from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.intake import screening, steps
 from dprep.intake.content import Content
+from dprep.pge import long_gaps
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
 from dprep.production import merging
@@ -33,7 +34,8 @@ class RawInputs:
     def __init__(self, base: Path, cache: Path, settings: Settings) -> None:
         self._base, self._cache, self._settings = base, cache, settings
         # A segment is read three times: as itself and as each neighbour.
-        self.input = lru_cache(maxsize=5)(self._input)
+        kept = 2 * long_gaps.REACH + 3 if settings.edos.fill_seconds else 5
+        self.input = lru_cache(maxsize=kept)(self._input)
 
     def _input(self, source: Source) -> Input:
         copies = [Copy(piece, self._read(piece)) for piece in reversed(source.pieces)]

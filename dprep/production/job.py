@@ -16,6 +16,7 @@ from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule, parse_name
 from dprep.orbit.numbering import Reference
 from dprep.pge import attitude, ephemeris
+from dprep.pge.long_gaps import Filler
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.planning.rules import Recipe
 from dprep.production.inputs import RawInputs
@@ -37,8 +38,9 @@ class _Made:
     """A product in memory, with what it was made from."""
 
     recipe: Recipe
-    run: Run
     product: Product
+    profile: int = 4  # no neighbours
+    deliveries: tuple[str, ...] = ()  # those of its own segment that gave a record
 
     def version(self, files: dict[str, str], produced: float, log: str) -> Version:
         granule = self.product.granule
@@ -46,7 +48,7 @@ class _Made:
             files=files,
             produced=produced,
             pge=self.recipe.pge,
-            profile=self.run.profile,
+            profile=self.profile,
             source_key=self.recipe.own.key,
             urs=granule.urs,
             summary=self.product.summary,
@@ -54,7 +56,8 @@ class _Made:
             orbits=tuple(granule.orbits["number"].tolist()),
             log=log,
             findings=self.product.findings,
-            rests_on=self.run.current.deliveries,
+            long_gaps=self.product.long_gaps,
+            rests_on=self.deliveries,
         )
 
 
@@ -80,32 +83,56 @@ class Runner:
         slots = dict(ledger.slots)
         outcome = Outcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
         for recipe in recipes:
-            slot = replace(
-                ledger.slot(recipe.stream),
-                fingerprint=recipe.fingerprint,
-                pge=pge,
-                log=log_name,
-                error="",
-                error_file=None,
-                orbit=_plain_count(recipe),
-                provisional=recipe.is_provisional,
-            )
-            try:
-                if refusal:
-                    raise refusal
-                made = self._make(recipe, log)
-            except DprepError as error:
-                log.abort(error)
-                outcome.failures.append((recipe, error))
-                slots[recipe.stream] = replace(slot, error=str(error), error_file=error.file)
-            else:
-                slots[recipe.stream] = self._keep_or_publish(made, slot, staging, outcome)
+            slots[recipe.stream] = self._try(recipe, log_name, staging, outcome, refusal)
         if not outcome.failures:
             asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
             log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
         log.add("DPREP_M_END", "End of run")
         (staging / log_name).write_bytes(str(log).encode())
         return outcome
+
+    def _try(
+        self,
+        recipe: Recipe,
+        log_name: str,
+        staging: Path,
+        outcome: Outcome,
+        refusal: DprepError | None,
+    ) -> Slot:
+        """The recipe's slot after its run."""
+        filler = self._filler(recipe)
+        made = None
+        failure = refusal
+        if not refusal:
+            try:
+                made = self._make(recipe, outcome.log, filler)
+            except DprepError as error:
+                failure = error
+        has_context = bool(filler and filler.was_consulted)
+        slot = replace(
+            outcome.ledger.slot(recipe.stream),
+            fingerprint=recipe.fingerprint_with_context if has_context else recipe.fingerprint,
+            has_context=has_context,
+            pge=recipe.pge,
+            log=log_name,
+            error=str(failure or ""),
+            error_file=failure.file if failure else None,
+            orbit=_plain_count(recipe),
+            provisional=recipe.is_provisional,
+        )
+        if failure:
+            outcome.log.abort(failure)
+            outcome.failures.append((recipe, failure))
+            return slot
+        return self._keep_or_publish(made, slot, staging, outcome) if made else retired(slot)
+
+    def _filler(self, recipe: Recipe) -> Filler | None:
+        sources = {source.segment: source for source in recipe.context}
+        if not sources:
+            return None
+        return Filler(
+            recipe.segment, sources, lambda at: self.inputs.input(sources[at]), self.settings
+        )
 
     def _keep_or_publish(self, made: _Made, slot: Slot, staging: Path, outcome: Outcome) -> Slot:
         """The old product stands if the new one would be the same."""
@@ -114,13 +141,27 @@ class Runner:
             outcome.log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.name} stands")
             if old.is_recovered:
                 old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
-            return replace(slot, current=replace(old, rests_on=made.run.current.deliveries))
+            return replace(slot, current=replace(old, rests_on=made.deliveries))
         version = self._write(made, slot, staging)
         outcome.log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
         outcome.made.append(version)
         return replace(retired(slot), current=version, redo=made.recipe.redo)
 
-    def _make(self, recipe: Recipe, log: RunLog) -> _Made:
+    def _make(self, recipe: Recipe, log: RunLog, filler: Filler | None) -> _Made | None:
+        """None for a segment that never came, and cannot be filled."""
+        try:
+            if recipe.own.pieces:
+                return self._make_from_data(recipe, log, filler)
+            assert recipe.count and filler
+            origin = recipe.count.origin
+            product = ephemeris.make_from_fill(recipe.segment, origin, self.settings, log, filler)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            log.add("DPREP_E_ERROR", traceback.format_exc())
+            cause = f"a fault in DPREP itself ({error!r}); please report it with the run's log"
+            raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, recipe.own.name) from error
+        return _Made(recipe, product) if product else None
+
+    def _make_from_data(self, recipe: Recipe, log: RunLog, filler: Filler | None) -> _Made:
         run = Run(
             craft=self.settings.craft,
             span=segments.span(recipe.segment),
@@ -130,24 +171,20 @@ class Runner:
         )
         boots = recipe.count and recipe.count.boots and not recipe.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
-        try:
-            return _Made(recipe, run, self._product(recipe, run, log))
-        except (ArithmeticError, LookupError, ValueError) as error:
-            log.add("DPREP_E_ERROR", traceback.format_exc())
-            cause = f"a fault in DPREP itself ({error!r}); please report it with the run's log"
-            raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, run.urs[0]) from error
+        product = self._product(recipe, run, log, filler)
+        return _Made(recipe, product, run.profile, run.current.deliveries)
 
-    def _product(self, recipe: Recipe, run: Run, log: RunLog) -> Product:
+    def _product(self, recipe: Recipe, run: Run, log: RunLog, filler: Filler | None) -> Product:
         if recipe.stream is Stream.EPHEMERIS:
             assert recipe.count, "the rules halt a segment that has no count"
             if recipe.count.warning:
                 log.add("DPREP_N_NOTICE", f"Warning: {recipe.count.warning}")
-            return ephemeris.make(run, recipe.count.origin, self.settings, log)
+            return ephemeris.make(run, recipe.count.origin, self.settings, log, filler)
         orbit = []
         if any(segment == recipe.segment for segment, _ in recipe.ephemeris):
             orbit = [self._ephemeris(segment, name) for segment, name in recipe.ephemeris]
         if recipe.stream is Stream.EDOS_ATTITUDE:
-            return attitude.from_edos(run, self.settings, log, orbit)
+            return attitude.from_edos(run, self.settings, log, orbit, filler)
         return attitude.from_fdd(run, orbit, self.settings.fdd_attitude, log)
 
     def _ephemeris(self, segment: int, name: str) -> Input:
@@ -178,6 +215,8 @@ class Runner:
             return False
         new = product.granule
         old.header["nURs"] = new.header["nURs"]
+        if old.fill_bounds != tuple(new.packed_fill_bounds().tolist()):
+            return False
         return all(path.exists() for path in paths) and all(
             getattr(old, part).tobytes() == getattr(new, part).tobytes()
             for part in ("header", "records", "orbits")

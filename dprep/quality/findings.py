@@ -9,7 +9,7 @@ from dprep.orbit import motion
 from dprep.quality.dynamics import excursions
 from dprep.quality.dynamics.orbit import Jump
 from dprep.quality.dynamics.orbit_steps import sizes
-from dprep.records import Floats, Integers, Records
+from dprep.records import Floats, Integers, Mask, Records
 from dprep.rotations import ARCSECOND
 from dprep.timescale import iso
 
@@ -40,6 +40,25 @@ class Finding:
         count = f"{self.records} record{'s' * (self.records != 1)}" if self.records else "A break"
         size = self.size and f" {self.size} out,"
         return f"{count} at {iso(self.start, 3)}:{size} caught by the {self.test}; {self.outcome}"
+
+
+@dataclass(frozen=True)
+class LongGap:
+    """What became of a gap that orbit determination was asked to fill."""
+
+    start: float  # TAI93 of the usable record before it
+    end: float  # and of the one after
+    bound_metres: float | None = None  # None if it stays open
+    refusal: str = ""
+
+    def __str__(self) -> str:
+        gap = f"The gap from {iso(self.start, 3)} to {iso(self.end, 3)}"
+        if self.bound_metres is None:
+            return f"{gap} stays open: {self.refusal}"
+        return f"{gap} is filled by orbit determination, within a bound of {self.bound_metres} m"
+
+    def holds(self, time: Floats) -> Mask:
+        return (time > self.start) & (time < self.end)
 
 
 def of_attitude(records: Records, angles: Floats, rates: Floats) -> tuple[Finding, ...]:

@@ -29,6 +29,7 @@ from dprep.settings.parameters import EdosParameters
 from dprep.streams import EULER_ORDER, FDD
 
 INK, REPAIRED, RED, YELLOW, GAP = "#1f4e79", "#00876c", "#c62828", "#d99a00", "#f6d9d5"
+FILL = "#d3eee4"
 _ARCSECONDS = 648000 / np.pi
 _FLATTENING = 1 / 298.257223563
 _DRAWING = threading.Lock()  # Matplotlib's font cache is not safe between threads
@@ -56,7 +57,8 @@ def quick_look(
         figure.legend(
             handles=sheet.legend(),
             loc="lower center",
-            ncols=8,
+            ncols=9,
+            fontsize=9,
             columnspacing=1,
             frameon=False,
         )
@@ -72,7 +74,8 @@ class _Sheet:
         self.findings = findings
         self.granule, self.time = granule, granule.records["time"]
         flags = granule.records["flags"]
-        self.repaired = (flags & bits(Flag.REPAIRED)) != 0
+        self.repaired = flags & bits(Flag.REPAIRED, Flag.FILLED) == bits(Flag.REPAIRED)
+        self.fills = granule.fills()
         self.bad = (flags & BAD) != 0
         self.sane = in_range(flags)
         # Filled records may start up to a minute before the segment.
@@ -108,6 +111,8 @@ class _Sheet:
             hatch="//",
             linewidth=0.6,
         )
+        for rows, _ in self.fills:
+            axes.axvspan(minutes[rows.start], minutes[rows.stop - 1], color=FILL, linewidth=0)
         axes.set_xlim(min(minutes[0], 0), self.span.seconds / 60)
         axes.xaxis.set_major_locator(
             MultipleLocator(20 * round(self.span.seconds / segments.SECONDS))
@@ -125,6 +130,9 @@ class _Sheet:
             Line2D([], [], color=YELLOW, linestyle="--", label="yellow limit"),
             Line2D([], [], color=RED, linestyle="-", label="red limit"),
         ]
+        if self.fills:
+            bound = max(metres for _, metres in self.fills)
+            handles.append(Patch(facecolor=FILL, label=f"fill, within {bound:g} m"))
         if self.findings:
             handles += [
                 Line2D([], [], color=RED, marker="D", linestyle="", label="size of a fault")

@@ -164,6 +164,9 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
     )
     smooth_positions: bool = setting(False, "Make positions agree with their velocities")
     salvage: bool = setting(False, "Use the sound packets of a damaged file, and not refuse it")
+    fill_seconds: float = setting(
+        0.0, "The longest gap to fill by orbit determination; 0 fills none", ge=0, le=14_400
+    )
     safe_mode_mask: Bits = setting(0x7F, "Packet flag bits that mean safe mode", ge=0, le=255)
     add_orbital_rate: Annotated[Literal["auto", "always", "never"], Lower] = setting(
         "auto", "Add the orbital rate to the packet's rates: auto, always or never"

@@ -36,6 +36,8 @@ PathLike = str | os.PathLike[str]
 
 VELOCITY_CHOICES = ("derivative", "stored")
 _ORBIT = (Stream.EPHEMERIS,)
+_FILL = np.dtype([("start", "f8"), ("end", "f8"), ("bound_metres", "f8")])
+_LONGEST_FILL_SECONDS = 14_400
 _ATTITUDES = {
     "fdd": (Stream.FDD_ATTITUDE, Stream.EDOS_ATTITUDE),
     "edos": (Stream.EDOS_ATTITUDE, Stream.FDD_ATTITUDE),
@@ -135,6 +137,30 @@ class Timeline:
                     ends[orbit[0]] = max(closes, ends.get(orbit[0], closes))
         touched = [o for n, o in sorted(found.items()) if o[2] <= span.end and ends[n] > span.start]
         return _public([np.array(touched, ORBIT)], ORBIT)
+
+    def fills(self, start: Time | None = None, end: Time | None = None) -> Records:
+        """The long gaps that orbit determination has filled: start, end, bound_metres.
+
+        The times are those of a fill's first and last records, in TAI93.
+        """
+        span = self._span(start, end)
+        whole = Span(span.start - _LONGEST_FILL_SECONDS, span.end + _LONGEST_FILL_SECONDS)
+        found: list[tuple[float, float, float]] = []
+        ended_in_fill = False
+        for segment in self._segments(whole):
+            for granule in self._files.granules(self._orbit, segment)[:1]:
+                time = granule.records["time"]
+                for rows, bound in granule.fills():
+                    first, last = float(time[rows.start]), float(time[rows.stop - 1])
+                    if found and first <= found[-1][1]:
+                        continue  # its granule serves more than one segment
+                    if ended_in_fill and not rows.start and first - found[-1][1] < MARGIN_SECONDS:
+                        first, _, earlier_bound = found.pop()
+                        bound = max(bound, earlier_bound)
+                    found.append((first, last, bound))
+                ended_in_fill = bool(granule.records["flags"][-1] & Flag.FILLED)
+        touched = [one for one in found if one[0] <= span.end and one[1] >= span.start]
+        return np.array(touched, _FILL).view(np.recarray)
 
     def _mask_word_of(self, ephemeris_mask: int, attitude_mask: int) -> Records:
         """Both masks as one number. That of a stream which is not there rules nothing out."""

@@ -77,7 +77,7 @@ def gather(station: Station, states: SegmentStates, days: Iterable[int] | None =
     for stream in Stream:
         first, last = states.nearest(stream, -FAR, 1), states.nearest(stream, FAR, -1)
         if first is not None and last is not None and (known := sum(counts[stream].values())):
-            counts[stream][State.MISSING] = max(last - first + 1 - known, 0)
+            counts[stream][State.MISSING] += max(last - first + 1 - known, 0)
             for segment in wanted:
                 if first < segment < last:
                     cells.setdefault((stream, segment), MISSING)

@@ -112,7 +112,9 @@ class FileStates:
         planner.recount_all(catalogue.received[Stream.EPHEMERIS])
         self._views = {
             (stream, segment): view
-            for segment in catalogue.segments
+            for segment in sorted(
+                {*catalogue.segments, *planner.segments_to_fill(catalogue.segments)}
+            )
             for stream in Stream
             if (
                 view := view_of(

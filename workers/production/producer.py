@@ -146,7 +146,7 @@ class Producer:
         refusal = None
         if deaths >= MOST_ATTEMPTS:
             cause = f"the worker died {deaths} times on this job, perhaps for lack of memory"
-            refusal = DprepError("DPREP_E_ABORT", cause, recipes[0].own.pieces[-1].origin.name)
+            refusal = DprepError("DPREP_E_ABORT", cause, recipes[0].own.name)
         outcome = self._runner.stage(ledger, recipes, staging, refusal)
         if outcome.failures and not outcome.failures[0][0].is_provisional:
             recipe, error = outcome.failures[0]

@@ -7,6 +7,7 @@ from itertools import islice
 
 from dprep import segments, timescale
 from dprep.errors import DprepError
+from dprep.pge import long_gaps
 from dprep.planning.planner import State
 from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.streams import Pge, Stream
@@ -59,7 +60,23 @@ class Review:
         beside = self._beside(changed)
         recounted = self._recount(changed | beside)
         followers = set(filter(self._follows_ephemeris, _around(named | changed, 1)))
-        return named | changed | beside | recounted | followers
+        affected = named | changed | beside | recounted | followers
+        return affected | self._about_long_gaps(changed, affected)
+
+    def _about_long_gaps(self, changed: set[int], affected: set[int]) -> set[int]:
+        """Those that never came and may now be filled, and those whose fill may change."""
+        if not self._planner.fills:
+            return set()
+        near = _around(changed, long_gaps.REACH)
+        self._catalogue.prefetch(near)
+        slots = ((at, slot) for at in near for slot in self._catalogue.ledger(at).slots.values())
+        found = {segment for segment, slot in slots if slot.has_context}
+        # A run that is under way may look at what has just changed.
+        found |= {at for at in near if self._is_queued(at)}
+        return found | set(self._planner.segments_to_fill(affected | _around(affected, 3)))
+
+    def _is_queued(self, segment: int) -> bool:
+        return any(one.state is State.QUEUED for one in self._catalogue.views(segment).values())
 
     def _beside(self, changed: set[int]) -> set[int]:
         """The nearest received segment on each side, in each stream that an input bears on."""

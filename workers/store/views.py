@@ -53,6 +53,7 @@ def view_of(
         State.HALTED: "no orbit number within the look-back",
         State.QUEUED: "ready for a worker",
         State.FAILED: slot.error,
+        State.MISSING: "no data has arrived, and the gap cannot be filled",
     }
     detail = details.get(state) or (slot.current.summary.verdict if slot.current else "")
     if isinstance(decision, Recipe) and state is State.PROVISIONAL:

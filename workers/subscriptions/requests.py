@@ -68,6 +68,9 @@ class RequestReview:
                 self._review_halt(segment)
             if view.hole_from is not None:
                 self._review_hole(stream, range(view.hole_from, segment))
+        hole = self._planner.hole_to_fill(segment)
+        if hole and hole.due <= self._planner.now:
+            self._review_hole(Stream.EPHEMERIS, range(hole.first, hole.last + 1))
 
     def _review_product(self, stream: Stream, ledger: Ledger) -> None:
         slot = ledger.slot(stream)
@@ -77,6 +80,9 @@ class RequestReview:
         if version is None:
             if request and slot.superseded:
                 self._close(request, "its granule was withdrawn", quietly=True)
+        elif version.is_only_a_fill:  # the request for its hole speaks for it
+            if request:
+                self._close(request, "its data was withdrawn", quietly=True)
         elif ledger.asks(stream):
             self._ask_for_replacement(stream, ledger.segment, version, request)
         else:
@@ -169,6 +175,8 @@ class RequestReview:
     def _review_hole(self, stream: Stream, hole: range) -> None:
         if self._planner.nearest(stream, hole.stop, -1) != hole.start - 1:
             return  # something has just come or gone; the scheduler will speak again
+        if stream is Stream.EPHEMERIS and self._awaits_fill(hole):
+            return  # the request is to say whether one stands in
         asked = [range(one.first, one.last + 1) for one in self._opened("hole", stream)]
         asked += [
             range(o.first, o.last + 1)
@@ -178,7 +186,20 @@ class RequestReview:
         for first, last in _runs(at for at in hole if not any(at in span for span in asked)):
             self._check_never_came(first, last)
             to = recipients(self._matcher.of_product(stream, 100, 0))
-            self._raise(Request("hole", stream, first, last, _never_came(first, last), to))
+            self._raise(Request("hole", stream, first, last, self._why(stream, first, last), to))
+
+    def _awaits_fill(self, hole: range) -> bool:
+        if not self._planner.hole_to_fill(hole.start):
+            return False
+        due = (recipe for segment in hole for recipe in self._planner.due(segment))
+        return any(recipe.stream is Stream.EPHEMERIS for recipe in due)
+
+    def _why(self, stream: Stream, first: int, last: int) -> str:
+        reason = _never_came(first, last)
+        product = self._catalogue.ledger(first).slot(stream).current
+        if product and product.is_only_a_fill:
+            reason += f"; a fill stands in, within {product.summary.fill_bound_metres:g} m"
+        return reason
 
     def _check_never_came(self, first: int, last: int) -> None:
         """FDD is not asked for what may be in `raw/`, or in a file that has yet to be read."""
@@ -211,7 +232,7 @@ class RequestReview:
             self._close(hole, "the missing data has arrived")
         known = {(one.first, one.last) for one in self._opened("hole", hole.stream)}
         for rank, (first, last) in reversed(list(enumerate(runs))):
-            rest = replace(hole, first=first, last=last, reason=_never_came(first, last))
+            rest = replace(hole, first=first, last=last, reason=self._why(hole.stream, first, last))
             if (first, last) not in known:
                 self._save(self._requests.numbered(rest) if rank else rest)
 

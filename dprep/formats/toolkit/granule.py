@@ -1,5 +1,6 @@
 """A Toolkit granule in memory, and its name. `native` and `hdf` are its two encodings."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,13 +9,15 @@ import numpy as np
 
 from dprep import segments, timescale
 from dprep.errors import DprepError
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Records
+from dprep.flags import Flag, bits
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records
 from dprep.spacecraft.description import ESDT_PATTERN
 from dprep.streams import FDD, Stream
 
 UR_BYTES = 256
 HEADER_BYTES = 512
 LONGEST_DAYS = 400
+MOST_FILL_BOUNDS = 24
 _SHORTEST_STEP_SECONDS = 1e-6
 _COMMON: list[Any] = [
     ("spacecraftId", "S24"),
@@ -56,6 +59,23 @@ class Granule:
     urs: tuple[str, ...]
     records: Records
     orbits: Records = field(default_factory=lambda: np.zeros(0, ORBIT))
+    fill_bounds: tuple[float, ...] = ()  # in metres, for each run of filled records
+
+    def fills(self) -> list[tuple[slice, float]]:
+        """Each run of filled records, with its bound. NaN if the file does not give one."""
+        is_filled = self.records["flags"] & bits(Flag.FILLED) != 0
+        edges = np.flatnonzero(np.diff(is_filled, prepend=False, append=False)).tolist()
+        bounds = self.fill_bounds or (math.nan,)
+        return [
+            (slice(first, stop), bounds[min(at, len(bounds) - 1)])
+            for at, (first, stop) in enumerate(zip(edges[::2], edges[1::2], strict=True))
+        ]
+
+    def packed_fill_bounds(self) -> Floats:
+        """As many as a header has room for. The last also stands for any further fills."""
+        bounds = np.array(self.fill_bounds[:MOST_FILL_BOUNDS])
+        bounds[-1:] = max(self.fill_bounds[len(bounds) - 1 :], default=0.0)
+        return bounds
 
     @property
     def is_ephemeris(self) -> bool:

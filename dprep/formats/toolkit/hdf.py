@@ -43,6 +43,7 @@ _ORBIT_ROW = np.dtype(
     [("orbitNumber", "i4")]
     + [(name, "f8") for name in ("orbitAscendTime", "orbitDescendTime", "orbitDescendLongitude")]
 )
+_FILL_ROW = np.dtype([("fillBoundMetres", "f8")])  # ours, in a fourth Vdata that the Toolkit skips
 _ORBIT_FIELDS = ["number", "ascending", "descending", "longitude"]
 
 
@@ -66,6 +67,8 @@ def write(granule: Granule, path: Path) -> None:
     if granule.is_ephemeris:
         orbits = granule.orbits[_ORBIT_FIELDS].astype(_ORBIT_ROW)
         tables.append((f"{title} Orbit Metadata", _ORBIT_ROW, orbits.tobytes()))
+    if granule.fill_bounds:
+        tables.append((f"{title} Fills", _FILL_ROW, granule.packed_fill_bounds().tobytes()))
     try:
         with _created(path) as vdatas:
             for table in tables:
@@ -97,7 +100,10 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
         rows = _rows(found, tables[2], _ORBIT_ROW)
         orbits = np.zeros(len(rows), ORBIT)
         orbits[_ORBIT_FIELDS] = rows
-        return Granule(header, urs, records, orbits)
+        bounds = [
+            found.rows(one).view("f8") for one in tables[3:4] if one.row.names == _FILL_ROW.names
+        ]
+        return Granule(header, urs, records, orbits, tuple(bounds[0].tolist()) if bounds else ())
     except (LookupError, ValueError) as error:
         raise DprepError("DPREP_E_HDF_OPEN", f"not a Toolkit HDF granule ({error})") from None
 

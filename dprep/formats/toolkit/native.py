@@ -10,6 +10,7 @@ from dprep.formats.toolkit.granule import (
     ATTITUDE_HEADER,
     EPHEMERIS_HEADER,
     HEADER_BYTES,
+    MOST_FILL_BOUNDS,
     UR_BYTES,
     Granule,
     record_type,
@@ -18,6 +19,8 @@ from dprep.formats.toolkit.granule import (
 )
 from dprep.records import EPHEMERIS, ORBIT, Records
 from dprep.streams import FDD, ON_BOARD
+
+_FILL_BOUNDS_AT = HEADER_BYTES - 8 * MOST_FILL_BOUNDS  # in bytes that the Toolkit leaves spare
 
 
 def looks_like(head: bytes) -> bool:
@@ -32,7 +35,9 @@ def looks_like(head: bytes) -> bool:
 
 def encode(granule: Granule) -> bytes:
     header = granule.header.astype(granule.header.dtype.newbyteorder(">"))
-    parts: list[Any] = [header.tobytes().ljust(HEADER_BYTES, b"\0"), granule.packed_urs()]
+    bounds = granule.packed_fill_bounds().astype(">f8").tobytes()
+    head = header.tobytes().ljust(_FILL_BOUNDS_AT, b"\0") + bounds
+    parts: list[Any] = [head.ljust(HEADER_BYTES, b"\0"), granule.packed_urs()]
     for table, words in ((granule.records, slice(14, 16)), (granule.orbits, slice(0, 2))):
         data = np.ascontiguousarray(table).view(np.uint8)
         parts.append(_converted(data, table.dtype, words, "=", ">").view(np.uint8))
@@ -59,7 +64,9 @@ def decode(data: bytes) -> Granule:
     end = start + record_bytes
     records = _converted(data[start:end], record_type(header), slice(14, 16), order, "=")
     orbits = _converted(data[end:], ORBIT, slice(0, 2), order, "=")
-    return Granule(header, unpacked_urs(data[HEADER_BYTES:start]), records, orbits)
+    spare = np.frombuffer(data, f"{order}f8", MOST_FILL_BOUNDS, _FILL_BOUNDS_AT)
+    bounds = tuple(spare[spare > 0].tolist())
+    return Granule(header, unpacked_urs(data[HEADER_BYTES:start]), records, orbits, bounds)
 
 
 def _sizes(header: Records) -> tuple[int, int, int]:

@@ -46,6 +46,8 @@ class Summary:
     usable: int | None = None  # under the Toolkit's default mask; an older release did not count
     points_elsewhere: bool = False  # though its spacecraft points at the Earth
     conjugate_fits: bool = False
+    filled: int = 0  # of the missing: stood in for by orbit determination
+    fill_bound_metres: float = 0.0  # the largest
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -115,6 +117,9 @@ class Summary:
     def _remarks(self) -> list[str]:
         """What the percentages hide, since those are of a whole segment."""
         remarks = []
+        if self.filled:
+            bound = f"{self.fill_bound_metres:g} m"
+            remarks.append(f"a fill stands in for {self.filled} records, within {bound}")
         if self.dynamics_failed and 2 * self.dynamics_failed >= self.records:
             share = "all" if self.dynamics_failed == self.records else f"{self.dynamics_failed} of"
             remarks.append(f"{share} {self.records} records fail the dynamics check")
