@@ -47,5 +47,5 @@ $(VENV)/.product: pyproject.toml constraints.txt
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.product
-	$(INSTALL) --editable '.[test,lint]'
+	$(INSTALL) --editable '.[spice,netcdf,test,judges,lint]'
 	touch $@

@@ -12,7 +12,7 @@ from dprep.intake import steps
 from dprep.settings.load import load
 from dprep.spacecraft import known
 from dprep.streams import Form
-from dprep.timeline.states import located
+from dprep.timeline.location import located
 
 LOOK = 0, np.sin(np.radians(55)), np.cos(np.radians(55))
 

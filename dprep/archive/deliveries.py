@@ -57,6 +57,7 @@ class Piece:
     doubtful: tuple[float, ...] = ()  # times of packets that give way to any other copy
     salvaged: bool | None = None  # whether `edos.salvage` was on; an older release did not say
     is_earth_fixed: bool = False
+    is_on_board: bool = False  # an OEM of the spacecraft's own navigation
 
     @property
     def pge(self) -> Pge:

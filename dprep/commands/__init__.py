@@ -26,7 +26,7 @@ GROUPS = {
     "Reading them": {
         "inspect": (_OURS + "inspect", "Describe any input, product, PDR or reply."),
         "query": (_OURS + "query", "Give position, velocity and attitude at any time."),
-        "export": (_OURS + "export", "Write products as CSV, OEM, AEM or UMM-G."),
+        "export": (_OURS + "export", "Write CSV, netCDF, OEM, AEM, SPICE or UMM-G."),
         "plot": (_OURS + "plot", "Draw a granule's quick-look plot."),
         "verify": (_STATION + "report", "Check an archive's checksums and continuity."),
     },

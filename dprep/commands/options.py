@@ -1,5 +1,6 @@
 """What the commands share: options, argument types, and errors without a traceback."""
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -14,8 +15,19 @@ from dprep.spacecraft import known
 from dprep.timeline.times import as_date
 
 F = TypeVar("F", bound=Callable[..., Any])
-PATH = click.Path(path_type=Path)
-FOLDER = click.Path(path_type=Path, file_okay=False)
+
+
+class _LocalPath(click.Path):
+    """As a path, s3://bucket would be a folder named s3: on this machine."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if isinstance(value, str) and (url := re.match(r"[A-Za-z][\w+.-]+://", value)):
+            self.fail(f"{url[0]} is a URL, and only a path on this machine will do", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+PATH = _LocalPath(path_type=Path)
+FOLDER = _LocalPath(path_type=Path, file_okay=False)
 
 
 class Command(click.Command):

@@ -6,11 +6,10 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import click
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from dprep import segments
 from dprep.commands.options import FOLDER, ORBIT, PATH, Command, print_table, with_settings
+from dprep.commands.progress import progress_bar
 from dprep.errors import DprepError
 from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
@@ -45,19 +44,7 @@ def process(
     """
     settings = load(config, overrides, known.chosen(spacecraft))
     tles = tle.read(tle_file, settings.craft) if tle_file else []
-    console = Console(stderr=True)
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    # No refresh thread: worker processes are forked while the bar is up.
-    with Progress(
-        *columns, console=console, auto_refresh=False, disable=not console.is_terminal
-    ) as bar:
-        stages: dict[str, TaskID] = {}
-
-        def advance(stage: str, done: int, total: int) -> None:
-            if stage not in stages:
-                stages[stage] = bar.add_task(stage, total=total)
-            bar.update(stages[stage], completed=done, refresh=done % (total // 200 + 1) == 0)
-
+    with progress_bar() as advance:
         try:
             report = batch.process(paths, out, settings, initial_orbit, tles, jobs, advance)
         except BrokenExecutor:

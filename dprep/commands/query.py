@@ -9,7 +9,7 @@ import click
 
 from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
 from dprep.flags import Flag
-from dprep.reports import export
+from dprep.reports import text_exports
 from dprep.timeline.timeline import ATTITUDE_CHOICES, VELOCITY_CHOICES, Timeline
 
 
@@ -38,8 +38,8 @@ def with_timeline(command: F) -> F:
         click.option(
             "--velocity",
             type=click.Choice(VELOCITY_CHOICES),
-            default=VELOCITY_CHOICES[0],
-            help="The derivative of the position's curve, as in the Toolkit; or from the stored.",
+            help="The slope of the position's curve, as in the Toolkit; or from the stored "
+            "velocities. Default: derivative for a query or SPICE, and stored for other exports.",
         ),
         click.option("--attitude", type=click.Choice(ATTITUDE_CHOICES), default="fdd"),
         click.argument("paths", nargs=-1, required=True, type=PATH),
@@ -65,20 +65,23 @@ def query(
     as_json: bool,
 ) -> None:
     """Position, velocity and attitude at given times, from granules or an archive."""
+    if as_csv and as_json:
+        click.echo("Warning: --json is not used, since --csv is given", err=True)
+    velocity = velocity or "derivative"
     timeline = Timeline(
         paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask, velocity=velocity
     )
     states = timeline.at(list(times))
     if as_csv:
-        sys.stdout.writelines(export.as_csv([states], words, ground))
+        sys.stdout.writelines(text_exports.as_csv([states], words, ground))
     elif as_json:
         rows = [
-            dict(zip(export.columns(ground), row, strict=True))
-            for row in export.rows(states, words, ground)
+            dict(zip(text_exports.columns(ground), row, strict=True))
+            for row in text_exports.rows(states, words, ground)
         ]
         click.echo(json.dumps(rows, indent=2))
     else:
-        for utc, tai93, *rest in export.rows(states, False, ground):
+        for utc, tai93, *rest in text_exports.rows(states, False, ground):
             orbit_flags, attitude_flags, usable = rest[16:19]
             lines: list[tuple[str, str]] = [
                 (label, "no data" if part[0] is None else "  ".join(f"{v:{form}}" for v in part))

@@ -1,7 +1,6 @@
 """Writing files so that a crash or a full disk never leaves half of one under its name."""
 
 import errno
-import fcntl
 import os
 import secrets
 import shutil
@@ -56,6 +55,8 @@ def give_to_owner(path: Path) -> None:
 @contextmanager
 def file_lock(lock: Path, *, wait: bool = True) -> Iterator[None]:
     """Hold a lock file, which the system lets go of if we die."""
+    import fcntl  # Windows has none, and reading products takes no lock
+
     with open(lock_descriptor(lock), "rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
         yield

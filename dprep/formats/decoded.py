@@ -44,3 +44,4 @@ class Decoded:
     elements: Elements | None = None  # from an EPHEM header
     packets: Packets | None = None
     other_form: Form | None = None  # what else an NDM holds
+    is_on_board: bool = False  # an OEM of the spacecraft's own navigation, and no solution of FDD's

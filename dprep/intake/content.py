@@ -19,3 +19,4 @@ class Content:
     in_place: bool  # each record can be read back from the file by its offset
     other_form: Form | None  # what else an NDM holds
     is_earth_fixed: bool  # as it came, so that its records depend on the IERS table
+    is_on_board: bool = False  # as in `Decoded`

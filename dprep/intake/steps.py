@@ -153,6 +153,7 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
         in_place=plain is file and decoded.packets is not None and not decoded.packets.is_salvaged,
         other_form=decoded.other_form,
         is_earth_fixed=_is_earth_fixed(decoded),
+        is_on_board=decoded.is_on_board,
     )
 
 
@@ -168,7 +169,7 @@ def _usable_records(
     if form.pge is Pge.FDD_ATTITUDE:
         screening.refuse_wrong_rates(decoded.records, form, settings.craft, warnings)
     most_records = settings.station.max_file_bytes // EPHEMERIS.itemsize
-    resampler = Resampler(settings.fdd_ephemeris, most_records)
+    resampler = Resampler(settings.of_replacement(decoded.is_on_board), most_records)
     blocks = []
     for part in decoded.parts:  # each alone, since a manoeuvre may lie between two
         records = decoded.records[part.rows]

@@ -54,6 +54,7 @@ def survey(content: Content, origin: Origin, file: BinaryIO, settings: Settings)
                 doubtful=tuple(doubtful.tolist()),
                 salvaged=settings.edos.salvage,
                 is_earth_fixed=content.is_earth_fixed,
+                is_on_board=content.is_on_board,
             )
         )
     return pieces

@@ -73,6 +73,7 @@ def raw(
         elements=next((one.elements for one in parts if one.elements), None),
         warnings=tuple(text for one in parts for text in one.warnings),
         is_earth_fixed=any(one.is_earth_fixed for one in parts),
+        is_on_board=any(one.is_on_board for one in parts),
     )
 
 

@@ -5,6 +5,7 @@ every granule that holds a part of it holds a part of the same one.
 """
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
@@ -141,7 +142,7 @@ class Filler:
     def _best_fill(self, start: float, end: float) -> Fill:
         cuts = [cut for one in self._usable for cut in one.cuts] + self._changes_of_source()
         try:
-            return self._fill_between(start, end, cuts)
+            made = self._fill_between(start, end, cuts)
         except TooLittleData:
             # What cut a side so short may be an update that the fit can bear. If not, it fails.
             return self._fill_between(start, end, [])
@@ -154,6 +155,9 @@ class Filler:
             return self._fill_between(
                 start, end, [*cuts, *zip(time[at], time[at + 1], strict=True)]
             )
+        with suppress(Refusal):  # longer sides may be worth more than such an update costs
+            return min(made, self._fill_between(start, end, []), key=lambda one: one.bound_metres)
+        return made
 
     def _changes_of_source(self) -> list[tuple[float, float]]:
         held = [one for one in self._usable if len(one.records)]

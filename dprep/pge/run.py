@@ -40,6 +40,7 @@ class Input:
     warnings: tuple[str, ...] = ()  # from decoding
     deliveries: tuple[str, ...] = ()  # the short checksum of each that gave a record
     is_earth_fixed: bool = False  # as it came, so that its records depend on the IERS table
+    is_on_board: bool = False  # an OEM of the spacecraft's own navigation
     _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def once(self, what: str, work_out: Callable[[], T]) -> T:

@@ -63,7 +63,9 @@ class Window:
         self._original = self._from_edos & (self.records["flags"] & bits(Flag.REPAIRED) == 0)
 
     def parameters(self, one: Input) -> EphemerisParameters:
-        return self._settings.edos if one.pge is Pge.EDOS else self._settings.fdd_ephemeris
+        if one.pge is Pge.EDOS:
+            return self._settings.edos
+        return self._settings.of_replacement(one.is_on_board)
 
     @property
     def breaks(self) -> list[Jump]:

@@ -60,6 +60,7 @@ class RawInputs:
             warnings=tuple(dict.fromkeys(warnings)),
             deliveries=tuple(piece.origin.short_sha256 for piece in reversed(pieces)),
             is_earth_fixed=any(piece.is_earth_fixed for piece in pieces),
+            is_on_board=any(piece.is_on_board for piece in pieces),
         )
 
     def split(self, content: Content, origin: Origin) -> dict[int, Records]:

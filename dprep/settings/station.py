@@ -221,6 +221,14 @@ class Settings(Section):
         """With other values, which are not checked, for some parameters of one PGE."""
         return self.model_copy(update={pge.section: self.of(pge).model_copy(update=values)})
 
+    def of_replacement(self, is_on_board: bool) -> FddEphemerisParameters:
+        """An export of the spacecraft's own navigation is allowed what its packets were."""
+        if not is_on_board:
+            return self.fdd_ephemeris
+        names = [name for name in FddEphemerisParameters.model_fields if "tolerance_metres" in name]
+        wider = {n: max(getattr(self.edos, n), getattr(self.fdd_ephemeris, n)) for n in names}
+        return self.fdd_ephemeris.model_copy(update=wider)
+
     def for_form(self, form: Form) -> Self:
         """With `edos.interval_seconds` that of the attitude packets, if those are to be read."""
         attitude = self.craft.packet.attitude

@@ -55,25 +55,33 @@ class GranuleFiles:
         self.streams |= {stream for stream, _ in self._trees}
 
     @property
+    def toolkit_id(self) -> str:
+        return self._first[0] if self._first else "UNKNOWN"
+
+    @property
     def object_names(self) -> tuple[str, ...]:
         """The spacecraft's name and id for a CCSDS file. A granule holds only its Toolkit name."""
-        id = self._first[0] if self._first else "UNKNOWN"
+        id = self.toolkit_id
         craft = known.matching(lambda one: one.toolkit_id == id)
         return craft.object_names if craft else (id, "UNKNOWN")
 
     def granules(self, streams: tuple[Stream, ...], segment: int) -> list[Granule]:
         """What serves a segment, best first. `streams` is in order of preference."""
+        paths = self.paths(streams, segment)
+        try:
+            return [self.read(path) for path in paths]
+        except DprepError:
+            if self.paths(streams, segment) == paths:
+                raise
+            return self.granules(streams, segment)  # a station has just moved it
+
+    def paths(self, streams: tuple[Stream, ...], segment: int) -> list[Path]:
         held = self._held(streams, segment)
         for stream in streams:
             ranked = sorted((h for h in held if h.stream is stream), key=lambda h: h.rank)[::-1]
             if ranked:
                 best = [h for h in ranked if h.named][:1]
-                try:
-                    return [self.read(h.path) for h in ranked if h in best or not h.named]
-                except DprepError:
-                    if self._held(streams, segment) == held:
-                        raise
-                    return self.granules(streams, segment)  # a station has just moved it
+                return [h.path for h in ranked if h in best or not h.named]
         return []
 
     def current(self, segment: int) -> list[Path]:

@@ -1,12 +1,10 @@
-"""What a timeline answers with: states, and places on the ground."""
+"""What a timeline answers with: states at some times."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprep import rotations
-from dprep.errors import BAD_SETTING, DprepError
 from dprep.orbit import ground
 from dprep.records import Flags, Floats, Mask
 from dprep.timeline.interpolation import NO_VALUE
@@ -55,41 +53,11 @@ class States:
         """The point below. NaN where there is no answer."""
         return Subpoint(*ground.geodetic(self.earth_fixed().position.T))
 
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`, the same as a netCDF export gives. It needs `dprep[netcdf]`."""
+        from dprep.timeline import cf
 
-@dataclass(frozen=True)
-class Location:
-    """Where n lines of sight meet the WGS84 ellipsoid. NaN where there is no answer."""
-
-    latitude: Floats  # geodetic, radians
-    longitude: Floats
-    range: Floats  # metres
-    zenith: Floats  # of the spacecraft, seen from there
-    azimuth: Floats  # east of north, from -pi to pi
-    usable: Mask
-
-    def __len__(self) -> int:
-        return len(self.usable)
-
-
-def located(states: States, look: Any) -> Location:
-    try:
-        looks = np.asarray(look, np.float64)
-        if looks.shape[-1:] != (3,):
-            raise ValueError
-        looks = np.broadcast_to(looks, (len(states), 3))
-    except (TypeError, ValueError):
-        cause = (
-            f"look must be one vector of three numbers, or one for each of the {len(states)} times"
-        )
-        raise DprepError(BAD_SETTING, cause) from None
-    found = np.empty((5, len(states)))
-    with np.errstate(all="ignore"):
-        for block in _blocks(len(states)):
-            way = rotations.rotate(_rows(states.quaternion[block]), rotations.unit(looks[block].T))
-            state = _rows(states.position[block]), _rows(states.velocity[block])
-            found[:, block] = ground.sighted(states.tai93[block], *state, way)
-    latitude, longitude, reach, zenith, azimuth = found
-    return Location(latitude, longitude, reach, zenith, azimuth, states.usable & ~np.isnan(reach))
+        return cf.dataset(self)
 
 
 def _blocks(count: int) -> list[slice]:

@@ -26,9 +26,10 @@ from dprep.timeline.interpolation import (
     VELOCITY,
     Interpolator,
 )
+from dprep.timeline.location import Location, located
 from dprep.timeline.polynomials import Polynomials
-from dprep.timeline.states import Location, States, located
-from dprep.timeline.times import as_date, from_unix, to_tai93
+from dprep.timeline.states import States
+from dprep.timeline.times import as_date, from_unix, shape_of, to_tai93
 
 Times = Any
 Time = Any
@@ -74,6 +75,8 @@ class Timeline:
             if value not in choices:
                 raise DprepError(BAD_SETTING, f"{name} must be one of {', '.join(choices)}")
         self.ephemeris_mask, self.attitude_mask = ephemeris_mask, attitude_mask
+        whole_paths = [os.path.abspath(path) for path in given]
+        self._arguments = {"paths": whole_paths, "attitude": attitude, "velocity": velocity}
         self._files = GranuleFiles(given)
         self._orbit = _ORBIT if Stream.EPHEMERIS in self._files.streams else ()
         self._attitude = tuple(s for s in _ATTITUDES[attitude] if s in self._files.streams)
@@ -109,10 +112,21 @@ class Timeline:
         )
         return states
 
-    def locate(self, times: Times, look: Any) -> Location:
-        """Where a line of sight meets the Earth. `look` is one vector in the body's frame, of any
-        length, or one for each time."""
-        return located(self.at(times), look)
+    def locate(self, times: Times, look: Any, height: Any = None) -> Location:
+        """Where lines of sight meet the Earth, or a surface `height` metres above its ellipsoid.
+
+        `look` is vectors in the body's frame, of any length, along its last axis. Times, looks
+        and heights broadcast: (lines, 1) times with (pixels, 3) looks give (lines, pixels).
+        """
+        return located(self.at(times), look, height, shape_of(times))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the paths and the choices, and nothing that has been read."""
+        masks = {"ephemeris_mask": self.ephemeris_mask, "attitude_mask": self.attitude_mask}
+        return self._arguments | masks
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        Timeline.__init__(self, **arguments)
 
     def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The stored records from `start` to `end` inclusive: time, position, velocity, flags."""
@@ -161,6 +175,10 @@ class Timeline:
                 ended_in_fill = bool(granule.records["flags"][-1] & Flag.FILLED)
         touched = [one for one in found if one[0] <= span.end and one[1] >= span.start]
         return np.array(touched, _FILL).view(np.recarray)
+
+    def _granule_names(self, segment: int) -> list[str]:
+        both = (self._orbit, self._attitude)
+        return [path.name for streams in both for path in self._files.paths(streams, segment)]
 
     def _mask_word_of(self, ephemeris_mask: int, attitude_mask: int) -> Records:
         """Both masks as one number. That of a stream which is not there rules nothing out."""

@@ -48,6 +48,15 @@ def to_tai93(times: Any) -> Floats:
     return _of_array(given.ravel())
 
 
+def shape_of(times: Any) -> tuple[int, ...]:
+    """Empty unless they have more than one axis."""
+    shape: tuple[int, ...] = getattr(times, "shape", ())
+    if type(times) is list and times and type(times[0]) is list:
+        with suppress(ValueError):  # ragged lists are taken end to end
+            shape = np.shape(times)
+    return shape if len(shape) > 1 else ()
+
+
 def as_date(number: float) -> float | None:
     """The TAI93 of a number like 20210410, if it is a date."""
     if _FIRST_DATE <= number <= _LAST_DATE and number == int(number):

@@ -86,7 +86,8 @@ class Gatherer:
     def __init__(self, kind: str, versions: Sequence[str], reader: Reader) -> None:
         self.kind, self._versions, self._reader = kind, versions, reader
         self.blocks: list[Block] = []
-        self.holds_other_kind = False  # an NDM may have both an OEM and an AEM
+        self.holds_other_kind = False
+        self.originator = ""  # an NDM may have both an OEM and an AEM
         self._like: dict[str, str] | None = None
         self._rows: list[str] = []
         self._lines: list[int] = []

@@ -67,6 +67,8 @@ class _Reader:
             return bool(equals) or not line[0].isalpha()
         if self.section == "META_START" and equals:
             self._block.note(key, value)
+        if self.section == "HEADER" and key == "ORIGINATOR":
+            self._gatherer.originator = value
         if self.section == "HEADER" and _VERSION.match(line):
             self._block.version = value
         return bool(equals) and self.section in ("HEADER", "META_START")
@@ -99,9 +101,9 @@ def _check_last_number(tail: str) -> None:
         raise DprepError("DPREP_E_CANT_READ_RECORD", "cut off in the last line", cut=True)
 
 
-def header(kind: str) -> str:
+def header(kind: str, originator: str = "DPREP") -> str:
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    return f"CCSDS_{kind}_VERS = 2.0\nCREATION_DATE = {now}\nORIGINATOR = DPREP\n"
+    return f"CCSDS_{kind}_VERS = 2.0\nCREATION_DATE = {now}\nORIGINATOR = {originator}\n"
 
 
 def metadata(

@@ -20,6 +20,7 @@ _FRAMES = {
     "TEME": "teme",
     "ITRF": "earth-fixed",
 }
+_ON_BOARD = "DPREP-ONBOARD"  # the ORIGINATOR of an export that holds a navigation's updates
 _ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 
 
@@ -27,12 +28,19 @@ def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
     """States, each in its block's frame. With no `object_names`, any spacecraft is read."""
     gatherer = Gatherer("OEM", ("1.0", "2.0", "3.0"), partial(_reader, object_names))
     records, parts = message.gather(file, gatherer), tuple(map(_part, gatherer.blocks))
-    return Decoded(records, parts, other_form=Form.AEM if gatherer.holds_other_kind else None)
+    return Decoded(
+        records,
+        parts,
+        other_form=Form.AEM if gatherer.holds_other_kind else None,
+        is_on_board=gatherer.originator == _ON_BOARD,
+    )
 
 
-def encode(runs: Iterable[Records], names: Sequence[str]) -> Iterator[str]:
+def encode(
+    runs: Iterable[Records], names: Sequence[str], *, is_on_board: bool = False
+) -> Iterator[str]:
     """One block for each run of records. `names` begins with the object's name and id."""
-    yield kvn.header("OEM")
+    yield kvn.header("OEM", _ON_BOARD if is_on_board else "DPREP")
     for run in runs:
         method = {"INTERPOLATION": "HERMITE", "INTERPOLATION_DEGREE": "3"} if len(run) > 1 else {}
         yield kvn.metadata(names, run["time"], {"REF_FRAME": "EME2000"}, method)

@@ -1,18 +1,11 @@
 """The Toolkit's HDF4 granule: a header, a data and an orbit Vdata, found by position."""
 
-import ctypes
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from pyhdf import VS, hdfext
-from pyhdf.error import HDF4Error
-from pyhdf.HDF import HC, HDF
 
 from dprep.errors import DprepError
 from dprep.formats.toolkit import vdata
@@ -27,7 +20,6 @@ from dprep.formats.toolkit.granule import (
 from dprep.records import ORBIT, Records
 
 MOST_URS = 10  # more than this breaks the Toolkit's reader
-_TYPES = {"f8": HC.FLOAT64, "f4": HC.FLOAT32, "i4": HC.INT32}
 
 
 def _row(names: str) -> np.dtype[Any]:
@@ -69,15 +61,9 @@ def write(granule: Granule, path: Path) -> None:
         tables.append((f"{title} Orbit Metadata", _ORBIT_ROW, orbits.tobytes()))
     if granule.fill_bounds:
         tables.append((f"{title} Fills", _FILL_ROW, granule.packed_fill_bounds().tobytes()))
-    try:
-        with _created(path) as vdatas:
-            for table in tables:
-                _write_table(vdatas, *table)
-        with path.open("rb") as file:  # the library can miss a full disk when it closes the file
-            if len(vdata.File(file).tables) != len(tables):
-                raise HDF4Error("a table was not written")
-    except (HDF4Error, DprepError) as error:
-        raise OSError(f"DPREP_E_HDF_WRITE: cannot write {path}: {error}") from None
+    from dprep.formats.toolkit import hdf_library  # reading must work without it
+
+    hdf_library.write(path, tables)
 
 
 def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
@@ -108,54 +94,10 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
         raise DprepError("DPREP_E_HDF_OPEN", f"not a Toolkit HDF granule ({error})") from None
 
 
-@contextmanager
-def _created(path: Path) -> Iterator[Any]:
-    file = HDF(os.fspath(path), HC.WRITE | HC.CREATE)
-    try:
-        vdatas = VS.VS(file)
-        try:
-            yield vdatas
-        finally:
-            vdatas.end()
-    finally:
-        file.close()
-
-
 @cache
 def _header_row(is_ephemeris: bool, ur_bytes: int) -> np.dtype[Any]:
     header = EPHEMERIS_HEADER if is_ephemeris else ATTITUDE_HEADER
     return np.dtype([*header.descr, ("parentURs", f"S{ur_bytes}")])
-
-
-@cache
-def _fields(row: np.dtype[Any]) -> list[tuple[str, int, int]]:
-    """The name, type and count of each."""
-    return [
-        (name, HC.CHAR8, int(form[2:]))
-        if form[1] == "S"
-        else (name, _TYPES[form[1:]], shape[0][0] if shape else 1)
-        for name, form, *shape in row.descr
-    ]
-
-
-def _write_table(vdatas: Any, name: str, row: np.dtype[Any], data: bytes) -> None:
-    table = vdatas.attach(-1, 1)
-    try:
-        hdfext.VSsetname(table._id, name)
-        hdfext.VSsetclass(table._id, name)
-        for field in _fields(row):
-            table.fdefine(*field)
-        names = ",".join(row.names or ())
-        hdfext.VSsetfields(table._id, names)
-        # The packed call is 200 times faster than VD.write, but checks no bounds.
-        if hdfext.VSsizeof(table._id, names) != row.itemsize:
-            raise HDF4Error(f"{name} has an unexpected record size")
-        buffer, count = hdfext.array_byte(len(data)), len(data) // row.itemsize
-        ctypes.memmove(int(buffer.this), data, len(data))
-        if hdfext.VSwrite(table._id, buffer, count, 0) != count:
-            raise HDF4Error(f"{name} was not written")
-    finally:
-        table.detach()
 
 
 def _rows(file: vdata.File, table: vdata.Table, row: np.dtype[Any]) -> Records:

@@ -11,10 +11,12 @@ import numpy as np
 
 from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
-from dprep.flags import Flag
+from dprep.filling.bound import largest_update
+from dprep.flags import BAD, Flag
 from dprep.formats.ccsds import aem, oem
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
+from dprep.segments import Span
 from dprep.streams import EULER_ORDER
 from dprep.timeline.interpolation import NO_VALUE
 from dprep.timeline.states import States
@@ -24,7 +26,7 @@ VALUES = "x y z vx vy vz yaw roll pitch x_rate y_rate z_rate q0 q1 q2 q3".split(
 COLUMNS = ["utc", "tai93", *VALUES, "ephemeris_flags", "attitude_flags", "usable"]
 GROUND_COLUMNS = ["latitude", "longitude", "height"]
 _BATCH = 20_000
-_LONGEST_BLOCK = 500_000  # records; a longer run starts a new block, which bounds memory
+_LONGEST_BLOCK = 30_000  # records; a longer run starts a new block, which bounds memory
 
 
 def columns(ground: bool) -> list[str]:
@@ -57,12 +59,15 @@ def as_csv(batches: Iterable[States], words: bool, ground: bool) -> Iterator[str
         yield text.getvalue()
 
 
-def as_oem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
+def as_oem(batches: Iterable[States], timeline: Timeline, span: Span) -> Iterator[str]:
     def records(states: States) -> Records:
         keep = states.usable & (states.position[:, 0] != NO_VALUE)
         return picked(ephemeris_records(states.tai93, states.position, states.velocity), keep)
 
-    return oem.encode(_runs(map(records, batches)), timeline._files.object_names)
+    stored = (picked(one, one["flags"] & BAD == 0) for one in timeline._by_segment(span, False))
+    has_updates = any(len(one) > 1 and largest_update(one) for one in stored)
+    runs = _runs(map(records, batches))
+    return oem.encode(runs, timeline._files.object_names, is_on_board=has_updates)
 
 
 def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
@@ -121,9 +126,12 @@ def _runs(parts: Iterable[Records]) -> Iterator[Records]:
         usual = usual or (float(np.median(steps[1:])) if len(part) > 1 else 0.0)
         breaks = np.flatnonzero(steps > max(LONGEST_GAP_SECONDS + SAME_TIME_SECONDS, 1.5 * usual))
         for at, run in enumerate(np.split(part, breaks)):
-            if pending and (at or sum(map(len, pending)) > _LONGEST_BLOCK):
+            if pending and at:
                 yield joined(pending)
                 pending = []
+            elif len(run) and sum(map(len, pending)) > _LONGEST_BLOCK:
+                yield joined(pending)
+                pending = [pending[-1][-1:]]  # both blocks have it, so no time lies between them
             if len(run):
                 pending.append(run)
     if not pending:

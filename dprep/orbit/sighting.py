@@ -1,0 +1,223 @@
+"""Where a line of sight meets the Earth, with the aberration and travel time of light.
+
+The Earth-fixed z axis is stretched so that the ellipsoid is a sphere. `one` and `many` are the
+same sums: NumPy costs a microsecond a step however few the points, so one point takes floats.
+"""
+
+import math
+from functools import lru_cache
+
+import erfa
+import numpy as np
+
+from dprep import rotations
+from dprep.orbit import frames, ground
+from dprep.orbit.frames import KNOT_SECONDS, SPIN
+from dprep.orbit.motion import EARTH_RADIUS
+from dprep.records import Floats, Mask
+
+_POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
+_STRETCH = EARTH_RADIUS / _POLAR_RADIUS
+_LIGHT = 299792458.0
+_MISS = (math.nan,) * 5
+_LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
+
+
+def _rotation_weights() -> Floats:
+    """(3, 48): a turned vector is these times each product of q[a], q[b] and its component j."""
+    weights = np.zeros((3, 4, 4, 3))
+    unit = np.eye(4)
+    for a, b, j in np.ndindex(4, 4, 3):
+        left = rotations.multiply(unit[a, :, None], unit[j + 1, :, None])
+        weights[:, a, b, j] = rotations.multiply(left, rotations.inverse(unit[b, :, None]))[1:, 0]
+    return weights
+
+
+_TURN = _rotation_weights().transpose(0, 3, 1, 2).reshape(9, 16)
+_SUM_OVER_LIGHT = np.full(3, _LIGHT**-2)
+_ROW_SUMS = np.kron(np.eye(3), np.ones(3))
+_BOTH_ROW_SUMS = np.kron(np.eye(6), np.ones(3))
+# Of a ray's origin o and direction d: d.d, -o.d, o.o, and d.d before it was stretched.
+_RAY_SUMS = np.kron([[0, 0, 0, 1], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], np.ones(3))
+_RAY_SUMS[3, -1] = _STRETCH**-2
+# Of the products of a stretched point with itself, and with the stretched direction. The normal
+# there, "up", is the point stretched once more.
+_NONE, _LEVEL = np.zeros((3, 3)), np.diag([1, 1, 0])
+_ANGLE_SUMS = np.array(
+    [
+        (_LEVEL, _NONE),  # 0: the square of up's level part
+        (np.diag([1, 1, _STRETCH**2]), _NONE),  # 1: the square of up
+        (_NONE, [[0, -1, 0], [1, 0, 0], [0, 0, 0]]),  # 2: the way back, eastwards
+        (_NONE, _LEVEL),  # 3: the way, outwards from the axis
+        (_NONE, -np.eye(3)),  # 4: the way back, upwards
+        (_LEVEL / _STRETCH, _NONE),  # 5: as 0, to go with the direction's stretched z
+    ]
+).reshape(6, 18)
+
+
+@lru_cache(maxsize=4096)
+def _orientation(index: int) -> tuple[float, Floats]:
+    """Between two knots: the Earth's rate, and the matrix from J2000 to the stretched axes.
+
+    That is (9, 6), to be taken times 1, cos, sin, and each of those times the angle turned.
+    """
+    start, change = ground.knot(index)
+    turned = change[9]
+    parts = np.array([np.diag([0, 0, 1]), np.diag([1, 1, 0]), [[0, 1, 0], [-1, 0, 0], [0, 0, 0]]])
+    ends = []
+    for values in (start, start + change):
+        polar = np.diag([1, 1, _STRETCH]) @ erfa.pom00(*values[10:], 0.0)
+        ends.append((polar @ parts @ erfa.rz(start[9], values[:9].reshape(3, 3))).reshape(3, 9))
+    matrix = np.vstack([ends[0], (ends[1] - ends[0]) / turned]).T.copy()
+    if not frames.known_from() <= index * KNOT_SECONDS < frames.known_until():
+        matrix[:] = np.nan
+    return float(turned / KNOT_SECONDS), matrix
+
+
+def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...]:
+    """Latitude, longitude, range, zenith and azimuth. `state` is position, velocity, quaternion."""
+    px, py, pz, vx, vy, vz, w, i, j, k = state
+    x, y, z = look
+    size = math.hypot(x, y, z)
+    if not (w < _LARGEST_COMPONENT and 0 < size < math.inf):
+        return _MISS
+    tx, ty, tz = 2 * (j * z - k * y), 2 * (k * x - i * z), 2 * (i * y - j * x)
+    x = (x + w * tx + j * tz - k * ty) / size - vx / _LIGHT
+    y = (y + w * ty + k * tx - i * tz) / size - vy / _LIGHT
+    z = (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT
+
+    index, seconds = divmod(tai93, KNOT_SECONDS)
+    rate, matrix = _orientation(int(index))
+    angle = rate * seconds
+    cos, sin = math.cos(angle), math.sin(angle)
+    e = matrix.dot((1.0, cos, sin, angle, angle * cos, angle * sin)).tolist()
+    ox, dx = e[0] * px + e[1] * py + e[2] * pz, e[0] * x + e[1] * y + e[2] * z
+    oy, dy = e[3] * px + e[4] * py + e[5] * pz, e[3] * x + e[4] * y + e[5] * z
+    oz, dz = e[6] * px + e[7] * py + e[8] * pz, e[6] * x + e[7] * y + e[8] * z
+
+    a = dx * dx + dy * dy + dz * dz
+    b = ox * dx + oy * dy + oz * dz
+    c = ox * ox + oy * oy + oz * oz - EARTH_RADIUS * EARTH_RADIUS
+    if not (b < 0 < c and b * b >= a * c):
+        return _MISS
+    along = (-b - math.sqrt(b * b - a * c)) / a
+    ux, uy, uz = ox + along * dx, oy + along * dy, (oz + along * dz) * _STRETCH
+    dz /= _STRETCH
+    reach = along * math.hypot(x, y, z)
+
+    level = math.hypot(ux, uy)
+    radius = math.hypot(level, uz)
+    outwards = ux * dx + uy * dy
+    east = (uy * dx - ux * dy) * radius
+    north = uz * outwards - level * level * dz
+    zenith = math.atan2(math.hypot(east, north), -(outwards + uz * dz) * level)
+    longitude = math.remainder(math.atan2(uy, ux) + reach * (SPIN / _LIGHT), math.tau)
+    return math.atan2(uz, level), longitude, reach, zenith, math.atan2(east, north)
+
+
+def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> tuple[Floats, Mask]:
+    """The same as (5, n), and where it hits. `state` is (10, n), and `look` (3, n) or (3, 1).
+
+    A product of vectors is all their terms at once, and then a constant matrix that sums them.
+    `state` is written over.
+    """
+    count = len(tai93)
+    way, quaternion = state[3:6], state[6:]
+    to_j2000 = _TURN.dot((quaternion[:, None] * quaternion).reshape(16, count))
+    turned = _ROW_SUMS.dot((to_j2000.reshape(3, 3, count) * look).reshape(9, count))
+    way *= np.sqrt(_SUM_OVER_LIGHT.dot(turned * turned))  # the velocity, as aberration
+    np.subtract(turned, way, way)
+    terms = _to_stretched(tai93) * state[:6].reshape(2, 1, 3, count)
+    ray = _BOTH_ROW_SUMS.dot(terms.reshape(18, count)).reshape(2, 3, count)  # origin, direction
+
+    if height is None:
+        along, length = _distance_to_sphere(ray, EARTH_RADIUS)
+        ray[0] += along * ray[1]
+    else:
+        along, length = _meet_at_height(ray, height)
+    reach = along * length
+    found = _angles(ray, reach)
+    is_hit = (reach > 0) & (quaternion[0] < _LARGEST_COMPONENT)
+    if np.count_nonzero(is_hit) < count:
+        found[:, ~is_hit] = np.nan
+    return found, is_hit
+
+
+def _to_stretched(tai93: Floats) -> Floats:
+    """(3, 3, n) matrices from J2000."""
+    first = tai93.item(0) // KNOT_SECONDS
+    seconds = tai93 - first * KNOT_SECONDS
+    if abs(first) < 1e7 and np.count_nonzero((seconds >= 0) & (seconds < KNOT_SECONDS)) == len(
+        tai93
+    ):
+        rate, matrix = _orientation(int(first))
+        elements: Floats = matrix.dot(_waves(seconds * rate))
+    else:
+        index = np.floor(tai93 / KNOT_SECONDS)
+        knots, which = np.unique(np.where(np.abs(index) < 1e7, index, 0), return_inverse=True)
+        rates, matrices = zip(*(_orientation(int(knot)) for knot in knots), strict=True)
+        waves = _waves((tai93 - index * KNOT_SECONDS) * np.array(rates)[which])
+        elements = np.einsum("nij,jn->in", np.array(matrices)[which], waves)
+    return elements.reshape(3, 3, -1)
+
+
+def _waves(angle: Floats) -> Floats:
+    waves = np.empty((6, len(angle)))
+    waves[0] = 1
+    np.cos(angle, waves[1])
+    np.sin(angle, waves[2])
+    np.multiply(waves[:3], angle, waves[3:])
+    return waves
+
+
+def _distance_to_sphere(ray: Floats, radius: Floats | float) -> tuple[Floats, Floats]:
+    """In lengths of the ray's direction, and that length. NaN for a miss; negative from inside."""
+    sums = _RAY_SUMS.dot((ray[:, None] * ray).reshape(12, -1))
+    a, half_b = sums[0], sums[1]
+    root = np.sqrt(half_b * half_b - a * (sums[2] - radius * radius))
+    return (half_b - root) / a, np.sqrt(sums[3])
+
+
+def _meet_at_height(ray: Floats, height: Floats) -> tuple[Floats, Floats]:
+    """Leaves in `ray` the point of the stretched ellipsoid that has the same normal.
+
+    A surface of one height is not quite an ellipsoid, so one step along the ray corrects that.
+    """
+    origin, way = ray * [[1], [1], [1 / _STRETCH]]
+    raised = np.array([origin, way])
+    raised[:, 2] *= (EARTH_RADIUS + height) / (_POLAR_RADIUS + height)
+    along, _ = _distance_to_sphere(raised, EARTH_RADIUS + height)
+    up, reached = _normal_and_height(origin + along * way)
+    along -= (reached - height) / rotations.dot(up, way)
+    ray[0], _ = _normal_and_height(origin + along * way)
+    ray[0, 2] /= _STRETCH
+    return along, np.sqrt(rotations.dot(way, way))
+
+
+def _normal_and_height(point: Floats) -> tuple[Floats, Floats]:
+    latitude, longitude, height = ground.geodetic(point)
+    level = np.cos(latitude)
+    return np.array(
+        [level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)]
+    ), height
+
+
+def _angles(ray: Floats, reach: Floats) -> Floats:
+    """`ray` is the point that is met and the direction of sight, both stretched."""
+    point = ray[0]
+    sums = _ANGLE_SUMS.dot((point[:, None] * ray[:, None]).reshape(18, -1))
+    roots = np.sqrt(sums[:2])
+    level = roots[0]
+    up = point[2] * _STRETCH
+    east = sums[2] * roots[1]
+    north = up * sums[3] - sums[5] * ray[1, 2]
+
+    found = np.empty((5, len(reach)))
+    np.arctan2(up, level, found[0])
+    # The light left when the Earth had not turned so far.
+    longitude = np.add(np.arctan2(point[1], point[0]), reach * (SPIN / _LIGHT), found[1])
+    longitude[longitude > np.pi] -= 2 * np.pi
+    found[2] = reach
+    np.arctan2(np.sqrt(east * east + north * north), sums[4] * level, found[3])
+    np.arctan2(east, north, found[4])
+    return found

@@ -1,0 +1,119 @@
+"""The leap-second, clock, frame and meta-kernels, and the times that they define."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dprep import timescale
+from dprep.records import Floats
+from dprep.version import __version__
+
+_TT_AT_1993 = -220881573 + 32.184  # seconds past J2000
+# NAIF's model of TDB - TT.
+_AMPLITUDE, _ECCENTRICITY, _ANOMALY, _ANOMALY_RATE = 1.657e-3, 1.671e-2, 6.239996, 1.99096871e-7
+_TICKS_A_SECOND = 65536
+_CLOCK_START_TAI93 = -700_000_000.0  # before any time that a granule can hold
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
+_LONGEST_STRING = 60
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What SPICE knows the spacecraft by."""
+
+    name: str
+    body: int
+    frame_name: str
+    frame: int
+    clock: int
+    clock_kernel: Path | None = None  # the mission's own
+
+
+def ephemeris_time(tai93: Floats) -> Floats:
+    """TDB seconds past J2000, as the leap-second kernel gives them."""
+    tt = tai93 + _TT_AT_1993
+    anomaly = _ANOMALY + _ANOMALY_RATE * tt
+    tdb: Floats = tt + _AMPLITUDE * np.sin(anomaly + _ECCENTRICITY * np.sin(anomaly))
+    return tdb
+
+
+def ticks(tai93: Floats) -> Floats:
+    """Of our own clock."""
+    return (tai93 - _CLOCK_START_TAI93) * _TICKS_A_SECOND
+
+
+def leap_seconds() -> str:
+    table = timescale.leap_seconds()
+    steps = []
+    for day, count in zip(table.days, table.counts, strict=True):
+        when = timescale.date_of(day)
+        seconds = count + timescale.TAI_MINUS_UTC_AT_EPOCH
+        steps.append(f"{seconds}, @{when.year}-{_MONTHS[when.month - 1]}-{when.day}")
+    about = f"From the IERS table, which is valid until {timescale.date_of(table.expires_day)}."
+    values = {
+        "DELTET/DELTA_T_A": "32.184",
+        "DELTET/K": f"{_AMPLITUDE}",
+        "DELTET/EB": f"{_ECCENTRICITY}",
+        "DELTET/M": f"{_ANOMALY} {_ANOMALY_RATE:.8E}",
+        "DELTET/DELTA_AT": "\n    ".join(steps),
+    }
+    return _kernel("LSK", about, values)
+
+
+def clock(identity: Identity) -> str:
+    about = "An ideal clock that runs with TT, made from no data. It is not the spacecraft's own."
+    values = {
+        "SCLK_DATA_TYPE": "1",
+        "SCLK01_TIME_SYSTEM": "2",
+        "SCLK01_N_FIELDS": "2",
+        "SCLK01_MODULI": f"{2**33} {_TICKS_A_SECOND}",
+        "SCLK01_OFFSETS": "0 0",
+        "SCLK01_OUTPUT_DELIM": "1",
+        "SCLK_PARTITION_START": "0",
+        "SCLK_PARTITION_END": f"{2**33 * _TICKS_A_SECOND - 1}",
+        "SCLK01_COEFFICIENTS": f"0 {_CLOCK_START_TAI93 + _TT_AT_1993:.3f} 1",
+    }
+    named = {f"{key}_{-identity.clock}": value for key, value in values.items()}
+    return _kernel("SCLK", about, {"SCLK_KERNEL_ID": "@2000-01-01/00:00", **named})
+
+
+def frames(identity: Identity) -> str:
+    frame = identity.frame
+    values = {
+        f"FRAME_{identity.frame_name}": f"{frame}",
+        f"FRAME_{frame}_NAME": _quoted(identity.frame_name),
+        f"FRAME_{frame}_CLASS": "3",
+        f"FRAME_{frame}_CLASS_ID": f"{frame}",
+        f"FRAME_{frame}_CENTER": f"{identity.body}",
+        f"CK_{frame}_SCLK": f"{identity.clock}",
+        f"CK_{frame}_SPK": f"{identity.body}",
+        "NAIF_BODY_NAME +": _quoted(identity.name),
+        "NAIF_BODY_CODE +": f"{identity.body}",
+    }
+    return _kernel("FK", f"The body axes of {identity.name}, as its granules have them.", values)
+
+
+def meta(folder: Path, names: Sequence[str], about: str) -> str:
+    values = {
+        "PATH_VALUES": _quoted(str(folder)),
+        "PATH_SYMBOLS": "'KERNELS'",
+        "KERNELS_TO_LOAD": "\n    ".join(_quoted(f"$KERNELS/{name}") for name in names),
+    }
+    return _kernel("MK", f"{about}\nIf you move this folder, change PATH_VALUES.", values)
+
+
+def _kernel(kind: str, about: str, values: dict[str, str]) -> str:
+    """A name that ends in + adds to what other kernels have given."""
+    lines = [
+        f"{name}{'' if name.endswith('+') else ' '}= ( {text} )" for name, text in values.items()
+    ]
+    head = [f"KPL/{kind}", "", f"Written by DPREP {__version__}.", about, ""]
+    return "\n".join([*head, r"\begindata", "", *lines, "", r"\begintext", ""])
+
+
+def _quoted(text: str) -> str:
+    """SPICE joins a string that ends in + to the next."""
+    parts = [text[at : at + _LONGEST_STRING] for at in range(0, len(text), _LONGEST_STRING)]
+    return "+'\n    ".join("'" + part.replace("'", "''") for part in parts) + "'"
