@@ -1,4 +1,4 @@
-FROM python:3.11-slim
+FROM docker.io/library/python:3.11-slim
 
 COPY pyproject.toml constraints.txt README.md /src/
 COPY dprep /src/dprep

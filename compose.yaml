@@ -6,8 +6,8 @@ x-health: &health
   start_period: 30s
 
 x-dprep: &dprep
-  build: .
-  image: dprep
+  image: localhost/dprep # which `watch` builds for all
+  pull_policy: never
   platform: linux/amd64 # pyhdf has no wheel for Linux on ARM
   user: "10001"
   init: true
@@ -16,6 +16,8 @@ x-dprep: &dprep
   depends_on:
     redis:
       condition: service_healthy
+    watch:
+      condition: service_started
   volumes:
     - station:/station
   environment:
@@ -27,7 +29,7 @@ x-dprep: &dprep
 
 services:
   redis:
-    image: redis:7-alpine
+    image: docker.io/library/redis:7-alpine
     user: redis
     restart: unless-stopped
     command: ["redis-server", "/etc/dprep/redis.conf", "--dir", "/data", "--port", "6379", "--requirepass", "${REDIS_PASSWORD}"]
@@ -43,6 +45,11 @@ services:
 
   watch:
     <<: *dprep
+    build: .
+    pull_policy: build
+    depends_on:
+      redis:
+        condition: service_healthy
     command: ["dprep", "watch", "/station"]
     healthcheck:
       <<: *health
@@ -77,7 +84,7 @@ services:
       test: ["CMD", "python", "-c", "__import__('urllib.request').request.urlopen('http://127.0.0.1:8350/healthz')"]
 
   mail:
-    image: axllent/mailpit:v1.21
+    image: docker.io/axllent/mailpit:v1.21
     user: "65534"
     restart: unless-stopped
     ports:

@@ -27,6 +27,10 @@ class Proxy:
         time.sleep(seconds)
         self._parted = False
 
+    def point_at(self, port):
+        """As a name that is given to another server: the connections that are open stay."""
+        self._target = port
+
     def go_silent(self):
         """The connections that are open stay so, and never carry another byte."""
         self._silenced |= self._links

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from dprep.errors import BAD_SETTING, DprepError
+from dprep.orbit import iers
 from dprep.settings.load import load
 from dprep.settings.station import Settings, bare_path
 from workers.folder.kept_settings import KeptSettings
@@ -102,6 +103,7 @@ class Station:
         try:
             with lease.kept():
                 self.root.check()
+                _take_up_any_new_iers_table()
                 job()
         except Exception as error:
             is_ours = not isinstance(error, OUTAGES)
@@ -112,6 +114,8 @@ class Station:
 
     def keep_settings(self) -> None:
         """As a part starts: keep the settings file as the last good one, or say that it is not."""
+        if not os.environ.get(RUNNING):
+            iers.refresh()  # a file that is no table stops it here, and not at its first job
         if self.settings_file is None:
             log.error(
                 "%s",
@@ -120,3 +124,10 @@ class Station:
             )
         elif self.settings_file[0].absolute() != self.kept_settings.last_good:
             self.kept_settings.keep(*self.settings_file)
+
+
+def _take_up_any_new_iers_table() -> None:
+    """A file that is being written, or is no table, leaves the last one in use. Health says so."""
+    with suppress(DprepError):
+        iers.refresh()
+    iers.current()  # which raises if there has never been one

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dprep.orbit import iers
 from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
 from dprep.streams import Pge, Stream
@@ -25,6 +26,7 @@ class Version:
     hand_off: bool = False  # it was made while the hand-off to the archive was on
     rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
     long_gaps: tuple[LongGap, ...] = ()
+    iers_table: iers.Use | None = None
 
     @property
     def is_recovered(self) -> bool:

@@ -12,7 +12,7 @@ from dprep.flags import BREAKS_LAWS
 from dprep.formats.decoded import Decoded, Part
 from dprep.formats.level0.packets import SALVAGE_ADVICE
 from dprep.intake.content import Content
-from dprep.orbit import frames
+from dprep.orbit import iers
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper import consistency
 from dprep.records import EPHEMERIS, Floats, Records, joined
@@ -64,14 +64,10 @@ def refuse_wrong_rates(
         )
 
 
-def flag_past_the_tables(records: Records, warnings: list[str]) -> None:
+def flag_past_the_tables(records: Records) -> None:
     """For states that came Earth-fixed. Packets have no room for our flags, and get them later."""
-    if (late := records["time"] > frames.known_until()).any():
-        if records.dtype == EPHEMERIS:
-            records["flags"][late] |= BREAKS_LAWS
-        warnings.append(
-            f"{np.count_nonzero(late)} Earth-fixed states are flagged: {frames.too_late()}"
-        )
+    if records.dtype == EPHEMERIS:
+        records["flags"][records["time"] > iers.current().known_until] |= BREAKS_LAWS
 
 
 def useable(records: Records, part: Part, epsilon: float) -> Records:

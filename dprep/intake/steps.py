@@ -182,7 +182,7 @@ def _usable_records(
             records = screening.first_day(records, epsilon)
         warnings += resampling.warnings_of(records, epsilon)
     if _is_earth_fixed(decoded):
-        screening.flag_past_the_tables(records, warnings)
+        screening.flag_past_the_tables(records)
     return records
 
 

@@ -9,14 +9,18 @@ import erfa
 import numpy as np
 
 from dprep import rotations
-from dprep.orbit import frames
+from dprep.orbit import frames, iers
 from dprep.orbit.frames import KNOT_SECONDS, SPIN
 from dprep.records import Floats
+from dprep.timescale import REAL_TIMES
 
 
 @lru_cache(maxsize=4096)
-def knot(index: int) -> Floats:
-    """What is slow in the Earth's orientation, and its change until the next knot."""
+def knot(index: int, table: iers.Table) -> Floats:
+    """What is slow in the Earth's orientation, and its change until the next knot.
+
+    `table` is the one in use, so that no value outlives it.
+    """
     ends = np.array([index, index + 1]) * KNOT_SECONDS
     matrices, angle, pole = frames.orientation_parts(ends)
     angle[1] = angle[0] + (angle[1] - angle[0]) % (2 * np.pi)
@@ -25,13 +29,15 @@ def knot(index: int) -> Floats:
 
 
 class Earth:
-    """Its orientation at some times. NaN where that is not known."""
+    """Its orientation at some times. NaN where a time is no real one."""
 
     def __init__(self, tai93: Floats) -> None:
-        known = (tai93 > frames.known_from()) & (tai93 <= frames.known_until())
+        known = (tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1])
+        source = iers.current()
+        source.warn_if_old(tai93.max(initial=0, where=known))
         index, share = np.divmod(np.where(known, tai93, 0) / KNOT_SECONDS, 1)
         knots, which = np.unique(index.astype(np.int64), return_inverse=True)
-        table = np.array([knot(one) for one in knots.tolist()]).reshape(-1, 2, 12)
+        table = np.array([knot(one, source) for one in knots.tolist()]).reshape(-1, 2, 12)
         start, change = table.transpose(1, 2, 0).take(which, axis=2)
         now = start + change * np.where(known, share, np.nan)
         self._matrix, (angle, self._x, self._y) = now[:9].reshape(3, 3, -1), now[9:]

@@ -11,10 +11,11 @@ import erfa
 import numpy as np
 
 from dprep import rotations
-from dprep.orbit import frames, ground
+from dprep.orbit import ground, iers
 from dprep.orbit.frames import KNOT_SECONDS, SPIN
 from dprep.orbit.motion import EARTH_RADIUS
 from dprep.records import Floats, Mask
+from dprep.timescale import REAL_TIMES
 
 _POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
 _STRETCH = EARTH_RADIUS / _POLAR_RADIUS
@@ -56,12 +57,12 @@ _ANGLE_SUMS = np.array(
 
 
 @lru_cache(maxsize=4096)
-def _orientation(index: int) -> tuple[float, Floats]:
+def _orientation(index: int, table: iers.Table) -> tuple[float, Floats]:
     """Between two knots: the Earth's rate, and the matrix from J2000 to the stretched axes.
 
     That is (9, 6), to be taken times 1, cos, sin, and each of those times the angle turned.
     """
-    start, change = ground.knot(index)
+    start, change = ground.knot(index, table)
     turned = change[9]
     parts = np.array([np.diag([0, 0, 1]), np.diag([1, 1, 0]), [[0, 1, 0], [-1, 0, 0], [0, 0, 0]]])
     ends = []
@@ -69,8 +70,7 @@ def _orientation(index: int) -> tuple[float, Floats]:
         polar = np.diag([1, 1, _STRETCH]) @ erfa.pom00(*values[10:], 0.0)
         ends.append((polar @ parts @ erfa.rz(start[9], values[:9].reshape(3, 3))).reshape(3, 9))
     matrix = np.vstack([ends[0], (ends[1] - ends[0]) / turned]).T.copy()
-    if not frames.known_from() <= index * KNOT_SECONDS < frames.known_until():
-        matrix[:] = np.nan
+
     return float(turned / KNOT_SECONDS), matrix
 
 
@@ -87,7 +87,9 @@ def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...
     z = (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT
 
     index, seconds = divmod(tai93, KNOT_SECONDS)
-    rate, matrix = _orientation(int(index))
+    table = iers.current()
+    table.warn_if_old(tai93)
+    rate, matrix = _orientation(int(index), table)
     angle = rate * seconds
     cos, sin = math.cos(angle), math.sin(angle)
     e = matrix.dot((1.0, cos, sin, angle, angle * cos, angle * sin)).tolist()
@@ -145,20 +147,24 @@ def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> t
 
 def _to_stretched(tai93: Floats) -> Floats:
     """(3, 3, n) matrices from J2000."""
-    first = tai93.item(0) // KNOT_SECONDS
-    seconds = tai93 - first * KNOT_SECONDS
-    if abs(first) < 1e7 and np.count_nonzero((seconds >= 0) & (seconds < KNOT_SECONDS)) == len(
-        tai93
-    ):
-        rate, matrix = _orientation(int(first))
+    table = iers.current()
+    first = tai93.item(0)
+    start = first - first % KNOT_SECONDS
+    seconds = tai93 - start
+    is_real = REAL_TIMES[0] < first < REAL_TIMES[1]
+    if is_real and not np.count_nonzero(seconds // KNOT_SECONDS):  # all lie between two knots
+        table.warn_if_old(first)
+        rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
         elements: Floats = matrix.dot(_waves(seconds * rate))
-    else:
-        index = np.floor(tai93 / KNOT_SECONDS)
-        knots, which = np.unique(np.where(np.abs(index) < 1e7, index, 0), return_inverse=True)
-        rates, matrices = zip(*(_orientation(int(knot)) for knot in knots), strict=True)
-        waves = _waves((tai93 - index * KNOT_SECONDS) * np.array(rates)[which])
-        elements = np.einsum("nij,jn->in", np.array(matrices)[which], waves)
-    return elements.reshape(3, 3, -1)
+        return elements.reshape(3, 3, -1)
+
+    real = np.where((tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1]), tai93, 0.0)
+    table.warn_if_old(real.max())
+    index, seconds = np.divmod(real, KNOT_SECONDS)
+    knots, which = np.unique(index, return_inverse=True)
+    rates, matrices = zip(*(_orientation(int(knot), table) for knot in knots), strict=True)
+    waves = _waves(seconds * np.array(rates)[which])
+    return np.asarray(np.einsum("nij,jn->in", np.array(matrices)[which], waves)).reshape(3, 3, -1)
 
 
 def _waves(angle: Floats) -> Floats:

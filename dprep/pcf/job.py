@@ -16,6 +16,7 @@ from dprep.files import durable
 from dprep.files.text import read_text
 from dprep.formats.toolkit import pcf as pcf_format
 from dprep.formats.toolkit.pcf import Entry, Pcf
+from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.pcf import inputs
 from dprep.pcf import logical_ids as ids
@@ -44,6 +45,7 @@ def run(
     log, pcf = RunLog(pge.executable), Pcf()
     log.add("DPREP_M_BEGIN", f"PCF {path}")
     try:
+        iers.refresh()
         with naming_file(path, pcf_format.CODE, always=True):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
             job = _Job(

@@ -9,12 +9,20 @@ from dprep import rotations
 from dprep.errors import DprepError
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
-from dprep.orbit import frames, motion
+from dprep.orbit import iers, motion
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times, saturation_flags
 from dprep.pge.checks import check_ephemeris
 from dprep.pge.long_gaps import Filler
 from dprep.pge.orbital_angles import Velocity, frame_at
-from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
+from dprep.pge.run import (
+    Input,
+    Product,
+    Run,
+    header_for,
+    log_start,
+    log_verdict,
+    with_earth_orientation,
+)
 from dprep.quality import earth_pointing, findings
 from dprep.quality.dynamics import body_rates
 from dprep.quality.findings import Finding
@@ -97,7 +105,9 @@ def from_edos(
         span=Span(run.span.start - lead, run.span.end - lead),
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
-    return _finish(run, converted, p, log)
+    product = with_earth_orientation(_finish(run, converted, p, log), run, settings, log)
+    log_verdict(product, run.span, log)
+    return product
 
 
 def _packet_flags(run: Run, time: Floats, p: EdosParameters) -> Flags:
@@ -114,7 +124,7 @@ def _packet_flags(run: Run, time: Floats, p: EdosParameters) -> Flags:
         is_wrong |= time != packets["attitude_time"]
     layout = run.craft.packet.attitude
     if layout and layout.frame == "earth-fixed":
-        is_wrong |= time > frames.known_until()
+        is_wrong |= time > iers.current().known_until
     flags: Flags = is_wrong * BREAKS_LAWS
     flags |= (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
     saturated = saturation_flags(packets, run.craft)
@@ -164,7 +174,9 @@ def from_fdd(
         span=run.span,
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
-    return _finish(run, converted, p, log)
+    product = _finish(run, converted, p, log)
+    log_verdict(product, run.span, log)
+    return product
 
 
 def _report_lack_of_orbit(run: Run, has_orbit: Mask, log: RunLog) -> None:
@@ -349,9 +361,7 @@ def _finish(run: Run, converted: _Converted, p: AttitudeParameters, log: RunLog)
     header["nURs"] += len(converted.ephemeris_urs)
     granule = Granule(header, run.urs + converted.ephemeris_urs, records)
     asks = is_poor and not p.ignore_request
-    product = Product(converted.stream, granule, summary, asks, converted.findings)
-    log_verdict(product, run.span, log)
-    return product
+    return Product(converted.stream, granule, summary, asks, converted.findings)
 
 
 def _check_pointing(run: Run, converted: _Converted, p: AttitudeParameters) -> tuple[bool, bool]:

@@ -15,7 +15,15 @@ from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
 from dprep.pge.checks import check_ephemeris
 from dprep.pge.long_gaps import Filler, with_fills
-from dprep.pge.run import Input, Product, Run, header_for, log_start, log_verdict
+from dprep.pge.run import (
+    Input,
+    Product,
+    Run,
+    header_for,
+    log_start,
+    log_verdict,
+    with_earth_orientation,
+)
 from dprep.pge.window import Repaired, Window, good_of
 from dprep.quality import findings
 from dprep.quality.dynamics.orbit import Jump
@@ -143,6 +151,7 @@ def _finish(
     granule = Granule(header, run.urs, draft.records, orbits.records, _fill_bounds(draft))
     asks = bool(summary.faults) and not (is_edos and settings.edos.ignore_request)
     product = Product(Stream.EPHEMERIS, granule, summary, asks, draft.findings, draft.long_gaps)
+    product = with_earth_orientation(product, run, settings, log)
     log_verdict(product, run.span, log)
     return product
 

@@ -1,19 +1,21 @@
 """What a PGE is given and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
+from dprep import timescale
+from dprep.flags import Flag, bits
 from dprep.formats.toolkit.granule import (
     ATTITUDE_QA_IDS,
     EPHEMERIS_HEADER,
     EPHEMERIS_QA_IDS,
     Granule,
 )
-from dprep.orbit import frames
+from dprep.orbit import iers
 from dprep.orbit.elements import Elements
 from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
@@ -21,6 +23,7 @@ from dprep.records import Floats, Records
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import Parameters
+from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
@@ -88,6 +91,7 @@ class Product:
     replace: bool  # whether it asks for replacement data
     findings: tuple[Finding, ...] = ()
     long_gaps: tuple[LongGap, ...] = ()
+    iers_table: iers.Use | None = None
 
 
 def profile_of(has_preceding: bool, has_following: bool) -> int:
@@ -118,8 +122,35 @@ def log_start(run: Run, stream: Stream, log: RunLog) -> None:
     for warning in run.current.warnings:
         code = "DPREP_W_L0_FILE_WARNING" if run.current.pge is Pge.EDOS else "DPREP_W_BAD_DATA_FIT"
         log.add(code, warning)
-    for lack in frames.tables_lacking(run.span.end):
+    if run.span.end > timescale.midnight(timescale.leap_seconds().expires_day):
+        lack = "the leap-second table has expired, so its last count is used"
         log.add("DPREP_N_NOTICE", f"Warning: {lack}; update astropy-iers-data")
+    if run.span.end > timescale.midnight(iers.current().last_day):
+        lack = f"{iers.current().age()}, so its last UT1 and pole are used"
+        log.add("DPREP_N_NOTICE", f"Warning: {lack}; {iers.RENEW}")
+
+
+def with_earth_orientation(product: Product, run: Run, settings: Settings, log: RunLog) -> Product:
+    """Note the IERS table that Earth-fixed input was turned with.
+
+    Records past its end are flagged through no fault of the data, so FDD is not asked.
+    """
+    if not (
+        run.current.is_earth_fixed
+        or (run.current.pge is Pge.EDOS and run.craft.packet.is_earth_fixed)
+    ):
+        return product
+    table = iers.current()
+    time = product.granule.records["time"]
+    p = settings.edos if run.current.pge is Pge.EDOS else settings.fdd_ephemeris
+    use = table.use_until(time[-1], p.tolerance_metres)
+    log.add("DPREP_N_NOTICE", f"Earth orientation is from the IERS table {use}")
+    if use.warning:
+        log.add("DPREP_W_BAD_DATA_FIT", use.warning)
+    is_flagged = product.granule.records["flags"] & bits(Flag.DYNAMICS_FAILED) != 0
+    late = int(np.count_nonzero(is_flagged & (time > table.known_until)))
+    summary = replace(product.summary, past_iers_table=late)
+    return replace(product, summary=summary, replace=product.replace and not late, iers_table=use)
 
 
 def log_verdict(product: Product, span: Span, log: RunLog) -> None:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
-from dprep.orbit import frames, nodes
+from dprep.orbit import iers, nodes
 from dprep.pge.run import Input, Run
 from dprep.quality.dynamics import orbit
 from dprep.quality.dynamics.orbit import Jump, Verdict
@@ -181,7 +181,7 @@ class Window:
             )
             layout = self._run.craft.packet.ephemeris
             if layout and layout.frame == "earth-fixed":
-                states["flags"][states["time"] > frames.known_until()] |= BREAKS_LAWS
+                states["flags"][states["time"] > iers.current().known_until] |= BREAKS_LAWS
         if flags is not None:
             states["flags"] |= flags
         return states

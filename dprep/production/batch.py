@@ -20,6 +20,7 @@ from dprep.files import durable
 from dprep.files.stored import Damaged
 from dprep.formats.fdd.tle import Tle, anchor_from
 from dprep.intake.steps import Refused
+from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Hole, Planner, State, state_of
@@ -47,6 +48,8 @@ class Row:
     detail: str
     orbits: tuple[int, ...] = ()
     deliveries: tuple[str, ...] = ()  # short checksums of those that gave a record
+    warning: str = ""
+    is_past_iers_table: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Report:
     @property
     def status(self) -> Status:
         states = {row.state for row in self.rows}
-        if self.rejected or states & {State.FAILED, State.HALTED}:
+        lacks_table = any(row.is_past_iers_table for row in self.rows)
+        if self.rejected or lacks_table or states & {State.FAILED, State.HALTED}:
             return Status.FATAL
         return Status.REPLACE if self.holes or State.NEEDS_REPLACEMENT in states else Status.SUCCESS
 
@@ -87,6 +91,7 @@ def process(
     jobs: int = 1,
     progress: Progress = lambda stage, done, total: None,
 ) -> Report:
+    iers.refresh()
     files = [file for path in paths for file in given_files.under(path, out)]
     if not files:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
@@ -102,6 +107,7 @@ def process(
         report.notes += _unused(planner, catalogue, report.rows)
     _answer_edos_attitude(report.rows)
     report.rows.sort(key=lambda row: (row.segment, list(Stream).index(row.stream)))
+    report.notes += [f"Warning: {row.warning}" for row in report.rows if row.warning][-1:]
     if not (catalogue.segments or report.rejected):
         raise DprepError("DPREP_E_FILE_ACCESS", "no delivery is among the files", str(paths[0]))
     if not (report.rows or report.rejected):
@@ -294,7 +300,14 @@ def _row(recipe: Recipe, ledger: Ledger) -> Row:
         return Row(recipe.segment, recipe.stream, state, slot.error)
     made = slot.current
     return Row(
-        recipe.segment, recipe.stream, state, made.summary.verdict, made.orbits, made.rests_on
+        recipe.segment,
+        recipe.stream,
+        state,
+        made.summary.verdict,
+        made.orbits,
+        made.rests_on,
+        warning=made.iers_table.warning if made.iers_table else "",
+        is_past_iers_table=bool(made.summary.past_iers_table),
     )
 
 

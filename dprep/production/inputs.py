@@ -16,6 +16,7 @@ from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.intake import screening, steps
 from dprep.intake.content import Content
+from dprep.orbit import iers
 from dprep.pge import long_gaps
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
@@ -25,7 +26,7 @@ from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge
 
-_LAYOUT = 3  # rises whenever intake would give other records for the same file
+_LAYOUT = 4  # rises whenever intake would give other records for the same file
 
 
 class RawInputs:
@@ -35,9 +36,13 @@ class RawInputs:
         self._base, self._cache, self._settings = base, cache, settings
         # A segment is read three times: as itself and as each neighbour.
         kept = 2 * long_gaps.REACH + 3 if settings.edos.fill_seconds else 5
-        self.input = lru_cache(maxsize=kept)(self._input)
+        self._kept = lru_cache(maxsize=kept)(self._input)
 
-    def _input(self, source: Source) -> Input:
+    def input(self, source: Source) -> Input:
+        return self._kept(source, iers.current())
+
+    def _input(self, source: Source, table: iers.Table) -> Input:
+        """`table` is the one in use, so that no records outlive it."""
         copies = [Copy(piece, self._read(piece)) for piece in reversed(source.pieces)]
         warnings: list[str] = []
         if len(copies) > 1 and source.merges:
@@ -69,7 +74,7 @@ class RawInputs:
         records = screening.without_closing_record(content, epsilon)
         parts = {segment: records[part] for segment, part in segments.split(records["time"])}
         if not content.in_place and len(parts) > 1:
-            folder = self._folder(origin, content.form)
+            folder = self._folder(origin, content.form, content.is_earth_fixed)
             durable.make_folder(folder)
             for segment, part in parts.items():
                 temporary = folder / f".{secrets.token_hex(8)}.npy"
@@ -77,11 +82,13 @@ class RawInputs:
                 os.replace(temporary, folder / f"{segment}.npy")
         return parts
 
-    def _folder(self, origin: Origin, form: Form) -> Path:
+    def _folder(self, origin: Origin, form: Form, is_earth_fixed: bool) -> Path:
         """Named for all that decides the records of a file."""
         layouts = stored.dumps(self._settings.fdd_attitude.layout) + stored.dumps(
             self._settings.craft.packet
         )
+        if is_earth_fixed:
+            layouts += iers.current().sha256.encode()
         return self._cache / f"{origin.sha256[:24]}-{sha256(layouts + form.encode())[:8]}-{_LAYOUT}"
 
     def _read(self, piece: Piece) -> Records:
@@ -105,7 +112,8 @@ class RawInputs:
         if not piece.byte_range:
             with suppress(OSError, ValueError, EOFError):
                 cached: Records = np.load(
-                    self._folder(piece.origin, piece.form) / f"{piece.segment}.npy"
+                    self._folder(piece.origin, piece.form, piece.is_earth_fixed)
+                    / f"{piece.segment}.npy"
                 )
                 return cached
         with (self._base / piece.origin.path).open("rb") as file:

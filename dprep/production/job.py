@@ -57,6 +57,7 @@ class _Made:
             log=log,
             findings=self.product.findings,
             long_gaps=self.product.long_gaps,
+            iers_table=self.product.iers_table,
             rests_on=self.deliveries,
         )
 

@@ -46,6 +46,8 @@ def load(
 def collection_version(file: Path | None, overrides: Iterable[str]) -> str | None:
     """That one setting if it is given, for readers of products, which know no spacecraft."""
     handoff = _combine(_given(file, overrides, None))[0].handoff
+    if handoff.cmr_version:
+        return handoff.cmr_version
     return handoff.collection_version if "collection_version" in handoff.model_fields_set else None
 
 

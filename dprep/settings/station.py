@@ -49,6 +49,11 @@ def _url(*schemes: str) -> AfterValidator:
             raise ValueError(
                 "its host or port is not valid; in a password, percent-encode / ? # @ [ and ]"
             ) from None
+        if port == 990 and parts.scheme in ("ftp", "ftps"):
+            raise ValueError(
+                "port 990 is for implicit FTPS, which DPREP does not speak; "
+                "use ftps:// on the server's port for explicit TLS, usually 21"
+            )
         if port == 0 or not (parts.path if parts.scheme == "unix" else parts.hostname):
             raise ValueError("names no server")
         return parts.scheme + text[len(parts.scheme) :]
@@ -137,6 +142,11 @@ class HandoffSettings(Section):
         ESDT_VERSION,
         "The collection's version, in names, metadata, PDRs and UMM-G",
         pattern="^[0-9]{1,3}$",
+    )
+    cmr_version: str = setting(
+        "",
+        "In UMM-G, that version as the CMR's collection spells it, such as 1 or 6.1",
+        pattern="^[ -~]{0,80}$",
     )
 
 

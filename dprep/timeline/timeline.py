@@ -12,6 +12,7 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.flags import Flag
+from dprep.orbit import iers
 from dprep.orbit.interpolation import NO_DATA
 from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Mask, Records, joined, picked
 from dprep.segments import Span
@@ -75,6 +76,8 @@ class Timeline:
             if value not in choices:
                 raise DprepError(BAD_SETTING, f"{name} must be one of {', '.join(choices)}")
         self.ephemeris_mask, self.attitude_mask = ephemeris_mask, attitude_mask
+        if os.environ.get(iers.VARIABLE):
+            iers.refresh()
         whole_paths = [os.path.abspath(path) for path in given]
         self._arguments = {"paths": whole_paths, "attitude": attitude, "velocity": velocity}
         self._files = GranuleFiles(given)

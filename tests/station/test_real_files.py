@@ -1,5 +1,8 @@
 """JPSS-1's own EDOS files through a whole station."""
 
+from datetime import date
+
+from iers_tables import write_table
 from stations import Site, body
 from support import all_records, edos, process, shared
 
@@ -10,7 +13,7 @@ def test_the_real_files_unchanged_and_then_cut(tmp_path):
     files = {path.name: path.read_bytes() for path in shared("edos-jpss1/*.PDS")}
     record, middle = list(files)[2:4]
     cut = {middle: files[middle][: 71 * 3000] + files[middle][71 * 3400 :]}
-    with Site(tmp_path) as site:
+    with Site(tmp_path, env={"DPREP_IERS": write_table(tmp_path, str(date.today()))}) as site:
         site.serve("--spacecraft", "jpss-1").drop(files)
         site.settle()
         process(shared("edos-jpss1/*.PDS"), tmp_path / "out", "--spacecraft", "jpss-1")

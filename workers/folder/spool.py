@@ -44,7 +44,7 @@ class Spool:
     def __init__(self, root: Root) -> None:
         top = root.state / "post"
         self.mail, self.pushes, self.digest = top / "letters", top / "pushes", top / "digest"
-        self.refused, self.marks, self._sent = top / "refused", top / "marks", top / "sent"
+        self.refused, self.marks, self.sent = top / "refused", top / "marks", top / "sent"
 
     def path(self, item: Mail | Push) -> Path:
         return (self.pushes if isinstance(item, Push) else self.mail) / f"{item.id}.json"
@@ -59,11 +59,11 @@ class Spool:
             self._add(mail, self.digest / f"{mail.id}.json")
 
     def mark_sent(self, path: Path) -> None:
-        durable.move(path, self._sent / path.name)
+        durable.move(path, self.sent / path.name)
 
     def keep_as_sent(self, mail: Mail) -> None:
         """For one that never waited here, so that `dprep remail` can find it."""
-        stored.save(self._sent / f"{mail.id}.json", mail)
+        stored.save(self.sent / f"{mail.id}.json", mail)
 
     def set_aside(self, id: str, what: str, reason: str, to: tuple[str, ...] = ()) -> None:
         aside = SetAside(id, printable(what), printable(redacted(reason))[:500], time.time(), to)
@@ -73,8 +73,8 @@ class Spool:
     def send_again(self, aside: SetAside, to: tuple[str, ...]) -> bool:
         """False if what was set aside is no longer to be found."""
         mail_name = f"{aside.id.rpartition('-')[0]}.json"  # the rest names its recipients
-        mails = (stored.load_if_valid(Mail, top / mail_name) for top in (self._sent, self.mail))
-        item: Mail | Push | None = stored.load_if_valid(Push, self._sent / f"{aside.id}.json")
+        mails = (stored.load_if_valid(Mail, top / mail_name) for top in (self.sent, self.mail))
+        item: Mail | Push | None = stored.load_if_valid(Push, self.sent / f"{aside.id}.json")
         if not item and (mail := next(filter(None, mails), None)):
             item = replace(
                 mail, id=f"{mail.id}-again{time.time_ns()}", to=to or aside.to or mail.to
@@ -88,5 +88,5 @@ class Spool:
         return [top / name for top in (self.mail, self.pushes) for name in durable.visible(top)]
 
     def _add(self, item: Mail | Push, path: Path) -> None:
-        if (isinstance(item, Push) or item.to) and not (self._sent / path.name).exists():
+        if (isinstance(item, Push) or item.to) and not (self.sent / path.name).exists():
             stored.save(path, item, keep_existing=True)

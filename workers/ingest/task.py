@@ -1,17 +1,22 @@
 """A worker's turn on the `ingest` queue: take jobs under a lease, and say what became of each."""
 
+import errno
+import secrets
+import shutil
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from urllib.parse import unquote
 
-from dprep.files import stored
+from dprep.files import durable, stored
+from dprep.files.stored import sha256
 from workers.ingest.datasets import DataSets
 from workers.ingest.intake import Intake
 from workers.ingest.manifests import Manifests
 from workers.ingest.raw_store import RawStore
 from workers.station import Station
-from workers.store.arrivals import Job, JobKind, Settled
+from workers.store.arrivals import Ingested, Job, JobKind, Settled
 from workers.store.leases import Lease
 from workers.store.queues import Taken
 
@@ -49,6 +54,24 @@ class Ingester:
             self._arrivals.finish(lease, None, self._checks[job.kind](job.id))
         else:
             file = stored.loads(Settled, taken.note) if taken.note else None
-            self._arrivals.finish(
-                lease, self._intake.take(file, taken.attempt - 1) if file else None, None
-            )
+            self._arrivals.finish(lease, self._take(file) if file else None, None)
+
+    def _take(self, file: Settled) -> Ingested:
+        """Each try leaves a mark until it ends. Those of the dead outlast Redis, which may die too."""
+        folder = (
+            self._station.root.cache
+            / f"taking-{sha256(repr((file.id, file.signature)).encode())[:16]}"
+        )
+        deaths = len(durable.visible(folder))
+        mark = folder / secrets.token_hex(4)
+        with suppress(OSError):  # the disk may be full
+            durable.make_folder(mark)
+        try:
+            ingested = self._intake.take(file, deaths)
+        except Exception as error:
+            if not (isinstance(error, MemoryError) or getattr(error, "errno", 0) == errno.ENOMEM):
+                with suppress(OSError):
+                    mark.rmdir()
+            raise
+        shutil.rmtree(folder, ignore_errors=True)
+        return ingested

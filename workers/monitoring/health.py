@@ -1,6 +1,7 @@
 """Health is one rule: nothing that is due stays undone for `stuck_seconds`.
 
 It goes by the age of the oldest thing of each kind, and what cannot be found out is not healthy.
+What only waits its turn in a backlog that is moving is being done.
 A problem fails the health check. A warning needs the operator, but stops no work.
 """
 
@@ -15,7 +16,7 @@ from urllib.parse import unquote
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.files import durable
-from dprep.orbit import frames
+from dprep.orbit import iers
 from dprep.settings.station import Settings
 from workers import membership
 from workers.folder import disk
@@ -38,6 +39,7 @@ _ROUNDS = {
     SUBSCRIPTIONS: ("worker for the subscriptions queue", "The round of the subscriptions"),
 }
 _MOST_NAMED = 20
+_IERS_NOTICE_SECONDS = 5 * timescale.DAY
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Health:
     parts: list[Part] = field(default_factory=list)
     queues: list[Queue] = field(default_factory=list)
     unplanned: int = 0  # replan jobs that the scheduler has yet to handle
+    unserved: list[str] = field(default_factory=list)  # queues that have no worker
     unsent: int = 0
     damaged: int = 0
     silent_seconds: float = 0
@@ -148,6 +151,7 @@ def _look_at_queues(station: Station, health: Health) -> list[Due]:
     depths = station.store.work.depths()
     health.unplanned = depths[PLANNING]
     due = []
+
     for queue in station.store.work.queues:
         name = queue.name
         oldest = queue.oldest()
@@ -157,8 +161,10 @@ def _look_at_queues(station: Station, health: Health) -> list[Due]:
                 Queue(name, depths[name], workers, oldest.seconds if oldest else 0)
             )
         has_a_round = name in (PLANNING, SUBSCRIPTIONS)  # whose absent part is named already
-        if oldest and not workers and not has_a_round:
-            health.problems.append(f"No worker is running for the {name} queue")
+        if not workers and not has_a_round:
+            health.unserved.append(name)
+            lacking = f"No worker is running for the {name} queue"
+            (health.problems if oldest else health.warnings).append(lacking)
         if oldest:
             held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
             error = oldest.error or f"{held}, and the {name} queue has {depths[name]}"
@@ -170,17 +176,21 @@ def _due_on_disk(station: Station, settings: Settings) -> Iterator[Due]:
     """The oldest mail, FTP push and offer."""
     spool = Spool(station.root)
     kinds = [
-        ("mail", spool.mail, "The unsent mail"),
-        ("pushes", spool.pushes, "The unsent FTP push"),
+        ("mail", spool.mail, spool.sent, "The unsent mail"),
+        ("pushes", spool.pushes, spool.sent, "The unsent FTP push"),
     ]
     if settings.handoff.folder:
-        kinds.append((SUBSCRIPTIONS, Offers(station.root).folder(OfferState.DUE), "The offer of"))
-    for round_name, folder, what in kinds:
+        offers = Offers(station.root)
+        folders = offers.folder(OfferState.DUE), offers.folder(OfferState.OFFERED)
+        kinds.append((SUBSCRIPTIONS, *folders, "The offer of"))
+    for round_name, folder, done, what in kinds:
         dated = list(_dated(folder))
         if dated:
-            queued, name = min(dated)
+            since, name = min(dated)
             error = station.store.parts.round(round_name).error
-            yield Due(f"{what} {name.removesuffix('.json')}", time.time() - queued, error)
+            if not error and done.exists():
+                since = max(since, done.stat().st_mtime)  # when the last one went
+            yield Due(f"{what} {name.removesuffix('.json')}", time.time() - since, error)
 
 
 def _job_in_words(queue: str, job: str) -> str:
@@ -203,9 +213,24 @@ def _look_at_folder(station: Station, settings: Settings, health: Health) -> Non
     health.silent_seconds, health.is_silent = feed.silent_seconds(), feed.is_silent(settings)
     health.disk_warning = disk.warning(root, settings)
     health.warnings += filter(None, [health.disk_warning])
+    health.warnings += _iers_warnings(settings)
+
+
+def _iers_warnings(settings: Settings) -> list[str]:
+    try:
+        table = iers.refresh()
+    except DprepError as error:
+        return [f"The IERS table is not renewed: {error.file}: {error.cause}"]
     today = timescale.parse(timescale.wall_iso(time.time()))
-    if settings.craft.packet.is_earth_fixed and today > frames.known_until():
-        health.warnings.append(f"New states are flagged, since {frames.too_late()}")
+    if (
+        not settings.craft.packet.is_earth_fixed
+        or today < table.trusted_until - _IERS_NOTICE_SECONDS
+    ):
+        return []
+    harm = "will soon rest on old predictions"
+    if today > table.trusted_until:
+        harm = "are flagged" if today > table.known_until else "rest on old predictions"
+    return [f"New states {harm}, since {table.age()}; {iers.RENEW}"]
 
 
 def _in_force(station: Station) -> Settings:

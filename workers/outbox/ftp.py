@@ -4,6 +4,7 @@ import ftplib
 import os
 import socket
 import ssl
+import time
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
@@ -21,6 +22,7 @@ from workers.outbox.smtp import TIMEOUT_SECONDS, tls
 
 # A full disk, a quota or a missing folder, which someone may mend. The file's age shows in health.
 _PASSING_CODES = ("550", "552")
+_LONGEST_RETRY_SECONDS = 86_400  # then such a push is set aside too
 
 
 class _NotStored(Exception):
@@ -51,7 +53,8 @@ class FtpChannel:
             push(path, item, url, self._settings, Spool(self._root).marks)
         except _NotStored as answer:
             reason = f"{host} says {answer}"
-            if str(answer).startswith(_PASSING_CODES):
+            waited = time.time() - Spool(self._root).path(item).stat().st_mtime
+            if str(answer).startswith(_PASSING_CODES) and waited < _LONGEST_RETRY_SECONDS:
                 log_once(f"Cannot push {path.name} now, and will try again", reason)
                 return try_later(reason)
             return refused(reason)

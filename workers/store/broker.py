@@ -7,12 +7,13 @@ behind messages for a backlog.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 from celery import Celery
 from kombu import Queue
 from kombu.exceptions import KombuError
 
-from workers.store.connection import Connection, explained
+from workers.store.connection import Connection, StoreError, explained
 from workers.store.keys import Key
 from workers.store.queues import QUEUES, SUBSCRIPTIONS
 
@@ -61,14 +62,25 @@ class WorkerWaker:
         wanted, batch = [queue for queue in jobs if jobs[queue]], self._connection.batch()
         for queue in wanted:
             batch.llen(self._connection.key(Key.CELERY, queue))
-        with explained(KombuError):
-            for queue, waiting in zip(wanted, batch.execute(), strict=True):
-                for _ in range(min(jobs[queue], _MOST_MESSAGES) - waiting):
-                    self._app.send_task(task_name(queue), ignore_result=True)
+        try:
+            with explained(KombuError):
+                for queue, waiting in zip(wanted, batch.execute(), strict=True):
+                    for _ in range(min(jobs[queue], _MOST_MESSAGES) - waiting):
+                        self._app.send_task(
+                            task_name(queue), connection=self._link, ignore_result=True
+                        )
+        except StoreError:
+            if link := self.__dict__.pop("_link", None):  # it may be to what is now a replica
+                link.collect()
+            raise
 
     def have_messages(self, names: Sequence[str]) -> bool:
         keys = (self._connection.key(Key.CELERY, name) for name in names)
         return bool(self._connection.call("EXISTS", *keys))
+
+    @cached_property
+    def _link(self) -> Any:
+        return self._app.connection_for_write()
 
     @cached_property
     def _app(self) -> Celery:

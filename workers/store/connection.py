@@ -36,6 +36,10 @@ class Unreachable(StoreError):
     pass
 
 
+class ReadOnly(StoreError):
+    """The server has become a replica, and a new connection may find the new primary."""
+
+
 class Denied(StoreError):
     """Names the commands."""
 
@@ -60,16 +64,30 @@ def explained(*others: type[Exception]) -> Iterator[None]:
         cause = next((text for sign, text in _CAUSES.items() if sign in words.lower()), None)
         if away and (not cause or isinstance(error, redis.ConnectionError | redis.TimeoutError)):
             raise Unreachable(f"Redis does not answer: {words}") from None
-        raise StoreError(f"{cause or 'Redis refuses a command'} ({words})") from None
+        is_replica = isinstance(error, redis.ReadOnlyError) or cause == _CAUSES["read only"]
+        raise (ReadOnly if is_replica else StoreError)(
+            f"{cause or 'Redis refuses a command'} ({words})"
+        ) from None
+
+
+@contextmanager
+def _leaving_a_replica(pool: redis.ConnectionPool) -> Iterator[None]:
+    """After a failover the old primary keeps its connections, and refuses every write."""
+    try:
+        with explained():
+            yield
+    except ReadOnly:
+        pool.disconnect(inuse_connections=False)
+        raise
 
 
 class Batch(Pipeline):
     def execute(self, raise_on_error: bool = True) -> list[Any]:
-        with explained():
+        with _leaving_a_replica(self.connection_pool):
             return super().execute(raise_on_error)
 
     def immediate_execute_command(self, *args: Any, **options: Any) -> Any:
-        with explained():
+        with _leaving_a_replica(self.connection_pool):
             return super().immediate_execute_command(*args, **options)  # type: ignore[no-untyped-call]
 
     def reset(self) -> None:  # type: ignore[override,unused-ignore]
@@ -111,7 +129,7 @@ class Connection:
         batch.execute()
 
     def call(self, *command: str | bytes | float) -> Any:
-        with explained():
+        with _leaving_a_replica(self._client.connection_pool):
             return self._client.execute_command(*command)  # type: ignore[no-untyped-call]
 
     def scan(self, pattern: str) -> Iterator[str]:

@@ -21,8 +21,9 @@ _PARTS = (
     "attempts",  # how often each was begun, and neither finished nor put off
     "notes",  # what a job needs beside its name
     "errors",
+    "begun",  # when each was first taken; under the empty name, when any was last finished
 )
-_SCRIPT = HOLDING + "local jobs, since, again, attempts, notes, errors = unpack(KEYS, 2)"
+_SCRIPT = HOLDING + "local jobs, since, again, attempts, notes, errors, begun = unpack(KEYS, 2)"
 _TAKE = (
     _SCRIPT
     + """
@@ -34,6 +35,7 @@ for rank = 0, 100000, most + 15 do
     if not select(2, holder(job)) then
       hold(job, ARGV[2])
       redis.call('SREM', again, job)
+      if not redis.call('HGET', begun, job) then redis.call('HSET', begun, job, now) end
       local attempt = redis.call('HINCRBY', attempts, job, 1)
       table.insert(found, {job, attempt, redis.call('HGET', notes, job)})
       if #found == most then return found end
@@ -49,7 +51,8 @@ _FINISH = (
 for at = 2, #ARGV do
   local job = ARGV[at]
   if holder(job) == token then
-    for _, hash in ipairs({leases, attempts, errors}) do redis.call('HDEL', hash, job) end
+    for _, hash in ipairs({leases, attempts, errors, begun}) do redis.call('HDEL', hash, job) end
+    redis.call('HSET', begun, '', now)
     if redis.call('SISMEMBER', again, job) == 1 then
       redis.call('ZADD', since, 'XX', now, job)
     else
@@ -70,6 +73,7 @@ if redis.call('ZSCORE', jobs, job) then
   if owner == token or not live then hold(job, seconds) end
   if why ~= '' then redis.call('HSET', errors, job, why) end
   redis.call('HDEL', attempts, job)
+  if not redis.call('HGET', begun, job) then redis.call('HSET', begun, job, now) end
 end
 """
 )
@@ -146,9 +150,20 @@ class Queue:
         return bool(held) and float(held.split()[1]) > self._connection.now()
 
     def oldest(self) -> Due | None:
+        """The job that has gone longest with nothing done for it.
+
+        One that has yet to be begun counts from when the queue last moved, so a backlog that is
+        being worked through is never old.
+        """
         batch = self._connection.batch()
         batch.zrange(self._key["since"], 0, 0, withscores=True)
-        for job, since in batch.execute()[0]:
-            error = self._connection.call("HGET", self._key["errors"], job)
-            return Due(job, max(self._connection.now() - since, 0), error or "")
-        return None
+        batch.hgetall(self._key["begun"])
+        first_due, begun = batch.execute()
+        if not first_due:
+            return None
+        last_moved = float(begun.pop("", 0))
+        ages = [(float(since), job) for job, since in begun.items()]
+        ages += [(max(since, last_moved), job) for job, since in first_due]
+        since, job = min(ages)
+        error = self._connection.call("HGET", self._key["errors"], job)
+        return Due(job, max(self._connection.now() - since, 0), error or "")

@@ -79,7 +79,7 @@ class HandoffFolder:
                 raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
             with source.open("rb") as file:
                 durable.copy(file, staged / name)
-        record = umm.of_granule(staged / offer.granule, version)
+        record = umm.of_granule(staged / offer.granule, self._wanted.cmr_version or version)
         durable.write(staged / f"{offer.granule}{umm.SUFFIX}", record)
         for suffix in ("", ".met", umm.SUFFIX):
             with (path := staged / f"{offer.granule}{suffix}").open("rb") as file:

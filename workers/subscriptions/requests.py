@@ -117,6 +117,11 @@ class RequestReview:
 
     def _announce_product(self, stream: Stream, segment: int, version: Version) -> None:
         """Mail those who subscribe to a product that asks for nothing."""
+        if version.summary.past_iers_table and version.iers_table:
+            to = self._station.settings.mail.to
+            self._spool.queue(
+                wording.past_iers_table(self._station.root, segment, version.iers_table, to)
+            )
         is_silenced = version.summary.faults and stream is not Stream.EDOS_ATTITUDE  # by ID 5038
         if is_silenced:
             return

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dprep import segments, timescale
 from dprep.archive.ledger import Version
 from dprep.files.stored import sha256
+from dprep.orbit import iers
 from dprep.quality.paper.summary import Summary
 from dprep.settings.station import Subscription
 from dprep.spacecraft.description import Spacecraft
@@ -135,6 +136,17 @@ def resumed(before: float, last: float, to: tuple[str, ...]) -> Mail:
     body = f"Level 0 was taken in again at {timescale.wall_iso(last)}. Nothing more is needed.\n"
     id = f"silence-{before:.3f}"
     return Mail(f"{id}-ended", to, "Feed resumed: Level 0 is coming again", body, reply_to=id)
+
+
+def past_iers_table(root: Root, segment: int, use: iers.Use, to: tuple[str, ...]) -> Mail:
+    """One for each table, however many segments it is too short for."""
+    body = (
+        f"From {segments.iso(segment)}, Earth-fixed states lie past the end of the IERS table\n"
+        f"{use}. They are flagged, and FDD is not asked:\nthe data may be sound.\n\n"
+        f"To renew the table, {iers.RENEW}.\nThen, for each segment that is flagged:\n\n"
+        f"    {advice.reprocess(root, segment)}\n"
+    )
+    return Mail(f"iers-{use.sha256}", to, "The IERS table has run out: renew it", body)
 
 
 def offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:

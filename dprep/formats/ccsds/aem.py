@@ -25,8 +25,9 @@ _COLUMNS = {
     "EULER_ANGLE/RATE": 6,
     "EULER_ANGLE/ANGVEL": 6,
 }
-_ORBITAL = "LVLH"
-_FRAMES = (*blocks.INERTIAL_FRAMES, _ORBITAL)
+_STILL_ORBITAL = "LVLH_INERTIAL"  # the same axes, but rates are not against their turning
+_ORBITAL = ("LVLH", "LVLH_ROTATING", _STILL_ORBITAL)
+_FRAMES = (*blocks.INERTIAL_FRAMES, *_ORBITAL)
 _BODY = re.compile(r"SC_BODY(_\w+)?")
 
 
@@ -98,7 +99,7 @@ def _records(
 
     records = np.zeros(len(times), RAW_ATTITUDE)
     records["rates"] = np.nan
-    if len(extra):
+    if len(extra) and frame != _STILL_ORBITAL:  # with none, they are derived
         given = rotations.unit(given) if kind.startswith("QUATERNION") else given
         readings, best = _rate_readings(block, kind, frame, values, given, extra, reverse), 0
         if len(readings) > 1:
@@ -108,7 +109,7 @@ def _records(
             best = int(np.argmin(misfits)) if min(misfits) < misfits[0] / 2 else 0
         records["rates"] = readings[best].T
     records["time"], records["quaternion"] = times, q.T
-    records["frame"] = Against.LVLH if frame == _ORBITAL else Against.J2000
+    records["frame"] = Against.LVLH if frame in _ORBITAL else Against.J2000
     return records
 
 
@@ -159,7 +160,7 @@ def _rate_readings(
         return [from_euler_rates()]
     frame = block.metadata.get("ANGVEL_FRAME") or block.metadata.get("RATE_FRAME") or "SC_BODY"
     frame = block.metadata.get(frame, frame)  # it may say REF_FRAME_A or REF_FRAME_B
-    on_reference = frame == reference or {frame, reference} <= blocks.INERTIAL_FRAMES.keys()
+    on_reference = any({frame, reference} <= set(one) for one in (blocks.INERTIAL_FRAMES, _ORBITAL))
     if not (on_reference or _BODY.fullmatch(frame)):
         raise block.fault(f"rates in frame {frame[:40]} are not supported")
     vectors = [np.radians(extra)]

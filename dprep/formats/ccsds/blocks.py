@@ -14,7 +14,11 @@ from dprep.spacecraft import known
 
 CODE = "DPREP_E_FDD_DATA_ERROR"
 TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS")
-INERTIAL_FRAMES = {"EME2000": "j2000", "J2000": "j2000", "ICRF": "icrf", "GCRF": "icrf"}
+INERTIAL_FRAMES = {
+    **dict.fromkeys(("EME2000", "J2000"), "j2000"),
+    # SANA's registry numbers these two by their realisation.
+    **{f"{name}{number}": "icrf" for name in ("ICRF", "GCRF") for number in ("", 1, 2, 3)},
+}
 _TIMES = ("START_TIME", "STOP_TIME", "USEABLE_START_TIME", "USEABLE_STOP_TIME")
 _BATCH_ROWS = 10_000
 MOST_NAMES, MOST_BLOCKS = 500, 200_000

@@ -15,12 +15,13 @@ from dprep.streams import Form
 
 _FRAMES = {
     **blocks.INERTIAL_FRAMES,
-    "TOD": "true-of-date",
-    "MOD": "mean-of-date",
-    "TEME": "teme",
+    **dict.fromkeys(("TOD", "TOD_EARTH", "TOE_EARTH"), "true-of-date"),
+    **dict.fromkeys(("MOD", "MOD_EARTH", "MOE_EARTH"), "mean-of-date"),
+    **dict.fromkeys(("TEME", "TEMEOFDATE", "TEMEOFEPOCH"), "teme"),
     "ITRF": "earth-fixed",
 }
 _ON_BOARD = "DPREP-ONBOARD"  # the ORIGINATOR of an export that holds a navigation's updates
+_OF_EPOCH = ("TOE_EARTH", "MOE_EARTH", "TEMEOFEPOCH")
 _ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 
 
@@ -64,6 +65,8 @@ def _frame(block: Block) -> str:
 def _part(block: Block) -> Part:
     name, degree = _frame(block), block.metadata.get("INTERPOLATION_DEGREE", "")
     frozen = block.metadata.get("REF_FRAME_EPOCH") if name != "ITRF" else None
+    if name in _OF_EPOCH and not frozen:
+        raise block.fault(f"the frame {name} needs a REF_FRAME_EPOCH")
     return block.part(
         frame=_FRAMES[name],
         frame_epoch=block.time(frozen) if frozen else None,

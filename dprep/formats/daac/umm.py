@@ -72,7 +72,7 @@ def _record(
         "PGEVersionClass": {"PGEVersion": one("PGEVersion")},
         "TemporalExtent": {
             "RangeDateTime": {
-                f"{end}DateTime": f"{one(f'Range{end}Date')}T{one(f'Range{end}Time')}Z"
+                f"{end}DateTime": _date_time(one(f"Range{end}Date"), one(f"Range{end}Time"))
                 for end in ("Beginning", "Ending")
             }
         },
@@ -97,10 +97,15 @@ def _record(
             "OrbitalModelName": model,
             "OrbitNumber": int(number),
             "EquatorCrossingLongitude": float(longitude),
-            "EquatorCrossingDateTime": f"{day}T{clock}Z",
+            "EquatorCrossingDateTime": _date_time(day, clock),
         }
         for model, number, longitude, day, clock in zip(
             *(items.get(c, []) for c in columns), strict=True
         )
     ]
     return record | {"OrbitCalculatedSpatialDomains": orbits} if orbits else record
+
+
+def _date_time(day: str, clock: str) -> str:
+    """The CMR refuses a 60th second, so a leap second becomes the instant before it."""
+    return f"{day}T{'23:59:59.999999' if clock.startswith('23:59:60') else clock}Z"

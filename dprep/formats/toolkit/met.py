@@ -56,6 +56,17 @@ class Inventory:
             + _group("PGEVERSIONCLASS", _items(PGEVERSION=pge_version))
         )
 
+    def add_attributes(self, **attributes: str) -> None:
+        """As ECS's product-specific attributes."""
+        lines = ""
+        for rank, (name, value) in enumerate(attributes.items(), 1):
+            content = _container(
+                "INFORMATIONCONTENT", rank, _items(rank, PARAMETERVALUE=value), "GROUP"
+            )
+            named = _items(rank, ADDITIONALATTRIBUTENAME=name)
+            lines += _container("ADDITIONALATTRIBUTESCONTAINER", rank, named + content)
+        self._provenance += _group("ADDITIONALATTRIBUTES", lines)
+
     def encode(self, local_id: str, size_bytes: int, file_name: str) -> bytes:
         """`file_name` differs from `local_id` only where a PCF names the file."""
         identity = _items(LOCALGRANULEID=file_name, SIZEMBECSDATAGRANULE=size_bytes / 2**20)

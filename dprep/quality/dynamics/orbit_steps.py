@@ -136,17 +136,27 @@ class OrbitSteps:
         return np.array([LARGEST_UPDATE_METRES * growth + position_limit, largest_burn * growth])
 
     def clashes(self) -> Runs:
-        """Position never jumps twice. Velocity does in a burn, but then the same way."""
-        runs = excursions.successive(self.over[POSITION])
-        kicks = excursions.successive(self.over[VELOCITY])
-        if kicks:
-            first, second = np.array(kicks).T
-            net = magnitude((self.residual[3:, first] + self.residual[3:, second]).T)
-            detour = self.size[VELOCITY, first] + self.size[VELOCITY, second] - net
-            limit = self._limit[VELOCITY, first]
-            limit = limit + self._allowed[VELOCITY, first] + self._allowed[VELOCITY, second]
-            runs += [run for run, turns in zip(kicks, detour > limit, strict=True) if turns]
+        """Two jumps in a row. They are real only if they go the same way.
+
+        Velocity does that in a burn. Position does when a routine update was interpolated across.
+        """
+        runs = []
+        for row in (POSITION, VELOCITY):
+            if pairs := excursions.successive(self.over[row]):
+                first, second = np.array(pairs).T
+                is_fault = self._turns_back(row, first, second)
+                if row == POSITION:
+                    is_fault |= ~(self.is_routine_update[first] & self.is_routine_update[second])
+                runs += [run for run, faulty in zip(pairs, is_fault, strict=True) if faulty]
         return runs
+
+    def _turns_back(self, row: int, first: Integers, second: Integers) -> Mask:
+        residual = self.residual[3 * row : 3 * row + 3]
+        net = magnitude((residual[:, first] + residual[:, second]).T)
+        detour = self.size[row, first] + self.size[row, second] - net
+        limit = self._limit[row, first] + self._allowed[row, first] + self._allowed[row, second]
+        turns: Mask = detour > limit
+        return turns
 
     def exceeds_noise(self, size: Floats) -> Mask:
         """In a gap, a burn counts as soon as a repair across it would be out of tolerance."""

@@ -48,6 +48,7 @@ class Summary:
     conjugate_fits: bool = False
     filled: int = 0  # of the missing: stood in for by orbit determination
     fill_bound_metres: float = 0.0  # the largest
+    past_iers_table: int = 0  # of the out of bounds: Earth-fixed, and later than the table
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -81,6 +82,8 @@ class Summary:
     @property
     def faults(self) -> list[str]:
         """Why the granule fails, in words. Empty if it passes."""
+        if self.past_iers_table:
+            return [f"the IERS table ends too soon for {self.past_iers_table} Earth-fixed records"]
         faults = []
         if self.met_missing:
             how = "a long gap" if self.long_gap else "short gaps"
