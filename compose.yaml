@@ -45,7 +45,10 @@ services:
 
   watch:
     <<: *dprep
-    build: .
+    build:
+      context: .
+      args:
+        COMMIT: "${COMMIT:-}"
     pull_policy: build
     depends_on:
       redis:

@@ -118,16 +118,29 @@ def all_records(archive, esdt="AM1EPHN0"):
 def science(archive):
     """Every product's records, flags and orbits."""
     return {
-        (esdt, segment): (granule.source, granule.records.tobytes(), granule.orbits.tobytes())
+        (esdt, segment): granule
         for esdt in ("AM1EPHN0", "AM1ATTN0", "AM1ATTNF")
         for segment, granule in granules(archive, esdt).items()
     }
 
 
+def are_the_same(one, other):
+    """Each archive may keep a node that is up to half a millisecond from the newest."""
+    return (
+        (one.source, one.records.tobytes()) == (other.source, other.records.tobytes())
+        and one.orbits["number"].tolist() == other.orbits["number"].tolist()
+        and all(
+            np.allclose(one.orbits[name], other.orbits[name], rtol=0, atol=margin)
+            for name, margin in (("ascending", 1e-3), ("descending", 1e-3), ("longitude", 2e-7))
+        )
+    )
+
+
 def differences(one, other):
     """The products in which two archives differ."""
     one, other = science(one), science(other)
-    return sorted(key for key in one.keys() | other.keys() if one.get(key) != other.get(key))
+    unlike = [key for key in one.keys() & other.keys() if not are_the_same(one[key], other[key])]
+    return sorted([*(one.keys() ^ other.keys()), *unlike])
 
 
 def flagged(records):

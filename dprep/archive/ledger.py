@@ -1,7 +1,9 @@
 """The record of what has been made for one segment. Writing it is what publishes a product."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+from dprep.archive.changes import Change
 from dprep.orbit import iers
 from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
@@ -27,6 +29,12 @@ class Version:
     rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
     long_gaps: tuple[LongGap, ...] = ()
     iers_table: iers.Use | None = None
+    # For `dprep history`. Releases before 0.4.0 kept none of these.
+    cause: str = ""
+    software: str = ""
+    settings: dict[str, Any] | None = None  # those that differ from the spacecraft's defaults
+    change: Change | None = None  # from the version before
+    sizes: tuple[int, ...] = ()  # of its files, in bytes
 
     @property
     def is_recovered(self) -> bool:
@@ -55,6 +63,18 @@ class Version:
 
 
 @dataclass(frozen=True)
+class Basis:
+    """What a run was given, part by part, so that the next can tell what has changed."""
+
+    own: str
+    preceding: str
+    following: str
+    orbit_number: int | None
+    ephemeris: tuple[str, ...]
+    last_order: float  # when a delivery near it was last withdrawn or restored
+
+
+@dataclass(frozen=True)
 class Slot:
     """One stream's place in a segment."""
 
@@ -69,6 +89,7 @@ class Slot:
     error_file: str | None = None  # the file that the error names; an older release kept none
     provisional: bool = False  # the last run did not wait for the rest of the data
     has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
+    basis: Basis | None = None
 
     @property
     def versions(self) -> list[Version]:

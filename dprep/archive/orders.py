@@ -1,7 +1,7 @@
 """An operator's decisions. They are inputs like any other, and are kept like them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,7 +11,17 @@ from dprep.orbit.numbering import Anchor
 from dprep.streams import Stream
 
 Kind = Literal[
-    "anchor", "release", "reprocess", "withdraw", "restore", "cancel", "dismiss", "resend"
+    "anchor",
+    "release",
+    "reprocess",
+    "withdraw",
+    "restore",
+    "cancel",
+    "dismiss",
+    "resend",
+    "remail",
+    "prune",
+    "detach",  # these three are done at once, and kept only as a record
 ]
 
 
@@ -24,8 +34,20 @@ class Order:
     streams: tuple[Stream, ...] = tuple(Stream)
     anchor: Anchor | None = None
     subjects: tuple[str, ...] = ()  # checksums of deliveries, a request's id, names dismissed
-    why: str = ""
+    why: str = ""  # what it is about, in words; for `cancel`, its reason
     rules: int = 1  # the production rules of the release that gave it
+    user: str = ""
+    reason: str = ""  # as given with --why
+    was: int | None = None  # for an anchor: the number that the count gave before it
+
+    @property
+    def shift(self) -> int:
+        """By how much an anchor moves the count."""
+        return self.anchor.number - self.was if self.anchor and self.was is not None else 0
+
+    @property
+    def id(self) -> str:
+        return f"order-{self.given:.3f}"
 
     def covers(self, stream: Stream, segment: int) -> bool:
         return self.first <= segment <= self.last and stream in self.streams
@@ -57,6 +79,13 @@ class Dismissed:
     def covers(self, name: str, happened: float = 0.0) -> bool:
         """If the same thing happens again later, it is news."""
         return self._given.get(name, -1.0) >= happened
+
+
+def slips(orders: Sequence[Order]) -> list[Order]:
+    """The anchors that moved the count, and are neither undone nor dismissed. Oldest first."""
+    dismissed = Dismissed(orders)
+    standing = {order.first: order for order in orders if order.anchor}
+    return [one for one in standing.values() if one.shift and not dismissed.covers(one.id)]
 
 
 def parse_orbit(text: str) -> Anchor | int:

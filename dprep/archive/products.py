@@ -12,6 +12,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 from dprep import segments
@@ -19,6 +20,7 @@ from dprep.archive.ledger import Ledger, Version
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged
+from dprep.formats.toolkit import reading
 
 _ABANDONED = ".abandoned"
 _STAGING = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
@@ -45,15 +47,26 @@ class Archive:
         places = (self._place(segment, name, old) for old in (False, True))
         return next((Path(place) for place in places if durable.exists(place)), None)
 
+    def unsound(self, segment: int, version: Version) -> list[str]:
+        """The files of a current product that are not in the archive, or not of their size."""
+        found = []
+        for name, size in zip_longest(version.files, version.sizes):
+            path = self._place(segment, name)
+            try:
+                actual = os.lstat(path).st_size
+            except (FileNotFoundError, NotADirectoryError):
+                found.append(name)
+                continue
+            if actual != size and (size is not None or _is_cut(Path(path), actual)):
+                found.append(name)
+        return found
+
     def lost(self, segment: int, version: Version) -> list[str]:
-        """The files of a current product that are not in the archive, nor on their way."""
-
-        def absent() -> list[str]:
-            return [n for n in version.files if not durable.exists(self._place(segment, n))]
-
-        if not absent() or self.staging_folders(segment):
+        """The same, unless they may be on their way."""
+        if not self.unsound(segment, version) or self.staging_folders(segment):
             return []
-        names, ledger = absent(), stored.load_if_valid(Ledger, self.ledger_path(segment))
+        names = self.unsound(segment, version)
+        ledger = stored.load_if_valid(Ledger, self.ledger_path(segment))
         slots = ledger.slots.values() if ledger else ()
         return [] if any(version in slot.superseded for slot in slots) else names
 
@@ -151,3 +164,14 @@ def clear(staging_folders: list[Path]) -> None:
             os.rmdir(staging)
         except OSError:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def _is_cut(path: Path, size: int) -> bool:
+    """For a product of an older release, which kept no sizes. A native header gives its own."""
+    if not size or path.suffix in (".met", ".hdf"):
+        return not size
+    try:
+        reading.read(path, header_only=True)
+    except DprepError:
+        return True
+    return False

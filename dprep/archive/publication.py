@@ -50,9 +50,8 @@ def write(
     qa = met.Qa(found.faults, found.met_interpolated, found.met_missing, found.met_out_of_bounds)
     inventory = met.Inventory(product.granule, qa, when, settings.craft.name, version, reprocessed)
     if use := product.iers_table:
-        inventory.add_attributes(
-            IERSTable=f"{use.name} {use.sha256}", IERSMeasuredUntil=use.measured_until
-        )
+        inventory.attributes["IERSTable"] = f"{use.name} {use.sha256}"
+        inventory.attributes["IERSMeasuredUntil"] = use.measured_until
     for (name, data), final in zip(granules.items(), final_names or granules, strict=True):
         files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data), final)
     for name, data in files.items():

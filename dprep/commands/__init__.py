@@ -6,7 +6,7 @@ from importlib import import_module
 
 import click
 
-from dprep.version import __version__
+from dprep.version import software
 
 # One core a process: our arrays are too small for BLAS threads to repay their cost.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -42,6 +42,7 @@ GROUPS = {
         "status": (_STATION + "report", "Show every segment, and what needs action."),
         "health": (_STATION + "report", "Say whether work is getting done, and if not why."),
         "requests": (_STATION + "report", "List the requests for data and orbit numbers."),
+        "history": (_STATION + "history", "Tell why each version of a segment was made."),
         "boot": (_STATION + "operate", "Give or correct an orbit number."),
         "release": (_STATION + "operate", "End waits for neighbours now."),
         "reprocess": (_STATION + "operate", "Make new versions from the raw inputs."),
@@ -78,7 +79,20 @@ class _Commands(click.Group):
                 formatter.write_dl([(name.ljust(width), line) for name, (_, line) in group.items()])
 
 
+def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        click.echo(f"dprep, version {software()}")
+        context.exit()
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="dprep")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and the commit, and exit.",
+)
 def main() -> None:
     """Make, check and read the ephemeris and attitude granules of Terra and its successors."""

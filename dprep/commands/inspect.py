@@ -205,6 +205,7 @@ def _granule(granule: Granule, encoding: str) -> Facts:
         "inputs": list(granule.urs),
         **_times(granule.records["time"]),
         "percent": dict(zip(("interpolated", "missing", "out_of_bounds"), shares, strict=False)),
+        "percent_usable": round(granule.percent_usable, 4),
         "flags": [
             {"flag": hex(word), "records": count, "meaning": Flag(word).words()}
             for word, count in zip(words.tolist(), counts.tolist(), strict=True)

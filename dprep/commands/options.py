@@ -1,5 +1,6 @@
 """What the commands share: options, argument types, and errors without a traceback."""
 
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -15,6 +16,12 @@ from dprep.spacecraft import known
 from dprep.timeline.times import as_date
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+_KNOWN_VARIABLES = re.compile(
+    "DPREP_((ROOT|SPACECRAFT|IERS|RUNNING)$"
+    "|(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF)_)"
+)
 
 
 class _LocalPath(click.Path):
@@ -42,6 +49,11 @@ class Command(click.Command):
             raise
 
     def invoke(self, ctx: click.Context) -> Any:
+        for name in os.environ:
+            if name.startswith("DPREP_") and not _KNOWN_VARIABLES.match(name):
+                click.echo(
+                    printable(f"Warning: ${name} is not used: it names no setting"), err=True
+                )
         try:
             return super().invoke(ctx)
         except BrokenPipeError:

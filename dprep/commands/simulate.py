@@ -64,6 +64,8 @@ def simulate(
         raise click.UsageError(f"The packets of {craft.name} have no safe-mode flag.")
     faults = [fault for some in requested.values() for fault in some]
     first, written = segments.containing(start), 0
+    for warning in _unused(faults, segments.span(first, first + count - 1), kinds):
+        click.echo(f"Warning: {warning}", err=True)
     for segment in range(first, first + count):
         files: deliveries.Files = {}
         if Pge.EDOS in kinds:
@@ -79,3 +81,21 @@ def simulate(
     click.echo(f"Wrote {written} files to {folder}, for {segments.span(first, first + count - 1)}.")
     option = f"--spacecraft {spacecraft} " if spacecraft else ""
     click.echo(f"Process them with {option}--initial-orbit {orbit}@{segments.iso(first)}")
+
+
+def _unused(faults: list[Fault], span: segments.Span, kinds: tuple[str, ...]) -> list[str]:
+    context = click.get_current_context()
+    found = [
+        f"the {one.kind} at {timescale.iso(one.tai93)} does not begin within {span}"
+        for one in faults
+        if not span.start <= one.tai93 < span.end
+    ]
+    for name, kind in (
+        ("construction_records", Pge.EDOS),
+        ("attitude_format", Pge.FDD_ATTITUDE),
+        ("ephemeris_format", Pge.FDD_EPHEMERIS),
+    ):
+        is_given = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
+        if is_given and kind not in kinds:
+            found.append(f"--{name.replace('_', '-')} is not used without --kind {kind}")
+    return found

@@ -51,8 +51,11 @@ def run(
             job = _Job(
                 pge, pcf, _settings(pge, pcf, path, partial(load, config, overrides, craft)), log
             )
+            warnings = _unused(pge, pcf, job.settings)
+            for warning in warnings:
+                log.add("DPREP_N_NOTICE", warning)
             products = job.make()
-            report = job.publish(products)
+            report = [*warnings, *job.publish(products)]
         status = Status.REPLACE if any(one.replace for one in products) else Status.SUCCESS
         log.add("DPREP_S_SUCCESS", f"The run ended with status {status}")
     except DprepError as error:
@@ -87,6 +90,19 @@ def _settings(
         raise DprepError(
             _OWN_CODES.get(name, error.code), label + error.cause, error.file
         ) from None
+
+
+def _unused(pge: Pge, pcf: Pcf, settings: Settings) -> list[str]:
+    """IDs from 10,000 are the Toolkit's own, and any real PCF has many of them."""
+    template = pcf_format.decode(ids.written(pge, settings))
+    warnings = [
+        f"Warning: logical ID {id} is not used: it is no parameter of {pge.executable}"
+        for id in sorted(pcf.parameters.keys() - template.parameters.keys())
+        if id < 10_000
+    ]
+    if pge is Pge.EDOS and settings.edos.fill_seconds:
+        warnings.append("Warning: edos.fill_seconds is not used: a PCF gives too few segments")
+    return warnings
 
 
 @dataclass

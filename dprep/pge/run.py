@@ -143,7 +143,7 @@ def with_earth_orientation(product: Product, run: Run, settings: Settings, log: 
     table = iers.current()
     time = product.granule.records["time"]
     p = settings.edos if run.current.pge is Pge.EDOS else settings.fdd_ephemeris
-    use = table.use_until(time[-1], p.tolerance_metres)
+    use = table.use_until(float(time[-1]), p.tolerance_metres)
     log.add("DPREP_N_NOTICE", f"Earth orientation is from the IERS table {use}")
     if use.warning:
         log.add("DPREP_W_BAD_DATA_FIT", use.warning)

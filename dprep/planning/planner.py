@@ -55,6 +55,7 @@ class Planner:
         self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
         self._withdrawn = orders.withdrawn(catalogue.orders)
         self._orders = [one for one in catalogue.orders if one.kind in ("release", "reprocess")]
+        self._undoings = [one for one in catalogue.orders if one.kind in ("withdraw", "restore")]
         self.source = lru_cache(maxsize=512)(self._source)
         self.refusals = lru_cache(maxsize=256)(self._refusals)
 
@@ -123,11 +124,16 @@ class Planner:
             following_is_poor=own.pge is Pge.FDD_EPHEMERIS and self._is_poor_edos(following),
             redo=self._latest("reprocess", stream, segment),
             ephemeris=ephemeris,
+            last_order=self._last_undoing(segment),
             may_be_provisional=self.settings.station.provisional,
             has_provisional_ephemeris=bool(ephemeris) and ephemeris_slot.provisional,
             context=() if ephemeris or stream is Stream.FDD_ATTITUDE else self._context(segment),
         )
         return decide(situation, self.now, self.settings.station.wait_seconds)
+
+    def _last_undoing(self, segment: int) -> orders.Order | None:
+        near = (one for one in reversed(self._undoings) if one.first - 1 <= segment <= one.last + 1)
+        return next(near, None)
 
     @property
     def fills(self) -> bool:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from dprep import segments
 from dprep.archive.ledger import Slot
+from dprep.archive.orders import Order
 from dprep.files.stored import sha256
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.planning.counting import Count
@@ -39,6 +40,7 @@ class Situation:
     ephemeris: tuple[tuple[int, Supply, str], ...] = ()  # segment, supply and product name
     may_be_provisional: bool = False
     has_provisional_ephemeris: bool = False
+    last_order: Order | None = None
     context: tuple[Source, ...] = ()
 
 
@@ -67,6 +69,7 @@ class Recipe:
     provisional_until: float | None = None  # Unix time at which the wait ends
     # With `edos.fill_seconds`, all the ephemeris within reach. Only a run near a gap reads it.
     context: tuple[Source, ...] = ()
+    last_order: Order | None = None  # the last withdrawal or restoration near it; for its history
 
     @property
     def is_provisional(self) -> bool:
@@ -197,4 +200,5 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
         redo=s.redo,
         provisional_until=provisional_until,
         context=s.context,
+        last_order=s.last_order,
     )

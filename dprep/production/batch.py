@@ -95,8 +95,9 @@ def process(
     files = [file for path in paths for file in given_files.under(path, out)]
     if not files:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
+    notes = given_files.warnings_of_manifests(files)
     files, metadata, faults = given_files.check_manifests(files)
-    report = Report(rejected=faults)
+    report = Report(rejected=faults, notes=notes)
     with _holding(out, settings) as runner, parallel.mapper(jobs, runner) as each:
         catalogue = _read(files, metadata, each, settings, report, progress)
         _anchor(catalogue, initial, tles, settings, report)

@@ -59,6 +59,16 @@ def check_manifests(files: list[Path]) -> tuple[list[Path], set[Path], list[Dpre
     return [path for path in files if path not in left_out], metadata, faults
 
 
+def warnings_of_manifests(files: list[Path]) -> list[str]:
+    found = []
+    for path in files:
+        if manifest.kind_of(path.name):
+            with suppress(OSError), path.open("rb") as file:  # `check_manifests` reports that
+                warnings = manifest.warnings_of(path.name, file)
+                found += [printable(f"Warning: {path}: {text}") for text in warnings]
+    return found
+
+
 def _find(listed: Listed, record: Path, by_name: dict[str, list[Path]]) -> Path | None:
     """Of files that share a name, the one where the record says, or else beside it."""
     same = next(filter(None, map(by_name.get, listed.names)), [])

@@ -5,10 +5,13 @@ import time
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from dprep import segments
-from dprep.archive import publication
+from dprep.archive import changes, publication
+from dprep.archive.changes import Change
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
@@ -19,10 +22,13 @@ from dprep.pge import attitude, ephemeris
 from dprep.pge.long_gaps import Filler
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.planning.rules import Recipe
+from dprep.production import causes
 from dprep.production.inputs import RawInputs
 from dprep.runlog import RunLog
+from dprep.settings.load import defaults
 from dprep.settings.station import Settings
 from dprep.streams import ESDT_VERSION, Pge, Stream, universal_reference
+from dprep.version import software
 
 
 @dataclass
@@ -78,7 +84,9 @@ class Runner:
         """Run one PGE's recipes into `staging`. With a `refusal`, fail them all unrun."""
         pge = recipes[0].pge
         log = RunLog(pge.executable)
-        log.add("DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}")
+        log.add(
+            "DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}, of DPREP {software()}"
+        )
         now = time.strftime("%Y%j%H%M%S", time.gmtime())
         log_name = f"{pge}.{segments.stamp(ledger.segment)}.{now}.{secrets.token_hex(2)}.log"
         slots = dict(ledger.slots)
@@ -120,6 +128,7 @@ class Runner:
             error_file=failure.file if failure else None,
             orbit=_plain_count(recipe),
             provisional=recipe.is_provisional,
+            basis=causes.basis_of(recipe),
         )
         if failure:
             outcome.log.abort(failure)
@@ -143,7 +152,13 @@ class Runner:
             if old.is_recovered:
                 old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
             return replace(slot, current=replace(old, rests_on=made.deliveries))
-        version = self._write(made, slot, staging)
+        version = replace(
+            self._write(made, slot, staging),
+            cause=causes.cause_of(made.recipe, outcome.ledger.slot(made.recipe.stream)),
+            software=software(),
+            settings=self._unusual_settings,
+            change=self._change(slot, made),
+        )
         outcome.log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
         outcome.made.append(version)
         return replace(retired(slot), current=version, redo=made.recipe.redo)
@@ -209,19 +224,28 @@ class Runner:
                 return False
             if not made.recipe.own.in_use.issuperset(version.sources):
                 return False  # it names a delivery that has been withdrawn
-        paths = [self.archive.product_path(made.recipe.segment, name) for name in version.files]
+        segment = made.recipe.segment
         try:
-            old = reading.read(paths[0])
+            old = reading.read(self.archive.product_path(segment, version.name))
         except DprepError:
             return False
-        new = product.granule
-        old.header["nURs"] = new.header["nURs"]
-        if old.fill_bounds != tuple(new.packed_fill_bounds().tolist()):
-            return False
-        return all(path.exists() for path in paths) and all(
-            getattr(old, part).tobytes() == getattr(new, part).tobytes()
-            for part in ("header", "records", "orbits")
+        return changes.are_alike(old, product.granule) and not self.archive.unsound(
+            segment, version
         )
+
+    def _change(self, slot: Slot, made: _Made) -> Change | None:
+        """None for the first version, or if the one before can no longer be read."""
+        path = (
+            self.archive.find(made.recipe.segment, slot.versions[0].name) if slot.versions else None
+        )
+        try:
+            return changes.between(reading.read(path), made.product.granule) if path else None
+        except DprepError:
+            return None
+
+    @cached_property
+    def _unusual_settings(self) -> dict[str, Any]:
+        return self.settings.differences_from(defaults(self.settings.craft))
 
     def _write(self, made: _Made, slot: Slot, staging: Path) -> Version:
         recipe = made.recipe
@@ -244,7 +268,8 @@ class Runner:
             reprocessed=last is not None,
         )
         version = made.version(files, produced, slot.log)
-        return replace(version, hand_off=bool(self.settings.handoff.folder))
+        sizes = tuple((staging / name).stat().st_size for name in files)
+        return replace(version, hand_off=bool(self.settings.handoff.folder), sizes=sizes)
 
 
 def _plain_count(recipe: Recipe) -> int | None:
@@ -262,7 +287,8 @@ def without_orphans(ledger: Ledger, streams: Sequence[Stream]) -> Ledger:
     """The ledger with the products of those streams taken out of use."""
     if not streams:
         return ledger
-    emptied = {one: Slot(superseded=retired(ledger.slot(one)).superseded) for one in streams}
+    old = {one: retired(ledger.slot(one)) for one in streams}
+    emptied = {one: Slot(superseded=slot.superseded, basis=slot.basis) for one, slot in old.items()}
     return replace(ledger, revision=ledger.revision + 1, slots=ledger.slots | emptied)
 
 

@@ -49,7 +49,8 @@ def quick_look(
         interpolated, missing, out_of_bounds, _ = granule.header["qaStatistics"]
         figure.suptitle(
             f"{title}\n{granule.source}, {sheet.span}:  {interpolated:.2f}% interpolated, "
-            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds",
+            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds, "
+            f"{granule.percent_usable:.2f}% usable",
             y=1 - 0.06 / height,
             fontsize=11,
             parse_math=False,

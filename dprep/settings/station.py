@@ -2,7 +2,7 @@
 
 import re
 from datetime import date
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, PrivateAttr, model_validator
@@ -230,6 +230,18 @@ class Settings(Section):
     def changed(self, pge: Pge, **values: object) -> Self:
         """With other values, which are not checked, for some parameters of one PGE."""
         return self.model_copy(update={pge.section: self.of(pge).model_copy(update=values)})
+
+    def differences_from(self, other: "Settings") -> dict[str, Any]:
+        """Our value of each setting that bears on a product and differs, by SECTION.NAME."""
+        wanted: dict[str, Any] = {pge.section: True for pge in Pge}
+        wanted |= {"station": {"lookback_days"}, "handoff": {"collection_version"}}
+        ours, theirs = (one.model_dump(mode="json", include=wanted) for one in (self, other))
+        return {
+            f"{section}.{name}": value
+            for section, values in ours.items()
+            for name, value in values.items()
+            if value != theirs[section][name]
+        }
 
     def of_replacement(self, is_on_board: bool) -> FddEphemerisParameters:
         """An export of the spacecraft's own navigation is allowed what its packets were."""

@@ -146,10 +146,8 @@ def test_an_unfit_redis_server_is_refused_and_named(tmp_path):
 
 @pytest.mark.long
 def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
-    listed = re.search(
-        r"(?s)```text\n(BRPOP.*?)```", (REPOSITORY / "docs/deploying.md").read_text()
-    )
-    assert listed[1].split() == COMMANDS
+    listed = re.search(r"(?s)ACL SETUSER (.*?)```", (REPOSITORY / "docs/deploying.md").read_text())
+    assert set(re.findall(r"\+(\w+)", listed[1].upper())) >= set(COMMANDS)
     with Fleet(tmp_path, {"mail.to": "nobody@example.org"}) as fleet:
         fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
         only = (f"+{name}" for name in COMMANDS)

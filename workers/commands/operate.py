@@ -1,5 +1,6 @@
 """`dprep boot`, `release`, `reprocess` and `resend`. Each stores an order for the scheduler."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -12,12 +13,14 @@ from dprep.commands.options import ORBIT, PATH, Command
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.files import stored
 from dprep.formats.fdd import tle
+from dprep.formats.toolkit.granule import parse_name
 from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.segments import Span
 from dprep.settings.load import load
 from dprep.streams import Stream
-from workers.commands.options import give, with_range, with_station
+from workers.commands.options import give, record, with_range, with_reason, with_station
+from workers.folder import advice
 from workers.folder.offers import Offers, OfferState
 from workers.folder.spool import SetAside, Spool
 from workers.monitoring.overview import MOST_LISTED
@@ -45,6 +48,7 @@ def _check_held(station: Station, order: Order, what: str) -> None:
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.argument("orbit", type=ORBIT, required=False, metavar="[N[@TIME]]")
 @click.option("--initial-orbit", type=ORBIT, help="The same as the argument.")
 @click.option("--tle", "tle_file", type=PATH, help="Take the number from a recent TLE.")
@@ -59,6 +63,8 @@ def boot(
     With no TIME it is that at the start of the earliest segment that lacks a number.
     """
     given, states = orbit if initial_orbit is None else initial_orbit, states_of(station)
+    if orbit is not None and initial_orbit is not None and orbit != initial_orbit:
+        click.echo("The argument is not used: --initial-orbit wins over it.")
     if given is None and tle_file is None:
         raise click.UsageError("Give an orbit number or --tle.")
     unnumbered = sorted(
@@ -89,11 +95,18 @@ def boot(
             raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
         given = Anchor(given, segments.start(first))
     assert given is not None
-    give(station, orders.anchoring(given, 0), f"Counting from orbit {given}.")
+    order = replace(orders.anchoring(given, 0), was=station.orders.count_at(given.tai93))
+    give(station, order, f"Counting from orbit {given}.")
+    if order.shift:
+        click.echo(
+            f"Warning: the count gave {order.was} there, so this is {order.shift:+d} from it."
+        )
+        click.echo(f"To undo the renumbering: {advice.undo_boot(station.root, order)}")
 
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @with_range
 def release(
     station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
@@ -115,7 +128,8 @@ def release(
 
 
 @click.command(cls=Command)
-@with_station()
+@with_station(remakes=True)
+@with_reason
 @with_range
 def reprocess(
     station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
@@ -130,9 +144,15 @@ def reprocess(
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @with_range
+@click.option("--granule", "names", multiple=True, metavar="NAME", help="Only this granule.")
 def resend(
-    station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
+    station: Station,
+    start: float | None,
+    end: float | None,
+    streams: tuple[str, ...],
+    names: tuple[str, ...],
 ) -> None:
     """Offer granules to the archive again: those of the segment at START, or up to END.
 
@@ -148,10 +168,26 @@ def resend(
 
     def at_hand(stream: Stream, at: int) -> list[str]:
         slot = ledger_of(archive, at, station.settings.craft).slot(stream)
-        versions = slot.versions if start is None else filter(None, [slot.current])
+        versions = filter(None, [slot.current])
         sound = (one for one in versions if station.receipts.are_in_use(one, out))
         return [name for one in sound for name in one.granules if archive.find(at, name)]
 
+    def offer_again(granule: str) -> bool:
+        name = parse_name(granule)
+        stream = station.settings.craft.esdt.streams.get(name.esdt) if name else None
+        if not (name and stream and granule in at_hand(stream, name.segment)):
+            return False
+        again = Order("resend", name.segment, name.segment, 0, (stream,), subjects=(granule,))
+        give(station, again, f"Offering {granule} again.")
+        return True
+
+    if names and (start is not None or streams):
+        raise click.UsageError("Give --granule alone, or else a range and --stream.")
+    for granule in names:
+        if not offer_again(granule.removesuffix(".PDR")):
+            raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", "it is not a current granule", granule)
+    if names:
+        return
     if start is not None:
         held = [at for at in archive.recorded() if order.first <= at <= order.last]
         count = sum(len(at_hand(stream, at)) for stream in order.streams for at in held)
@@ -163,20 +199,16 @@ def resend(
         give(station, order, f"Offering the granules of {span}, {count} in all.")
         return
     for one in failed:
-        at, stream = one.segment, station.settings.craft.esdt.streams[one.granule.partition(".")[0]]
-        if stream in order.streams and one.granule in at_hand(stream, at):
-            again = Order("resend", at, at, 0, (stream,), subjects=(one.granule,))
-            give(station, again, f"Offering {one.granule} again.")
-        elif stream in order.streams:
-            click.echo(
-                f"{one.granule} is not offered: it has been withdrawn, or is no longer kept."
-            )
+        stream = station.settings.craft.esdt.streams[one.granule.partition(".")[0]]
+        if stream in order.streams and not offer_again(one.granule):
+            click.echo(f"{one.granule} is not offered: it has been withdrawn or superseded.")
     if not failed:
         click.echo("No hand-off has failed. Give START and END to offer other granules.")
 
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.argument("ids", nargs=-1, metavar="[ID]...")
 @click.option("--to", multiple=True, metavar="ADDRESS", help="Instead of those who were refused.")
 def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
@@ -190,6 +222,7 @@ def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
     for one in map(found.__getitem__, chosen):
         if not spool.send_again(one, to):
             raise DprepError("DPREP_E_FILE_ACCESS", f"{one.what} is no longer kept", one.id)
+        record(station, Order("remail", 0, 0, 0, subjects=(one.id,), why=one.what))
         click.echo(f"Queued again: {one.what}")
     if not chosen:
         click.echo("Nothing has been set aside.")

@@ -9,10 +9,11 @@ from pathlib import Path
 import click
 
 from dprep import timescale
+from dprep.archive.orders import Order
 from dprep.commands.options import Command, number_within
 from dprep.errors import printable
 from dprep.files import durable
-from workers.commands.options import with_station
+from workers.commands.options import given_reason, record, with_reason, with_station
 from workers.folder import rejections
 from workers.folder.root import Root
 from workers.station import Station
@@ -41,6 +42,7 @@ def _old(root: Root, before: float) -> Iterator[tuple[Path, int]]:
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.option(
     "--older-than",
     "days",
@@ -65,6 +67,8 @@ def prune(station: Station, days: float, dry_run: bool) -> None:
         with suppress(OSError):
             for folder in path.relative_to(station.root.path).parents[:-2]:
                 (station.root.path / folder).rmdir()
+    if not dry_run and (count or given_reason()):
+        record(station, Order("prune", 0, 0, 0, why=f"{count} files older than {days:g} days"))
     click.echo(
         f"{'Would remove' if dry_run else 'Removed'} {count} file{'s' * (count != 1)}, "
         f"{size / 1e6:,.1f} MB."

@@ -13,8 +13,10 @@ import click
 
 from dprep import segments, timescale
 from dprep.archive import verify as checks
+from dprep.archive.ledger import Ledger
 from dprep.commands.options import FOLDER, TIME, Command, as_json, print_table
 from dprep.errors import printable
+from dprep.files import stored
 from dprep.files.stored import Damaged
 from dprep.planning.planner import State
 from dprep.production import batch
@@ -69,7 +71,7 @@ def status(station: Station, start: float | None, end: float | None, as_json: bo
             raise click.UsageError(f"Ask for no more than {_MOST_DAYS} days at once.")
     seen = overview.gather(station, states_of(station), days)
     if as_json:
-        click.echo(json.dumps(_status_facts(seen), indent=2))
+        click.echo(json.dumps(_status_facts(station, seen), indent=2))
     else:
         print_status(station, seen)
 
@@ -114,11 +116,20 @@ def print_status(station: Station, seen: Overview) -> None:
     )
     lines = [printable(f"{one.path}/{one.name}: {one.reason}") for one in seen.rejected]
     _section("Rejected files", lines, seen.rejected_count)
+    _section(
+        "Orbit count changed",
+        [
+            f"{overview.order_text(one)} moved it by {one.shift:+d}"
+            f"\n    To undo it:       {advice.undo_boot(station.root, one)}"
+            f"\n    Or, if it is right: {advice.dismiss(station.root, one.id)}"
+            for one in seen.slips
+        ],
+    )
     _section("Set aside", [f"{one.id}: {one.what}: {one.reason}" for one in seen.set_aside])
     _section(
         "Failed hand-offs",
         [
-            f"{one.pdr_name}: {one.reason}\n    {advice.resend(station.root, one.segment)}"
+            f"{one.pdr_name}: {one.reason}\n    {advice.resend(station.root, one.granule)}"
             for one in seen.failed_offers
         ],
     )
@@ -169,7 +180,14 @@ def _request_facts(request: Request) -> dict[str, Any]:
     }
 
 
-def _status_facts(seen: Overview) -> dict[str, Any]:
+def _status_facts(station: Station, seen: Overview) -> dict[str, Any]:
+    def cell(stream: Stream, segment: int, view: View) -> dict[str, Any]:
+        path = station.root.archive.ledger_path(segment)
+        ledger = stored.load_if_valid(Ledger, path) if view.product else None
+        product = ledger.slot(stream).current if ledger else None
+        usable = product.summary.percent_usable if product else None
+        return _view_facts(segment, view) | {"percent_usable": usable}
+
     def held(items: list[Item]) -> list[dict[str, Any]]:
         return [
             _view_facts(one.segment, one.view) | {"streams": one.streams, "command": one.command}
@@ -184,7 +202,7 @@ def _status_facts(seen: Overview) -> dict[str, Any]:
         "streams": {
             stream: {
                 "counts": {state: n for state, n in seen.counts[stream].items() if n},
-                "segments": [_view_facts(at, view) for (s, at), view in cells if s is stream],
+                "segments": [cell(s, at, view) for (s, at), view in cells if s is stream],
             }
             for stream in Stream
         },
@@ -199,6 +217,7 @@ def _status_facts(seen: Overview) -> dict[str, Any]:
             {"pdr": one.pdr_name, "reason": one.reason} for one in seen.failed_offers
         ],
         "withdrawn": [{"name": one.why, "sha256": one.subjects[0]} for one in seen.withdrawn],
+        "count_changes": [{"id": one.id, "was": one.was, "shift": one.shift} for one in seen.slips],
         "queues": [asdict(queue) for queue in seen.health.queues],
         "unplanned": seen.health.unplanned,
         "unsent": seen.health.unsent,

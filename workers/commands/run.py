@@ -15,13 +15,14 @@ from typing import Any
 
 import click
 
+from dprep.archive.orders import Order
 from dprep.commands.options import FOLDER, ORBIT, Command, Parsed, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
 from dprep.settings.load import load
 from dprep.spacecraft import known
 from workers import membership
-from workers.commands.options import with_station
+from workers.commands.options import record, with_reason, with_station
 from workers.folder.feed import Feed
 from workers.log import log, start_log
 from workers.monitoring import alarm
@@ -215,12 +216,14 @@ def web(root: Path, **given: Any) -> None:
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 def detach(station: Station) -> None:
     """Make a copy of a station's folder a station of its own, apart from the original in Redis."""
     if membership.is_in_use(station.root):
         cause = "parts are at work in this very folder; stop them first"
         raise DprepError("DPREP_E_FILE_ACCESS", cause, str(station.root.path))
     station.root.take_new_id()
+    record(station, Order("detach", 0, 0, 0))
     click.echo(
         "It is now a station of its own. See that its mail and hand-off settings are its own too."
     )

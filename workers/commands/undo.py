@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -13,11 +14,11 @@ from dprep.archive import orders
 from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import Dismissed, Order
 from dprep.commands.options import Command
-from dprep.errors import DprepError, printable
+from dprep.errors import DprepError
 from dprep.files.stored import sha256_of
 from dprep.planning.planner import State
 from dprep.streams import Pge, Stream
-from workers.commands.options import give, with_station
+from workers.commands.options import as_reason, give, record, with_reason, with_station
 from workers.folder import rejections
 from workers.folder.awaiting import Awaiting
 from workers.folder.requests import Requests
@@ -75,6 +76,7 @@ def _order(station: Station, found: Delivery, kind: orders.Kind, done: str) -> N
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.argument("file")
 def withdraw(station: Station, file: str) -> None:
     """Take a delivery out of use, by its name or SHA-256, as if it had never come."""
@@ -88,6 +90,7 @@ def withdraw(station: Station, file: str) -> None:
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.argument("file")
 def restore(station: Station, file: str) -> None:
     """Put a delivery back in use, by its name or SHA-256.
@@ -117,6 +120,7 @@ def cancel(station: Station, request: str, why: str) -> None:
     """Close a request that FDD cannot answer. `dprep requests` gives its id."""
     if not why.strip():
         raise click.UsageError("--why needs a reason.")
+    reason = as_reason(why)
     every = Requests(station.root).as_ordered(station.orders.every(), closed=True)
     found = next((one for one in every if one.id == request), None)
     if not found or found.closed is not None:
@@ -128,25 +132,29 @@ def cancel(station: Station, request: str, why: str) -> None:
         raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause, request)
     give(
         station,
-        found.cancelling(printable(why.strip())[:500]),
+        replace(found.cancelling(reason), reason=reason),
         f"Cancelled the request for {found.span}.",
     )
 
 
 @click.command(cls=Command)
 @with_station()
+@with_reason
 @click.argument("names", nargs=-1, metavar="[NAME]...")
-def dismiss(station: Station, names: tuple[str, ...]) -> None:
+@click.option("--rejected", is_flag=True, help="Every rejected file, and nothing else unnamed.")
+def dismiss(station: Station, names: tuple[str, ...], rejected: bool) -> None:
     """Clear rejections and failures from the banner: all of them, or those named.
 
     A NAME is that of a rejected file or a FAILPGE file, the start of a failed segment, the id of
-    a mail that was set aside, or the PDR of a failed hand-off. No file is deleted.
+    a mail that was set aside, the PDR of a failed hand-off, or the id of a
+    change of the orbit count. No file is deleted.
     """
     states, dismissed = states_of(station), Dismissed(station.orders.every())
     seen = overview.gather(station, states)
     failed = {at for stream in Stream for at in states.having(stream, State.FAILED, FAR)}
     # What each can be called, by the id that the order stores.
     aliases = {one.id: {one.name} for one in rejections.latest(station.root, FAR, dismissed)[1]}
+    chosen = set(aliases) if rejected else set()
     for (_, at), view in states.views(failed).items():
         if view.failure and not dismissed.covers(view.failure):
             aliases[view.failure] = {segments.iso(at), segments.stamp(at)}
@@ -154,7 +162,9 @@ def dismiss(station: Station, names: tuple[str, ...]) -> None:
         id: set()
         for id in (*(m.id for m in seen.set_aside), *(o.pdr_name for o in seen.failed_offers))
     }
-    chosen = set() if names else set(aliases)
+    aliases |= {one.id: set() for one in seen.slips}
+    if not (names or rejected):
+        chosen = set(aliases)
     for name in names:
         plain = plain_name(os.path.basename(name))
         tar_id = re.sub(r"^FAILPGE\.\w+\.|\.tar$", "", plain)
@@ -169,5 +179,5 @@ def dismiss(station: Station, names: tuple[str, ...]) -> None:
         click.echo("There is nothing to dismiss.")
         return
     what = f"{len(chosen)} rejection{'s' * (len(chosen) != 1)} or failure{'s' * (len(chosen) != 1)}"
-    station.orders.give(Order("dismiss", 0, 0, 0, subjects=tuple(sorted(chosen)), why=what))
+    record(station, Order("dismiss", 0, 0, 0, subjects=tuple(sorted(chosen)), why=what))
     click.echo(f"Dismissed {what}.")

@@ -2,7 +2,8 @@
 
 from shlex import quote
 
-from dprep import segments
+from dprep import segments, timescale
+from dprep.archive.orders import Order
 from dprep.streams import Stream
 from workers.folder.root import Root
 
@@ -44,8 +45,23 @@ def dismiss(root: Root, name: str = "") -> str:
     return f"dprep dismiss {quote(str(root.path))} {quote(name) if name else ''}".strip()
 
 
-def resend(root: Root, segment: int) -> str:
-    return f"dprep resend {quote(str(root.path))} {segments.iso(segment)}"
+def resend(root: Root, granule: str) -> str:
+    return f"dprep resend {quote(str(root.path))} --granule {granule}"
+
+
+def undo_boot(root: Root, order: Order) -> str:
+    assert order.anchor
+    when = timescale.iso(order.anchor.tai93, 6 if order.anchor.tai93 % 1 else 0)
+    return f"dprep boot {quote(str(root.path))} --initial-orbit {order.was}@{when}"
+
+
+def start(root: Root, part: str) -> str:
+    """`watch` or `schedule`."""
+    return f"dprep {part} {quote(str(root.path))}"
+
+
+def worker(root: Root, queues: list[str]) -> str:
+    return f"dprep worker {quote(str(root.path))} --queues {','.join(queues)}"
 
 
 def remail(root: Root, id: str) -> str:

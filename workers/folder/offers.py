@@ -1,13 +1,14 @@
 """Where each granule's hand-off to the archive stands. Its record moves from folder to folder."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 
 from dprep import segments
-from dprep.files import stored
+from dprep.files import durable, stored
+from dprep.formats.toolkit.granule import parse_name
 from workers.folder.root import Root
 
 
@@ -19,6 +20,7 @@ class OfferState(StrEnum):
     WITHDRAWN = "withdrawn"  # taken back before the archive had answered
     UNWANTED = "unwanted"  # withdrawn, but the archive has it
     RECALLED = "recalled"  # and the operator has been told so
+    SUPERSEDED = "superseded"  # it failed, and a newer version has taken its place
 
 
 class Event(StrEnum):
@@ -28,21 +30,20 @@ class Event(StrEnum):
     REFUSAL = "refusal"
     WITHDRAWAL = "withdrawal"  # of a delivery that it was made from
     MAILED = "mailed"
+    NEWER_VERSION = "newer version"
 
 
 _ON_OFFER = OfferState.OFFERED, OfferState.FAILED
-SETTLED = (
-    OfferState.ACCEPTED,
-    OfferState.WITHDRAWN,
-    OfferState.RECALLED,
-)  # these grow with the archive
+# These grow with the archive, and so are kept by day.
+SETTLED = OfferState.ACCEPTED, OfferState.WITHDRAWN, OfferState.RECALLED, OfferState.SUPERSEDED
 _STEPS: tuple[tuple[Event, Collection[OfferState], OfferState], ...] = (
     (Event.WANTED, tuple(OfferState), OfferState.DUE),
     (Event.STAGED, [OfferState.DUE], OfferState.OFFERED),
-    (Event.SUCCESS, _ON_OFFER, OfferState.ACCEPTED),
+    (Event.SUCCESS, [*_ON_OFFER, OfferState.SUPERSEDED], OfferState.ACCEPTED),
+    (Event.NEWER_VERSION, [OfferState.FAILED], OfferState.SUPERSEDED),
     (Event.SUCCESS, [OfferState.WITHDRAWN], OfferState.UNWANTED),
     (Event.REFUSAL, [OfferState.DUE, OfferState.OFFERED, OfferState.ACCEPTED], OfferState.FAILED),
-    (Event.WITHDRAWAL, [OfferState.DUE, *_ON_OFFER], OfferState.WITHDRAWN),
+    (Event.WITHDRAWAL, [OfferState.DUE, *_ON_OFFER, OfferState.SUPERSEDED], OfferState.WITHDRAWN),
     (Event.WITHDRAWAL, [OfferState.ACCEPTED], OfferState.UNWANTED),
     (Event.MAILED, [OfferState.UNWANTED], OfferState.RECALLED),
 )
@@ -84,6 +85,30 @@ class Offers:
 
     def having(self, standing: OfferState) -> list[Offer]:
         return stored.load_all(Offer, self.folder(standing))
+
+    def latest_first(self, standing: OfferState, within: range) -> Iterator[Offer]:
+        """By their segments. Only the folders of the days that are reached are listed."""
+        top = self.folder(standing)
+        folders: Iterable[Path] = [top]
+        if standing in SETTLED:
+            first, last = segments.folder(within[0]), segments.folder(within[-1])
+            folders = (
+                top / year / day
+                for year in reversed(durable.visible(top))
+                if first[:4] <= year <= last[:4]
+                for day in reversed(durable.visible(top / year))
+                if first <= f"{year}/{day}" <= last
+            )
+        for folder in folders:
+            names = (
+                (parse_name(name.removesuffix(".json")), name) for name in durable.visible(folder)
+            )
+            dated = sorted(
+                (one.segment, name) for one, name in names if one and one.segment in within
+            )
+            yield from filter(
+                None, (stored.load_if_valid(Offer, folder / name) for _, name in dated[::-1])
+            )
 
     def after(self, offer: Offer, event: Event, reason: str = "") -> Offer:
         standing = following(offer.standing, event)

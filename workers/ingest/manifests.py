@@ -52,6 +52,8 @@ class Manifests:
             files: tuple[Listed, ...] = ()
             with suppress(DprepError):
                 files = manifest.read(name, file)
+                for warning in manifest.warnings_of(name, file):
+                    log.warning("%s: %s", name, warning)
             stem = os.path.splitext(manifest.plain_name(printable(settled.name)))[0]
             record = Manifest(
                 id=id,

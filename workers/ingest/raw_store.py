@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from dprep import segments
+from dprep import timescale
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.errors import DprepError
 from dprep.files import durable, stored
@@ -35,7 +35,9 @@ class RawStore:
         self._index.add(self._receipts.issue(found))
         if found.pge is Pge.EDOS:
             Feed(self._root).note_level0(found.origin.arrived)
-        span = segments.span(found.segments[0], found.segments[-1])
+        first = min(piece.covers[0] for piece in found.pieces)
+        last = max(piece.covers[1] for piece in found.pieces)
+        span = f"{timescale.iso(first, 3)} to {timescale.iso(last, 3)}"
         log.info("Arrived: %s, %s for %s", found.origin.name, found.pieces[0].form, span)
         for warning in found.warnings:
             log.warning("%s: %s", found.origin.name, warning)

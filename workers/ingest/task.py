@@ -57,7 +57,7 @@ class Ingester:
             self._arrivals.finish(lease, self._take(file) if file else None, None)
 
     def _take(self, file: Settled) -> Ingested:
-        """Each try leaves a mark until it ends. Those of the dead outlast Redis, which may die too."""
+        """Each try leaves a mark until it ends. Those of the dead outlast Redis."""
         folder = (
             self._station.root.cache
             / f"taking-{sha256(repr((file.id, file.signature)).encode())[:16]}"

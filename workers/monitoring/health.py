@@ -56,6 +56,7 @@ class Health:
     parts: list[Part] = field(default_factory=list)
     queues: list[Queue] = field(default_factory=list)
     unplanned: int = 0  # replan jobs that the scheduler has yet to handle
+    absent: list[str] = field(default_factory=list)  # `watch` or `schedule`, if none is running
     unserved: list[str] = field(default_factory=list)  # queues that have no worker
     unsent: int = 0
     damaged: int = 0
@@ -140,7 +141,9 @@ def _look_at_rounds(station: Station, health: Health) -> list[Due]:
         last_round = station.store.parts.round(name)
         if any(part.serves(name) for part in health.parts):
             due.append(last_round._replace(job=what))
-        elif last_round.error:
+            continue
+        (health.unserved if name == SUBSCRIPTIONS else health.absent).append(name)
+        if last_round.error:
             health.problems.append(f"No {who} is running; its last error: {last_round.error}")
         else:
             health.problems.append(f"No {who} is running")

@@ -1,10 +1,10 @@
 """The station at a glance, for `dprep status`, the web page and the metrics."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from dprep import segments
-from dprep.archive.orders import Dismissed, Order, withdrawn
+from dprep.archive.orders import Dismissed, Order, slips, withdrawn
 from dprep.files import stored
 from dprep.planning.planner import State
 from dprep.segments import PER_DAY
@@ -22,6 +22,7 @@ from workers.store.index import FAR
 from workers.store.views import View
 
 DAYS_SHOWN = 7
+_EMPTY_DAYS_SHOWN = 14  # at each end of a hole
 MOST_LISTED = 200
 MISSING = View(State.MISSING, "no data has arrived")
 
@@ -52,6 +53,12 @@ class Overview:
     failed_offers: list[Offer]
     orders: list[Order]  # the latest first
     withdrawn: list[Order]  # those that stand
+    slips: list[Order]  # anchors that have moved the count
+
+    @property
+    def unnumbered(self) -> list[Item]:
+        """Those that wait for an orbit number, and so for the operator."""
+        return [one for one in self.waiting if one.view.lacks_orbit_number]
 
 
 def latest_days(
@@ -68,6 +75,23 @@ def latest_days(
         days.append((max if way < 0 else min)(found.values()) // PER_DAY)
         before = days[-1] * PER_DAY + (0 if way < 0 else PER_DAY - 1)
     return days
+
+
+def calendar_days(states: SegmentStates, day: int, way: int) -> Iterator[int]:
+    """From `day` to one end of the data, empty days too. Of a long hole, only its two ends."""
+
+    def nearest(direction: int) -> int | None:
+        edge = day * PER_DAY + (PER_DAY if direction < 0 else -1)
+        return next(iter(latest_days(states, edge, 1, direction)), None)
+
+    while (ahead := nearest(way)) is not None:
+        behind = day if ahead == day else nearest(-way)
+        if behind is None:
+            day = ahead
+        elif min(abs(day - behind), abs(day - ahead)) > _EMPTY_DAYS_SHOWN:
+            day = ahead - way * _EMPTY_DAYS_SHOWN
+        yield day
+        day += way
 
 
 def gather(station: Station, states: SegmentStates, days: Iterable[int] | None = None) -> Overview:
@@ -130,6 +154,7 @@ def gather(station: Station, states: SegmentStates, days: Iterable[int] | None =
         ],
         given[::-1],
         list(standing.values())[::-1],
+        slips(given),
     )
 
 
@@ -140,9 +165,11 @@ def order_text(order: Order) -> str:
     if order.kind in ("withdraw", "restore"):
         return f"{order.kind} {order.why}"
     if order.kind == "cancel":
-        return f"cancel {order.subjects[0]}: {order.why}"
-    if order.kind == "dismiss":
-        return f"dismiss {order.why}"
+        return f"cancel {order.subjects[0]}" + ("" if order.reason else f": {order.why}")
+    if order.kind in ("dismiss", "remail", "prune", "detach"):
+        return f"{order.kind} {order.why}".strip()
+    if order.subjects:
+        return f"{order.kind} {', '.join(order.subjects)}"
     return (
         f"{order.kind} {'all' if order.first <= -FAR else segments.span(order.first, order.last)}"
     )

@@ -31,6 +31,10 @@ class SegmentStates(Protocol):
     def having(self, stream: Stream, state: State, most: int) -> list[int]:
         """The earliest segments in a state."""
 
+    def latest_having(
+        self, stream: Stream, state: State, most: int, within: range
+    ) -> list[int]: ...
+
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None: ...
 
 
@@ -82,6 +86,9 @@ class _IndexedStates:
             at for (s, at), (_, new) in self._corrected.items() if s is stream and new is state
         )
         return sorted({*self._index.having(stream, state, most), *moved})[:most]
+
+    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+        return self._index.latest_having(stream, state, most, within)
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         return self._index.nearest_shown(stream, segment, direction)
@@ -139,6 +146,10 @@ class FileStates:
     def having(self, stream: Stream, state: State, most: int) -> list[int]:
         found = (at for (s, at), view in self._views.items() if s is stream and view.state is state)
         return list(found)[:most]
+
+    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+        found = self.having(stream, state, len(self._views))
+        return [segment for segment in reversed(found) if segment in within][:most]
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         return self._shown.nearest(stream, segment, direction)

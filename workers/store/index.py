@@ -102,7 +102,7 @@ class Index:
             for digest in order.subjects:  # `restore` may have issued its receipt just now
                 if delivery := self._receipts.read_if_valid(digest):
                     self.enter(batch, delivery)
-        elif order.kind != "dismiss":
+        elif order.kind in ("release", "reprocess", "resend", "cancel"):
             found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
             if order.kind == "resend":
                 self._work.notify(batch, found)
@@ -128,6 +128,11 @@ class Index:
     ) -> list[int]:
         """The earliest segments in a state."""
         return self._between(self._key(Key.STATE, stream, state), first, last, most)
+
+    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+        key = self._key(Key.STATE, stream, state)
+        bounds = within.stop - 1, within.start, "LIMIT", 0, most
+        return list(map(int, self._connection.call("ZREVRANGEBYSCORE", key, *bounds)))
 
     def counts(self) -> dict[Stream, dict[State, int]]:
         batch = self._connection.batch(atomic=True)

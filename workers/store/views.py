@@ -69,6 +69,7 @@ def checked(view: View, archive: Archive, segment: int, slot: Slot) -> View:
     """A product that is not there has not passed."""
     settled = view.state not in (*UNSETTLED, State.HALTED, State.FAILED)
     if settled and slot.current and (lost := archive.lost(segment, slot.current)):
-        detail = f"{lost[0]} is missing from the archive"
+        is_there = archive.product_path(segment, lost[0]).exists()
+        detail = f"{lost[0]} is {'damaged in' if is_there else 'missing from'} the archive"
         return view._replace(state=State.FAILED, detail=detail, failure=slot.current.name)
     return view

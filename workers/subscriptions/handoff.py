@@ -89,6 +89,9 @@ class HandOff:
                 if not self._is_sound(catalogue, segment, version):
                     for granule in version.granules:
                         self._withdraw(self._offers.find(segment, granule))
+                elif slot.current and version is not slot.current:
+                    for granule in version.granules:
+                        self._let_go(self._offers.find(segment, granule))
                 elif self._wanted.folder and not version.is_recovered:
                     is_current = version is slot.current and is_settled and not is_lost
                     self._offer_if_wanted(segment, version, resends, is_current=is_current)
@@ -152,6 +155,18 @@ class HandOff:
         for path in (self._folder.path / offer.pdr_name, *self._folder.replies_to(offer)):
             path.unlink(missing_ok=True)
 
+    def _let_go(self, offer: Offer | None) -> None:
+        """Of a version that has been superseded. To send it again would undo the newer one."""
+        if offer and offer.standing is OfferState.FAILED:
+            if self._wanted.folder:
+                self._folder.check()
+                self._folder.take_back(offer)
+            self._offers.after(offer, Event.NEWER_VERSION, offer.reason)
+
+    def _is_superseded(self, offer: Offer) -> bool:
+        slots = self._root.archive.ledger(offer.segment).slots.values()
+        return any(offer.granule in old.files for s in slots if s.current for old in s.superseded)
+
     def _withdraw(self, offer: Offer | None) -> None:
         if not offer or following(offer.standing, Event.WITHDRAWAL) is offer.standing:
             return
@@ -198,7 +213,7 @@ class HandOff:
             return
         if reply.is_success:
             self._accept(offer, written)
-        elif offer.standing in _TAKEN_BACK:
+        elif offer.standing in (*_TAKEN_BACK, OfferState.SUPERSEDED):
             path.unlink(missing_ok=True)
         elif age > times.settle_seconds:  # or it may be only the start of one
             self._refuse(offer, f"{reply.message_type}: {reply.reason}")
@@ -232,7 +247,9 @@ class HandOff:
 
     def _refuse(self, offer: Offer, reason: str) -> None:
         if told := self._tell(offer, reason, wording.offer_failed):
-            self._offers.after(told, Event.REFUSAL, told.told[-1])
+            failed = self._offers.after(told, Event.REFUSAL, told.told[-1])
+            if self._is_superseded(failed):
+                self._let_go(failed)
 
     def _tell(self, offer: Offer, reason: str, words: wording.OfOffer) -> Offer | None:
         """None if it has been told before."""

@@ -79,10 +79,10 @@ class RequestReview:
         version = slot.current
         if version is None:
             if request and slot.superseded:
-                self._close(request, "its granule was withdrawn", quietly=True)
+                self._close(request, "its granule was withdrawn")
         elif version.is_only_a_fill:  # the request for its hole speaks for it
             if request:
-                self._close(request, "its data was withdrawn", quietly=True)
+                self._close(request, "its data was withdrawn")
         elif ledger.asks(stream):
             self._ask_for_replacement(stream, ledger.segment, version, request)
         else:
@@ -153,7 +153,7 @@ class RequestReview:
             before = self._planner.nearest(request.stream, request.first, -1)
             after = self._planner.nearest(request.stream, request.last, 1)
             if before is None or after is None:
-                self._close(request, "the data beside it was withdrawn", quietly=True)
+                self._close(request, "the data beside it was withdrawn")
 
     def _close_if_answered(self, request: Request) -> None:
         """Only once all that has come within its span has been dealt with."""

@@ -35,7 +35,10 @@ def _percentages(summary: Summary) -> str:
         ("Out of bounds:", out_of_bounds, "OutofBounds", summary.met_out_of_bounds),
         ("Interpolated:", interpolated, "Interpolated", summary.met_interpolated),
     )
-    return "".join("{:<16}{:.2f}% (QAPercent{}Data = {})\n".format(*row) for row in rows)
+    text = "".join("{:<16}{:.2f}% (QAPercent{}Data = {})\n".format(*row) for row in rows)
+    return (
+        text if summary.usable is None else f"{text}Usable:         {summary.percent_usable:.2f}%\n"
+    )
 
 
 def opening(root: Root, craft: Spacecraft, request: Request) -> Mail:
@@ -152,7 +155,7 @@ def past_iers_table(root: Root, segment: int, use: iers.Use, to: tuple[str, ...]
 def offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:
     body = (
         f"The archive has not taken a granule.\n\nPDR:     {offer.pdr_name}\n"
-        f"Reason:  {reason}\n\nTo offer it again:\n\n    {advice.resend(root, offer.segment)}\n"
+        f"Reason:  {reason}\n\nTo offer it again:\n\n    {advice.resend(root, offer.granule)}\n"
     )
     return Mail(_id_of(offer, reason), to, f"Hand-off failed: {offer.pdr_name}", body)
 

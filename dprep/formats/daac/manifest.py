@@ -37,12 +37,32 @@ def read(name: str, file: BinaryIO) -> tuple[Listed, ...]:
     return pdr.decode(data).files if kind_of(name) == "pdr" else _sums(plain_name(name), data)
 
 
+def warnings_of(name: str, file: BinaryIO) -> list[str]:
+    """About the lines of a checksum file that `read` passes over."""
+    if kind_of(name) != "checksum":
+        return []
+    kind = _CHECKSUM_FILES[os.path.splitext(plain_name(name))[1].lower()]
+    lines = map(str.strip, text.decode(content_of(file)).split("\n"))
+    bad = [
+        str(number)
+        for number, line in enumerate(lines, 1)
+        if line and line[0] != "#" and not _sum_in(line, kind)
+    ]
+    numbers = ", ".join(bad[:10]) + (f" and {len(bad) - 10} more" if len(bad) > 10 else "")
+    return [f"line {numbers} is malformed: it gives no {kind}, and checks no file"] if bad else []
+
+
+def _sum_in(line: str, kind: str) -> re.Match[str] | None:
+    match = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
+    return match if match and checksums.is_valid(kind, match["value"].lower()) else None
+
+
 def _sums(name: str, data: bytes) -> tuple[Listed, ...]:
     stem, suffix = os.path.splitext(name)
     kind, found = _CHECKSUM_FILES[suffix.lower()], {}
     for line in map(str.strip, text.decode(data).split("\n")):
-        match = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
-        if match and checksums.is_valid(kind, value := match["value"].lower()):
+        if match := _sum_in(line, kind):
+            value = match["value"].lower()
             folder, inner = os.path.split((match["name"] or stem).replace("\\", "/"))
             inner = stem if inner.lower() in (stem.lower(), "-", "") else inner
             found[folder, inner] = Listed(folder, inner, "DATA", None, kind, value)

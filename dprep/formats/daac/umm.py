@@ -46,6 +46,8 @@ def _record(
         return items[item.upper()][0]
 
     produced = one("ProductionDateTime")
+    names, values = (items.get(key, []) for key in ("ADDITIONALATTRIBUTENAME", "PARAMETERVALUE"))
+    software = dict(zip(names, values, strict=True)).get(met.SOFTWARE, one("LocalVersionID"))
     record: dict[str, Any] = {
         "GranuleUR": one("LocalGranuleID"),
         "ProviderDates": [{"Type": "Create", "Date": produced}],
@@ -69,7 +71,7 @@ def _record(
                 {"IdentifierType": "LocalVersionId", "Identifier": one("LocalVersionID")},
             ],
         },
-        "PGEVersionClass": {"PGEVersion": one("PGEVersion")},
+        "PGEVersionClass": {"PGEName": f"DPREP {software}", "PGEVersion": one("PGEVersion")},
         "TemporalExtent": {
             "RangeDateTime": {
                 f"{end}DateTime": _date_time(one(f"Range{end}Date"), one(f"Range{end}Time"))

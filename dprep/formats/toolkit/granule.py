@@ -61,6 +61,19 @@ class Granule:
     orbits: Records = field(default_factory=lambda: np.zeros(0, ORBIT))
     fill_bounds: tuple[float, ...] = ()  # in metres, for each run of filled records
 
+    @property
+    def usable(self) -> int:
+        """How many records the Toolkit's default mask keeps."""
+        return int(np.count_nonzero(self.records["flags"] & bits(Flag.TOOLKIT_DEFAULT) == 0))
+
+    @property
+    def percent_usable(self) -> float:
+        """Of the records that its segments should have."""
+        first, last = self.records["time"][[0, -1]]
+        seconds = max(round((last - first) / segments.SECONDS), 1) * segments.SECONDS
+        interval = float(self.header["interval"]) or seconds / len(self.records)
+        return min(100 * self.usable / math.ceil(seconds / interval - 1e-3), 100.0)
+
     def fills(self) -> list[tuple[slice, float]]:
         """Each run of filled records, with its bound. NaN if the file does not give one."""
         is_filled = self.records["flags"] & bits(Flag.FILLED) != 0

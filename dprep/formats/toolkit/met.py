@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from dprep.formats.toolkit.granule import Granule
 from dprep.timescale import iso
+from dprep.version import __version__, software
 
+SOFTWARE = "DPREPVersion"  # an attribute, where a site's own PGE version fills LocalVersionID
 Value = str | int | float | list[str]
 _UNWRITABLE = re.compile(r'[^ -~]|["\\]')
 
@@ -36,7 +38,7 @@ class Inventory:
             REPROCESSINGPLANNED="further update is anticipated",
             REPROCESSINGACTUAL="reprocessed" if reprocessed else "processed once",
             PRODUCTIONDATETIME=f"{produced:%Y-%m-%dT%H:%M:%S}.000Z",
-            LOCALVERSIONID=pge_version,
+            LOCALVERSIONID=software() if pge_version == __version__ else pge_version,
         )
         self._science = _group("MEASUREDPARAMETER", _quality(granule, qa))
         if granule.is_ephemeris:
@@ -56,16 +58,18 @@ class Inventory:
             + _group("PGEVERSIONCLASS", _items(PGEVERSION=pge_version))
         )
 
-    def add_attributes(self, **attributes: str) -> None:
-        """As ECS's product-specific attributes."""
+        self.attributes = {} if pge_version == __version__ else {SOFTWARE: software()}
+
+    def _attributes(self) -> str:
+        """ECS's product-specific attributes."""
         lines = ""
-        for rank, (name, value) in enumerate(attributes.items(), 1):
+        for rank, (name, value) in enumerate(self.attributes.items(), 1):
             content = _container(
                 "INFORMATIONCONTENT", rank, _items(rank, PARAMETERVALUE=value), "GROUP"
             )
             named = _items(rank, ADDITIONALATTRIBUTENAME=name)
             lines += _container("ADDITIONALATTRIBUTESCONTAINER", rank, named + content)
-        self._provenance += _group("ADDITIONALATTRIBUTES", lines)
+        return _group("ADDITIONALATTRIBUTES", lines) if lines else ""
 
     def encode(self, local_id: str, size_bytes: int, file_name: str) -> bytes:
         """`file_name` differs from `local_id` only where a PCF names the file."""
@@ -78,6 +82,7 @@ class Inventory:
             + self._science
             + _group("COLLECTIONDESCRIPTIONCLASS", collection)
             + self._provenance
+            + self._attributes()
         )
         return (_group("INVENTORYMETADATA", body) + "END\n").encode("ascii")
 

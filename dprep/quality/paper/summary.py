@@ -127,7 +127,7 @@ class Summary:
             share = "all" if self.dynamics_failed == self.records else f"{self.dynamics_failed} of"
             remarks.append(f"{share} {self.records} records fail the dynamics check")
         elif self.usable is not None and 100 * self.usable < 99 * self.records:
-            remarks.append(f"only {self.usable} records are usable")
+            remarks.append(f"only {self.usable} records ({self.percent_usable:.0f}%) are usable")
         return remarks
 
     def rounded_percent(self, count: int) -> int:
@@ -138,6 +138,7 @@ class Summary:
         return (
             f"{self.records} records; {interpolated:.2f}% interpolated, "
             f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds"
+            + ("" if self.usable is None else f", {self.percent_usable:.2f}% usable")
         )
 
 

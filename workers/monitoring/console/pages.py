@@ -5,11 +5,12 @@ import math
 import time
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from flask import Flask, Response, abort, render_template, request, send_file
+from flask import Flask, Response, abort, jsonify, render_template, request, send_file
 from prometheus_client import CONTENT_TYPE_LATEST
 from werkzeug.exceptions import HTTPException
 
@@ -18,8 +19,10 @@ from dprep.archive.deliveries import Origin
 from dprep.archive.ledger import Slot
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
+from dprep.files.stored import sha256
 from dprep.formats.toolkit import reading
 from dprep.planning.planner import State
+from dprep.quality import findings
 from dprep.quality.findings import Finding
 from dprep.streams import Stream
 from workers.folder import advice
@@ -27,7 +30,8 @@ from workers.folder.advice import format_duration
 from workers.folder.offers import Offers
 from workers.folder.requests import Requests
 from workers.monitoring import health, metrics, overview
-from workers.monitoring.console import api
+from workers.monitoring.console import api, lists
+from workers.monitoring.history import history_of
 from workers.monitoring.states import FileStates, SegmentStates, indexed_states
 from workers.station import Station
 from workers.store.connection import StoreError
@@ -37,6 +41,17 @@ from workers.store.views import View
 _OFFLINE_SECONDS = 10
 _LONGEST_LOG = 200_000
 _POLICY = "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
+
+
+_PARAMETERS = {
+    "front": ("until",),
+    "segments": ("state", "stream", "from", "to"),
+    "offers": ("state", "from", "to"),
+    "segment": (),
+    "plot": ("v",),
+    "download": (),
+    "granules": ("esdt", "from", "to", "limit", "after"),
+}
 
 
 class _Console:
@@ -55,15 +70,22 @@ class _Console:
         return self._offline[1]
 
     def front(self) -> str:
-        states, before = self._states(), FAR
+        states = self._states()
+        last_day = FAR // segments.PER_DAY
         if until := request.args.get("until"):
-            before = (_segment(until[:10]) // segments.PER_DAY + 1) * segments.PER_DAY
-        seen = overview.gather(self._station, states, overview.latest_days(states, before))
-        earlier = (
-            overview.latest_days(states, seen.days[-1] * segments.PER_DAY, 1) if seen.days else []
+            last_day = _segment(until[:10]) // segments.PER_DAY
+        shown = overview.DAYS_SHOWN
+        days = list(islice(overview.calendar_days(states, last_day, -1), shown + 1))
+        later = list(islice(overview.calendar_days(states, last_day + 1, 1), shown))
+        return render_template(
+            "front.html",
+            seen=overview.gather(self._station, states, days[:shown]),
+            earlier=days[shown] if len(days) > shown else None,
+            later=later[-1] if later else None,
         )
-        later = overview.latest_days(states, before - 1, way=1)
-        return render_template("front.html", seen=seen, earlier=earlier, later=later)
+
+    def list_segments(self) -> str:
+        return lists.of_segments(self._station, self._states())
 
     def segment(self, stream_name: str, start: str) -> str:
         stream, segment, slot = self._slot(stream_name, start)
@@ -76,8 +98,15 @@ class _Console:
         if view is None and not slot.current:
             abort(404, "The station has nothing for that segment.")
         granule, log = None, ""
+        summary = slot.current.summary if slot.current else None
         if slot.current and (path := self._product(segment, slot.current.name)):
-            granule = reading.read(path)
+            try:
+                granule = reading.read(path)
+                if sha256(path.read_bytes()) != slot.current.files[path.name]:
+                    raise DprepError("DPREP_E_FILE_ACCESS", "its checksum has changed")
+                summary = replace(slot.current.summary, usable=granule.usable)
+            except DprepError as error:
+                view = View(State.FAILED, f"{path.name} is damaged in the archive: {error.cause}")
         log_name = slot.current.log if slot.current and not slot.error else slot.log
         if log_name and (path := self._inside(self._archive.log_path(segment, log_name))):
             log = path.read_text("utf-8", "replace")[:_LONGEST_LOG]
@@ -99,6 +128,10 @@ class _Console:
                 for r in asked
                 if r.stream is stream and r.kind != "halt" and r.first <= segment <= r.last
             ],
+            qa=summary,
+            is_readable=granule is not None,
+            most_findings=findings.MOST,
+            history=history_of(self._station, segment),
             orbits=granule.orbits.tolist() if granule else [],
             entries=[entry.split("\n", 1) for entry in log.split("\n\n") if "\n" in entry],
             log_name=log_name,
@@ -180,6 +213,16 @@ def _segment(text: str) -> int:
         abort(404, error.cause)
 
 
+def _parameter_fault() -> str:
+    known = _PARAMETERS[request.endpoint or ""]
+    for name, values in request.args.lists():
+        if name not in known:
+            return f"{name[:40]!r} is not a parameter here; it takes {', '.join(known) or 'none'}"
+        if len(values) > 1:
+            return f"{name} is given more than once"
+    return ""
+
+
 def _is_loopback(host: str | None) -> bool:
     try:
         return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
@@ -203,6 +246,8 @@ def create_app(station: Station) -> Flask:
     )  # fmt: skip
     place = "/segment/<stream_name>/<start>"
     app.get("/", endpoint="front")(console.front)
+    app.get("/segments", endpoint="segments")(console.list_segments)
+    app.get("/offers", endpoint="offers")(partial(lists.of_offers, station))
     app.get(place, endpoint="segment")(console.segment)
     app.get(f"{place}/plot.png", endpoint="plot")(console.plot)
     app.get(f"{place}/files/<name>", endpoint="download")(console.download)
@@ -218,8 +263,17 @@ def create_app(station: Station) -> Flask:
         if not (is_open or _is_loopback(name) or name in {one.lower() for one in web.names}):
             abort(403, "This console does not answer to that name. Add it to web.names.")
 
+    @app.before_request
+    def refuse_unused_parameters() -> tuple[Response, int] | None:
+        fault = _parameter_fault() if request.endpoint in _PARAMETERS else ""
+        if fault and request.endpoint != "granules":
+            abort(400, fault)
+        return (jsonify(error=fault), 400) if fault else None
+
     @app.after_request
     def guard(response: Response) -> Response:
+        if request.args and request.endpoint not in _PARAMETERS:  # a probe must not fail for it
+            response.headers["Warning"] = '299 - "This route takes no parameters"'
         response.headers["Content-Security-Policy"] = _POLICY
         response.headers["X-Content-Type-Options"] = "nosniff"
         return response

@@ -1,0 +1,106 @@
+"""How two versions of a product differ, and whether that matters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprep import rotations
+from dprep.flags import Flag, bits
+from dprep.formats.toolkit.granule import Granule
+from dprep.orbit import frames
+from dprep.orbit.interpolation import NO_DATA, AttitudeTable, EphemerisTable
+from dprep.records import Records, magnitude, picked
+from dprep.streams import EULER_ORDER
+
+# A node that moves by less than these is no reason for a new version. It is 4 m along the orbit.
+NODE_SECONDS = 5e-4
+NODE_RADIANS = 1e-7
+_SAME_RECORD_SECONDS = 1e-3
+
+
+@dataclass(frozen=True)
+class Change:
+    records: int  # that differ, or that only one of the two has
+    largest: float  # wherever both are usable
+    unit: str  # metres or arcseconds
+
+    def __str__(self) -> str:
+        return f"{self.records} records differ, by up to {self.largest:g} {self.unit}"
+
+
+def are_alike(old: Granule, new: Granule) -> bool:
+    """But for their input pointers, the software's version, and the margins on nodes."""
+    if old.records.tobytes() != new.records.tobytes():
+        return False
+    if old.packed_fill_bounds().tolist() != new.packed_fill_bounds().tolist():
+        return False
+    header = old.header.copy()
+    for name in ("nURs", "version"):
+        header[name] = new.header[name]
+    if new.is_ephemeris:
+        for name, margin in (
+            ("orbitalPeriod", NODE_SECONDS),
+            ("descNodePropagation", NODE_RADIANS),
+        ):
+            if abs(header[name] - new.header[name]) < margin:
+                header[name] = new.header[name]
+    return header.tobytes() == new.header.tobytes() and _orbits_are_alike(old.orbits, new.orbits)
+
+
+def _orbits_are_alike(old: Records, new: Records) -> bool:
+    return bool(
+        np.array_equal(old["number"], new["number"])
+        and (np.abs(old["ascending"] - new["ascending"]) < NODE_SECONDS).all()
+        and (np.abs(old["descending"] - new["descending"]) < NODE_SECONDS).all()
+        and (np.abs(frames.wrapped(old["longitude"] - new["longitude"])) < NODE_RADIANS).all()
+    )
+
+
+def between(old: Granule, new: Granule) -> Change:
+    with np.errstate(all="ignore"):
+        count = _count_differing(old.records, new.records)
+        before, after = _usable(old), _usable(new)
+        if new.is_ephemeris:
+            return Change(count, round(_largest_metres(before, after), 3), "metres")
+        return Change(
+            count, round(_largest_radians(before, after) / rotations.ARCSECOND, 3), "arcseconds"
+        )
+
+
+def _count_differing(old: Records, new: Records) -> int:
+    at = old["time"].searchsorted(new["time"] - _SAME_RECORD_SECONDS).clip(0, len(old) - 1)
+    has_twin = np.abs(old["time"][at] - new["time"]) <= _SAME_RECORD_SECONDS
+    twins = int(np.count_nonzero(has_twin))
+    changed = int(np.count_nonzero(old[at[has_twin]] != new[has_twin]))
+    return changed + max(len(old), len(new)) - twins
+
+
+def _usable(granule: Granule) -> Records:
+    records = picked(
+        granule.records, granule.records["flags"] & bits(Flag.TOOLKIT_DEFAULT) == 0
+    ).copy()
+    if not granule.is_ephemeris and granule.euler_order != EULER_ORDER:
+        body = rotations.from_euler(records["euler"].T, granule.euler_order)
+        records["euler"] = rotations.to_euler(body, EULER_ORDER).T
+    return records
+
+
+def _largest_metres(old: Records, new: Records) -> float:
+    if len(old) < 2:
+        return 0.0
+    table = EphemerisTable(old)
+    at, into, flags, _ = table.locate(new["time"])
+    position, velocity = np.empty((2, 3, len(new)))
+    table.evaluate(at, into, position, velocity)
+    return float(magnitude(position.T - new["position"]).max(initial=0, where=flags != NO_DATA))
+
+
+def _largest_radians(old: Records, new: Records) -> float:
+    if len(old) < 2:
+        return 0.0
+    table = AttitudeTable(old)
+    at, into, flags, _ = table.locate(new["time"])
+    before = table.evaluate(at, into, *np.empty((2, 3, len(new))))
+    after = rotations.from_euler(new["euler"].T, EULER_ORDER)
+    turn = rotations.rotation_vector(rotations.multiply(rotations.inverse(before), after))
+    return float(magnitude(turn.T).max(initial=0, where=flags != NO_DATA))

@@ -1,0 +1,224 @@
+"""Why each granule changed, slips of the hand, and input that is not used."""
+
+import getpass
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from dataclasses import replace
+
+import pytest
+from stations import Site, get, program
+from support import (
+    APRIL,
+    REPOSITORY,
+    at,
+    dprep,
+    edos,
+    granules,
+    packed,
+    paths,
+    process,
+    simulator,
+    write,
+)
+from test_stored_formats import unpack_2b9b1d3
+
+from dprep.archive import changes
+from dprep.simulator.deliveries import Fault
+from dprep.version import __version__
+
+SECOND = "2021-04-09T02:00:00Z"
+
+
+def history(site, time=SECOND):
+    return json.loads(site.run("history", time, "--json").stdout)
+
+
+def ephemeris_versions(site):
+    return [one for one in history(site)["versions"] if one["stream"] == "ephemeris"]
+
+
+def test_history_tells_each_cause_and_outlasts_prune_and_redis(tmp_path):
+    moved = simulator.ancillary(APRIL + 1)
+    moved["position"][:, 0] += 2
+    with Site(tmp_path, {"edos.repair_method": "position"}) as site:
+
+        def then(step):
+            count = len(ephemeris_versions(site))
+            step()
+            site.until(lambda: len(ephemeris_versions(site)) > count)
+            site.settle()
+
+        site.serve().drop(edos([1], [Fault("gap", at(APRIL + 1, 3000), 400)]))
+        site.settle()
+        then(lambda: site.drop({"better": packed(moved)}))
+        then(lambda: site.drop(edos([0], [Fault("gap", at(APRIL, 7195), 9)])))
+        then(lambda: site.run("reprocess", SECOND, "--why", "new <b>limits</b>"))
+        then(lambda: site.run("withdraw", "better", "--why", "it was a test file"))
+        told = history(site)
+        versions = ephemeris_versions(site)
+        causes = [one["cause"].partition(":")[0] for one in versions]
+        assert causes == ["a new delivery", "a new delivery", "a neighbour", "an order", "an order"]
+        assert "withdraw better" in versions[-1]["cause"]
+        assert "change" not in versions[0]
+        assert versions[1]["change"] == {
+            "records": len(moved),
+            "largest": pytest.approx(2, abs=0.01),
+            "unit": "metres",
+        }
+        assert versions[3]["change"]["records"] == 0
+        assert versions[0]["settings"] == {"edos.repair_method": "position"}
+        assert versions[0]["software"] in dprep("--version").output
+        assert [one["reason"] for one in told["orders"]] == [
+            None,
+            "new <b>limits</b>",
+            "it was a test file",
+        ]
+        assert {one["user"] for one in told["orders"]} == {getpass.getuser()}
+        page = site.page(f"/segment/ephemeris/{SECOND}")
+        assert "a new delivery: better" in page
+        assert "new &lt;b&gt;limits" in page
+
+        site.stop()
+        site.run("prune", "--older-than=0")
+        shutil.rmtree(site.root / "run")
+        assert history(site) == told
+        assert "it was a test file" in site.run("history", SECOND).output
+
+
+def test_history_says_what_is_known_of_an_older_release(tmp_path):
+    root = unpack_2b9b1d3(tmp_path, "terra") / "root"
+    told = json.loads(dprep("history", root, "2021-04-09T00:00:00Z", "--json").stdout)
+    first, *later = (one for one in told["versions"] if one["stream"] == "ephemeris")
+    assert first["software"].startswith("0.1.0")
+    assert first["settings"] is None
+    assert later[-1]["change"]["records"] > 7000
+
+
+@pytest.mark.parametrize(("seconds", "is_alike"), [(3e-6, True), (4e-4, True), (1e-3, False)])
+def test_a_node_that_moves_within_the_margin_is_no_change(tmp_path, seconds, is_alike):
+    process(write(tmp_path / "in", edos([0])), tmp_path / "out")
+    old = granules(tmp_path / "out")[APRIL]
+    new = replace(old, orbits=old.orbits.copy(), header=old.header.copy())
+    new.orbits["ascending"] += seconds
+    new.header["version"] = b"9.9.9"
+    assert changes.are_alike(old, new) == is_alike
+
+
+def test_a_neighbour_that_only_confirms_the_nodes_makes_no_new_version(tmp_path):
+    raw = write(tmp_path / "in", edos(range(3)))
+    process(raw, tmp_path / "out")
+    before = paths(tmp_path / "out")
+    records = simulator.ancillary(APRIL + 2)
+    records["position"][:, 2] += 0.25  # which moves its nodes by 30 microseconds
+    process([raw, write(tmp_path / "again", {"again": packed(records)})], tmp_path / "out")
+    after = paths(tmp_path / "out")
+    assert [before[one] == after[one] for one in before] == [True, True, False]
+
+
+def test_a_wheel_built_from_git_names_its_commit(tmp_path):
+    source = tmp_path / "source"
+    for name in ("dprep", "workers"):
+        shutil.copytree(REPOSITORY / name, source / name, ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("pyproject.toml", "setup.py", "README.md"):
+        shutil.copy(REPOSITORY / name, source)
+    git = [program("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in ("init -q", "commit -q --allow-empty -m one"):
+        subprocess.run([*git, *command.split()], check=True)
+    commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True)[:12]
+    build = "from setuptools import build_meta; build_meta.build_wheel('.')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(source.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "installed")
+
+    def installed(*arguments):
+        command = [sys.executable, "-m", "dprep", *map(str, arguments)]
+        return subprocess.check_output(command, cwd=tmp_path / "installed", text=True)
+
+    wanted = f"{__version__}+g{commit}"
+    assert wanted in installed("--version")
+    raw = write(tmp_path / "in", edos([0]))
+    installed("process", raw, "--out", tmp_path / "out", "--initial-orbit=1", "--set=edos.990=7.1")
+    dprep("export", tmp_path / "out", "--umm-g", "--out", tmp_path / "cmr")
+    for path in (next(tmp_path.glob("out/*/*/*/*.met")), next(tmp_path.glob("cmr/*"))):
+        assert wanted in path.read_text()
+
+
+def test_a_slip_in_boot_is_told_at_once_and_shown_until_undone_or_dismissed(tmp_path):
+    with Site(tmp_path) as site:
+        site.serve().drop(edos(range(3)))
+        site.settle()
+        right = int(granules(site.archive)[APRIL + 1].orbits["number"][0])
+        said = site.run("boot", f"71000@{SECOND}").output
+        assert f"{71000 - right:+d}" in said
+        site.settle()
+        assert "orbit count was moved" in site.banner()
+        assert (
+            "Warning" not in site.run("boot", re.search(r"--initial-orbit (\S+)", said)[1]).output
+        )
+        site.settle()
+        assert "All is well" in site.banner()
+        assert granules(site.archive)[APRIL + 1].orbits["number"][0] == right
+        assert "boot" in ephemeris_versions(site)[-1]["cause"]
+
+        site.run("boot", f"{right + 3}@{SECOND}", "--why=FOT says so")
+        site.run("dismiss", site.status()["count_changes"][0]["id"])
+        site.settle()
+        assert "All is well" in site.banner()
+
+
+def test_a_withdrawal_that_ends_a_request_sends_the_closing_mail(tmp_path):
+    with Site(tmp_path) as site:
+        files = edos([0], [Fault("gap", at(APRIL, 3000), 400)])
+        site.serve().drop(files)
+        site.until(site.mail)
+        site.run("withdraw", *files)
+        site.until(lambda: any("Request closed" in one for one in site.subjects()))
+
+
+def test_nothing_given_to_a_station_is_ignored_in_silence(tmp_path, monkeypatch):
+    files = {"part": packed(simulator.ancillary(APRIL)[1000:2000])}
+    with Site(tmp_path) as site:
+        site.serve().drop(files, {"all.md5": b"0" * 32 + b"  other\n# a comment\n123  part\n"})
+        site.until(lambda: "line 3 is malformed" in site.log and site.states())
+        assert re.search(r"Arrived: part.*T00:17:0.*T00:34:0", site.log)
+        said = site.run("reprocess", "2021-04-09", "--set=edos.salvage=true", status=2).stderr
+        assert "edos.salvage would have no effect" in said
+        assert "would have no effect" in site.run("release", "--set=edos.salvage=true").stderr
+        for query in (
+            "/api/granules?estd=AM1EPHN0",
+            "/api/granules?limit=1&limit=2",
+            "/?day=3",
+            "/segments?state=sad",
+        ):
+            assert get(site.url + query)[0] == 400
+        monkeypatch.setenv("DPREP_EDSO_SALVAGE", "true")
+        assert "$DPREP_EDSO_SALVAGE is not used" in site.run("status").stderr
+
+
+def test_nothing_given_to_a_batch_command_is_ignored_in_silence(tmp_path):
+    said = dprep("simulate", tmp_path / "in", "--segments=1", "--gap=5@2020-01-01").stderr
+    assert "does not begin within" in said
+    (path,) = (tmp_path / "in").glob("*.PDS")
+    pcf = dprep("config", "edos").output.replace("1000|current|", f"1000|{path.name}|{path.parent}")
+    pcf = re.sub(r"(?m)^998\|.*", "998|orbit|17000\n5999|a slip|1", pcf)
+    pcf = pcf.replace("T02:00:00Z", "T00:00:00Z").replace("T04:00:00Z", "T02:00:00Z")
+    ran = subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "dprep",
+            "pge",
+            "edos",
+            "--pcf",
+            write(tmp_path, {"job.pcf": pcf.encode()}) / "job.pcf",
+        ],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert "logical ID 5999 is not used" in ran.stdout + ran.stderr
+    assert ran.returncode == 0

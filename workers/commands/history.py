@@ -1,0 +1,45 @@
+"""`dprep history`."""
+
+import json
+
+import click
+
+from dprep import segments, timescale
+from dprep.commands.options import TIME, Command, as_json
+from dprep.errors import DprepError, printable
+from workers.commands.options import with_station
+from workers.monitoring.history import History, history_of
+from workers.monitoring.overview import order_text
+from workers.station import Station
+
+
+@click.command(cls=Command)
+@with_station()
+@click.argument("time", type=TIME)
+@as_json
+def history(station: Station, time: float, as_json: bool) -> None:
+    """Tell the life of the segment at TIME: each version, why it was made, and every order."""
+    segment = segments.containing(time)
+    found = history_of(station, segment)
+    if not (found.versions or found.orders):
+        cause = f"the station has made nothing for {segments.span(segment)}"
+        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause)
+    if as_json:
+        click.echo(json.dumps({"start": segments.iso(segment), **found.facts()}, indent=2))
+    else:
+        _print(segment, found)
+
+
+def _print(segment: int, found: History) -> None:
+    click.echo(segments.span(segment))
+    for entry in found.versions:
+        version = entry.version
+        state = "current" if entry.is_current else "superseded"
+        click.echo(f"\n{timescale.wall_iso(version.produced)}  {version.name} ({state})")
+        for label, text in [("QA", version.summary.verdict), *entry.lines()]:
+            click.echo(printable(f"  {label + ':':<10}{text}"))
+    click.echo("\nOrders:" if found.orders else "\nNo orders.")
+    for order in found.orders:
+        by = f"{order_text(order)}, by {order.user or 'a user who was not recorded'}"
+        reason = f": {order.reason}" if order.reason else ""
+        click.echo(printable(f"  {timescale.wall_iso(order.given)}  {by}{reason}"))

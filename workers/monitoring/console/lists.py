@@ -1,0 +1,104 @@
+"""The lists of segments and of offers: latest first, filtered, a page at a time."""
+
+import heapq
+from collections.abc import Iterable, Iterator
+from enum import StrEnum
+from itertools import groupby
+from typing import Any, TypeVar
+
+from flask import abort, render_template, request, url_for
+
+from dprep import segments, timescale
+from dprep.errors import DprepError
+from dprep.planning.planner import State
+from dprep.streams import Stream
+from workers.folder.offers import Offers, OfferState
+from workers.folder.requests import Requests
+from workers.monitoring.overview import MISSING
+from workers.monitoring.states import SegmentStates
+from workers.station import Station
+from workers.store.views import View
+
+_ROWS = 100
+_PASSING = State.PASSED, State.REPAIRED, State.REPLACED
+Choice = TypeVar("Choice", bound=StrEnum)
+Row = TypeVar("Row")
+
+
+def of_segments(station: Station, states: SegmentStates) -> str:
+    within = _span()
+    wanted = _chosen("state", State) or [one for one in State if one not in _PASSING]
+    streams = _chosen("stream", Stream) or list(Stream)
+    found = {
+        (segment, stream)
+        for stream in streams
+        for state in wanted
+        for segment in states.latest_having(stream, state, _ROWS + 1, within)
+    }
+    if State.MISSING in wanted:
+        found.update(one for one in _never_came(station, within) if one[1] in streams)
+    latest, earlier = _page((segment, (segment, s)) for segment, s in sorted(found, reverse=True))
+    views = states.views({segment for segment, _ in latest})
+    rows: list[tuple[int, Stream, View]] = [
+        (at, s, views.get((s, at), MISSING)) for at, s in latest
+    ]
+    rows = [row for row in rows if row[2].state in wanted]
+    return render_template("segments.html", rows=rows, earlier=earlier, query=request.args)
+
+
+def of_offers(station: Station) -> str:
+    offers = Offers(station.root)
+    within = _span()
+    each = [offers.latest_first(one, within) for one in _chosen("state", OfferState) or OfferState]
+    merged = heapq.merge(*each, key=lambda offer: -offer.segment)
+    rows, earlier = _page((offer.segment, offer) for offer in merged)
+    return render_template(
+        "offers.html", rows=rows, earlier=earlier, query=request.args, offer_states=OfferState
+    )
+
+
+def _never_came(station: Station, within: range) -> Iterator[tuple[int, Stream]]:
+    """The index holds only what came, so these are known by their requests, open or cancelled."""
+    cancelled = [
+        one for one in station.orders.every() if one.kind == "cancel" and "hole" in one.subjects
+    ]
+    holes = [(one.first, one.last, one.streams[0]) for one in cancelled]
+    holes += [
+        (r.first, r.last, r.stream) for r in Requests(station.root).open_ones() if r.kind == "hole"
+    ]
+    for first, last, stream in holes:
+        shown = range(max(first, within.start), min(last + 1, within.stop))[-_ROWS - 1 :]
+        yield from ((segment, stream) for segment in shown)
+
+
+def _page(latest_first: Iterable[tuple[int, Row]]) -> tuple[list[Row], str]:
+    """The rows of whole segments, and a link to the next page if there is one."""
+    rows: list[Row] = []
+    for segment, group in groupby(latest_first, lambda pair: pair[0]):
+        if len(rows) >= _ROWS:
+            query: dict[str, Any] = {**request.args.to_dict(), "to": segments.iso(segment)}
+            return rows, url_for(request.endpoint or "", **query)
+        rows += [row for _, row in group]
+    return rows, ""
+
+
+def _chosen(name: str, kind: type[Choice]) -> list[Choice]:
+    text = request.args.get(name, "").lower()
+    if text and text not in tuple(kind):
+        abort(400, f"{name} must be one of {', '.join(kind)}.")
+    return [kind(text)] if text else []
+
+
+def _span() -> range:
+    """Both ends are included, and a plain date is its whole day."""
+    start = request.args.get("from", "").strip() or "1972-01-02"
+    end = request.args.get("to", "").strip() or "2199-01-01"
+    try:
+        first, last = (segments.containing(timescale.parse(text)) for text in (start, end))
+    except DprepError as error:
+        abort(400, error.cause)
+    if len(end) <= len("YYYY-MM-DD"):
+        last += segments.PER_DAY - 1
+    if last < first:
+        abort(400, "To must not be earlier than From.")
+    return range(first, last + 1)
