@@ -38,7 +38,7 @@ lint: $(VENV)/.tools
 	$(VENV)/bin/lint-imports
 
 bench: $(VENV)/.tools
-	for name in segment timeline fleet index dynamics large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
+	for name in segment timeline fleet index dynamics fills large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 from harness import heading, report, scratch, timed  # isort: skip
 
 import tracemalloc
+from functools import partial
 from statistics import median
 
 import erfa
@@ -76,6 +77,21 @@ def small_queries(archive, first, last):
             figure,
             "10x",
             other >= 10 * mine,
+        )
+
+
+def small_sightings(archive, first, last):
+    timeline = Timeline(archive)
+    for size, target in ((1, 3), (100, 4)):
+        calls = [
+            start + np.linspace(0, 1.477, size) for start in np.linspace(first, last - 2, 1500)
+        ]
+        locate = partial(timeline.locate, look=np.tile(pixels.LOOK, (size, 1)))
+        turns = [(each(locate, calls), each(timeline.at, calls)) for _ in range(ROUNDS)]
+        mine, other = map(median, zip(*turns, strict=True))
+        figure = f"{mine:.1f} µs a call against {other:.1f}, {mine / other:.2f}"
+        report(
+            f"locate for {size} pixels, against `at`", figure, f"{target}", mine <= target * other
         )
 
 
@@ -179,6 +195,7 @@ def main():
             )
 
         small_queries(archive, first, last)
+        small_sightings(archive, first, last)
         against_simulated(folder, archive, first, last)
         on_the_ground(archive, np.sort(shuffled))
         pixels_of_jpss1(folder)

@@ -152,7 +152,7 @@ def _to_stretched(tai93: Floats) -> Floats:
     start = first - first % KNOT_SECONDS
     seconds = tai93 - start
     is_real = REAL_TIMES[0] < first < REAL_TIMES[1]
-    if is_real and not np.count_nonzero(seconds // KNOT_SECONDS):  # all lie between two knots
+    if is_real and not np.count_nonzero(np.floor(seconds / KNOT_SECONDS)):  # between two knots
         table.warn_if_old(first)
         rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
         elements: Floats = matrix.dot(_waves(seconds * rate))
