@@ -24,6 +24,13 @@ _MISS = (math.nan,) * 5
 _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
 
 
+# NumPy takes a third longer over a small array with a float than with an array of no dimensions.
+_ZERO, _HALF_TURN, _TURN_RADIANS = np.array(0.0), np.array(math.pi), np.array(math.tau)
+_STRETCH_ARRAY, _LARGEST_ARRAY = np.array(_STRETCH), np.array(_LARGEST_COMPONENT)
+_SPIN_A_METRE, _RADIUS_SQUARED = np.array(SPIN / _LIGHT), np.array(EARTH_RADIUS**2)
+_KNOT_ARRAY = np.array(KNOT_SECONDS)
+
+
 def _rotation_weights() -> Floats:
     """(3, 48): a turned vector is these times each product of q[a], q[b] and its component j."""
     weights = np.zeros((3, 4, 4, 3))
@@ -133,13 +140,13 @@ def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> t
     ray = _BOTH_ROW_SUMS.dot(terms.reshape(18, count)).reshape(2, 3, count)  # origin, direction
 
     if height is None:
-        along, length = _distance_to_sphere(ray, EARTH_RADIUS)
+        along, length = _distance_to_sphere(ray, _RADIUS_SQUARED)
         ray[0] += along * ray[1]
     else:
         along, length = _meet_at_height(ray, height)
     reach = along * length
     found = _angles(ray, reach)
-    is_hit = (reach > 0) & (quaternion[0] < _LARGEST_COMPONENT)
+    is_hit = (reach > _ZERO) & (quaternion[0] < _LARGEST_ARRAY)
     if np.count_nonzero(is_hit) < count:
         found[:, ~is_hit] = np.nan
     return found, is_hit
@@ -152,7 +159,7 @@ def _to_stretched(tai93: Floats) -> Floats:
     start = first - first % KNOT_SECONDS
     seconds = tai93 - start
     is_real = REAL_TIMES[0] < first < REAL_TIMES[1]
-    if is_real and not np.count_nonzero(np.floor(seconds / KNOT_SECONDS)):  # between two knots
+    if is_real and not np.count_nonzero(np.floor(seconds / _KNOT_ARRAY)):  # between two knots
         table.warn_if_old(first)
         rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
         elements: Floats = matrix.dot(_waves(seconds * rate))
@@ -176,11 +183,11 @@ def _waves(angle: Floats) -> Floats:
     return waves
 
 
-def _distance_to_sphere(ray: Floats, radius: Floats | float) -> tuple[Floats, Floats]:
+def _distance_to_sphere(ray: Floats, radius_squared: Floats) -> tuple[Floats, Floats]:
     """In lengths of the ray's direction, and that length. NaN for a miss; negative from inside."""
     sums = _RAY_SUMS.dot((ray[:, None] * ray).reshape(12, -1))
     a, half_b = sums[0], sums[1]
-    root = np.sqrt(half_b * half_b - a * (sums[2] - radius * radius))
+    root = np.sqrt(half_b * half_b - a * (sums[2] - radius_squared))
     return (half_b - root) / a, np.sqrt(sums[3])
 
 
@@ -192,7 +199,7 @@ def _meet_at_height(ray: Floats, height: Floats) -> tuple[Floats, Floats]:
     origin, way = ray * [[1], [1], [1 / _STRETCH]]
     raised = np.array([origin, way])
     raised[:, 2] *= (EARTH_RADIUS + height) / (_POLAR_RADIUS + height)
-    along, _ = _distance_to_sphere(raised, EARTH_RADIUS + height)
+    along, _ = _distance_to_sphere(raised, (EARTH_RADIUS + height) ** 2)
     up, reached = _normal_and_height(origin + along * way)
     along -= (reached - height) / rotations.dot(up, way)
     ray[0], _ = _normal_and_height(origin + along * way)
@@ -214,16 +221,16 @@ def _angles(ray: Floats, reach: Floats) -> Floats:
     sums = _ANGLE_SUMS.dot((point[:, None] * ray[:, None]).reshape(18, -1))
     roots = np.sqrt(sums[:2])
     level = roots[0]
-    up = point[2] * _STRETCH
+    up = point[2] * _STRETCH_ARRAY
     east = sums[2] * roots[1]
     north = up * sums[3] - sums[5] * ray[1, 2]
 
     found = np.empty((5, len(reach)))
     np.arctan2(up, level, found[0])
     # The light left when the Earth had not turned so far.
-    longitude = np.add(np.arctan2(point[1], point[0]), reach * (SPIN / _LIGHT), found[1])
-    longitude[longitude > np.pi] -= 2 * np.pi
+    longitude = np.add(np.arctan2(point[1], point[0]), reach * _SPIN_A_METRE, found[1])
+    np.subtract(longitude, _TURN_RADIANS, longitude, where=longitude > _HALF_TURN)
     found[2] = reach
-    np.arctan2(np.sqrt(east * east + north * north), sums[4] * level, found[3])
+    np.arctan2(np.hypot(east, north), sums[4] * level, found[3])
     np.arctan2(east, north, found[4])
     return found

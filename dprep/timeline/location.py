@@ -38,7 +38,13 @@ def located(states: States, look: Any, height: Any = None, shape: tuple[int, ...
             return _of_one(states, looks)
         if 0 < count <= _BLOCK and looks.shape in ((3,), (count, 3)):
             with np.errstate(all="ignore"):
-                found, is_hit = _sighted(states, slice(None), looks.reshape(-1, 3), None)
+                state = np.concatenate(
+                    (states.position.T, states.velocity.T, states.quaternion.T),
+                    out=np.empty((10, count)),
+                )
+                found, is_hit = sighting.many(
+                    states.tai93, state, looks.reshape(-1, 3).T.copy(), None
+                )
             return _location(found, states.usable & is_hit)
     heights = None if height is None else _numbers(height, "height")
     return _broadcast(states, shape or (count,), looks, heights)
@@ -93,7 +99,7 @@ def _broadcast(
             rows = block if len(states) == size else of_time[block]
             look = looks if of_look is None else looks.take(of_look[block], axis=0)
             height = None if of_height is None else of_height[block]
-            found[:, block], _ = _sighted(states, rows, look, height)
+            found[:, block] = _sighted(states, rows, look, height)
     usable = states.usable[of_time] & (found[2] > 0)
     return _location(found.reshape(5, *shape), usable.reshape(shape))
 
@@ -106,13 +112,13 @@ def _can_broadcast(*shapes: tuple[int, ...]) -> bool:
     return True
 
 
-def _sighted(states: States, rows: Any, look: Floats, height: Floats | None) -> tuple[Floats, Mask]:
+def _sighted(states: States, rows: Any, look: Floats, height: Floats | None) -> Floats:
     tai93 = states.tai93[rows]
     state = np.empty((10, len(tai93)))
     state[:3] = states.position[rows].T
     state[3:6] = states.velocity[rows].T
     state[6:] = states.quaternion[rows].T
-    return sighting.many(tai93, state, look.T.copy(), height)
+    return sighting.many(tai93, state, look.T.copy(), height)[0]
 
 
 def _location(found: Floats, usable: Mask) -> Location:

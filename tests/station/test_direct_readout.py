@@ -45,6 +45,7 @@ def test_passes_are_merged_and_a_withdrawn_one_is_made_up_from_the_rest(tmp_path
         assert same_as_one_file(site, rows[late])
 
 
+@pytest.mark.long
 def test_a_provisional_segment_is_silent_until_it_is_whole_and_has_its_neighbours(tmp_path):
     rows = flight()
     rows = np.delete(rows, slice(18_000, 18_400), axis=0)
@@ -80,6 +81,7 @@ def test_a_provisional_segment_is_silent_until_it_is_whole_and_has_its_neighbour
         assert same_as_one_file(site, rows)
 
 
+@pytest.mark.long
 def test_attitude_follows_an_oem_that_replaces_the_ephemeris_and_its_withdrawal(tmp_path):
     rows = flight(7200)
     with Site(tmp_path) as site:

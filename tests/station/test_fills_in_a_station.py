@@ -9,6 +9,7 @@ from dprep import Timeline
 
 
 @pytest.mark.parametrize("order", [(0, 1, 3, 4), (4, 0, 3, 1)])
+@pytest.mark.long
 def test_a_segment_that_never_came_is_filled_asked_for_and_then_displaced(tmp_path, order):
     records = {step: simulator.ancillary(APRIL + step) for step in range(5)}
     records[1] = records[1][:6000]

@@ -147,6 +147,7 @@ def test_a_wheel_built_from_git_names_its_commit(tmp_path):
         assert wanted in path.read_text()
 
 
+@pytest.mark.long
 def test_a_slip_in_boot_is_told_at_once_and_shown_until_undone_or_dismissed(tmp_path):
     with Site(tmp_path) as site:
         site.serve().drop(edos(range(3)))

@@ -33,6 +33,7 @@ def start_redis(site, *options):
     return port, redis.Redis("127.0.0.1", port)
 
 
+@pytest.mark.long
 def test_after_a_failover_the_station_finds_the_new_primary(tmp_path):
     with Site(tmp_path) as site:
         old_port, old = start_redis(site, "--repl-diskless-sync-delay", 0)
@@ -123,6 +124,7 @@ def test_smtp_552_and_ftp_550_are_tried_again(tmp_path):
             assert "implicit FTPS" in said.stderr
 
 
+@pytest.mark.long
 def test_an_alarm_that_is_refused_for_good_is_set_aside(tmp_path):
     with Mailbox().start() as mailbox:
         settings = {
@@ -166,6 +168,7 @@ def test_a_running_station_takes_up_a_renewed_iers_table(tmp_path):
         assert "All is well" in site.banner()
 
 
+@pytest.mark.long
 def test_a_restore_from_exactly_what_the_manual_lists(tmp_path):
     manual = (REPOSITORY / "docs/operating.md").read_text()
     names = re.findall(r"`([\w.]+)/?`", re.search(r"(?s)\*\*Back up\*\*.*?\.\s", manual)[0])
