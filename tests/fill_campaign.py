@@ -92,5 +92,5 @@ def draw(name, minutes, rng):
     options = [one for one in options if len(one) > count + 2 * side]
     packets = options[rng.integers(len(options))]
     first = rng.integers(side, len(packets) - count - side)
-    stop = packets["time"].searchsorted(packets["time"][first - 1] + minutes * 60 + 1)
+    stop = packets["time"].searchsorted(packets["time"][first - 1] + minutes * 60 + 0.5)
     return Case(packets, slice(first, stop), settings)

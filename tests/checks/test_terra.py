@@ -1,6 +1,7 @@
 """With the defaults, the checks do no harm to Terra's data, and fail what is plainly wrong."""
 
 import attitude_campaign as pointing
+import campaign
 import numpy as np
 import pytest
 import terra_navigation
@@ -172,3 +173,8 @@ def test_a_replacement_that_shares_the_fault_is_refused(tmp_path):
     oem = oem_text(ephemeris_records(middle["time"], middle["position"], middle["velocity"]))
     write(write_packets(tmp_path / "in", packets), {"a.oem": oem.encode()})
     assert "1.00 s late" in process(tmp_path / "in", tmp_path / "out", status=200).output
+
+
+def test_an_update_that_many_small_ones_happen_to_undo_is_no_fault():
+    packets = terra_navigation.flight(12_092)
+    assert not (campaign.made(packets, load(), 2).granule.records["flags"] & Flag.FATAL).any()

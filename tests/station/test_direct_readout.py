@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 import numpy as np
+import pytest
 from passes import flight
 from stations import Site
 from support import all_records, granules, oem_text, process, write

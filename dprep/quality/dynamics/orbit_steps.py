@@ -184,10 +184,11 @@ class OrbitSteps:
         cancels = left < noise + LEFT_WHEN_CANCELLED * jump
         returns = is_shown & (cancels | self._sides_meet(first, last, jump))
         # Routine updates often all but cancel. A fault of their size must come back exactly, and
-        # must be short unless the flight shows next to no updates.
+        # must be short unless it jumps at both ends and the flight shows next to no updates.
         is_exact = (left < noise + _LEFT_WHEN_EXACT * self.size[:, first]).all(axis=0)
         is_short = last - first <= excursions.FEW_RECORDS
         is_quiet = np.count_nonzero(either(self.over)) <= excursions.FEW_JUMPS
+        is_quiet &= self.jumps[ends].all(axis=0)
         is_update = self.is_routine_update[ends] | ~self.jumps[ends]
         returns &= ~is_update.all(axis=0) | (is_exact & (is_short | is_quiet))
 
