@@ -16,7 +16,7 @@ from dprep.simulator.deliveries import Fault
 
 @pytest.mark.long
 def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):
-    good, poor = edos(range(4)), edos([1], [Fault("gap", at(APRIL + 1, 99), 400)])
+    good, poor = edos(range(4)), edos([1], [Fault("safe-mode", at(APRIL + 1, 99), 400)])
     wrong = "wrong", *poor.values()
     with Site(tmp_path) as site:
         site.drop(good, edos([6]))

@@ -191,8 +191,8 @@ def test_granules_are_handed_on_and_listed(tmp_path):
         site.run("reprocess", "2021-04-09T04:00:00Z", "--stream=ephemeris")
         site.run("resend", "2021-04-09T00:00:00Z", "2021-04-09T02:00:00Z")
         site.run("resend", "--stream=edos-attitude")
-        site.until(lambda: len(offered()) == 3 + 2 + 4 and not (daac / f"{refused}.PDRD").exists())
-        assert native in offered(), "the archive may still be fetching the old version"
+        site.until(lambda: native not in offered())  # it had failed, and is now superseded
+        site.until(lambda: len(offered()) == 2 + 2 + 4 and not (daac / f"{refused}.PDRD").exists())
 
         (found,) = listed("esdt=AM1EPHN0&from=2021-04-09T05:00:00Z&to=2021-04-10")["granules"]
         data = paths(site.archive)[APRIL + 2].read_bytes()
