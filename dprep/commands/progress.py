@@ -12,6 +12,9 @@ Advance = Callable[[str, int, int], None]  # the stage, how much is done, and th
 @contextmanager
 def progress_bar(*, hidden: bool = False) -> Iterator[Advance]:
     console = Console(stderr=True)
+    if hidden or not console.is_terminal:  # older versions of Rich print a line even if disabled
+        yield lambda stage, done, total: None
+        return
     stages: dict[str, TaskID] = {}
     with Progress(
         *Progress.get_default_columns(),
@@ -19,7 +22,6 @@ def progress_bar(*, hidden: bool = False) -> Iterator[Advance]:
         console=console,
         auto_refresh=False,  # no thread: worker processes are forked while the bar is up
         redirect_stdout=False,
-        disable=hidden or not console.is_terminal,
     ) as bar:
 
         def advance(stage: str, done: int, total: int) -> None:
