@@ -56,7 +56,7 @@ def fill(site, count):
             path = station.root.archive.product_path(segment, name)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
-            version = replace(slot.current, files={name: ""}, source_key=recipe.own.key)
+            version = replace(slot.current, files={name: ""}, sizes=(0,), source_key=recipe.own.key)
             orbit = None if slot.orbit is None else recipe.count.origin.number
             slot = replace(slot, fingerprint=recipe.fingerprint, orbit=orbit)
             slots[recipe.stream] = replace(slot, current=version)
@@ -127,6 +127,11 @@ def main(count=110_000):
             [[arrival(site, n) for site in sites] for n in range(4, 88)],
         )
         compare("`dprep status`", [[timed(site.status) for site in sites] for _ in range(ARRIVALS)])
+        for name, ask in (
+            ("The front page", Site.page),
+            ("`dprep history`", lambda site: site.run("history", "2021-04-09T02:00:00Z")),
+        ):
+            compare(name, [[timed(partial(ask, site)) for site in sites] for _ in range(ARRIVALS)])
         query = "/api/granules?esdt=AM1EPHN0&from=2021-04-09&to=2021-04-12"
         compare(
             "`/api/granules`",
