@@ -14,6 +14,26 @@ from dprep import Timeline
 from workers.folder.root import FORMAT
 
 
+def outgoing_files(site):
+    found = (
+        path for top in ("replies", "daac", "archive") for path in (site.root / top).rglob("*")
+    )
+    return {path: path.stat().st_mtime_ns for path in found if path.is_file()}
+
+
+def use_stored_redis_data(site, folder):
+    port = free_port()
+    site.spawn([any_redis_server(), "--bind", "127.0.0.1", "--port", port, "--dir", folder])
+    settings = site.root / "station.toml"
+    settings.write_text(f'station.redis_url = "redis://127.0.0.1:{port}"\n{settings.read_text()}')
+
+
+def wait_for_a_round_of_subscriptions(site):
+    began = time.time()
+    parts = site.station.store.parts
+    site.until(lambda: parts.round("subscriptions").seconds < time.time() - began - 1)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, version):
     with Site(tmp_path) as site:
@@ -34,33 +54,19 @@ def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, ver
 
 @pytest.mark.parametrize("with_its_redis", [False, True])
 def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_redis):
-    def sent():
-        found = (
-            path for top in ("replies", "daac", "archive") for path in (site.root / top).rglob("*")
-        )
-        return {path: path.stat().st_mtime_ns for path in found if path.is_file()}
-
     with Site(tmp_path) as site:
         with tarfile.open(REPOSITORY / "tests/data/station-60914e2.tar.xz") as tar:
             tar.extractall(tmp_path, filter="data")
         if with_its_redis:
-            port = free_port()
-            site.spawn(
-                [any_redis_server(), "--bind", "127.0.0.1", "--port", port, "--dir", tmp_path]
-            )
-            settings = site.root / "station.toml"
-            settings.write_text(
-                f'station.redis_url = "redis://127.0.0.1:{port}"\n{settings.read_text()}'
-            )
-        before, calm = sent(), "--set=station.silence_seconds=0"
+            use_stored_redis_data(site, tmp_path)
+        before, calm = outgoing_files(site), "--set=station.silence_seconds=0"
         site.serve(calm, orbit=None).settle()
-        began = time.time()  # and a whole round of the subscriptions after that
-        site.until(
-            lambda: (
-                site.station.store.parts.round("subscriptions").seconds < time.time() - began - 1
-            )
+        wait_for_a_round_of_subscriptions(site)
+        assert (
+            outgoing_files(site) == before
+            and not site.mail()
+            and site.states() == ["needs replacement"] * 2
         )
-        assert sent() == before and not site.mail() and site.states() == ["needs replacement"] * 2
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 2
 
         (condemned,) = set(site.reasons()) - {"junk.PDR"}
@@ -75,34 +81,42 @@ def unpack_2b9b1d3(tmp_path, craft):
     return tmp_path / craft
 
 
-def outgoing_files(site):
-    found = (
-        path for top in ("replies", "daac", "archive") for path in (site.root / top).rglob("*")
-    )
-    return {path: path.stat().st_mtime_ns for path in found if path.is_file()}
-
-
 @pytest.mark.parametrize(("craft", "with_its_redis"), [("terra", False), ("jpss-1", True)])
 def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_its_redis):
     folder = unpack_2b9b1d3(tmp_path, craft)
     with Site(tmp_path, root=folder / "root") as site:
         unpack_2b9b1d3(tmp_path, craft)  # its own settings, in place of the harness's
         if with_its_redis:
-            port = free_port()
-            site.spawn([any_redis_server(), "--bind", "127.0.0.1", "--port", port, "--dir", folder])
-            settings = site.root / "station.toml"
-            url = f'station.redis_url = "redis://127.0.0.1:{port}"\n'
-            settings.write_text(url + settings.read_text())
+            use_stored_redis_data(site, folder)
         before = outgoing_files(site)
         logs = sorted(site.root.glob("logs/*/*/*"))
         site.serve("--set=station.silence_seconds=0", orbit=None).settle()
-        began = time.time()
-        parts = site.station.store.parts
-        site.until(lambda: parts.round("subscriptions").seconds < time.time() - began - 1)
+        wait_for_a_round_of_subscriptions(site)
         assert outgoing_files(site) == before and not site.mail()
         assert sorted(site.root.glob("logs/*/*/*")) == logs
         assert site.states() == ["replaced", "needs replacement"]
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
+        assert "Restored" in site.run("restore", "listed.pkts").output
+
+
+@pytest.mark.parametrize("with_its_redis", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path, with_its_redis):
+    """`tests/store_sample.py` made it."""
+    with Site(tmp_path) as site:
+        with tarfile.open(REPOSITORY / "tests/data/station-4b4f75b.tar.xz") as tar:
+            tar.extractall(tmp_path, filter="data")
+        if with_its_redis:
+            use_stored_redis_data(site, tmp_path)
+        before = outgoing_files(site)
+        logs = sorted(site.root.glob("logs/*/*/*"))
+        site.serve(orbit=None).settle()
+        wait_for_a_round_of_subscriptions(site)
+        assert outgoing_files(site) == before and not site.mail()
+        assert sorted(site.root.glob("logs/*/*/*")) == logs
+        assert site.states() == ["passed", "needs replacement"]
+        assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
+        told = site.run("history", "2021-04-09T02:00:00Z").output
+        assert "0.4.0+g4b4f75b" in told and "withdraw undone, by operator: it was a test" in told
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
