@@ -31,7 +31,10 @@ class DprepError(Exception):
     def __init__(self, code: str, cause: str, file: str = "", cut: bool = False) -> None:
         cause, file = redacted(cause), redacted(file)
         super().__init__(code, cause, file, cut)
-        self.code, self.cause, self.file, self.cut = code, cause, file, cut
+        self.code = code
+        self.cause = cause
+        self.file = file
+        self.cut = cut
 
     def __str__(self) -> str:
         return printable(": ".join(part for part in (self.code, self.file, self.cause) if part))

@@ -65,6 +65,7 @@ def with_summary_bits(flags: Flags) -> Flags:
 
 def in_range(flags: Flags) -> Mask:
     """False where a red and a yellow bit of one side mark a range violation."""
-    low, high = bits(Flag.RED_LOW, Flag.YELLOW_LOW), bits(Flag.RED_HIGH, Flag.YELLOW_HIGH)
+    low = bits(Flag.RED_LOW, Flag.YELLOW_LOW)
+    high = bits(Flag.RED_HIGH, Flag.YELLOW_HIGH)
     inside: Mask = ((flags & low) != low) & ((flags & high) != high)
     return inside

@@ -49,13 +49,17 @@ RAW_ATTITUDE = np.dtype(
 
 def ephemeris_records(time: Floats, position: Floats, velocity: Floats) -> Records:
     records = np.zeros(len(time), EPHEMERIS)
-    records["time"], records["position"], records["velocity"] = time, position, velocity
+    records["time"] = time
+    records["position"] = position
+    records["velocity"] = velocity
     return records
 
 
 def attitude_records(time: Floats, euler: Floats, rates: Floats) -> Records:
     records = np.zeros(len(time), ATTITUDE)
-    records["time"], records["euler"], records["rates"] = time, euler, rates
+    records["time"] = time
+    records["euler"] = euler
+    records["rates"] = rates
     return records
 
 

@@ -80,9 +80,11 @@ def rates_of(times: Floats, q: Floats) -> Floats:
 def from_euler(angles: Floats, order: Order) -> Floats:
     cosine, sine = np.cos(angles / 2), np.sin(angles / 2)
     q = np.zeros((4, angles.shape[1]))
-    q[0], q[order[0]] = cosine[0], sine[0]
+    q[0] = cosine[0]
+    q[order[0]] = sine[0]
     for c, s, i in zip(cosine[1:], sine[1:], order[1:], strict=True):
-        j, k = i % 3 + 1, (i + 1) % 3 + 1
+        j = i % 3 + 1
+        k = (i + 1) % 3 + 1
         q[0], q[i] = q[0] * c - q[i] * s, q[i] * c + q[0] * s
         q[j], q[k] = q[j] * c + q[k] * s, q[k] * c - q[j] * s
     return q
@@ -92,7 +94,9 @@ def to_euler(q: Floats, order: Order, out: Floats | None = None) -> Floats:
     """Angles of unit quaternions, read from five elements of the rotation matrix."""
     i, j, last = order
     k = 6 - i - j
-    w, a, b = q[0], q[i], q[j]
+    w = q[0]
+    a = q[i]
+    b = q[j]
     sign = 1 if j == i % 3 + 1 else -1
     c = q[k] if sign == 1 else -q[k]
     if out is None:
@@ -128,7 +132,10 @@ def from_axes(x: Floats, y: Floats, z: Floats, near: Floats | None = None) -> Fl
     quaternion known to be close, which saves choosing the best row for each point.
     """
     outer = np.empty((4, 4, x.shape[1]))
-    plus, minus, up, down = x[0] + y[1], x[0] - y[1], 1 + z[2], 1 - z[2]
+    plus = x[0] + y[1]
+    minus = x[0] - y[1]
+    up = 1 + z[2]
+    down = 1 - z[2]
     np.add(up, plus, out=outer[0, 0])
     np.add(down, minus, out=outer[1, 1])
     np.subtract(down, minus, out=outer[2, 2])

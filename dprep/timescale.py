@@ -25,7 +25,8 @@ EPOCH_MJD = 48988
 TAI_MINUS_UTC_AT_EPOCH = 27
 # What each uniform scale's clock reads, less TAI's.
 SCALE_OFFSETS = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0, "A.1": 0.0343817}
-FIRST_DAY, LAST_DAY = (date(1972, 1, 1) - EPOCH).days, (date(2200, 1, 1) - EPOCH).days
+FIRST_DAY = (date(1972, 1, 1) - EPOCH).days
+LAST_DAY = (date(2200, 1, 1) - EPOCH).days
 REAL_TIMES = (FIRST_DAY * float(DAY), LAST_DAY * float(DAY))
 
 _ISO = re.compile(

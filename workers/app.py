@@ -127,13 +127,17 @@ class _ConsumerWatchdog:
     exits, so that whatever started it starts a fresh one."""
 
     def __init__(self, station: Station, names: Sequence[str]) -> None:
-        self._queues, self._names = broker.WorkerWaker(station.store.connection), names
-        self._taken, self._idle_checks = -1, 0
+        self._queues = broker.WorkerWaker(station.store.connection)
+        self._names = names
+        self._taken = -1
+        self._idle_checks = 0
 
     def check(self) -> None:
-        called, taken = self._queues.have_messages(self._names), state.all_total_count[0]
+        called = self._queues.have_messages(self._names)
+        taken = state.all_total_count[0]
         idle = called and taken == self._taken and not state.active_requests
-        self._taken, self._idle_checks = taken, self._idle_checks + 1 if idle else 0
+        self._taken = taken
+        self._idle_checks = self._idle_checks + 1 if idle else 0
         if self._idle_checks >= _MOST_IDLE_SECONDS:
             log.error("This worker no longer hears its queues, so it exits to be started again")
             os._exit(1)

@@ -55,7 +55,8 @@ def guard_log() -> None:
 
 
 def _tidy(record: logging.LogRecord) -> bool:
-    record.msg, record.args = redacted(record.getMessage()), None
+    record.msg = redacted(record.getMessage())
+    record.args = None
     is_our_fault = record.name.startswith(("celery.app.trace", "workers", "dprep"))
     if not is_our_fault:
         record.exc_info = record.exc_text = None

@@ -19,7 +19,9 @@ from workers.store.connection import StoreError
 from workers.store.leases import repeating
 from workers.store.parts import HEARTBEAT_SECONDS
 
-_LEASE_SECONDS, _RENEW_SECONDS, _STANDBY_SECONDS = 5.0, 0.2, 0.4
+_LEASE_SECONDS = 5.0
+_RENEW_SECONDS = 0.2
+_STANDBY_SECONDS = 0.4
 HOLD_SECONDS = 2.0
 _HELD: list[int] = []
 
@@ -105,7 +107,9 @@ def repeat_as_leader(
 ) -> None:
     """Repeat `step`, as the one part that holds its round. Only a step that ends well keeps the
     lease, so a part that fails or hangs gives way to one that stands by."""
-    parts, last_error, renewed = station.store.parts, "", 0.0
+    parts = station.store.parts
+    last_error = ""
+    renewed = 0.0
     lease = parts.lease(name, _LEASE_SECONDS)
     with parts.heartbeat(name), repeating(lambda: hold_place(station.root), HOLD_SECONDS):
         while not stop.is_set():
@@ -125,7 +129,8 @@ def repeat_as_leader(
                     raise
                 if error_text(error)[:20] != last_error:
                     log.error("Held up, and trying again: %s", error_text(error))
-                last_error, renewed = error_text(error)[:20], 0.0
+                last_error = error_text(error)[:20]
+                renewed = 0.0
                 stop.wait(2 * _STANDBY_SECONDS)
                 continue
             if is_due:

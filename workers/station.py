@@ -46,7 +46,8 @@ class Station:
         create: bool = False,
         spacecraft: str | None = None,
     ) -> Self:
-        craft, source = spacecraft_of(path, spacecraft), config or path / "station.toml"
+        craft = spacecraft_of(path, spacecraft)
+        source = config or path / "station.toml"
         settings = load(source if config or source.exists() else None, overrides, craft)
         if settings.station.redis_url:
             Address.parse(settings.station.redis_url)  # so that a mistake in it is found now

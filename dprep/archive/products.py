@@ -120,7 +120,8 @@ class Archive:
         return taken
 
     def commit(self, ledger: Ledger, staging: Path) -> None:
-        staged, target = staging / "ledger", self.ledger_path(ledger.segment)
+        staged = staging / "ledger"
+        target = self.ledger_path(ledger.segment)
         durable.write_behind(staged, stored.dumps(ledger))
         for name in os.listdir(staging):
             if not name.endswith(".log"):  # a power cut may cost a log, but never a product

@@ -17,10 +17,8 @@ def local_ids(
     stream: Stream, pge: Pge, stamp: str, produced: float, settings: Settings
 ) -> list[str]:
     """Of the native granule and the HDF one."""
-    esdts, when = (
-        settings.craft.esdt.product(stream),
-        f"{datetime.fromtimestamp(produced, UTC):%Y%j%H%M%S}",
-    )
+    esdts = settings.craft.esdt.product(stream)
+    when = f"{datetime.fromtimestamp(produced, UTC):%Y%j%H%M%S}"
     rest = settings.of(pge).platform, stamp, settings.handoff.collection_version, when
     return [local_id(esdts.native, *rest), local_id(esdts.hdf, *rest) + ".hdf"]
 
@@ -45,7 +43,8 @@ def write(
         hdf_name: (folder / hdf_name).read_bytes(),
     }
     files = {}
-    when, version = datetime.fromtimestamp(produced, UTC), settings.of(pge).pge_version
+    when = datetime.fromtimestamp(produced, UTC)
+    version = settings.of(pge).pge_version
     found = product.summary
     qa = met.Qa(found.faults, found.met_interpolated, found.met_missing, found.met_out_of_bounds)
     inventory = met.Inventory(product.granule, qa, when, settings.craft.name, version, reprocessed)
@@ -53,7 +52,8 @@ def write(
         inventory.attributes["IERSTable"] = f"{use.name} {use.sha256}"
         inventory.attributes["IERSMeasuredUntil"] = use.measured_until
     for (name, data), final in zip(granules.items(), final_names or granules, strict=True):
-        files[name], files[f"{name}.met"] = data, inventory.encode(name, len(data), final)
+        files[name] = data
+        files[f"{name}.met"] = inventory.encode(name, len(data), final)
     for name, data in files.items():
         durable.write_behind(folder / name, None if name == hdf_name else data)
     return {name: sha256(data) for name, data in files.items()}

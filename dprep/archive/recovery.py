@@ -37,7 +37,8 @@ def ledger_of(archive: Archive, segment: int, craft: Spacecraft) -> Ledger:
 
 def _versions(top: Path, segment: int, stream: Stream, esdts: Encodings) -> list[Version]:
     """Oldest first."""
-    day, found = segments.folder(segment), []
+    day = segments.folder(segment)
+    found = []
     folder = top / f"{esdts.native}/{day}"
     for name in durable.visible(folder):
         if segments.stamp(segment) in name and (parsed := parse_name(name)):

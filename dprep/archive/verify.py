@@ -21,7 +21,8 @@ from dprep.spacecraft.description import ESDT_PATTERN
 from dprep.streams import Stream
 
 # The Toolkit rejects granules that disagree about one orbit by this much.
-_NODE_SECONDS, _NODE_RADIANS = 60.0, math.radians(0.25)
+_NODE_SECONDS = 60.0
+_NODE_RADIANS = math.radians(0.25)
 _GAP_PRECEDES = Flag.SHORT_GAP_PRECEDES | Flag.LONG_GAP_PRECEDES
 
 
@@ -79,7 +80,8 @@ def _contents(archive: Archive, segment: int, version: Version, granule: Granule
     native, native_met, hdf, hdf_met = (archive.product_path(segment, n) for n in version.files)
     if reading.read(hdf).records.tobytes() != granule.records.tobytes():
         yield f"{hdf}: its records differ from the native granule's"
-    span, time = segments.span(segment), granule.records["time"]
+    span = segments.span(segment)
+    time = granule.records["time"]
     if time[0] < span.start - 300 or time[-1] >= span.end:
         yield f"{native}: it has records outside its segment"
     for path, about in ((native_met, native), (hdf_met, hdf)):
@@ -109,7 +111,8 @@ def _seam(
         yield f"a gap of {step:.1f} s before it is not flagged"
     if not after.is_ephemeris or segment - earlier > reach:
         return
-    old, new = before.orbits[-1], after.orbits[0]
+    old = before.orbits[-1]
+    new = after.orbits[0]
     turns = round((new["ascending"] - old["ascending"]) / float(before.header["orbitalPeriod"]))
     if int(new["number"]) != int(old["number"]) + turns:
         yield f"it starts in orbit {new['number']}; the count gives {int(old['number']) + turns}"
@@ -124,7 +127,8 @@ def _strays(archive: Archive) -> Iterator[str]:
     for esdt in filter(re.compile(ESDT_PATTERN).fullmatch, durable.visible(archive.products)):
         for folder, _, names in os.walk(archive.products / esdt):
             for name in sorted(names):
-                path, parsed = Path(folder, name), parse_name(name.removesuffix(".met"))
+                path = Path(folder, name)
+                parsed = parse_name(name.removesuffix(".met"))
                 with suppress(Damaged):  # which has been told already
                     slots = archive.ledger(parsed.segment).slots.values() if parsed else ()
                     current = any(slot.current and name in slot.current.files for slot in slots)

@@ -12,7 +12,8 @@ from dprep.version import software
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Each command, with its module and its line of help. The station's are named, never imported.
-_OURS, _STATION = "dprep.commands.", "workers.commands."
+_OURS = "dprep.commands."
+_STATION = "workers.commands."
 GROUPS = {
     "Trying it": {
         "demo": (_STATION + "demo", "Run a real station on a simulated day with faults."),

@@ -51,7 +51,8 @@ def inspect(
     overrides: tuple[str, ...],
 ) -> None:
     """Describe any input, product, PDR or reply: its kind, times, quality, source and inputs."""
-    settings, found = load(config, overrides, known.chosen(spacecraft)), []
+    settings = load(config, overrides, known.chosen(spacecraft))
+    found = []
     for path in files:
         facts: Facts = {"file": str(path)}
         try:
@@ -123,7 +124,8 @@ def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Fa
         try:
             warnings = steps.read(file, form, settings).warnings
         except DprepError as error:
-            facts["would_be_refused"], warnings = str(error), ()
+            facts["would_be_refused"] = str(error)
+            warnings = ()
     if warnings:
         facts["warnings"] = list(warnings)
 

@@ -71,7 +71,8 @@ class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
     """An argument read by one of our own parsers."""
 
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name, self._parse = name, parse
+        self.name = name
+        self._parse = parse
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:

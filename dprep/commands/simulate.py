@@ -63,7 +63,8 @@ def simulate(
     if requested["safe_mode"] and not craft.packet.flags:
         raise click.UsageError(f"The packets of {craft.name} have no safe-mode flag.")
     faults = [fault for some in requested.values() for fault in some]
-    first, written = segments.containing(start), 0
+    first = segments.containing(start)
+    written = 0
     for warning in _unused(faults, segments.span(first, first + count - 1), kinds):
         click.echo(f"Warning: {warning}", err=True)
     for segment in range(first, first + count):

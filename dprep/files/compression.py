@@ -23,7 +23,8 @@ class _Xz(io.RawIOBase):
     """`lzma.open` takes no limit of memory, and a header may ask for gigabytes."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._stream = file, lzma.LZMADecompressor(memlimit=_XZ_MEMORY_BYTES)
+        self._file = file
+        self._stream = lzma.LZMADecompressor(memlimit=_XZ_MEMORY_BYTES)
 
     def readable(self) -> bool:
         return True

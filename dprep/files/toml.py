@@ -9,7 +9,8 @@ from typing import Any
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.files.text import read_text
 
-DEEPEST, LONGEST_CHARACTERS = 16, 1 << 18
+DEEPEST = 16
+LONGEST_CHARACTERS = 1 << 18
 _TEXT = re.compile(
     r"""#.*|\"\"\"(?:[^\\]|\\[\s\S])*?(?:\"{3,5}|\\?\Z)|'''[\s\S]*?(?:'{3,5}|\Z)"""
     r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?"""

@@ -64,7 +64,8 @@ class _Orbit:
 
 def fill(before: Records, after: Records, interval: float) -> Fill:
     """`before` and `after` are good records that run up to the gap, with no manoeuvre in them."""
-    start, end = before["time"][-1], after["time"][0]
+    start = before["time"][-1]
+    end = after["time"][0]
     _check_sides(before, after, interval)
     samples = _sampled(before, after)
     grid = Grid(*samples.records["time"][[0, -1]])

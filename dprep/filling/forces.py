@@ -57,7 +57,8 @@ def earth_fixed_gravity(position: Floats) -> Floats:
         higher_order, lower_order, same_order = _pull_weights(degree - 1) @ harmonics
         sideways += np.conj(lower_order) - higher_order
         upwards -= same_order.real
-        two_below, below = below, harmonics
+        two_below = below
+        below = harmonics
     pull: Floats = np.array([sideways.real, sideways.imag, upwards])
     return pull * (GM / RADIUS**2)
 

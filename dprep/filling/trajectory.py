@@ -20,7 +20,8 @@ from dprep.records import Floats
 STEP_SECONDS = 20.0
 STATE = slice(0, 6)  # among the parameters: in metres, and in millimetres a second
 FORCES = slice(6, 6 + forces.FITTED_ACCELERATIONS)  # in micrometres a second squared
-_MILLI, _MICRO = 1e-3, 1e-6
+_MILLI = 1e-3
+_MICRO = 1e-6
 _BELOW_DIAGONAL = 8  # a row of three equations reaches back over two more positions
 _LAGRANGE_POINTS = 8
 
@@ -59,7 +60,8 @@ class Grid:
 
         # Each right-hand side is two starting positions, and then a term for each later one.
         sides = np.zeros((1 + FORCES.stop, *guess.shape))
-        defect, parameters = sides[0], sides[1:]
+        defect = sides[0]
+        parameters = sides[1:]
         defect[:, 2:] = _numerov_sum(pull) - np.diff(guess, 2)
         parameters[:3, :, :2] = np.eye(3)[:, :, None]
         parameters[3:6, :, 1] = np.eye(3) * STEP_SECONDS * _MILLI

@@ -50,7 +50,8 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
         absent = [name for name, one in zip_longest(record.files, found) if not one]
         cause = f"the construction record lists {', '.join(absent)}, which is absent or unusable"
         raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
-    packets, size = sum(one.packets for one in files), sum(one.size for one in files)
+    packets = sum(one.packets for one in files)
+    size = sum(one.size for one in files)
     names = ", ".join(one.origin.name for one in files)
     is_salvaged = any(one.may_have_wild_times for one in files)
     if size != record.octets or (packets != record.packets and not is_salvaged):
@@ -64,7 +65,8 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
         return  # a packet had a wild time, which the record may or may not share
     first, last = files[0].packet_times[0], files[-1].packet_times[1]
     # The record's times are those of packets of any APID, so only a pure set must match them.
-    early, late = first - record.first_tai93, record.last_tai93 - last
+    early = first - record.first_tai93
+    late = record.last_tai93 - last
     if min(early, late) < -epsilon or (len(record.sources) == 1 and max(early, late) > epsilon):
         raise DprepError(
             "DPREP_E_L0_DATA_ERROR",

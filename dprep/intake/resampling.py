@@ -34,7 +34,8 @@ class Resampler:
         """
         if len(records) < 2:
             return records
-        steps, interval = np.diff(records["time"]), self.parameters.interval_seconds
+        steps = np.diff(records["time"])
+        interval = self.parameters.interval_seconds
         step = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
         if step <= 1.5 * interval:
             return records
@@ -75,13 +76,16 @@ def _polynomials(
     records: Records, smooth: Mask, bridged: Mask, method: str, degree: int
 ) -> tuple[Floats, Mask]:
     """For each step, the state as a polynomial in the share of that step; and where it holds."""
-    steps, index = np.diff(records["time"]), np.arange(len(smooth))
+    steps = np.diff(records["time"])
+    index = np.arange(len(smooth))
     # The first and last record of the smooth run that each step lies in.
     first = np.maximum.accumulate(np.where(smooth, 0, index + 1))
     last = np.minimum.accumulate(np.where(smooth, len(smooth), index)[::-1])[::-1]
-    first, last = np.where(smooth, first, index), np.where(smooth, last, index + 1)
+    first = np.where(smooth, first, index)
+    last = np.where(smooth, last, index + 1)
     slopes = _slopes(records, smooth)
-    terms, usable = _fitted(records, slopes, first, last, 4, hermite=True), smooth | bridged
+    terms = _fitted(records, slopes, first, last, 4, hermite=True)
+    usable = smooth | bridged
     for points, reach in _HERMITE_REACH.items():
         usable &= (np.minimum(last - first + 1, 4) != points) | (steps <= reach + 1)
     hermite = method == "HERMITE"
@@ -98,9 +102,13 @@ def _polynomials(
 def _slopes(records: Records, smooth: Mask) -> Floats:
     """The rate of each state. That of velocity is gravity, with whatever more the smooth steps
     beside it show, such as thrust. The slope of the position's curve would carry its noise."""
-    time, states = records["time"], motion.states_of(records)
-    axis, at = motion.pole(time[len(time) // 2]), np.flatnonzero(smooth)
-    seconds, more, count = np.diff(time)[at], np.zeros((3, len(time))), np.zeros(len(time))
+    time = records["time"]
+    states = motion.states_of(records)
+    axis = motion.pole(time[len(time) // 2])
+    at = np.flatnonzero(smooth)
+    seconds = np.diff(time)[at]
+    more = np.zeros((3, len(time)))
+    count = np.zeros(len(time))
     missed = motion.misses(seconds, states[:, at], states[:, at + 1], axis)[3:]
     for side in (at, at + 1):
         more[:, side] += missed / seconds
@@ -113,14 +121,16 @@ def _fitted(
     records: Records, slopes: Floats, first: Integers, last: Integers, points: int, hermite: bool
 ) -> Floats:
     """Coefficients of shape (power, step, 6), each step's from the `points` states around it."""
-    time, index = records["time"], np.arange(len(first))
+    time = records["time"]
+    index = np.arange(len(first))
     states = motion.states_of(records).T
     terms = np.zeros((points * (1 + hermite), len(first), 6))
     counts = np.minimum(last - first + 1, points)
     for count in np.unique(counts).tolist():
         at = index[counts == count]
         start = np.clip(at - (count - 1) // 2, first[at], last[at] - count + 1)
-        stencil, width = start[:, None] + np.arange(count), (time[at + 1] - time[at])[:, None]
+        stencil = start[:, None] + np.arange(count)
+        width = (time[at + 1] - time[at])[:, None]
         nodes = np.round(time[stencil] - time[at, None], 6) / np.round(width, 6)
         shapes, which = np.unique(nodes, axis=0, return_inverse=True)
         bases = np.array([_basis(tuple(shape), hermite) for shape in shapes.tolist()])[
@@ -153,7 +163,8 @@ def _evaluated(records: Records, terms: Floats, counts: Integers) -> Records:
     from scipy.interpolate import PPoly
 
     starts = np.concatenate([[0], np.cumsum(counts)])
-    curve, ranks = PPoly(terms[::-1], np.arange(len(records))), np.arange(len(records))
+    curve = PPoly(terms[::-1], np.arange(len(records)))
+    ranks = np.arange(len(records))
     filled = np.zeros(starts[-1] + 1, EPHEMERIS)
     for at in range(0, len(filled), _PIECE):
         part = filled[at : at + _PIECE]

@@ -52,7 +52,8 @@ def _without_strays(
         return right, []
     # Many strays that are also out of order are the paper's to refuse. If they are in order,
     # nothing else would stop them from being published.
-    at_start, at_end = int(right[0]), len(records) - 1 - int(right[-1])
+    at_start = int(right[0])
+    at_end = len(records) - 1 - int(right[-1])
     if max(at_start, at_end) > misdated.FEW_PACKETS and not _is_in_order(time, cadence):
         return right, []
     why = "their states follow their neighbours' by one interval, but their times do not"

@@ -23,7 +23,8 @@ from dprep.streams import Form, Pge
 
 def checked(decoded: Decoded, form: Form, settings: Settings) -> Decoded:
     """Times must be in order and as the header says, and quaternions near a length of 1."""
-    epsilon, parts = settings.of(form.pge).clock_epsilon_seconds, []
+    epsilon = settings.of(form.pge).clock_epsilon_seconds
+    parts = []
     for part in decoded.parts:
         records = decoded.records[part.rows]
         time = records["time"]

@@ -96,9 +96,11 @@ def _place_in_file(
 
 def track_of(records: Records, pge: Pge, settings: Settings) -> Track:
     """EDOS's track has good states only, as it is evidence. FDD's is as it was delivered."""
-    p, edos = settings.edos, pge is Pge.EDOS
+    p = settings.edos
+    edos = pge is Pge.EDOS
     if edos:
-        radius, speed = magnitude(records["position"]), magnitude(records["velocity"])
+        radius = magnitude(records["position"])
+        speed = magnitude(records["velocity"])
         good = (
             (radius >= p.radius_min)
             & (radius <= p.radius_max)
@@ -110,7 +112,8 @@ def track_of(records: Records, pge: Pge, settings: Settings) -> Track:
         records = records if good.all() else picked(records, good)
         if not len(records):
             return Track((), ())
-    time, axis = records["time"], motion.pole(records["time"][0])
+    time = records["time"]
+    axis = motion.pole(records["time"][0])
     wanted = np.arange(time[0] // _SAMPLE_SECONDS + 1, time[-1] / _SAMPLE_SECONDS) * _SAMPLE_SECONDS
     at = np.searchsorted(time, wanted)
     near = time[at] - wanted <= (2.5 if edos else _SAMPLE_SECONDS)

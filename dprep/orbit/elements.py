@@ -26,15 +26,19 @@ class Elements(NamedTuple):
 
 def osculating(position: Floats, velocity: Floats) -> tuple[Floats, Floats]:
     """The six elements, by rows, and the argument of latitude. NaN for an orbit not closed."""
-    r, v = position.T, velocity.T
+    r = position.T
+    v = velocity.T
     with np.errstate(all="ignore"):
-        radius, normal = np.sqrt(dot(r, r)), unit(cross(r, v))
+        radius = np.sqrt(dot(r, r))
+        normal = unit(cross(r, v))
         a = 1 / (2 / radius - dot(v, v) / GM)
-        e_cos, e_sin = 1 - radius / a, dot(r, v) / np.sqrt(GM * a)
+        e_cos = 1 - radius / a
+        e_sin = dot(r, v) / np.sqrt(GM * a)
         e, eccentric = np.hypot(e_cos, e_sin), np.arctan2(e_sin, e_cos)
         true = np.arctan2(np.sqrt(1 - e * e) * e_sin, e_cos - e * e)
         latitude = np.arctan2(r[2], r[1] * normal[0] - r[0] * normal[1])
-        node, inclination = np.arctan2(normal[0], -normal[1]), np.arccos(normal[2])
+        node = np.arctan2(normal[0], -normal[1])
+        inclination = np.arccos(normal[2])
     return np.array([a, e, inclination, node, latitude - true, eccentric - e_sin]), latitude
 
 
@@ -45,7 +49,8 @@ def averaged(good: Records) -> Elements | None:
     closed = np.isfinite(sets).all(axis=0)
     if not closed.any():
         return None
-    sets, time = sets[:, closed], first["time"][closed]
+    sets = sets[:, closed]
+    time = first["time"][closed]
     sets[5] -= np.sqrt(GM / sets[0] ** 3) * (time - time[0])
     # Perigee is ill defined on a near-circular orbit, but its sum with the anomaly is not.
     sets[5] += sets[4]

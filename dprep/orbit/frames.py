@@ -36,9 +36,11 @@ def _ut1_and_pole(tai93: Floats) -> tuple[Floats, Floats, Floats]:
     table = np.zeros((3, len(tai93)))
     source = iers.current()
     for day in np.unique(days).tolist():
-        today, tomorrow = source.orientation(day), source.orientation(day + 1)
+        today = source.orientation(day)
+        tomorrow = source.orientation(day + 1)
         leap = timescale.midnight(day + 1) - timescale.midnight(day) - DAY
-        start, these = np.array(today)[:, None], days == day
+        start = np.array(today)[:, None]
+        these = days == day
         change = np.array([tomorrow[0] - leap, *tomorrow[1:]])[:, None] - start
         table[:, these] = start + change * seconds[these] / DAY
     return _EPOCH_JD + days.astype(np.float64), (seconds + table[0]) / DAY, table[1:]

@@ -40,8 +40,10 @@ class Earth:
         table = np.array([knot(one, source) for one in knots.tolist()]).reshape(-1, 2, 12)
         start, change = table.transpose(1, 2, 0).take(which, axis=2)
         now = start + change * np.where(known, share, np.nan)
-        self._matrix, (angle, self._x, self._y) = now[:9].reshape(3, 3, -1), now[9:]
-        self._cos, self._sin = np.cos(angle), np.sin(angle)
+        self._matrix = now[:9].reshape(3, 3, -1)
+        (angle, self._x, self._y) = now[9:]
+        self._cos = np.cos(angle)
+        self._sin = np.sin(angle)
 
     def fixed(self, vectors: Floats) -> Floats:
         x, y, z = np.einsum("ijn,jn->in", self._matrix, vectors)
@@ -55,7 +57,8 @@ class Earth:
 
 def geodetic(position: Floats) -> Floats:
     """The latitude, longitude and height of Earth-fixed positions."""
-    found, real = np.full(position.shape, np.nan), np.isfinite(position).all(axis=0)
+    found = np.full(position.shape, np.nan)
+    real = np.isfinite(position).all(axis=0)
     longitude, latitude, height = erfa.gc2gd(erfa.WGS84, position.T[real])
     found[:, real] = latitude, longitude, height
     return found

@@ -28,8 +28,14 @@ _LARGEST_BYTES = 32 << 20
 _ORBIT_METRES = 7.2e6
 _SPIN = 7.292115e-5  # rad/s
 # The columns of a line of finals2000A.
-_MJD, _KIND, _UT1, _UT1_ERROR = slice(7, 15), slice(57, 58), slice(58, 68), slice(68, 78)
-_X, _X_ERROR, _Y, _Y_ERROR = slice(18, 27), slice(27, 36), slice(37, 46), slice(46, 55)
+_MJD = slice(7, 15)
+_KIND = slice(57, 58)
+_UT1 = slice(58, 68)
+_UT1_ERROR = slice(68, 78)
+_X = slice(18, 27)
+_X_ERROR = slice(27, 36)
+_Y = slice(37, 46)
+_Y_ERROR = slice(46, 55)
 
 
 class OldTableWarning(UserWarning):
@@ -157,13 +163,15 @@ def refresh() -> Table:
     installed = _InUse.installed = _InUse.installed or Table(Path(astropy_iers_data.IERS_A_FILE))
     name = os.environ.get(VARIABLE)
     if not name:
-        _InUse.table, _InUse.seen = installed, ()
+        _InUse.table = installed
+        _InUse.seen = ()
         return installed
     try:
         status = os.stat(name)
         seen = name, status.st_mtime_ns, status.st_ctime_ns, status.st_size
         if _InUse.table is None or seen != _InUse.seen:
-            _InUse.table, _InUse.seen = Table(Path(name), installed), seen
+            _InUse.table = Table(Path(name), installed)
+            _InUse.seen = seen
     except (OSError, ValueError) as error:
         why = error.strerror if isinstance(error, OSError) else error
         cause = f"${VARIABLE} must name an IERS finals2000A table, but {why}"

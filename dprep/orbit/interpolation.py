@@ -42,7 +42,8 @@ class Table:
         early = np.flatnonzero(into < SAME_TIME_SECONDS)
         exact = early[into[early] >= -2 * SAME_TIME_SECONDS]
         flags[early] = NO_DATA
-        flags[exact], into[exact] = self.records["flags"][at[exact]], 0
+        flags[exact] = self.records["flags"][at[exact]]
+        into[exact] = 0
         return at, into, flags, exact
 
 
@@ -56,7 +57,8 @@ class EphemerisTable(Table):
     def __init__(self, records: Records, stored_velocity: bool = False) -> None:
         super().__init__(records)
         self._terms = terms = np.zeros((4, 3, len(records)))
-        terms[0], terms[1] = records["position"].T, records["velocity"].T
+        terms[0] = records["position"].T
+        terms[1] = records["velocity"].T
         self._velocity_terms: Floats | None = None
         with np.errstate(all="ignore"):
             self._complete(terms)
@@ -76,7 +78,9 @@ class EphemerisTable(Table):
     def _complete(self, terms: Floats) -> None:
         """Given values and slopes, work out the square and cubic terms."""
         rate = 1 / self.width[:-1]
-        start, end, mean = terms[1, :, :-1], terms[1, :, 1:], np.diff(terms[0]) * rate
+        start = terms[1, :, :-1]
+        end = terms[1, :, 1:]
+        mean = np.diff(terms[0]) * rate
         terms[2, :, :-1] = (3 * mean - 2 * start - end) * rate
         terms[3, :, :-1] = (start + end - 2 * mean) * (rate * rate)
 
@@ -117,7 +121,8 @@ class EphemerisTable(Table):
             trial = np.clip(at + step, 0, last)
             near = np.abs(times - self.time[np.clip(at + edge, 0, last)]) <= _REACH_SECONDS
             serves = ~known & near & self._bridged[trial]
-            at, known = np.where(serves, trial, at), known | serves
+            at = np.where(serves, trial, at)
+            known = known | serves
         into = np.where(known, times - self.time[at], 0)
         position, velocity = np.empty((2, 3, len(times)))
         self.evaluate(at, into, position, velocity)
@@ -145,7 +150,9 @@ class AttitudeTable(Table):
     def evaluate(self, at: Integers, into: Floats, euler: Floats, rates: Floats) -> Floats:
         """Fill in angles and rates, and return the quaternions."""
         terms = self._terms.take(at, axis=1, mode="clip")
-        q, across, change = terms[:4], terms[4:8], terms[12:]
+        q = terms[:4]
+        across = terms[4:8]
+        change = terms[12:]
         # One tangent of the half angle gives both sine and cosine, and NumPy vectorises it.
         tangent = np.tan(terms[8] * into * 0.5)
         scale = 2 / (1 + tangent * tangent)

@@ -21,7 +21,8 @@ _DEEPEST = 6e6  # metres; gravity stops growing here, or a nonsensical state wou
 
 def states_of(records: Records) -> Floats:
     states = np.empty((6, len(records)))
-    states[:3], states[3:] = records["position"].T, records["velocity"].T
+    states[:3] = records["position"].T
+    states[3:] = records["velocity"].T
     return states
 
 
@@ -37,7 +38,8 @@ def pole(tai93: float) -> Floats:
 
 def gravity(position: Floats, axis: Floats) -> Floats:
     inverse = 1 / np.maximum(rotations.dot(position, position), _DEEPEST**2)
-    central, height = -GM * inverse * np.sqrt(inverse), axis @ position
+    central = -GM * inverse * np.sqrt(inverse)
+    height = axis @ position
     oblate = (1.5 * J2 * EARTH_RADIUS**2) * inverse * central
     pull: Floats = position * (central + oblate * (1 - 5 * height * height * inverse))
     pull += axis[:, None] * (2 * oblate * height)
@@ -100,7 +102,8 @@ def misses(seconds: Floats, start: Floats, end: Floats, axis: Floats) -> Floats:
 
 def residuals(time: Floats, states: Floats, axis: Floats, longest: float) -> Floats:
     """The miss of each step from one record to the next; zero over more than `longest` seconds."""
-    seconds, pull = np.diff(time), gravity(states[:3], axis)
+    seconds = np.diff(time)
+    pull = gravity(states[:3], axis)
     unknown = np.flatnonzero(seconds > longest)
     seconds[unknown] = 0
     found = _misses(seconds, states[:, :-1], states[:, 1:], pull[:, :-1], pull[:, 1:], axis)
@@ -112,7 +115,8 @@ def _misses(
     seconds: Floats, start: Floats, end: Floats, before: Floats, after: Floats, axis: Floats
 ) -> Floats:
     # The trapezium rule, with its next term for the curve of the orbit.
-    miss, curve = end - start, seconds * seconds / 12
+    miss = end - start
+    curve = seconds * seconds / 12
     miss[:3] -= (start[3:] + end[3:]) * (seconds / 2) - (after - before) * curve
     miss[3:] -= (before + after) * (seconds / 2 * (1 + 1.1e-6 * curve))
     far = np.flatnonzero(seconds > LONGEST_SHORT_STEP)

@@ -25,7 +25,8 @@ def sign_changes(records: Records) -> Integers:
 def measure(good: Records, interval: float) -> Records:
     """The nodes that `good` records bracket closely enough for linear interpolation."""
     at = sign_changes(good)
-    before, after = good[at], good[at + 1]
+    before = good[at]
+    after = good[at + 1]
     close = after["time"] - before["time"] <= max(WIDEST_BRACKET_SECONDS, 1.5 * interval)
     before, after = before[close], after[close]
     matrices = frames.true_of_date(before["time"])
@@ -48,7 +49,8 @@ def coast_to(
     `guess` only says which node is meant. So two granules that have the same records, and give
     the same `epoch`, get the very same answer.
     """
-    axis, time = frames.true_of_date(epoch)[2], good["time"]
+    axis = frames.true_of_date(epoch)[2]
+    time = good["time"]
 
     def from_record(at: int, way: int) -> tuple[float, Floats] | None:
         state = motion.states_of(good[at : at + 1])

@@ -51,7 +51,8 @@ class Orbits:
 
 def revolution(nodes: Records, limits: tuple[float, float]) -> tuple[float, float] | None:
     """The period and the longitude's change from successive like nodes, if any are credible."""
-    periods, changes = [], []
+    periods = []
+    changes = []
     for like in (nodes[nodes["ascending"]], nodes[~nodes["ascending"]]):
         apart = np.diff(like["time"])
         credible = (apart >= limits[0]) & (apart <= limits[1])
@@ -73,7 +74,8 @@ def count(
     `nodes` are those measured in it and its neighbours, and `known` is the period and
     propagation, if nodes or an earlier granule gave them. The rest comes from its `good` states.
     """
-    ups, downs = nodes[nodes["ascending"]], nodes[~nodes["ascending"]]
+    ups = nodes[nodes["ascending"]]
+    downs = nodes[~nodes["ascending"]]
     if not (known and len(ups) and len(downs)):
         rough = _rough_phase(granule, good, origin)
         known = known or (rough.period, rough.propagation)
@@ -104,9 +106,11 @@ def count(
             "DPREP_E_INVALID_ORBNUM", f"counting from {origin} gives orbit {first}; boot again"
         )
     orbits = np.zeros(len(starts), ORBIT)
-    orbits["number"], orbits["ascending"] = first + np.arange(len(starts)), starts
+    orbits["number"] = first + np.arange(len(starts))
+    orbits["ascending"] = starts
     crossings = np.array([nearest(downs, start + period / 2) for start in starts])
-    orbits["descending"], orbits["longitude"] = crossings[:, 0], wrapped(crossings[:, 1])
+    orbits["descending"] = crossings[:, 0]
+    orbits["longitude"] = wrapped(crossings[:, 1])
 
     projected = sorted({*starts, *crossings[:, 0].tolist()} - set(nodes["time"].tolist()))
     if projected:

@@ -84,10 +84,12 @@ def _node_table(records: Records, matrix: Floats) -> Floats:
     """By rows, for each record: its nearest ascending node, the time from there to
     the descending one, the node's right ascension, the nodal period and the node's drift."""
     with np.errstate(all="ignore"):
-        position, velocity = records["position"] @ matrix.T, records["velocity"] @ matrix.T
+        position = records["position"] @ matrix.T
+        velocity = records["velocity"] @ matrix.T
         (a, e, inclination, node, perigee, _), latitude = osculating(position, velocity)
         # First-order J2 theory: the mean axis, and the secular rates that follow from it.
-        tilt, flattening = np.sin(inclination) ** 2, 1.5 * J2 * (EARTH_RADIUS / a) ** 2
+        tilt = np.sin(inclination) ** 2
+        flattening = 1.5 * J2 * (EARTH_RADIUS / a) ** 2
         motion = np.sqrt(GM / (a * (1 - flattening * tilt * np.cos(2 * latitude))) ** 3)
         rate = motion * (1 + flattening * (3 - 4 * tilt))
 

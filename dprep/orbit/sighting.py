@@ -25,9 +25,13 @@ _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
 
 
 # NumPy takes a third longer over a small array with a float than with an array of no dimensions.
-_ZERO, _HALF_TURN, _TURN_RADIANS = np.array(0.0), np.array(math.pi), np.array(math.tau)
-_STRETCH_ARRAY, _LARGEST_ARRAY = np.array(_STRETCH), np.array(_LARGEST_COMPONENT)
-_SPIN_A_METRE, _RADIUS_SQUARED = np.array(SPIN / _LIGHT), np.array(EARTH_RADIUS**2)
+_ZERO = np.array(0.0)
+_HALF_TURN = np.array(math.pi)
+_TURN_RADIANS = np.array(math.tau)
+_STRETCH_ARRAY = np.array(_STRETCH)
+_LARGEST_ARRAY = np.array(_LARGEST_COMPONENT)
+_SPIN_A_METRE = np.array(SPIN / _LIGHT)
+_RADIUS_SQUARED = np.array(EARTH_RADIUS**2)
 _KNOT_ARRAY = np.array(KNOT_SECONDS)
 
 
@@ -50,7 +54,8 @@ _RAY_SUMS = np.kron([[0, 0, 0, 1], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], n
 _RAY_SUMS[3, -1] = _STRETCH**-2
 # Of the products of a stretched point with itself, and with the stretched direction. The normal
 # there, "up", is the point stretched once more.
-_NONE, _LEVEL = np.zeros((3, 3)), np.diag([1, 1, 0])
+_NONE = np.zeros((3, 3))
+_LEVEL = np.diag([1, 1, 0])
 _ANGLE_SUMS = np.array(
     [
         (_LEVEL, _NONE),  # 0: the square of up's level part
@@ -88,7 +93,9 @@ def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...
     size = math.hypot(x, y, z)
     if not (w < _LARGEST_COMPONENT and 0 < size < math.inf):
         return _MISS
-    tx, ty, tz = 2 * (j * z - k * y), 2 * (k * x - i * z), 2 * (i * y - j * x)
+    tx = 2 * (j * z - k * y)
+    ty = 2 * (k * x - i * z)
+    tz = 2 * (i * y - j * x)
     x = (x + w * tx + j * tz - k * ty) / size - vx / _LIGHT
     y = (y + w * ty + k * tx - i * tz) / size - vy / _LIGHT
     z = (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT
@@ -100,9 +107,12 @@ def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...
     angle = rate * seconds
     cos, sin = math.cos(angle), math.sin(angle)
     e = matrix.dot((1.0, cos, sin, angle, angle * cos, angle * sin)).tolist()
-    ox, dx = e[0] * px + e[1] * py + e[2] * pz, e[0] * x + e[1] * y + e[2] * z
-    oy, dy = e[3] * px + e[4] * py + e[5] * pz, e[3] * x + e[4] * y + e[5] * z
-    oz, dz = e[6] * px + e[7] * py + e[8] * pz, e[6] * x + e[7] * y + e[8] * z
+    ox = e[0] * px + e[1] * py + e[2] * pz
+    dx = e[0] * x + e[1] * y + e[2] * z
+    oy = e[3] * px + e[4] * py + e[5] * pz
+    dy = e[3] * x + e[4] * y + e[5] * z
+    oz = e[6] * px + e[7] * py + e[8] * pz
+    dz = e[6] * x + e[7] * y + e[8] * z
 
     a = dx * dx + dy * dy + dz * dz
     b = ox * dx + oy * dy + oz * dz
@@ -110,7 +120,9 @@ def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...
     if not (b < 0 < c and b * b >= a * c):
         return _MISS
     along = (-b - math.sqrt(b * b - a * c)) / a
-    ux, uy, uz = ox + along * dx, oy + along * dy, (oz + along * dz) * _STRETCH
+    ux = ox + along * dx
+    uy = oy + along * dy
+    uz = (oz + along * dz) * _STRETCH
     dz /= _STRETCH
     reach = along * math.hypot(x, y, z)
 
@@ -131,7 +143,8 @@ def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> t
     `state` is written over.
     """
     count = len(tai93)
-    way, quaternion = state[3:6], state[6:]
+    way = state[3:6]
+    quaternion = state[6:]
     to_j2000 = _TURN.dot((quaternion[:, None] * quaternion).reshape(16, count))
     turned = _ROW_SUMS.dot((to_j2000.reshape(3, 3, count) * look).reshape(9, count))
     way *= np.sqrt(_SUM_OVER_LIGHT.dot(turned * turned))  # the velocity, as aberration

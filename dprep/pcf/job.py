@@ -42,7 +42,8 @@ def run(
     pge: Pge, path: Path, craft: Spacecraft, config: Path | None, overrides: Sequence[str]
 ) -> tuple[Status, list[str]]:
     """The exit status and the lines of LogReport. A failure leaves logs and no product."""
-    log, pcf = RunLog(pge.executable), Pcf()
+    log = RunLog(pge.executable)
+    pcf = Pcf()
     log.add("DPREP_M_BEGIN", f"PCF {path}")
     try:
         iers.refresh()
@@ -60,7 +61,8 @@ def run(
         log.add("DPREP_S_SUCCESS", f"The run ended with status {status}")
     except DprepError as error:
         log.abort(error)
-        status, report = Status.FATAL, [str(error)]
+        status = Status.FATAL
+        report = [str(error)]
     log.add("DPREP_M_END", "End of run")
     text = "".join(f"{line}\n" for line in (pge.executable, *report, f"Status {status}"))
     for id, name, content in (
@@ -160,7 +162,8 @@ class _Job:
 
     def publish(self, products: list[Product]) -> list[str]:
         """Nothing takes its final name until every file is written."""
-        span, report = self._span(), []
+        span = self._span()
+        report = []
         day, seconds = timescale.day_and_seconds(span.start)
         stamp = (
             f"{timescale.date_of(day):%Y%j}.{int(seconds // 3600):02d}{int(seconds // 60 % 60):02d}"

@@ -7,11 +7,19 @@ from dprep.formats.toolkit import pcf
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 
-CURRENT, FOLLOWING, FOLLOWING_FDD = 1000, 1010, 1020
-FOLLOWING_CHOICE, INITIAL_ORBIT, PROFILE = 960, 998, 999
-LOG_STATUS, LOG_REPORT, LOG_USER = 10100, 10101, 10102
-START, STOP = 10258, 10259
-EPHEMERIS, EPHEMERIS_MASK = 10501, 10507
+CURRENT = 1000
+FOLLOWING = 1010
+FOLLOWING_FDD = 1020
+FOLLOWING_CHOICE = 960
+INITIAL_ORBIT = 998
+PROFILE = 999
+LOG_STATUS = 10100
+LOG_REPORT = 10101
+LOG_USER = 10102
+START = 10258
+STOP = 10259
+EPHEMERIS = 10501
+EPHEMERIS_MASK = 10507
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,9 @@ def written(
 ) -> str:
     """A PCF with every logical ID of a PGE. `inputs` gives the path and UR of each file;
     with none, it is a template."""
-    streams, p, esdt = STREAMS[pge], settings.of(pge), settings.craft.esdt
+    streams = STREAMS[pge]
+    p = settings.of(pge)
+    esdt = settings.craft.esdt
     files = {
         CURRENT: f"{esdt.input(pge)} to process"
         + ", with its construction record if any" * (pge is Pge.EDOS),
@@ -65,7 +75,8 @@ def written(
         values[FOLLOWING_CHOICE] = ("Following input, 1010 or 1020; empty prefers 1020", "")
     outputs = []
     for stream, ids in streams.items():
-        native, hdf = esdt.product(stream).native, esdt.product(stream).hdf
+        native = esdt.product(stream).native
+        hdf = esdt.product(stream).hdf
         outputs.append(pcf.line(ids.native, native, "", "", "", "", 1))
         outputs.append(pcf.line(ids.hdf, f"{hdf}.hdf", "", "", "", "", 1))
         values[ids.metadata] = (f"File that gets the {native} .met", f"{ids.native}:1")
@@ -73,7 +84,8 @@ def written(
             label = f"ID of the preceding {native}; 0 takes the first listed"
             values[ids.preceding_choice] = (label, 0)
     for id, name in p.logical_ids().items():
-        value, unit = getattr(p, name), p.note(name, "unit")
+        value = getattr(p, name)
+        unit = p.note(name, "unit")
         label = f"{type(p).model_fields[name].description}{f' ({unit})' if unit else ''}"
         values[id] = (label, int(value) if isinstance(value, bool) else value)
     values[START] = ("Start of the range to process", "2021-04-09T02:00:00Z")

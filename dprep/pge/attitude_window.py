@@ -68,7 +68,8 @@ class AttitudeWindow:
         return all(pointing.is_smooth(seam, self._tolerance) for seam in seams)
 
     def _of(self, one: Input) -> Pointing:
-        records, time = one.records, attitude_times(one.records)[0]
+        records = one.records
+        time = attitude_times(one.records)[0]
         with np.errstate(all="ignore"):
             q, is_inertial, is_mixed, tested = self._attitude_of(records)
             rates = np.full((3, len(time)), np.nan)

@@ -185,7 +185,8 @@ def _fill_bounds(draft: _Draft) -> tuple[float, ...]:
 
 
 def check_overlaps(run: Run) -> None:
-    edos, times = run.current.pge is Pge.EDOS, run.current.times
+    edos = run.current.pge is Pge.EDOS
+    times = run.current.times
     if run.preceding:
         code = "DPREP_E_L0_OVERLAP" if edos else "DPREP_E_OVERLAP_EPHEM_TIMELINE"
         consistency.check_no_overlap(run.preceding.times, times, code, run.preceding.urs[0])
@@ -271,10 +272,13 @@ def _describe_orbit(
 ) -> None:
     numbers = orbits.records["number"]
     header["nOrbits"] = len(numbers)
-    header["orbitNumberStart"], header["orbitNumberEnd"] = numbers[0], numbers[-1]
-    header["orbitalPeriod"], header["descNodePropagation"] = orbits.period, orbits.propagation
+    header["orbitNumberStart"] = numbers[0]
+    header["orbitNumberEnd"] = numbers[-1]
+    header["orbitalPeriod"] = orbits.period
+    header["descNodePropagation"] = orbits.propagation
     header["keplerRefFrame"] = "J2000"
     if kepler:
-        header["keplerElements"], header["keplerEpochTai"] = kepler[:6], kepler.epoch_tai93
+        header["keplerElements"] = kepler[:6]
+        header["keplerEpochTai"] = kepler.epoch_tai93
     else:
         log.add("DPREP_W_NO_ORBITAL_ELEMENTS", "No good record gives elements; they are left zero")

@@ -106,10 +106,13 @@ def header_for(
     header = np.zeros((), kind)
     header["spacecraftId"] = run.craft.toolkit_id
     header["asciiTimeRange"] = f"{iso(first)} - {iso(last)}"
-    header["source"], header["version"] = run.current.pge.source, parameters.pge_version[:7]
-    header["startTime"], header["endTime"] = first, last
+    header["source"] = run.current.pge.source
+    header["version"] = parameters.pge_version[:7]
+    header["startTime"] = first
+    header["endTime"] = last
     header["interval"] = parameters.interval_seconds
-    header["nURs"], header["nRecords"] = len(run.urs), len(records)
+    header["nURs"] = len(run.urs)
+    header["nRecords"] = len(records)
     ids = EPHEMERIS_QA_IDS if kind == EPHEMERIS_HEADER else ATTITUDE_QA_IDS
     header["qaParameters"] = parameters.values_of(ids)
     header["qaStatistics"] = (*summary.percentages, 0)

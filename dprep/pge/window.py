@@ -190,7 +190,8 @@ class Window:
         """What matters of a neighbour: the records near our boundary and near its nodes."""
         if neighbour is None:
             return np.zeros(0, EPHEMERIS)
-        records, p = neighbour.records, self._settings.edos
+        records = neighbour.records
+        p = self._settings.edos
         # As far as one record's fate can depend on another: a repair, a window and a burst.
         reach = (
             p.ephemeris_long_gap + 2 * short_gaps.SIDE + p.window_max // 2 + suspects.LONGEST_BURST
@@ -220,7 +221,8 @@ class Window:
             return None
         if neighbour.pge is self._run.current.pge:
             return gaps.Seam(neighbour.times[edge])
-        edos, fdd = self._settings.edos, self._settings.fdd_ephemeris
+        edos = self._settings.edos
+        fdd = self._settings.fdd_ephemeris
         allowance = edos.interval_seconds + fdd.interval_seconds
         return gaps.Seam(neighbour.times[edge], edos.ephemeris_cadence, allowance)
 

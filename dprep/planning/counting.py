@@ -47,7 +47,8 @@ def count(
         for side in (behind, ahead)
     )
     if segment in placed:
-        origin, warning = _carried(placed[segment], phase), ""
+        origin = _carried(placed[segment], phase)
+        warning = ""
         if isinstance(origin, Reference) and isinstance(carried, Reference) and origin != carried:
             warning = (
                 f"The anchor {placed[segment]} changes the running count "

@@ -51,7 +51,9 @@ class Planner:
     """A view at one instant, `now`. It remembers the catalogue's pieces, so make one for each."""
 
     def __init__(self, catalogue: Catalogue, settings: Settings, now: float) -> None:
-        self.catalogue, self.settings, self.now = catalogue, settings, now
+        self.catalogue = catalogue
+        self.settings = settings
+        self.now = now
         self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
         self._withdrawn = orders.withdrawn(catalogue.orders)
         self._orders = [one for one in catalogue.orders if one.kind in ("release", "reprocess")]
@@ -84,7 +86,8 @@ class Planner:
 
     def recount_one(self, segment: int) -> bool:
         """Work out one count from its neighbours' as they stand. True if it changes."""
-        own, count = self.source(Stream.EPHEMERIS, segment), None
+        own = self.source(Stream.EPHEMERIS, segment)
+        count = None
         if own:
             earlier, later = (
                 None if at is None else (at, self.catalogue.count(at))

@@ -68,7 +68,8 @@ def refusal(found: Iterable[Comparison | None]) -> str:
     ranked = sorted(filter(None, found), key=lambda one: one.gap_seconds)
     if not ranked:
         return ""
-    best, reach = ranked[0], ranked[0].gap_seconds + _EQUALLY_NEAR_SECONDS
+    best = ranked[0]
+    reach = ranked[0].gap_seconds + _EQUALLY_NEAR_SECONDS
     if any(one.agrees for one in ranked if one.gap_seconds <= reach):
         return ""
     what = "the EDOS data of the same times"
@@ -170,7 +171,8 @@ def _coasted(sample: Sample, seconds: float) -> Sample:
 
 
 def _likely_cause(found: Comparison) -> str:
-    ours, theirs = np.array(found.reference[1:]), np.array(found.other[1:])
+    ours = np.array(found.reference[1:])
+    theirs = np.array(found.other[1:])
     if not motion.EARTH_RADIUS < np.linalg.norm(theirs[:3]) < 1e8:
         return "; its states are not of any orbit, and may be zeros or in other units"
     near = min(found.limit, found.metres / 10)

@@ -120,7 +120,8 @@ def process(
 def _holding(out: Path, settings: Settings) -> Iterator[Runner]:
     """Hold the output folder, and finish what a killed run left in it."""
     allocator.keep_freed_memory()
-    private, archive = out / _PRIVATE, out_archive(out)
+    private = out / _PRIVATE
+    archive = out_archive(out)
     with durable.locked(private / "lock", "another run is writing here"):
         _check_spacecraft(archive, settings.craft)
         for staging in archive.staging_folders():
@@ -153,7 +154,8 @@ def _read(
     report: Report,
     progress: Progress,
 ) -> MemoryCatalogue:
-    found, catalogue = [], MemoryCatalogue()
+    found = []
+    catalogue = MemoryCatalogue()
     for at, taken in enumerate(each(given_files.take, enumerate(files), len(files))):
         if files[at] in metadata and isinstance(taken, Refused) and not taken.pge:
             report.notes.append(printable(f"Not used: {files[at]}, which is listed as metadata"))

@@ -34,7 +34,9 @@ def under(path: Path, out: Path) -> Iterator[Path]:
 def check_manifests(files: list[Path]) -> tuple[list[Path], set[Path], list[DprepError]]:
     """The files to process, once PDRs and checksum files have had their say; those of them that
     are listed as something other than data; and the faults."""
-    faults, metadata, left_out = [], set(), {path for path in files if manifest.kind_of(path.name)}
+    faults = []
+    metadata = set()
+    left_out = {path for path in files if manifest.kind_of(path.name)}
     by_name: dict[str, list[Path]] = {}
     for path in files:
         by_name.setdefault(path.name, []).append(path)
@@ -96,7 +98,8 @@ def take(runner: Runner, item: tuple[int, Path]) -> Taken:
 
 
 def _take(runner: Runner, item: tuple[int, Path]) -> Taken:
-    (rank, path), pge = item, None
+    (rank, path) = item
+    pge = None
     try:
         with naming_file(path):
             with _opened(path) as file:

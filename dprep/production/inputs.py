@@ -33,7 +33,9 @@ class RawInputs:
     """Level 0 is read by byte range. FDD files of many segments are split once, into `cache`."""
 
     def __init__(self, base: Path, cache: Path, settings: Settings) -> None:
-        self._base, self._cache, self._settings = base, cache, settings
+        self._base = base
+        self._cache = cache
+        self._settings = settings
         # A segment is read three times: as itself and as each neighbour.
         kept = 2 * long_gaps.REACH + 3 if settings.edos.fill_seconds else 5
         self._kept = lru_cache(maxsize=kept)(self._input)

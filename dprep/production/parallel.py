@@ -56,7 +56,8 @@ def mapper(jobs: int, shared: object) -> Iterator[Mapper]:
     ) -> Iterator[Any]:
         # Runs of neighbours go to one process, which then decodes each input once. They
         # shorten towards the end, so that all processes finish together.
-        source, running = iter(items), deque[Future[list[Any]]]()
+        source = iter(items)
+        running = deque[Future[list[Any]]]()
         while run := list(islice(source, max(1, min(_LONGEST_RUN, count // (3 * jobs))))):
             count -= len(run)
             running.append(pool.submit(_all, function, run))

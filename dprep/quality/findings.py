@@ -81,7 +81,8 @@ def of_runs(records: Records, own: slice, mended: Records) -> list[Finding]:
     if not bad[own].any():
         return []
     edges = np.flatnonzero(np.diff(bad[own], prepend=False, append=False)) + own.start
-    first, last = edges[0::2][:MOST], edges[1::2][:MOST] - 1
+    first = edges[0::2][:MOST]
+    last = edges[1::2][:MOST] - 1
     size = _distances(records, np.flatnonzero(~bad), np.array([first, (first + last) // 2, last]))
     after = mended["flags"][np.searchsorted(mended["time"], records["time"][first])]
     return [
@@ -119,7 +120,8 @@ def _distances(records: Records, good: Integers, samples: Integers) -> Floats:
     """For each column of samples, the furthest from a coast of the nearest good record; or -1."""
     size = np.full((2, samples.size), -1.0)
     if len(good):
-        at, time = samples.ravel(), records["time"]
+        at = samples.ravel()
+        time = records["time"]
         sides = good[(np.searchsorted(good, at) - np.array([[1], [0]])).clip(0, len(good) - 1)]
         nearest = sides[np.abs(time[sides] - time[at]).argmin(axis=0), np.arange(len(at))]
         near = np.abs(time[at] - time[nearest]) <= 400

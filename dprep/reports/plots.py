@@ -73,7 +73,8 @@ class _Sheet:
 
     def __init__(self, granule: Granule, findings: Sequence[Finding]) -> None:
         self.findings = findings
-        self.granule, self.time = granule, granule.records["time"]
+        self.granule = granule
+        self.time = granule.records["time"]
         flags = granule.records["flags"]
         self.repaired = flags & bits(Flag.REPAIRED, Flag.FILLED) == bits(Flag.REPAIRED)
         self.fills = granule.fills()
@@ -165,7 +166,8 @@ def _limits(axes: Axes, yellow: float, red: float, signs: tuple[int, ...] = (-1,
 
 
 def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
-    granule, records = sheet.granule, sheet.granule.records
+    granule = sheet.granule
+    records = sheet.granule.records
     sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
     x, y, z = frames.true_of_date(float(sheet.time[0])) @ records["position"].T
     latitude = np.arctan2(z, np.hypot(x, y))
@@ -175,7 +177,8 @@ def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
     sheet.panel(grid["B"], "Speed (m/s)", sizes[1], sheet.sane)
 
     given = dict(zip(EPHEMERIS_QA_IDS, granule.header["qaParameters"].tolist(), strict=True))
-    absolute, tested = bool(given[5025]), granule.source != FDD and given[5005] > 0
+    absolute = bool(given[5025])
+    tested = granule.source != FDD and given[5005] > 0
     interval = float(np.median(np.diff(sheet.time))) if len(sheet.time) > 1 else 1.0
     window = {"window_max": int(given[5000]) | 1} if 7 <= given[5000] <= 301 else {}
     p = EdosParameters().model_copy(
@@ -214,7 +217,8 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
     size = np.full((2, len(records)), np.nan)
     if (at := np.flatnonzero(sane)).size > 1:
         # Not across a gap, where the limit is a coast's and not the one that is drawn.
-        time, states = sheet.time[at], motion.states_of(records[at])
+        time = sheet.time[at]
+        states = motion.states_of(records[at])
         longest = min(1.5 * float(np.median(np.diff(time))), excursions.LONGEST_COAST_SECONDS)
         miss = orbit_steps.sizes(motion.residuals(time, states, motion.pole(time[0]), longest))
         least = [[1e-3], [1e-6]]
@@ -229,7 +233,9 @@ def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> Non
     """By how much each step's turn, and each rate, departs from the motion around it."""
     size = np.full((2, len(sheet.time)), np.nan)
     if (at := np.flatnonzero(np.isfinite(q[0]))).size > 2:
-        time, q, every = sheet.time[at], q[:, at], np.ones(len(at), bool)
+        time = sheet.time[at]
+        q = q[:, at]
+        every = np.ones(len(at), bool)
         rates = body_rates.against_orbit(time, q, sheet.granule.records["rates"][at].T, None)
         records = Pointing(time, q, rates, ~every, every)
         found = AttitudeSteps(records, np.zeros(len(at), np.int64), 20 / _ARCSECONDS)
@@ -266,7 +272,8 @@ def _coastlines() -> Floats:
 
 def _ground_track(axes: Axes, sheet: _Sheet, longitude: Floats, latitude: Floats) -> None:
     axes.plot(*_coastlines(), color="#a9b4bf", linewidth=0.6)
-    east, north = sheet.broken(np.where(sheet.sane, longitude, np.nan)), sheet.broken(latitude)
+    east = sheet.broken(np.where(sheet.sane, longitude, np.nan))
+    north = sheet.broken(latitude)
     east[1:][np.abs(np.diff(east)) > 180] = np.nan
     axes.plot(east, north, color=INK, linewidth=1.2)
     axes.plot(

@@ -75,9 +75,11 @@ def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
 
     def records(states: States) -> Records:
         table = np.zeros(len(states), RAW_ATTITUDE)
-        table["time"], table["rates"] = states.tai93, states.rates
+        table["time"] = states.tai93
+        table["rates"] = states.rates
         keep = states.usable & (states.quaternion[:, 0] != NO_VALUE)
-        table, times = picked(table, keep), states.tai93[keep]
+        table = picked(table, keep)
+        times = states.tai93[keep]
         if len(times):
             reach = LONGEST_GAP_SECONDS + 1
             orbit = EphemerisTable(timeline.ephemeris_records(times[0] - reach, times[-1] + reach))
@@ -103,7 +105,8 @@ def sampled(
 ) -> Iterator[States]:
     """States at the stored times of one stream, or every `step` seconds where it has data."""
     span = timeline._span(start, end)
-    origin, done = span.start, 0
+    origin = span.start
+    done = 0
     for stored in timeline._by_segment(span, attitude):
         times: Floats = stored["time"]
         if step:

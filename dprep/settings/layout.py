@@ -13,7 +13,8 @@ from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 from dprep.spacecraft.packet import Lower
 
-ANGLES, RATES = ("roll", "pitch", "yaw"), ("x_rate", "y_rate", "z_rate")
+ANGLES = ("roll", "pitch", "yaw")
+RATES = ("x_rate", "y_rate", "z_rate")
 _FIELD = re.compile(r"(f[48]|[iu][1248]|s[1-9]\d?)@(\d{1,5})(?:\*([-+.\de]+))?", re.IGNORECASE)
 
 

@@ -97,7 +97,8 @@ def _facts_of(craft: Spacecraft) -> Tree:
 
 def _check_against(craft: Spacecraft, settings: Settings, sources: dict[str, str]) -> None:
     for pge in Pge:
-        key, given = f"{pge.section}.spacecraft", settings.of(pge).spacecraft.upper()
+        key = f"{pge.section}.spacecraft"
+        given = settings.of(pge).spacecraft.upper()
         if given != craft.toolkit_id.upper():
             advice = known.advice(lambda one, given=given: one.toolkit_id == given)  # type: ignore[misc]
             cause = f"{given[:40]} is not {craft.toolkit_id}, the name of {craft.name}"

@@ -45,7 +45,8 @@ def _settings(section: Section) -> Iterator[tuple[str, str, str, str, str, str]]
     """Name, logical ID, value, unit, meaning and range; those with an ID first."""
     fields = type(section).model_fields
     for name in sorted(fields, key=lambda name: section.note(name, "id") or 10**6):
-        declared, value = fields[name], getattr(section, name)
+        declared = fields[name]
+        value = getattr(section, name)
         if not isinstance(value, Section):
             bounds = [
                 f"{sign} {getattr(rule, key):g}"
@@ -53,7 +54,8 @@ def _settings(section: Section) -> Iterator[tuple[str, str, str, str, str, str]]
                 for key, sign in _BOUNDS.items()
                 if hasattr(rule, key)
             ]
-            id, unit = str(section.note(name, "id") or ""), section.note(name, "unit")
+            id = str(section.note(name, "id") or "")
+            unit = section.note(name, "unit")
             yield name, id, _value(value), unit, str(declared.description), ", ".join(bounds)
 
 

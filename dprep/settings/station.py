@@ -39,7 +39,8 @@ def _url(*schemes: str) -> AfterValidator:
             raise ValueError(f"must start with {' or '.join(f'{s}://' for s in schemes)}")
         try:
             parts = urlsplit(text)
-            port, path_may_hold_at = parts.port, parts.scheme == "unix" or "@" in parts.netloc
+            port = parts.port
+            path_may_hold_at = parts.scheme == "unix" or "@" in parts.netloc
             cut_short = "@" in parts.fragment + parts.query.partition("=")[0]
             if cut_short or (
                 "@" in parts.path and not (path_may_hold_at and parts.scheme[0] in "uf")
@@ -271,7 +272,8 @@ class Settings(Section):
     @property
     def active_subscriptions(self) -> list[Subscription]:
         """The defaults and the user's own, each with a name."""
-        named, defaults = {}, _default_subscriptions(self.craft)
+        named = {}
+        defaults = _default_subscriptions(self.craft)
         for at, given in enumerate((*defaults, *self.subscriptions)):
             name = given.name.lower() or f"number {at - len(defaults) + 1}"
             named[name] = given.model_copy(update={"name": name, "to": given.to or self.mail.to})

@@ -22,7 +22,8 @@ from dprep.streams import Form
 
 Files = dict[str, bytes]
 
-SPIKE_METRES, SPIKE_ARCSEC = 800.0, 200.0
+SPIKE_METRES = 800.0
+SPIKE_ARCSEC = 200.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Simulator:
     """Writes what the spacecraft's description, and its default settings, expect."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._craft = settings, settings.craft
+        self._settings = settings
+        self._craft = settings.craft
         self.flight = Flight(settings.craft.orbit)
 
     def ancillary(
@@ -114,10 +116,8 @@ class Simulator:
     def fdd_attitude(
         self, segment: int, faults: Sequence[Fault] = (), form: str = "fixed"
     ) -> Files:
-        interval, esdt = (
-            self._settings.fdd_attitude.interval_seconds,
-            self._craft.esdt.fdd_attitude_input,
-        )
+        interval = self._settings.fdd_attitude.interval_seconds
+        esdt = self._craft.esdt.fdd_attitude_input
         time = _grid(segment, interval)
         time = time[~_hit(time, interval, faults, "attitude-gap")]
         if not len(time):

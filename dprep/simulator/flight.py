@@ -13,10 +13,13 @@ _ECCENTRICITY = 0.0012
 
 class Flight:
     def __init__(self, orbit: NominalOrbit) -> None:
-        self._axis, self._launch = orbit.semi_major_axis_metres, timescale.parse(orbit.launch)
+        self._axis = orbit.semi_major_axis_metres
+        self._launch = timescale.parse(orbit.launch)
         inclination = np.radians(orbit.inclination_degrees)
-        self._cos, self._sin = np.cos(inclination), np.sin(inclination)
-        self._k, motion = J2 * (EARTH_RADIUS / self._axis) ** 2 / 2, np.sqrt(GM / self._axis**3)
+        self._cos = np.cos(inclination)
+        self._sin = np.sin(inclination)
+        self._k = J2 * (EARTH_RADIUS / self._axis) ** 2 / 2
+        motion = np.sqrt(GM / self._axis**3)
         self._latitude_rate = motion * (1 + 3 * self._k * (3 - 4 * self._sin**2))
         self._node_rate = -3 * self._k * motion * self._cos
 
@@ -26,13 +29,16 @@ class Flight:
 
     def states(self, tai93: Floats) -> tuple[Floats, Floats]:
         """Position and velocity in J2000, as (n, 3), with J2's secular and short-period terms."""
-        k, cos, sin = self._k, self._cos, self._sin
+        k = self._k
+        cos = self._cos
+        sin = self._sin
         # An imaginary step in time gives the exact derivative as the imaginary part.
         step = 1e-20
         time = tai93 - self._launch + 1j * step
         mean = self._latitude_rate * time
         sine, cosine = np.sin(mean), np.cos(mean)  # the perigee is frozen over the north pole
-        sine2, cosine2 = 2 * sine * cosine, cosine * cosine - sine * sine
+        sine2 = 2 * sine * cosine
+        cosine2 = cosine * cosine - sine * sine
         radius = self._axis * (
             1 - _ECCENTRICITY * sine - 1.5 * k * (3 * cos**2 - 1) + k / 2 * sin**2 * cosine2
         )
@@ -52,9 +58,11 @@ def attitude(
     """Roll, pitch and yaw, inertial body rates and the body-to-J2000 quaternion, by columns."""
     speeds = 2 * np.pi / np.array([[1483.0], [2966.0], [5933.0]])
     angle = speeds * tai93 + np.array([[0.0], [1.0], [2.0]])
-    axes, rates = 3e-5 * np.sin(angle), 3e-5 * speeds * np.cos(angle)
+    axes = 3e-5 * np.sin(angle)
+    rates = 3e-5 * speeds * np.cos(angle)
     axes[0] += roll_error
-    r, v = position.T, velocity.T
+    r = position.T
+    v = velocity.T
     momentum = rotations.cross(r, v)
     rates[1] -= np.sqrt(rotations.dot(momentum, momentum)) / rotations.dot(r, r)
     body = rotations.from_euler(axes[[2, 0, 1]], EULER_ORDER)

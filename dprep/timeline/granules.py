@@ -98,7 +98,8 @@ class GranuleFiles:
         held = list(self._listed.get(segment, ()))
         for stream, tree in self._trees:
             if stream in streams:
-                folder, stamp = tree / segments.folder(segment), segments.stamp(segment)
+                folder = tree / segments.folder(segment)
+                stamp = segments.stamp(segment)
                 names = (name for name in durable.visible(folder) if stamp in name)
                 held += filter(None, (self._named(folder / name) for name in names))
         return held

@@ -77,8 +77,10 @@ class Interpolator:
     def __init__(
         self, files: GranuleFiles, orbit: Streams, attitude: Streams, stored_velocity: bool
     ) -> None:
-        self._files, self._stored_velocity = files, stored_velocity
-        self.orbit, self.attitude = orbit, attitude
+        self._files = files
+        self._stored_velocity = stored_velocity
+        self.orbit = orbit
+        self.attitude = attitude
         self.records = lru_cache(maxsize=8)(self._records_of)
 
     def tables(self, segment: int, times: Floats | None = None) -> Tables | None:
@@ -99,13 +101,15 @@ class Interpolator:
 
     def answer(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
         """At sorted times of one segment."""
-        values, flags = np.full((16, len(times)), NO_VALUE), np.full((2, len(times)), NO_DATA)
+        values = np.full((16, len(times)), NO_VALUE)
+        flags = np.full((2, len(times)), NO_DATA)
         if tables := self.tables(segment, times):
             for start in range(0, len(times), _BLOCK):
                 block = slice(start, start + _BLOCK)
                 tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
             if (lost := tables.lost(flags)).any():
-                values[:, lost], flags[:, lost] = NO_VALUE, NO_DATA
+                values[:, lost] = NO_VALUE
+                flags[:, lost] = NO_DATA
         return values, flags
 
     def _records_of(self, streams: Streams, segment: int) -> Records | None:
@@ -130,10 +134,12 @@ class Interpolator:
     def _near(self, streams: Streams, segment: int, times: Floats | None) -> Records | None:
         """The records on either side of each time. A neighbour is opened only for a time that
         lies near it and outside our own records."""
-        span, own = segments.span(segment), self.records(streams, segment)
+        span = segments.span(segment)
+        own = self.records(streams, segment)
         if times is None:
             return own
-        parts, (first, last) = [], (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
+        parts = []
+        (first, last) = (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
         opens_before = times[0] < min(first, span.start + MARGIN_SECONDS)
         if opens_before and (records := self.records(streams, segment - 1)) is not None:
             bounds = records["time"].searchsorted([span.start - MARGIN_SECONDS, first])

@@ -31,7 +31,9 @@ _FIT = np.pad(np.linalg.inv(np.vander(_NODES[:4], increasing=True)), ((0, 0), (0
 _FIT[0] = 1, 0, 0, 0, 0  # exactly, so that a record's own time gives that record
 _CHECK = _NODES[4] ** np.arange(4) @ _FIT - np.eye(5)[4]
 _TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, None]
-_FIT_BLOCK, _QUERY_BLOCK, _EXACT_BLOCK = 800, 4096, 32768
+_FIT_BLOCK = 800
+_QUERY_BLOCK = 4096
+_EXACT_BLOCK = 32768
 _NO_WORD = np.full(2, NO_DATA).view(np.uint64)[0]
 
 
@@ -65,15 +67,18 @@ class _Rows(NamedTuple):
         eight at a time. Returns the flags, and which times have no row."""
         low, high = self.starts.searchsorted((tai93[0], tai93[-1]), "right")
         edges = np.concatenate([[0], tai93.searchsorted(self.starts[low:high]), [len(tai93)]])
-        own, counts = self.rows[low : high + 1], edges[1:] - edges[:-1]
-        rows, eights = own.repeat(counts), (counts + 7) >> 3
+        own = self.rows[low : high + 1]
+        counts = edges[1:] - edges[:-1]
+        rows = own.repeat(counts)
+        eights = (counts + 7) >> 3
         places = np.arange(len(tai93)) + (8 * (eights.cumsum() - eights) - edges[:-1]).repeat(
             counts
         )
         into = tai93 - self.origins.take(rows)
         after = into >= SAME_TIME_SECONDS
         powers = np.zeros((4, 8 * eights.sum()))
-        powers[0], powers[1][places] = 1, into * after
+        powers[0] = 1
+        powers[1][places] = into * after
         np.multiply(np.multiply(powers[1], powers[1], powers[2]), powers[1], powers[3])
         values = powers.reshape(4, -1, 8).transpose(1, 2, 0) @ self.terms.take(
             own.repeat(eights), 0
@@ -84,7 +89,9 @@ class _Rows(NamedTuple):
 
 class Polynomials:
     def __init__(self, interpolator: Interpolator) -> None:
-        self._interpolator, self._lock, self._kept = interpolator, Lock(), _Rows.empty()
+        self._interpolator = interpolator
+        self._lock = Lock()
+        self._kept = _Rows.empty()
         self._held: dict[int, tuple[Floats, Integers]] = {}
         self._used = 1
         self._misses: Counter[int] | None = None  # counted only once it has been full
@@ -111,20 +118,23 @@ class Polynomials:
 
     def _by_segment(self, tai93: Floats) -> tuple[Floats, Records]:
         """In any order and any number, with nothing kept."""
-        values, words = np.empty((len(tai93), 16)), np.empty(len(tai93), np.uint64)
+        values = np.empty((len(tai93), 16))
+        words = np.empty(len(tai93), np.uint64)
         order = None if (tai93[1:] >= tai93[:-1]).all() else np.argsort(tai93)
         ordered = tai93 if order is None else tai93[order]
         first, last = np.searchsorted(ordered, REAL_TIMES).tolist()
 
         def put(place: slice | Integers, found: Floats | float, flags: Records) -> None:
             place = place if order is None else order[place]
-            values[place], words[place] = found, flags
+            values[place] = found
+            words[place] = flags
 
         put(slice(first), NO_VALUE, _NO_WORD)
         put(slice(last, None), NO_VALUE, _NO_WORD)
         with np.errstate(all="ignore"):  # flagged records may hold anything
             for segment, part in segments.split(ordered[first:last]):
-                start, times = first + part.start, ordered[first:last][part]
+                start = first + part.start
+                times = ordered[first:last][part]
                 lacking = np.ones(len(times), bool)
                 if len(times) > _POINTS_A_RECORD * self._interpolator.count(segment) > 0:
                     table = self._tabulated(segment)
@@ -157,12 +167,18 @@ class Polynomials:
         return True
 
     def _add(self, segment: int, new: _Rows) -> None:
-        kept, count = self._kept, len(new.origins)
+        kept = self._kept
+        count = len(new.origins)
         if self._used + count > MOST_ROWS:
-            kept, self._held, self._used, self._misses = _Rows.empty(), {}, 1, Counter()
-        used, needed = self._used, self._used + count
+            kept = _Rows.empty()
+            self._held = {}
+            self._used = 1
+            self._misses = Counter()
+        used = self._used
+        needed = self._used + count
         if needed > len(kept.origins):
-            old, kept = kept, _Rows.empty(min(3 * needed, max(MOST_ROWS, needed)))
+            old = kept
+            kept = _Rows.empty(min(3 * needed, max(MOST_ROWS, needed)))
             for target, source, width in zip(kept[2:], old[2:], (1, 2, 1), strict=True):
                 target[: width * used] = source[: width * used]
         for target, source, width in zip(kept[2:], new[2:], (1, 2, 1), strict=True):
@@ -170,7 +186,8 @@ class Polynomials:
         self._held[segment] = new.starts, np.where(new.rows[1:], new.rows[1:] + used, 0)
         parts = [self._held[one] for one in sorted(self._held)]
         starts, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
-        self._kept, self._used = kept._replace(starts=starts, rows=np.r_[0, rows]), needed
+        self._kept = kept._replace(starts=starts, rows=np.r_[0, rows])
+        self._used = needed
 
     def _tabulated(self, segment: int) -> _Rows:
         tables = self._interpolator.tables(segment)
@@ -178,14 +195,16 @@ class Polynomials:
         if not (tables and 1 < len(knots) < MOST_ROWS // 2):
             return _Rows.empty()
         room = min(4 * len(knots), MOST_ROWS - 1)
-        table, count = _Rows.empty(room), len(knots) - 1
+        table = _Rows.empty(room)
+        count = len(knots) - 1
         excess = _fit(tables, knots[:-1], knots[1:], table, 1)
         # A cubic's error falls with the fourth power of its span.
         parts = np.ceil(1.3 * excess**0.25)
         split = np.flatnonzero((excess > 1) & (parts <= _MOST_PARTS))
         split = split[np.cumsum(parts[split]) < room - 1 - count]
         parts = parts[split].astype(np.int64)
-        of, share = np.repeat(split, parts), np.repeat(1 / parts, parts)
+        of = np.repeat(split, parts)
+        share = np.repeat(1 / parts, parts)
         rank = np.arange(len(of)) - np.repeat(np.cumsum(parts) - parts, parts)
         starts, ends = (knots[of] + np.diff(knots)[of] * share * (rank + end) for end in (0, 1))
         holds = np.r_[excess, _fit(tables, starts, ends, table, 1 + count)] <= 1
@@ -206,12 +225,14 @@ def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> 
     excess = np.empty(len(starts))
     for first in range(0, len(starts), _FIT_BLOCK):
         block = slice(first, first + _FIT_BLOCK)
-        count, width = len(starts[block]), ends[block] - starts[block]
+        count = len(starts[block])
+        width = ends[block] - starts[block]
         at_start, after = np.empty((2, 2, count), np.uint32)
         places = tables.locate(starts[block], at_start)
         for flags, table, (at, _) in zip(after, tables, places, strict=True):
             flags[:] = table.between.take(at) if table else NO_DATA
-        flat, steps = np.empty((16, len(_NODES) * count)), _NODES[:, None] * width
+        flat = np.empty((16, len(_NODES) * count))
+        steps = _NODES[:, None] * width
         tables.evaluate([(np.tile(at, len(_NODES)), (t + steps).ravel()) for at, t in places], flat)
         samples = flat.reshape(16, len(_NODES), count)
         rows = slice(row + first, row + first + count)
@@ -220,7 +241,8 @@ def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> 
         out.origins[rows] = starts[block]
         out.terms[rows] = terms.T
         words = out.words[2 * rows.start : 2 * rows.stop].view(np.uint32).reshape(count, 2, 2)
-        words[:, 0], words[:, 1] = at_start.T, after.T
+        words[:, 0] = at_start.T
+        words[:, 1] = after.T
         lost: Mask = tables.lost(after)
         excess[block] = np.where(lost, np.nan, (np.abs(_CHECK @ samples) / _TOLERANCES).max(axis=0))
     return excess
@@ -229,7 +251,8 @@ def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> 
 def _knots(tables: Tables, span: Span) -> Floats:
     """The record times of both streams, where both have records and within the segment."""
     times = [table.time for table in tables if table]
-    first, last = max(span.start, *(t[0] for t in times)), min(span.end, *(t[-1] for t in times))
+    first = max(span.start, *(t[0] for t in times))
+    last = min(span.end, *(t[-1] for t in times))
     knots = np.sort(np.concatenate(times), kind="stable")
     knots = knots[(knots >= first) & (knots <= last)]
     return knots[np.diff(knots, prepend=-np.inf) > SAME_TIME_SECONDS]

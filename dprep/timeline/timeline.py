@@ -75,7 +75,8 @@ class Timeline:
         ):
             if value not in choices:
                 raise DprepError(BAD_SETTING, f"{name} must be one of {', '.join(choices)}")
-        self.ephemeris_mask, self.attitude_mask = ephemeris_mask, attitude_mask
+        self.ephemeris_mask = ephemeris_mask
+        self.attitude_mask = attitude_mask
         if os.environ.get(iers.VARIABLE):
             iers.refresh()
         whole_paths = [os.path.abspath(path) for path in given]
@@ -100,7 +101,8 @@ class Timeline:
             meant = self._as_meant(tai93, lost)
             if not np.array_equal(meant, tai93, equal_nan=True):
                 return self.at(meant)
-        flags, states = words.view(np.uint32), object.__new__(States)
+        flags = words.view(np.uint32)
+        states = object.__new__(States)
         # Not by the frozen class's own `__init__`, which would be a fifth of a small query.
         states.__dict__.update(
             tai93=tai93,
@@ -168,7 +170,8 @@ class Timeline:
             for granule in self._files.granules(self._orbit, segment)[:1]:
                 time = granule.records["time"]
                 for rows, bound in granule.fills():
-                    first, last = float(time[rows.start]), float(time[rows.stop - 1])
+                    first = float(time[rows.start])
+                    last = float(time[rows.stop - 1])
                     if found and first <= found[-1][1]:
                         continue  # its granule serves more than one segment
                     if ended_in_fill and not rows.start and first - found[-1][1] < MARGIN_SECONDS:
@@ -191,7 +194,8 @@ class Timeline:
 
     def _as_meant(self, tai93: Floats, outside: Mask) -> Floats:
         """Of numbers that lie outside the data, 20210410 is a date, and Unix time is an error."""
-        doubtful, meant = np.unique(tai93[outside]), tai93
+        doubtful = np.unique(tai93[outside])
+        meant = tai93
         for number in doubtful[
             (doubtful > 1e7) & (doubtful < 3e7) & (doubtful == doubtful.round())
         ].tolist():
@@ -242,7 +246,8 @@ class Timeline:
 
     def _by_segment(self, span: Span, attitude: bool) -> Iterator[Records]:
         """The stored records of a span, a segment at a time."""
-        streams, latest = self._attitude if attitude else self._orbit, -np.inf
+        streams = self._attitude if attitude else self._orbit
+        latest = -np.inf
         for segment in self._segments(span):
             if (records := self._interpolator.records(streams, segment)) is not None:
                 time = records["time"]

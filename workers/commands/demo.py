@@ -67,7 +67,8 @@ def demo(
     """Run a real station on a simulated day with faults, show the outcome, and stop."""
     _prepare(folder)
     station = Station.open(folder, config, overrides, create=True, spacecraft=spacecraft)
-    simulator, stop = Simulator(station.settings), stop_on_signals()
+    simulator = Simulator(station.settings)
+    stop = stop_on_signals()
     first = segments.containing(timescale.parse("2021-04-09"))
     start = segments.start(first)
     station.orders.give_orbit(Anchor(simulator.flight.orbit_number(start), start))

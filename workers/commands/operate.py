@@ -62,7 +62,8 @@ def boot(
 
     With no TIME it is that at the start of the earliest segment that lacks a number.
     """
-    given, states = orbit if initial_orbit is None else initial_orbit, states_of(station)
+    given = orbit if initial_orbit is None else initial_orbit
+    states = states_of(station)
     if orbit is not None and initial_orbit is not None and orbit != initial_orbit:
         click.echo("The argument is not used: --initial-orbit wins over it.")
     if given is None and tle_file is None:
@@ -112,7 +113,8 @@ def release(
     station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
 ) -> None:
     """End waits now: all of them, that of the segment at START, or those up to END."""
-    order, states = _order("release", start, end, streams), states_of(station)
+    order = _order("release", start, end, streams)
+    states = states_of(station)
     waiting = {
         at
         for stream in order.streams
@@ -163,8 +165,10 @@ def resend(
         or station.kept_settings.in_force(station.settings).handoff.folder
     ):
         raise DprepError(BAD_SETTING, "there is no hand-off to the archive; set handoff.folder")
-    order, out = _order("resend", start, end, streams), orders.withdrawn(station.orders.every())
-    archive, failed = station.root.archive, Offers(station.root).having(OfferState.FAILED)
+    order = _order("resend", start, end, streams)
+    out = orders.withdrawn(station.orders.every())
+    archive = station.root.archive
+    failed = Offers(station.root).having(OfferState.FAILED)
 
     def at_hand(stream: Stream, at: int) -> list[str]:
         slot = ledger_of(archive, at, station.settings.craft).slot(stream)
@@ -213,7 +217,8 @@ def resend(
 @click.option("--to", multiple=True, metavar="ADDRESS", help="Instead of those who were refused.")
 def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
     """Send again the mail and pushes that were set aside: all that are shown, or those named."""
-    spool, dismissed = Spool(station.root), Dismissed(station.orders.every())
+    spool = Spool(station.root)
+    dismissed = Dismissed(station.orders.every())
     found = {one.id: one for one in stored.load_all(SetAside, spool.refused)}
     for unknown in set(ids) - found.keys():
         raise DprepError("DPREP_E_FILE_ACCESS", "nothing of that id has been set aside", unknown)

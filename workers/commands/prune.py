@@ -59,7 +59,8 @@ def prune(station: Station, days: float, dry_run: bool) -> None:
     """
     count = size = 0
     for path, bytes_held in _old(station.root, time.time() - days * timescale.DAY):
-        count, size = count + 1, size + bytes_held
+        count = count + 1
+        size = size + bytes_held
         if dry_run:
             click.echo(printable(str(path)))
             continue

@@ -63,7 +63,8 @@ def _clock(unix: float | None) -> str | None:
 @as_json
 def status(station: Station, start: float | None, end: float | None, as_json: bool) -> None:
     """Show each stream's segments, what waits and until when, and what needs action."""
-    days, week = None, overview.DAYS_SHOWN * timescale.DAY
+    days = None
+    week = overview.DAYS_SHOWN * timescale.DAY
     if start is not None or end is not None:
         start = (end or 0) - week if start is None else start
         days = overview.days_of(Span(start, start + week if end is None else end))
@@ -270,12 +271,17 @@ def verify(root: Path) -> None:
 
     It checks checksums, state files, .met files, and the continuity of time and orbit numbers.
     """
-    archive, settings, tally, inputs = batch.out_archive(root), Settings(), checks.Tally(), 0
+    archive = batch.out_archive(root)
+    settings = Settings()
+    tally = checks.Tally()
+    inputs = 0
     of_station: Iterable[str] = ()
     if not archive.ledgers.is_dir():
         station = Station.join(root)
-        archive, settings = station.root.archive, station.kept_settings.in_force(station.settings)
-        of_station, inputs = _state_faults(station), sum(1 for _ in station.receipts.digests())
+        archive = station.root.archive
+        settings = station.kept_settings.in_force(station.settings)
+        of_station = _state_faults(station)
+        inputs = sum(1 for _ in station.receipts.digests())
     faults = 0
     for fault in chain(of_station, checks.faults(archive, tally, settings.station.reach)):
         faults += 1

@@ -111,7 +111,8 @@ def serve(
     """Run the whole station on this machine, until Ctrl-C or SIGTERM."""
     from workers.commands.supervisor import Supervisor
 
-    stop, hung_up = stop_on_signals(), Event()
+    stop = stop_on_signals()
+    hung_up = Event()
     signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
     start_log("serve")
     station = Station.open(root, config, overrides, create=True, spacecraft=spacecraft)
@@ -195,7 +196,8 @@ def web(root: Path, **given: Any) -> None:
     """Serve the read-only console, /api/granules, /metrics and /healthz."""
     from workers.monitoring.console import server
 
-    stop, front = stop_on_signals(), server.Front(root)
+    stop = stop_on_signals()
+    front = server.Front(root)
     start_log("web")
     if is_early := bool(membership.waiting_for(root)):
         own = root / "station.toml"

@@ -52,11 +52,15 @@ class Supervisor:
         workers: int,
         output: IO[bytes] | None = None,
     ) -> None:
-        self._station, self._output, self._overrides = station, output, overrides
-        self._stack, self._server_stack = ExitStack(), ExitStack()
+        self._station = station
+        self._output = output
+        self._overrides = overrides
+        self._stack = ExitStack()
+        self._server_stack = ExitStack()
         self._server: _Part | None = None
         self._embedded: EmbeddedServer | None = None
-        self._mistake, self._looked = "", 0.0
+        self._mistake = ""
+        self._looked = 0.0
         # Every part reads the same copy, whatever becomes of the file meanwhile.
         options = [
             f"--config={station.kept_settings.last_good}",
@@ -95,7 +99,8 @@ class Supervisor:
 
     def reload(self, station: Station) -> None:
         """Start every part again with other settings. Jobs in progress are finished first."""
-        old, new = self._station.settings.station, station.settings.station
+        old = self._station.settings.station
+        new = station.settings.station
         if not new.redis_url:
             server_program(station.settings)  # a mistake here must be found before anything stops
         station.keep_settings()
@@ -122,11 +127,13 @@ class Supervisor:
             )
             if mistake and mistake != self._mistake:
                 log.error("%s", mistake)
-            self._mistake, self._looked = mistake, time.monotonic()
+            self._mistake = mistake
+            self._looked = time.monotonic()
 
     def _find_server(self) -> None:
         """Start our own server again if nothing new could connect to it."""
-        server, part = self._embedded, self._server
+        server = self._embedded
+        part = self._server
         if server and part and time.monotonic() > part.started + 1 and not server.can_be_found():
             log.warning("The Redis server's socket or address has gone; starting it again")
             with suppress(OSError):
@@ -163,7 +170,9 @@ class Supervisor:
         part.started = time.monotonic()
 
     def _start_server(self) -> None:
-        station, stack, self._server = self._station, self._server_stack, None
+        station = self._station
+        stack = self._server_stack
+        self._server = None
         if station.settings.station.redis_url:
             return
         server = EmbeddedServer(station.store.connection, station.root, station.settings)

@@ -31,7 +31,9 @@ from workers.store.index import FAR
 
 def _deliveries(station: Station, given: str) -> list[Delivery]:
     """By their checksum, the start of that, or their name."""
-    receipts, name, starts = station.receipts, plain_name(os.path.basename(given)), set()
+    receipts = station.receipts
+    name = plain_name(os.path.basename(given))
+    starts = set()
     if re.fullmatch("[0-9a-fA-F]{8,64}", given):
         starts.add(given.lower())
     for pge in Pge if name not in ("", ".", "..") and not (starts and len(given) >= 16) else ():
@@ -45,7 +47,8 @@ def _deliveries(station: Station, given: str) -> list[Delivery]:
 
 def _condemned(station: Station, given: str) -> dict[str, Path]:
     """The same of what records have condemned, by checksum."""
-    found, name = {}, plain_name(os.path.basename(given))
+    found = {}
+    name = plain_name(os.path.basename(given))
     for kept in rejections.condemned(station.root):
         if kept.name == name or re.fullmatch("[0-9a-fA-F]{8,64}", given):
             with kept.open("rb") as file:
@@ -68,7 +71,9 @@ def _the_one(given: str, came: Mapping[str, float]) -> str:
 
 
 def _order(station: Station, found: Delivery, kind: orders.Kind, done: str) -> None:
-    origin, first, last = found.origin, found.segments[0], found.segments[-1]
+    origin = found.origin
+    first = found.segments[0]
+    last = found.segments[-1]
     order = Order(kind, first, last, 0, subjects=(origin.sha256,), why=origin.name)
     span = segments.span(first, last)
     give(station, order, f"{done} {origin.name} ({origin.sha256[:16]}), of {span}.")
@@ -99,7 +104,8 @@ def restore(station: Station, file: str) -> None:
     """
     found = {one.origin.sha256: one for one in _deliveries(station, file)}
     came = {digest: one.origin.arrived for digest, one in found.items()}
-    condemned, withdrawn = _condemned(station, file), orders.withdrawn(station.orders.every())
+    condemned = _condemned(station, file)
+    withdrawn = orders.withdrawn(station.orders.every())
     out = {digest: when for digest, when in came.items() if digest in withdrawn}
     out |= {one: kept.stat().st_mtime for one, kept in condemned.items() if one not in found}
     digest = _the_one(file, out or came)
@@ -149,7 +155,8 @@ def dismiss(station: Station, names: tuple[str, ...], rejected: bool) -> None:
     a mail that was set aside, the PDR of a failed hand-off, or the id of a
     change of the orbit count. No file is deleted.
     """
-    states, dismissed = states_of(station), Dismissed(station.orders.every())
+    states = states_of(station)
+    dismissed = Dismissed(station.orders.every())
     seen = overview.gather(station, states)
     failed = {at for stream in Stream for at in states.having(stream, State.FAILED, FAR)}
     # What each can be called, by the id that the order stores.

@@ -56,12 +56,18 @@ class ArrivalNote:
 class Awaiting:
     def __init__(self, root: Root) -> None:
         sets, lists = root.state / "datasets", root.state / "manifests"
-        self.records, self.held, self.verified = sets / "records", sets / "held", sets / "verified"
-        self.manifests, self.closed = lists / "open", lists / "closed"
-        self.replies, self.vouched = lists / "replies", lists / "vouched"
-        self.parked, self.parked_files = lists / "parked", lists / "parked-files"
+        self.records = sets / "records"
+        self.held = sets / "held"
+        self.verified = sets / "verified"
+        self.manifests = lists / "open"
+        self.closed = lists / "closed"
+        self.replies = lists / "replies"
+        self.vouched = lists / "vouched"
+        self.parked = lists / "parked"
+        self.parked_files = lists / "parked-files"
         self.latest = lists / "latest"
-        self._arrivals, self._whereabouts = lists / "arrivals", lists / "whereabouts"
+        self._arrivals = lists / "arrivals"
+        self._whereabouts = lists / "whereabouts"
 
     def note(self, name: str, one: ArrivalNote) -> None:
         folder = self._arrivals / _key(name.upper())

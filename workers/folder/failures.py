@@ -65,13 +65,16 @@ def of_run(
         ur = settings.craft.ur
         return [(str(root.path / p.origin.path), ur(p.pge, p.origin.name)) for p in pieces]
 
-    span, pge, after = segments.span(recipe.segment), recipe.pge, recipe.following
+    span = segments.span(recipe.segment)
+    pge = recipe.pge
+    after = recipe.following
     fdd_after = after and after.pge is Pge.FDD_EPHEMERIS
     inputs = {
         logical_ids.CURRENT: files(recipe.own),
         logical_ids.FOLLOWING_FDD if fdd_after else logical_ids.FOLLOWING: files(after),
     }
-    archive, before = root.archive, recipe.preceding
+    archive = root.archive
+    before = recipe.preceding
     for stream, ids in logical_ids.STREAMS[pge].items():
         ledger = ledger_of(archive, before.segment, settings.craft) if before else None
         if before and ledger and (product := ledger.slot(stream).current):
@@ -108,7 +111,9 @@ def _write_tar(root: Root, failure: Failure, pcf: str, run_log: RunLog) -> None:
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w") as tar:
         for name, text in members.items():
-            member, data = tarfile.TarInfo(name), text.encode(errors="replace")
-            member.size, member.mtime = len(data), int(time.time())
+            member = tarfile.TarInfo(name)
+            data = text.encode(errors="replace")
+            member.size = len(data)
+            member.mtime = int(time.time())
             tar.addfile(member, io.BytesIO(data))
     durable.write(root.failed / failure.tar_name, packed.getvalue(), keep_existing=True)

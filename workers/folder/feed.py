@@ -12,7 +12,8 @@ from workers.folder.root import Root
 
 class Feed:
     def __init__(self, root: Root) -> None:
-        self._last, self._started = root.state / "feed/last", root.state / "feed/started"
+        self._last = root.state / "feed/last"
+        self._started = root.state / "feed/started"
         self.alarm = root.state / "feed/alarm"
 
     def note_start(self) -> None:

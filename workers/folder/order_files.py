@@ -31,7 +31,8 @@ def _user() -> str:
 class OrderFiles:
     def __init__(self, root: Root) -> None:
         self._root = root
-        self.folder, self._copies = root.state / "orders", root.state / "order-copies"
+        self.folder = root.state / "orders"
+        self._copies = root.state / "order-copies"
         self.plain_orbit = root.state / "initial-orbit"  # until there is a segment to put it on
 
     def give(self, order: Order, *, once: bool = False) -> None:

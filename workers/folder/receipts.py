@@ -40,7 +40,8 @@ def is_intact(path: Path, digest: str) -> bool:
 
 class Receipts:
     def __init__(self, root: Root, settings: Settings) -> None:
-        self._root, self._settings = root, settings
+        self._root = root
+        self._settings = settings
         self.folder = root.receipts
         self._kept: dict[str, tuple[object, dict[int, tuple[Piece, ...]]]] = {}
         self._kept_pieces = 0
@@ -87,7 +88,8 @@ class Receipts:
             if (delivery := self.mended(digest)) is None:
                 return None
             if self._kept_pieces > _PIECES_KEPT:
-                self._kept, self._kept_pieces = {}, 0
+                self._kept = {}
+                self._kept_pieces = 0
             by_segment: dict[int, tuple[Piece, ...]] = {}
             for piece in delivery.pieces:
                 by_segment[piece.segment] = (*by_segment.get(piece.segment, ()), piece)
@@ -104,7 +106,8 @@ class Receipts:
 
     def survey(self, path: Path) -> Delivery | Described | None:
         """A raw copy is dated with its place in the order of deliveries."""
-        ordinal, place = path.stat().st_mtime, str(path.relative_to(self._root.path))
+        ordinal = path.stat().st_mtime
+        place = str(path.relative_to(self._root.path))
         arrival = Arrival(path.name, (ordinal, 0, path.name), min(ordinal, time.time()))
         with path.open("rb") as file:
             taken = steps.take(file, arrival, lambda *_: place, self._settings)
@@ -112,7 +115,8 @@ class Receipts:
 
     def reinstate(self, kept: Path) -> Delivery:
         """Put a condemned copy back in `raw/`, at its old place in the order of deliveries."""
-        ordinal, craft = kept.stat().st_mtime, self._settings.craft
+        ordinal = kept.stat().st_mtime
+        craft = self._settings.craft
         arrival = Arrival(kept.name, (ordinal, 0, kept.name), min(ordinal, time.time()))
         with kept.open("rb") as file:
             taken = steps.take(

@@ -59,7 +59,8 @@ def outcome_of(cancellation: Order) -> str:
 
 class Requests:
     def __init__(self, root: Root) -> None:
-        self.folder, self._closed = root.state / "requests/open", root.state / "requests/closed"
+        self.folder = root.state / "requests/open"
+        self._closed = root.state / "requests/closed"
 
     def open_ones(self) -> list[Request]:
         return stored.load_all(Request, self.folder)
@@ -67,7 +68,8 @@ class Requests:
     def as_ordered(self, orders: Iterable[Order], *, closed: bool = False) -> list[Request]:
         """The open ones and, if asked, then the closed. One that is cancelled counts as closed,
         even before the station has acted on that."""
-        cancelled, found = cancellations(orders), self.open_ones()
+        cancelled = cancellations(orders)
+        found = self.open_ones()
         still_open = [one for one in found if one.id not in cancelled]
         if not closed:
             return still_open

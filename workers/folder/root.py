@@ -58,10 +58,15 @@ class Root:
             )
             raise DprepError("DPREP_E_FILE_ACCESS", cause, str(path / "format.json"))
         self.id = marker.id
-        self.inbox, self.raw, self.replies = path / "inbox", path / "raw", path / "replies"
-        self.rejected, self.failed = path / "rejected", path / "failed"
-        self.outbox, self.cache = path / "outbox", path / "cache"
-        self.run, self.state = path / "run", path / "state"
+        self.inbox = path / "inbox"
+        self.raw = path / "raw"
+        self.replies = path / "replies"
+        self.rejected = path / "rejected"
+        self.failed = path / "failed"
+        self.outbox = path / "outbox"
+        self.cache = path / "cache"
+        self.run = path / "run"
+        self.state = path / "state"
         self.receipts = self.state / "receipts"
         self.archive = Archive(
             path / "archive",

@@ -43,8 +43,12 @@ class SetAside:
 class Spool:
     def __init__(self, root: Root) -> None:
         top = root.state / "post"
-        self.mail, self.pushes, self.digest = top / "letters", top / "pushes", top / "digest"
-        self.refused, self.marks, self.sent = top / "refused", top / "marks", top / "sent"
+        self.mail = top / "letters"
+        self.pushes = top / "pushes"
+        self.digest = top / "digest"
+        self.refused = top / "refused"
+        self.marks = top / "marks"
+        self.sent = top / "sent"
 
     def path(self, item: Mail | Push) -> Path:
         return (self.pushes if isinstance(item, Push) else self.mail) / f"{item.id}.json"

@@ -30,8 +30,10 @@ def _name(record: Manifest, suffix: str) -> str:
 
 class Answers:
     def __init__(self, station: Station) -> None:
-        self._root, self._wanted = station.root, station.settings.replies
-        self._awaiting, self._spool = Awaiting(station.root), Spool(station.root)
+        self._root = station.root
+        self._wanted = station.settings.replies
+        self._awaiting = Awaiting(station.root)
+        self._spool = Spool(station.root)
 
     def await_answer(self, record: Manifest) -> None:
         """A PDR has come, so what was said to an earlier one of its name no longer stands."""

@@ -38,11 +38,14 @@ def _keys(described: Described) -> set[str]:
 
 class DataSets:
     def __init__(self, station: Station, raw_store: RawStore) -> None:
-        self._station, self._raw_store, self._store = station, raw_store, station.store
+        self._station = station
+        self._raw_store = raw_store
+        self._store = station.store
         self._awaiting = Awaiting(station.root)
 
     def expect(self, described: Described) -> None:
-        origin, job = described.origin, Job(JobKind.DATA_SET, described.origin.sha256)
+        origin = described.origin
+        job = Job(JobKind.DATA_SET, described.origin.sha256)
         stored.save(self._awaiting.records / f"{job.id}.json", described, keep_existing=True)
         self._store.index.add_name(origin.name, segments.containing(described.record.first_tai93))
         self._store.arrivals.expect(job, _keys(described))
@@ -65,7 +68,8 @@ class DataSets:
 
     def check(self, digest: str) -> float | None:
         """Settle a record's set if that can be done. If not, returns the time to look again."""
-        path, job = self._awaiting.records / f"{digest}.json", Job(JobKind.DATA_SET, digest)
+        path = self._awaiting.records / f"{digest}.json"
+        job = Job(JobKind.DATA_SET, digest)
         described = self._read(Described, path)
         if described is None:
             self._free_unlisted()
@@ -90,11 +94,10 @@ class DataSets:
 
     def _is_about(self, described: Described, found: Delivery) -> bool:
         """Names are used again, so it must also share times with the file, or have come with it."""
-        record, (first, last) = described.record, found.packet_times
-        times, after = (
-            self._station.settings.station,
-            found.origin.arrived - described.origin.arrived,
-        )
+        record = described.record
+        (first, last) = found.packet_times
+        times = self._station.settings.station
+        after = found.origin.arrived - described.origin.arrived
         return bool(_keys(described) & set(datasets.keys(found))) and (
             (first <= record.last_tai93 and record.first_tai93 <= last)
             or 0 <= after <= times.grace_seconds + 2 * times.settle_seconds

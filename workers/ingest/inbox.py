@@ -55,9 +55,11 @@ class Scan:
 
 
 def scan(inbox: Path) -> Scan:
-    found, folders = Scan(), [str(inbox)]
+    found = Scan()
+    folders = [str(inbox)]
     while folders:
-        folder, empty = folders.pop(), True
+        folder = folders.pop()
+        empty = True
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:
@@ -94,7 +96,9 @@ class Changes(FileSystemEventHandler):
 
     def __init__(self, folder: Path) -> None:
         self.seen = Event()
-        self._folder, self._inode, self._broken = folder, 0, False
+        self._folder = folder
+        self._inode = 0
+        self._broken = False
         self._observer: BaseObserver | None = None
 
     def on_any_event(self, event: FileSystemEvent) -> None:
@@ -107,7 +111,9 @@ class Changes(FileSystemEventHandler):
         if inode == self._inode and (running or self._broken):
             return
         self.close()
-        self._inode, self._broken, observer = inode, False, Observer()
+        self._inode = inode
+        self._broken = False
+        observer = Observer()
         try:
             observer.schedule(self, str(self._folder), recursive=True, event_filter=_CHANGES)
             observer.start()

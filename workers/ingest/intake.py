@@ -66,16 +66,18 @@ class Intake:
     def __init__(
         self, station: Station, raw_store: RawStore, data_sets: DataSets, manifests: Manifests
     ) -> None:
-        self._station, self._root, self._settings = station, station.root, station.settings
-        self._raw_store, self._data_sets, self._manifests = raw_store, data_sets, manifests
+        self._station = station
+        self._root = station.root
+        self._settings = station.settings
+        self._raw_store = raw_store
+        self._data_sets = data_sets
+        self._manifests = manifests
         self._inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
 
     def take(self, settled: Settled, deaths: int = 0) -> Ingested:
-        path, done = (
-            inbox.path_of(self._root.inbox, settled.id),
-            Ingested(settled.id, settled.signature),
-        )
+        path = inbox.path_of(self._root.inbox, settled.id)
+        done = Ingested(settled.id, settled.signature)
         name = plain_name(path.name)
         try:
             status = os.lstat(path)
@@ -117,7 +119,8 @@ class Intake:
             self._take_sound(_Opened(file, kept.name, signature, settled), sha256_of(file))
 
     def _take_opened(self, opened: _Opened) -> Unfinished | None:
-        digest, settled = sha256_of(opened.file), opened.settled
+        digest = sha256_of(opened.file)
+        settled = opened.settled
         if settled.begun_as:
             rejections.drop_if_completed(self._root.path / settled.begun_as, opened.file)
         opened.check_unchanged()
@@ -169,7 +172,8 @@ class Intake:
         return None
 
     def _take_repeat(self, opened: _Opened, known: Delivery) -> None:
-        raw, index = self._root.path / known.origin.path, self._station.store.index
+        raw = self._root.path / known.origin.path
+        index = self._station.store.index
         if receipts.is_intact(raw, known.origin.sha256):
             log.info("%s is a repeat of %s, already taken", opened.name, known.origin.name)
         else:
@@ -206,7 +210,8 @@ class Intake:
         durable.drop_temporaries(raw.parent)
 
     def _refuse(self, opened: _Opened, digest: str, refused: Refused) -> Unfinished | None:
-        error, pge = refused.error, refused.pge
+        error = refused.error
+        pge = refused.pge
         if pge is None and self._manifests.park(opened.origin("", digest), opened.file, error):
             return None
         kept = self._raw_store.reject(
@@ -249,10 +254,8 @@ class Intake:
 
 
 def _from_the_future(found: Delivery) -> Refused | None:
-    last, now = (
-        max(piece.covers[1] for piece in found.pieces),
-        timescale.parse(timescale.wall_iso(found.origin.arrived)),
-    )
+    last = max(piece.covers[1] for piece in found.pieces)
+    now = timescale.parse(timescale.wall_iso(found.origin.arrived))
     if found.pge is not Pge.EDOS or last <= now + timescale.DAY:
         return None
     cause = f"it is dated {timescale.iso(last)}, more than a day ahead of this station's clock"

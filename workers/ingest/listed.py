@@ -51,7 +51,9 @@ def disposition_of(decision: Decision) -> str:
 
 class ListedFiles:
     def __init__(self, station: Station) -> None:
-        self._station, self._root, self._awaiting = station, station.root, Awaiting(station.root)
+        self._station = station
+        self._root = station.root
+        self._awaiting = Awaiting(station.root)
         self._compare = lru_cache(maxsize=pdr.MOST_FILES * 2)(self._compared)
 
     def decide(self, record: Manifest, listed: Listed, clock: float) -> Decision:
@@ -70,7 +72,8 @@ class ListedFiles:
         if not record.is_pdr:
             inner = os.path.normpath(os.path.join("/", record.directory, listed.directory))
             return folder in (record.directory, inner.strip("/"))
-        ours, theirs = PurePosixPath(record.directory), PurePosixPath(folder)
+        ours = PurePosixPath(record.directory)
+        theirs = PurePosixPath(folder)
         if f"/{listed.directory.strip('/')}".endswith(f"/{folder}"):
             return True
         is_near = ours.is_relative_to(theirs) or theirs.is_relative_to(ours)
@@ -112,7 +115,8 @@ class ListedFiles:
         return any(name.startswith(raw.parent.name) for name in waiting)
 
     def _is_from_there(self, record: Manifest, listed: Listed, copy: ArrivalNote) -> bool:
-        receipts, folder = self._station.receipts, copy.folder
+        receipts = self._station.receipts
+        folder = copy.folder
         for digest in receipts.digests(Path(copy.path).parent.name) if folder is None else ():
             if receipt := receipts.read_if_valid(digest):
                 folder = receipt.origin.folder
@@ -120,7 +124,8 @@ class ListedFiles:
 
     def _arrivals_of(self, name: str) -> list[ArrivalNote]:
         """The latest first."""
-        esdts, found = self._station.settings.craft.esdt, self._awaiting.arrivals_of(name)
+        esdts = self._station.settings.craft.esdt
+        found = self._awaiting.arrivals_of(name)
         for day in {segments.folder(at) for at in self._station.store.index.segments_named(name)}:
             for folder in (f"raw/{esdts.input(pge)}/{day}" for pge in Pge):
                 for digest in durable.visible(self._root.path / folder):

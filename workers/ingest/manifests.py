@@ -36,15 +36,19 @@ _LOOK_AGAIN_SECONDS = 0.5
 
 class Manifests:
     def __init__(self, station: Station, raw_store: RawStore) -> None:
-        self._station, self._root, self._raw_store = station, station.root, raw_store
+        self._station = station
+        self._root = station.root
+        self._raw_store = raw_store
         self._awaiting = Awaiting(station.root)
         self._listed = ListedFiles(station)
-        self._arrivals, self._times = station.store.arrivals, station.settings.station
+        self._arrivals = station.store.arrivals
+        self._times = station.settings.station
         self._answers = Answers(station)
         self.take_again: Callable[[Path, float], None] = lambda kept, ordinal: None
 
     def take(self, id: str, origin: Origin, file: BinaryIO, settled: Settled) -> None:
-        job, name = Job(JobKind.MANIFEST, id), origin.name
+        job = Job(JobKind.MANIFEST, id)
+        name = origin.name
         if not (durable.exists(self._open(id)) or durable.exists(self._closed(id))):
             day = time.strftime("%Y/%j", time.gmtime(origin.arrived))
             place = f"raw/manifests/{day}/{id}/{name}"
@@ -132,10 +136,12 @@ class Manifests:
 
     def check_parked(self, id: str) -> float | None:
         """Reject a parked file that no PDR has claimed in time."""
-        state, folder = self._awaiting.parked / f"{id}.json", self._awaiting.parked_files / id
+        state = self._awaiting.parked / f"{id}.json"
+        folder = self._awaiting.parked_files / id
         if not (parked := stored.load_if_valid(Parked, state)):
             return None
-        name, clock = parked.origin.name, self._arrivals.clock()
+        name = parked.origin.name
+        clock = self._arrivals.clock()
         with suppress(FileNotFoundError), (folder / name).open("rb") as file:
             if clock < (due := parked.origin.arrived + self._times.wait_seconds):
                 return due

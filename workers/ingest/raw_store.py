@@ -26,8 +26,11 @@ from workers.store.arrivals import JobKind
 
 class RawStore:
     def __init__(self, station: Station) -> None:
-        self._station, self._root, self._receipts = station, station.root, station.receipts
-        self._awaiting, self._index = Awaiting(station.root), station.store.index
+        self._station = station
+        self._root = station.root
+        self._receipts = station.receipts
+        self._awaiting = Awaiting(station.root)
+        self._index = station.store.index
 
     def accept(self, found: Delivery) -> None:
         if found.pge is Pge.FDD_EPHEMERIS:
@@ -118,7 +121,8 @@ class RawStore:
     def _add_tracks(self, replacement: Delivery) -> None:
         """Receipts of an earlier release lack the tracks by which a replacement is judged."""
         near = {segment + step for segment in replacement.segments for step in range(-2, 3)}
-        catalogue, settings = self._index.catalogue(near), self._station.settings
+        catalogue = self._index.catalogue(near)
+        settings = self._station.settings
         inputs = RawInputs(self._root.path, self._root.cache, settings)
 
         def tracked(piece: Piece) -> Piece:

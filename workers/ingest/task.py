@@ -26,11 +26,10 @@ _TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues ge
 class Ingester:
     def __init__(self, station: Station) -> None:
         self._station = station
-        self._arrivals, raw_store = station.store.arrivals, RawStore(station)
-        self._data_sets, self._manifests = (
-            DataSets(station, raw_store),
-            Manifests(station, raw_store),
-        )
+        self._arrivals = station.store.arrivals
+        raw_store = RawStore(station)
+        self._data_sets = DataSets(station, raw_store)
+        self._manifests = Manifests(station, raw_store)
         self._intake = Intake(station, raw_store, self._data_sets, self._manifests)
         self._checks: dict[JobKind, Callable[[str], float | None]] = {
             JobKind.DATA_SET: self._data_sets.check,
@@ -40,7 +39,8 @@ class Ingester:
         self._manifests.take_again = self._intake.take_again
 
     def work(self) -> None:
-        until, queue = time.monotonic() + _TURN_SECONDS, self._arrivals.queue
+        until = time.monotonic() + _TURN_SECONDS
+        queue = self._arrivals.queue
         while time.monotonic() < until:
             taken, lease = queue.take()
             if not taken:

@@ -62,9 +62,13 @@ def _stage_of(path: str, signature: Signature) -> int:
 
 class Watcher:
     def __init__(self, station: Station, stop: Event) -> None:
-        self._station, self._stop, self._times = station, stop, station.settings.station
-        self._inbox, self._arrivals = station.root.inbox, station.store.arrivals
-        self._changes, self._waker = Changes(self._inbox), WorkerWaker(station.store.connection)
+        self._station = station
+        self._stop = stop
+        self._times = station.settings.station
+        self._inbox = station.root.inbox
+        self._arrivals = station.store.arrivals
+        self._changes = Changes(self._inbox)
+        self._waker = WorkerWaker(station.store.connection)
         self._seen: dict[str, _Seen] = {}
         self._settling: dict[str, _Seen] = {}
         self._offered: dict[str, _Seen] = {}
@@ -133,7 +137,9 @@ class Watcher:
         }
         self._note(found.files, now, clock)
         self._note_signals(found.files)
-        self._active, self._scanned, self._scan_clock = True, now, clock
+        self._active = True
+        self._scanned = now
+        self._scan_clock = clock
         faults = found.faults + self._clear(now)
         for fault in set(faults[:20]) - set(self._faults):
             log.error("%s", fault)
@@ -224,7 +230,8 @@ class Watcher:
             path = str(inbox.path_of(self._inbox, outcome.id))
             if (one := self._offered.get(path)) and one.signature == outcome.signature:
                 del self._offered[path]
-                one.unfinished, one.stays = outcome.unfinished, outcome.stays
+                one.unfinished = outcome.unfinished
+                one.stays = outcome.stays
                 if outcome.changed:  # it is looked at afresh
                     one.since, one.signalled, self._settling[path] = time.monotonic(), False, one
                     self._changes.seen.set()
@@ -236,7 +243,8 @@ class Watcher:
     def _clear(self, now: float) -> list[str]:
         """Senders pause, reopen, and stat a file after sending, so the original stays a while.
         Returns what could not be done."""
-        before, faults = now - self._times.settle_seconds - self._times.grace_seconds, []
+        before = now - self._times.settle_seconds - self._times.grace_seconds
+        faults = []
         for path, one in self._seen.items():
             if one.since > before or one.stays or path in self._settling or path in self._offered:
                 continue
@@ -252,7 +260,8 @@ class Watcher:
     def _report_unfinished(self, one: _Seen) -> None:
         """It is now certain that the sender will not finish it."""
         if cut := one.unfinished:
-            kept, root = Path(cut.kept), self._station.root
+            kept = Path(cut.kept)
+            root = self._station.root
             error = DprepError(cut.code, cut.cause, kept.name)
             failures.of_delivery(root, self._station.settings, cut.pge, root.path / kept, error)
             one.unfinished = None

@@ -42,7 +42,8 @@ def monitoring(station: Station) -> AbstractContextManager[None]:
 
 class _Alarm:
     def __init__(self, station: Station) -> None:
-        self._station, self._file = station, station.root.state / "alarms.json"
+        self._station = station
+        self._file = station.root.state / "alarms.json"
         self.patience = median([station.settings.station.stuck_seconds, *_PATIENCE_SECONDS])
         self._channel = smtp.MailChannel(station.root, station.settings)
         self._said = _Said()

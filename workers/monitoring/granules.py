@@ -75,11 +75,9 @@ def current(
 def _held(archive: Archive, esdt: str, wanted: range) -> Iterator[tuple[int, str]]:
     if not wanted:
         return
-    top, first, last = (
-        archive.products / esdt,
-        segments.folder(wanted[0]),
-        segments.folder(wanted[-1]),
-    )
+    top = archive.products / esdt
+    first = segments.folder(wanted[0])
+    last = segments.folder(wanted[-1])
     for year in (name for name in durable.visible(top) if first[:4] <= name <= last[:4]):
         for day in (
             name for name in durable.visible(top / year) if first <= f"{year}/{name}" <= last

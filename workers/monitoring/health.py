@@ -75,7 +75,8 @@ class Health:
 
 
 def examine(station: Station) -> Health:
-    health, settings = Health(), station.settings
+    health = Health()
+    settings = station.settings
     try:
         health.problems += [error_text(durable.gone(folder)) for folder in station.root.gone()]
         settings = _in_force(station)
@@ -211,9 +212,12 @@ def _dated(folder: Path) -> Iterator[tuple[float, str]]:
 
 
 def _look_at_folder(station: Station, settings: Settings, health: Health) -> None:
-    root, feed = station.root, Feed(station.root)
-    health.unsent, health.free_bytes = len(Spool(root).unsent()), disk.free_bytes(root)
-    health.silent_seconds, health.is_silent = feed.silent_seconds(), feed.is_silent(settings)
+    root = station.root
+    feed = Feed(station.root)
+    health.unsent = len(Spool(root).unsent())
+    health.free_bytes = disk.free_bytes(root)
+    health.silent_seconds = feed.silent_seconds()
+    health.is_silent = feed.is_silent(settings)
     health.disk_warning = disk.warning(root, settings)
     health.warnings += filter(None, [health.disk_warning])
     health.warnings += _iers_warnings(settings)
@@ -238,7 +242,8 @@ def _iers_warnings(settings: Settings) -> list[str]:
 
 def _in_force(station: Station) -> Settings:
     """Those of the running station, which this command may not have been given."""
-    kept, own = station.kept_settings.in_force(station.settings), station.settings.station
+    kept = station.kept_settings.in_force(station.settings)
+    own = station.settings.station
     given = {name: getattr(own, name) for name in own.model_fields_set & {"stuck_seconds"}}
     return kept.model_copy(update={"station": kept.station.model_copy(update=given)})
 

@@ -122,7 +122,8 @@ def _likely_cause(earlier: Version | None, version: Version) -> str:
 
 
 def _change_of_files(archive: Archive, segment: int, old: Version, new: Version) -> Change | None:
-    before, after = archive.find(segment, old.name), archive.find(segment, new.name)
+    before = archive.find(segment, old.name)
+    after = archive.find(segment, new.name)
     with suppress(DprepError):
         if before and after:
             return changes.between(reading.read(before), reading.read(after))

@@ -6,7 +6,8 @@ from workers.monitoring.overview import Overview
 
 
 def exposition(seen: Overview) -> bytes:
-    registry, health = CollectorRegistry(), seen.health
+    registry = CollectorRegistry()
+    health = seen.health
 
     def gauge(name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(f"dprep_{name}", meaning, labels, registry=registry)

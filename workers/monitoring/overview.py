@@ -97,9 +97,11 @@ def calendar_days(states: SegmentStates, day: int, way: int) -> Iterator[int]:
 def gather(station: Station, states: SegmentStates, days: Iterable[int] | None = None) -> Overview:
     shown = latest_days(states) if days is None else list(days)
     wanted = [day * PER_DAY + slot for day in shown for slot in range(PER_DAY)]
-    cells, counts = states.views(wanted), states.counts()
+    cells = states.views(wanted)
+    counts = states.counts()
     for stream in Stream:
-        first, last = states.nearest(stream, -FAR, 1), states.nearest(stream, FAR, -1)
+        first = states.nearest(stream, -FAR, 1)
+        last = states.nearest(stream, FAR, -1)
         if first is not None and last is not None and (known := sum(counts[stream].values())):
             counts[stream][State.MISSING] += max(last - first + 1 - known, 0)
             for segment in wanted:
@@ -122,7 +124,8 @@ def gather(station: Station, states: SegmentStates, days: Iterable[int] | None =
             for (at, _), same in alike.items()
         ]
 
-    root, given = station.root, station.orders.every()
+    root = station.root
+    given = station.orders.every()
     dismissed, out_of_use = Dismissed(given), withdrawn(given)
     rejected_count, rejected = rejections.latest(root, 20, dismissed)
     found = health.examine(station)

@@ -53,13 +53,15 @@ class _IndexedStates:
     live = True
 
     def __init__(self, station: Station) -> None:
-        self._archive, self._index = station.root.archive, station.store.index
+        self._archive = station.root.archive
+        self._index = station.store.index
         self.damaged: list[str] = []
         self._corrected: dict[tuple[Stream, int], tuple[State, State]] = {}
 
     def views(self, wanted: Iterable[int]) -> dict[tuple[Stream, int], View]:
         """Each is checked against the archive, where the scheduler may not have looked lately."""
-        segments_wanted, found = list(wanted), {}
+        segments_wanted = list(wanted)
+        found = {}
         catalogue = self._index.catalogue(segments_wanted)
         for segment in segments_wanted:
             views = catalogue.views(segment)
@@ -100,7 +102,8 @@ class FileStates:
     live = False
 
     def __init__(self, station: Station) -> None:
-        catalogue, archive = MemoryCatalogue(), station.root.archive
+        catalogue = MemoryCatalogue()
+        archive = station.root.archive
         errors = list(state_files.audit(station.root))
         catalogue.orders = station.orders.every()
         for digest in station.receipts.digests():

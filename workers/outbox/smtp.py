@@ -141,10 +141,12 @@ def _message(root: Root, settings: Settings, mail: Mail) -> EmailMessage:
     unfolded = policy.default.clone(max_line_length=400)
     message = EmailMessage(unfolded if mail.body.isascii() else policy.default)
     domain = f"{root.id}.dprep"
-    message["From"], message["To"] = settings.mail.sender, ", ".join(mail.to)
+    message["From"] = settings.mail.sender
+    message["To"] = ", ".join(mail.to)
     # "=?" would be decoded as an encoded word, which can hide a line break.
     message["Subject"] = "[DPREP] " + printable(mail.subject).replace("=?", "= ?")
-    message["Date"], message["Message-ID"] = formatdate(), f"<{mail.id}@{domain}>"
+    message["Date"] = formatdate()
+    message["Message-ID"] = f"<{mail.id}@{domain}>"
     message["Auto-Submitted"] = "auto-generated"
     if mail.reply_to:
         message["In-Reply-To"] = message["References"] = f"<{mail.reply_to}@{domain}>"

@@ -64,13 +64,15 @@ def _mark_as_no_death(staging: Path, pge: Pge) -> None:
 
 class Producer:
     def __init__(self, station: Station) -> None:
-        self._station, self._archive = station, station.root.archive
+        self._station = station
+        self._archive = station.root.archive
         inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
         self._runner = Runner(inputs, self._archive, station.settings)
 
     def work(self, pge: Pge) -> None:
-        queue, until = self._station.store.work.runs[pge], time.monotonic() + _TURN_SECONDS
+        queue = self._station.store.work.runs[pge]
+        until = time.monotonic() + _TURN_SECONDS
         while time.monotonic() < until:
             taken, lease = queue.take()
             if not taken:
@@ -136,7 +138,8 @@ class Producer:
     def _stage(
         self, planner: Planner, ledger: Ledger, recipes: list[Recipe], staging: Path, deaths: int
     ) -> tuple[Ledger, list[str]]:
-        segment, orphans = ledger.segment, planner.orphans(ledger.segment)
+        segment = ledger.segment
+        orphans = planner.orphans(ledger.segment)
         lines = [
             f"Withdrew {one} {segments.iso(segment)}: its input is out of use" for one in orphans
         ]

@@ -21,12 +21,14 @@ from workers.store.views import checked
 from workers.store.work_queues import Replan
 
 _SEGMENTS_A_STEP = 48
-_STEP_SECONDS, _SMALL_FILES_SECONDS = 1.0, 3.0
+_STEP_SECONDS = 1.0
+_SMALL_FILES_SECONDS = 3.0
 
 
 class IntegrityScan:
     def __init__(self, station: Station) -> None:
-        self._station, self._index = station, station.store.index
+        self._station = station
+        self._index = station.store.index
         self._before = FAR  # it goes from the newest segment to the oldest, and starts again
         self._stepped = self._small_files_seen = 0.0
         self._low_disk = ""

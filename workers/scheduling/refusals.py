@@ -18,7 +18,8 @@ from workers.station import Station
 
 def review(station: Station, planner: Planner, segment: int, waiting: bool) -> list[float]:
     """Returns any time at which to look again."""
-    refused, again = dict(planner.refusals(segment)), []
+    refused = dict(planner.refusals(segment))
+    again = []
     for piece in planner.catalogue.pieces(segment):
         if piece.pge is not Pge.FDD_EPHEMERIS or piece.padding:
             continue

@@ -24,13 +24,16 @@ _HELD_UP = (OSError, DprepError)
 
 class Review:
     def __init__(self, station: Station, current: Pass) -> None:
-        self._station, self._pass, self._catalogue = station, current, current.catalogue
+        self._station = station
+        self._pass = current
+        self._catalogue = current.catalogue
         self._planner = current.catalogue.planner()
         self._recounted: set[int] = set()
 
     def of(self, replans: Sequence[tuple[Replan, int]]) -> list[str]:
         """Returns lines for the log. A segment that is held up holds up no other."""
-        floor, lines = self._catalogue.floor, []
+        floor = self._catalogue.floor
+        lines = []
         replans = [(kind, segment) for kind, segment in replans if segment >= floor]
         try:
             affected = self._affected(replans)
@@ -109,14 +112,16 @@ class Review:
         """The segments whose replacement ephemeris may be accepted or refused anew."""
         found: set[int] = set()
         for segment, way in itertools.product(inputs, (-1, 1)):
-            at, plain = segment, 0
+            at = segment
+            plain = 0
             while (
                 plain < 2
                 and (near := self._catalogue.nearest(Stream.EPHEMERIS, at, way)) is not None
             ):
                 if near in inputs or abs(near - segment) > self._station.settings.station.reach:
                     break
-                at, plain = near, plain + 1
+                at = near
+                plain = plain + 1
                 if any(piece.pge is Pge.FDD_EPHEMERIS for piece in self._catalogue.pieces(at)):
                     found.add(at)
                     plain = 0

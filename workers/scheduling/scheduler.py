@@ -25,17 +25,20 @@ from workers.store.rebuild import Rebuild, identity
 
 _JOBS_A_PASS = 200
 _IDLE_SECONDS = 0.25
-_GATHER_SECONDS_A_JOB, _MOST_GATHER_SECONDS = 0.04, 0.7
-_SWEEP_SECONDS, _ROUND_SECONDS, _NOTIFY_JOBS_SECONDS = 1.0, 2.0, 1.0
+_GATHER_SECONDS_A_JOB = 0.04
+_MOST_GATHER_SECONDS = 0.7
+_SWEEP_SECONDS = 1.0
+_ROUND_SECONDS = 2.0
+_NOTIFY_JOBS_SECONDS = 1.0
 
 
 class Scheduler:
     def __init__(self, station: Station, stop: Event) -> None:
-        self._station, self._store, self._stop = station, station.store, stop
-        self._waker, self._integrity_scan = (
-            WorkerWaker(station.store.connection),
-            IntegrityScan(station),
-        )
+        self._station = station
+        self._store = station.store
+        self._stop = stop
+        self._waker = WorkerWaker(station.store.connection)
+        self._integrity_scan = IntegrityScan(station)
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
         self._swept = self._subscribed = 0.0
@@ -46,7 +49,8 @@ class Scheduler:
         repeat_as_leader(self._station, "schedule", self._step, self._stand_by, self._stop)
 
     def _stand_by(self) -> None:
-        self._rebuild, self._is_trusted = None, True
+        self._rebuild = None
+        self._is_trusted = True
 
     def _step(self) -> None:
         with suppress(Conflict):  # Redis was wiped or another scheduler acted: look afresh
@@ -63,8 +67,10 @@ class Scheduler:
 
     def sweep(self) -> None:
         """Pick up what no replan job announces: a new Redis, orders on disk, and abandoned work."""
-        station, store = self._station, self._store
-        catalogue, names = store.index.catalogue(), set(station.orders.names())
+        station = self._station
+        store = self._store
+        catalogue = store.index.catalogue()
+        names = set(station.orders.names())
         indexed = store.index.order_names()
         if not self._rebuild and not (
             self._is_trusted
@@ -90,7 +96,9 @@ class Scheduler:
 
     def build(self) -> bool:
         """Go on with a rebuild for a moment. False if there is none, or no more of it."""
-        rebuild, self._rebuild, until = self._rebuild, None, time.monotonic() + _IDLE_SECONDS
+        rebuild = self._rebuild
+        self._rebuild = None
+        until = time.monotonic() + _IDLE_SECONDS
         for is_busy in self._steps if rebuild else ():
             if not is_busy or time.monotonic() > until:
                 self._rebuild = rebuild
@@ -104,7 +112,8 @@ class Scheduler:
             if not (
                 catalogue.is_whole or (self._rebuild and catalogue.epoch == self._rebuild.epoch)
             ):
-                self._swept, self._rebuild = 0, None
+                self._swept = 0
+                self._rebuild = None
                 return 0
             if catalogue.is_whole and self._anchor_plain_orbit(catalogue):
                 self._swept = 0  # the sweep enters it, before any segment can halt for want of it
@@ -134,9 +143,11 @@ class Scheduler:
         return True
 
     def _call_workers(self) -> None:
-        depths, waited = self._store.work.depths(), time.monotonic() - self._subscribed
+        depths = self._store.work.depths()
+        waited = time.monotonic() - self._subscribed
         jobs = {str(pge): depths[pge] for pge in Pge}
         # Subscriptions also have work with no job of its own: failures and unsent mail.
         if waited > _ROUND_SECONDS or (waited > _NOTIFY_JOBS_SECONDS and depths[SUBSCRIPTIONS]):
-            jobs[SUBSCRIPTIONS], self._subscribed = 1, time.monotonic()
+            jobs[SUBSCRIPTIONS] = 1
+            self._subscribed = time.monotonic()
         self._waker.call(jobs)

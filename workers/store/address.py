@@ -51,7 +51,8 @@ class Address:
 
     @property
     def broker_url(self) -> str:
-        given, login = self.options, ""
+        given = self.options
+        login = ""
         if "username" in given or "password" in given:
             login = (
                 ":".join(quote(given.get(name, ""), "") for name in ("username", "password")) + "@"

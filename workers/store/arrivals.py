@@ -81,7 +81,9 @@ class Ingested:
 
 class Arrivals:
     def __init__(self, connection: Connection, queue: Queue) -> None:
-        self._connection, self._key, self.queue = connection, connection.key, queue
+        self._connection = connection
+        self._key = connection.key
+        self.queue = queue
 
     def offer(self, files: Sequence[Settled]) -> None:
         """The latest arrivals go first, so that a new file does not wait behind thousands."""

@@ -59,7 +59,8 @@ class WorkerWaker:
 
     def call(self, jobs: Mapping[str, int]) -> None:
         """See that each queue has a message for each of its jobs, up to a limit."""
-        wanted, batch = [queue for queue in jobs if jobs[queue]], self._connection.batch()
+        wanted = [queue for queue in jobs if jobs[queue]]
+        batch = self._connection.batch()
         for queue in wanted:
             batch.llen(self._connection.key(Key.CELERY, queue))
         try:

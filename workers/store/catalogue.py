@@ -52,7 +52,8 @@ class StoredCatalogue:
         receipts: Receipts,
         wanted: Iterable[int],
     ) -> None:
-        self._connection, self._key = connection, connection.key
+        self._connection = connection
+        self._key = connection.key
         self._root = root
         self._archive = root.archive
         self._settings = settings
@@ -69,7 +70,8 @@ class StoredCatalogue:
         (epoch, floor, clock, building), texts, damaged = self._fetch(wanted, batch)[:3]
         self.epoch: str = epoch if epoch and epoch.startswith(LAYOUT) else ""
         self.floor = float(floor or (-math.inf if self.epoch else math.inf))
-        self.clock, self.orders = float(clock or 0), _orders(tuple(texts))
+        self.clock = float(clock or 0)
+        self.orders = _orders(tuple(texts))
         self.is_building = bool(building)
         self.damaged: dict[str, str] = damaged  # with what this look has found
 
@@ -184,7 +186,8 @@ class StoredCatalogue:
         return self._entries[segment]
 
     def _fetch(self, wanted: Iterable[int], batch: Batch) -> list[Any]:
-        absent, before = sorted({at for at in wanted if at not in self._entries}), len(batch)
+        absent = sorted({at for at in wanted if at not in self._entries})
+        before = len(batch)
         if absent:
             batch.mget([self._key(key, at) for key in (Key.PLAN, Key.REVISION) for at in absent])
         for segment in absent:

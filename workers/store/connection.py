@@ -102,9 +102,11 @@ class Batch(Pipeline):
 
 class Connection:
     def __init__(self, root: Root, url: str) -> None:
-        self._url, self.prefix = url, f"dprep:{root.id}"
+        self._url = url
+        self.prefix = f"dprep:{root.id}"
         self.url_file = root.run / "redis.url"
-        self._offset, self._offset_until = 0.0, 0.0
+        self._offset = 0.0
+        self._offset_until = 0.0
 
     @property
     def address(self) -> Address:
@@ -143,7 +145,8 @@ class Connection:
 
     def check_commands(self, commands: Sequence[tuple[str, ...]]) -> None:
         """Have the server accept each command, in a transaction that is never carried out."""
-        pool, denied = self._client.connection_pool, []
+        pool = self._client.connection_pool
+        denied = []
         link: Any = pool.connection_class(**pool.connection_kwargs)
         with explained(), ExitStack() as stack:
             stack.callback(link.disconnect)

@@ -31,9 +31,12 @@ class Index:
         settings: Settings,
         receipts: Receipts,
     ) -> None:
-        self._connection, self._key = connection, connection.key
+        self._connection = connection
+        self._key = connection.key
         self._work = work
-        self._root, self._settings, self._receipts = root, settings, receipts
+        self._root = root
+        self._settings = settings
+        self._receipts = receipts
 
     def catalogue(self, wanted: Iterable[int] = ()) -> StoredCatalogue:
         return StoredCatalogue(self._connection, self._root, self._settings, self._receipts, wanted)

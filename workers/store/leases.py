@@ -50,8 +50,11 @@ class Lease:
         seconds: float,
         token: str = "",
     ) -> None:
-        self._connection, self._seconds, self.names = connection, seconds, names
-        self.key, self.token = key, token or secrets.token_hex(8)
+        self._connection = connection
+        self._seconds = seconds
+        self.names = names
+        self.key = key
+        self.token = token or secrets.token_hex(8)
         self._excused_until = 0.0
 
     def take(self) -> bool:
@@ -76,7 +79,8 @@ class Lease:
 
         def extend() -> None:
             nonlocal worked
-            before, worked = worked, time.process_time() - time.thread_time()
+            before = worked
+            worked = time.process_time() - time.thread_time()
             if (
                 worked > before + _LEAST_WORK * self._seconds
                 or time.monotonic() < self._excused_until

@@ -32,7 +32,8 @@ class Part(NamedTuple):
 
 class Parts:
     def __init__(self, connection: Connection, lease_seconds: float) -> None:
-        self._connection, self._seconds = connection, lease_seconds
+        self._connection = connection
+        self._seconds = lease_seconds
         self._alive = connection.key(Key.ALIVE)
         self._since, self._errors = (
             connection.key(Key.QUEUE, "rounds", n) for n in ("since", "errors")

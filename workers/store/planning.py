@@ -18,7 +18,9 @@ _BACK_OFF_SECONDS = 0.7
 
 class Pass:
     def __init__(self, store: Store, batch: Batch) -> None:
-        self._store, self._batch, self._key = store, batch, store.connection.key
+        self._store = store
+        self._batch = batch
+        self._key = store.connection.key
         self.catalogue = store.index.catalogue()
         self._known_damage = set(self.catalogue.damaged)
         self._changed: set[int] = set()
@@ -73,7 +75,8 @@ class Pass:
             self._batch.set(self._key(Key.FLOOR), floor)
 
     def commit(self) -> None:
-        batch, key = self._batch, self._key
+        batch = self._batch
+        key = self._key
         if self._changed:
             batch.mset({key(Key.PLAN, at): self.catalogue.plan_text(at) for at in self._changed})
         # Segments leave their states before any enters one, which may be the same.

@@ -12,7 +12,8 @@ from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
 from workers.store.leases import HOLDING, Lease
 
-SUBSCRIPTIONS, INGEST = "subscriptions", "ingest"
+SUBSCRIPTIONS = "subscriptions"
+INGEST = "ingest"
 QUEUES = (*map(str, Pge), SUBSCRIPTIONS, INGEST)  # those that Celery's workers serve
 _PARTS = (
     "jobs",  # by urgency, the lowest first
@@ -95,7 +96,9 @@ class Queue:
     """Queues of one `kind` share their leases, so no two of them work on one name at once."""
 
     def __init__(self, connection: Connection, name: str, seconds: float, kind: str = "") -> None:
-        self._connection, self._seconds, self.name = connection, seconds, name
+        self._connection = connection
+        self._seconds = seconds
+        self.name = name
         self._leases = connection.key(Key.LEASES, kind or name)
         self._key = {part: connection.key(Key.QUEUE, name, part) for part in _PARTS}
         self._keys: tuple[Any, ...] = 1 + len(_PARTS), self._leases, *self._key.values()

@@ -53,8 +53,12 @@ def identity(connection: Connection, settings: Settings) -> str:
 
 class Rebuild:
     def __init__(self, store: Store, root: Root, settings: Settings, receipts: Receipts) -> None:
-        self._store, self._root, self._settings, self._receipts = store, root, settings, receipts
-        self._connection, self._index = store.connection, store.index
+        self._store = store
+        self._root = root
+        self._settings = settings
+        self._receipts = receipts
+        self._connection = store.connection
+        self._index = store.index
         self.epoch = identity(store.connection, settings) + secrets.token_hex(4)
         self.deferred: set[int] = (
             set()
@@ -83,7 +87,8 @@ class Rebuild:
 
     def _review(self) -> Iterator[bool]:
         """Replan jobs for every segment, as fast as they are taken up, so that none is long due."""
-        work, held_up = self._store.work, 0
+        work = self._store.work
+        held_up = 0
         for batch in _batches(sorted(self._touched, reverse=True), _STEP):
             with self._pass() as current:
                 current.replan_later(Replan.LOOK, batch)
@@ -93,7 +98,8 @@ class Rebuild:
         self._connection.call("DEL", self._connection.key(Key.BUILDING))
 
     def _empty(self) -> None:
-        key, work = self._connection.key, self._store.work
+        key = self._connection.key
+        work = self._store.work
         with self._connection.together() as batch:
             batch.unlink(key(Key.EPOCH), key(Key.LOADED))
             batch.incr(key(Key.TURN))
@@ -181,7 +187,8 @@ class Rebuild:
         recent = self._index.received(Stream.EPHEMERIS, first, FAR)
         with self._pass() as current:
             current.catalogue.prefetch(recent)
-            planner, seed = current.catalogue.planner(), None
+            planner = current.catalogue.planner()
+            seed = None
             for segment in recent:
                 slot = current.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
                 own = planner.source(Stream.EPHEMERIS, segment)

@@ -38,10 +38,12 @@ def server_program(settings: Settings) -> tuple[str, str]:
 
 class EmbeddedServer:
     def __init__(self, connection: Connection, root: Root, settings: Settings) -> None:
-        self._connection, self._root = connection, root
+        self._connection = connection
+        self._root = root
         self.program, self.provenance = server_program(settings)
         self._data = root.run / "redis"
-        self.log_file, self._socket = self._data / "server.log", Path()
+        self.log_file = self._data / "server.log"
+        self._socket = Path()
 
     def prepare(self) -> list[str]:
         """Before each start. Returns the command."""

@@ -40,7 +40,8 @@ def view_of(
     planner: Planner, archive: Archive, stream: Stream, segment: int, decision: Decision | None
 ) -> View | None:
     ledger = planner.catalogue.ledger(segment)
-    slot, state = ledger.slot(stream), state_of(decision, ledger, stream)
+    slot = ledger.slot(stream)
+    state = state_of(decision, ledger, stream)
     if state is None:
         return None
     hole = planner.hole_before(stream, segment)

@@ -24,7 +24,8 @@ class WorkQueues:
     """In each of them the newest data goes first, and a backlog or reprocessing last."""
 
     def __init__(self, connection: Connection, lease_seconds: float) -> None:
-        self._connection, brief = connection, min(lease_seconds, 5)
+        self._connection = connection
+        brief = min(lease_seconds, 5)
         self.ingest = Queue(connection, INGEST, lease_seconds)
         self.replans = Queue(connection, PLANNING, brief)
         self.runs = {pge: Queue(connection, pge, lease_seconds, "segment") for pge in Pge}

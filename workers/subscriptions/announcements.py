@@ -15,7 +15,8 @@ from workers.subscriptions.matching import SubscriptionMatcher, key_of, recipien
 
 
 def announce_failures(station: Station, matcher: SubscriptionMatcher) -> None:
-    folder, spool = failures.unannounced(station.root), Spool(station.root)
+    folder = failures.unannounced(station.root)
+    spool = Spool(station.root)
     for failure in stored.load_all(Failure, folder):
         fired = matcher.of_failure(failure)
         mail = wording.failed(station.root, failure, recipients(fired))
@@ -34,8 +35,11 @@ def warn_of_expiry(station: Station) -> None:
 
 def watch_feed(station: Station) -> None:
     """The alarm's file holds the time of the last Level 0 before it, which names both mails."""
-    feed, spool, to = Feed(station.root), Spool(station.root), station.settings.mail.to
-    last, raised_at = feed.last, stored.load_if_valid(float, feed.alarm)
+    feed = Feed(station.root)
+    spool = Spool(station.root)
+    to = station.settings.mail.to
+    last = feed.last
+    raised_at = stored.load_if_valid(float, feed.alarm)
     if raised_at is not None and raised_at != last:
         spool.queue(wording.resumed(raised_at, last, to))
         feed.alarm.unlink()

@@ -66,9 +66,13 @@ def _latest_resend(resends: list[Order], granule: str, *, is_current: bool) -> f
 
 class HandOff:
     def __init__(self, station: Station) -> None:
-        self._station, self._root, self._wanted = station, station.root, station.settings.handoff
-        self._folder, self._offers = HandoffFolder(station), Offers(station.root)
-        self._spool, self._to = Spool(station.root), station.settings.mail.to
+        self._station = station
+        self._root = station.root
+        self._wanted = station.settings.handoff
+        self._folder = HandoffFolder(station)
+        self._offers = Offers(station.root)
+        self._spool = Spool(station.root)
+        self._to = station.settings.mail.to
         self._next_timeouts = 0.0
         tray = _OfferTray(self._offers, self._due_offers, self._refuse)
         self._outbox = Outbox("an offer", tray, self._folder)
@@ -197,7 +201,8 @@ class HandOff:
     def _read_reply(self, path: Path, written: float) -> None:
         if not (offer := self._offer_named(REPLY.sub(r"\1", path.name))):
             return
-        age, times = abs(time.time() - written), self._station.settings.station
+        age = abs(time.time() - written)
+        times = self._station.settings.station
         try:
             with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
                 reply = replies.decode(file.read(replies.LARGEST_BYTES) or b"")

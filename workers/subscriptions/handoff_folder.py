@@ -27,12 +27,14 @@ class HandoffFolder:
     may_be_slow = False
 
     def __init__(self, station: Station) -> None:
-        self._root, self._wanted = station.root, station.settings.handoff
+        self._root = station.root
+        self._wanted = station.settings.handoff
         self.path = station.root.path / self._wanted.folder
 
     def check(self) -> None:
         """It is made once. If it or its disk is gone after that, it is an outage."""
-        seen, offers = self._root.state / "offers/folders", Offers(self._root)
+        seen = self._root.state / "offers/folders"
+        offers = Offers(self._root)
         note = seen / sha256(self._wanted.folder.encode())[:16]
         if (mounts := stored.load_if_valid(dict[str, str], note)) is None:
             # An earlier release kept no note, but its offers show that it had made the folder.
@@ -46,7 +48,8 @@ class HandoffFolder:
         durable.never_make(self.path)
         if not durable.exists(self.path):
             raise durable.gone(self.path)
-        real, host = self.path.resolve(), socket.gethostname()
+        real = self.path.resolve()
+        host = socket.gethostname()
         mount = next(one for one in (real, *real.parents) if os.path.ismount(one))
         was = (mounts or {}).get(host)
         if was and real.is_relative_to(was) and not mount.is_relative_to(was):
@@ -73,7 +76,9 @@ class HandoffFolder:
     def _put(self, offer: Offer) -> None:
         """Copy a granule into the folder. The PDR is written last, since the archive starts as
         soon as it sees one."""
-        staged, version, files = self._staged(offer), self._wanted.collection_version, []
+        staged = self._staged(offer)
+        version = self._wanted.collection_version
+        files = []
         for name in (offer.granule, f"{offer.granule}.met"):
             if not (source := self._root.archive.find(offer.segment, name)):
                 raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
@@ -83,9 +88,11 @@ class HandoffFolder:
         durable.write(staged / f"{offer.granule}{umm.SUFFIX}", record)
         for suffix in ("", ".met", umm.SUFFIX):
             with (path := staged / f"{offer.granule}{suffix}").open("rb") as file:
-                kind, crc = "METADATA" if suffix else "SCIENCE", checksums.of(file, "CKSUM")
+                kind = "METADATA" if suffix else "SCIENCE"
+                crc = checksums.of(file, "CKSUM")
             files.append(Listed(str(staged), path.name, kind, path.stat().st_size, "CKSUM", crc))
-        node, esdt = self._wanted.node_name or socket.gethostname(), offer.granule.partition(".")[0]
+        node = self._wanted.node_name or socket.gethostname()
+        esdt = offer.granule.partition(".")[0]
         durable.write(self.path / offer.pdr_name, pdr.encode(esdt, version, node, files))
 
     def _has(self, offer: Offer) -> bool:

@@ -34,7 +34,8 @@ def recipients(subscriptions: Iterable[Subscription]) -> tuple[str, ...]:
 
 class SubscriptionMatcher:
     def __init__(self, root: Root, settings: Settings) -> None:
-        self._root, self._streams = root, settings.craft.esdt.streams
+        self._root = root
+        self._streams = settings.craft.esdt.streams
         active = settings.active_subscriptions
         self._live = [one for one in active if not one.expires or today() <= one.expires]
 

@@ -41,10 +41,14 @@ class RequestReview:
     def __init__(
         self, station: Station, catalogue: StoredCatalogue, matcher: SubscriptionMatcher
     ) -> None:
-        self._station, self._matcher, self._index = station, matcher, station.store.index
-        self._planner, self._spool = catalogue.planner(), Spool(station.root)
+        self._station = station
+        self._matcher = matcher
+        self._index = station.store.index
+        self._planner = catalogue.planner()
+        self._spool = Spool(station.root)
         self._orders = [order for order in catalogue.orders if order.kind == "cancel"]
-        self._requests, self._catalogue = Requests(station.root), catalogue
+        self._requests = Requests(station.root)
+        self._catalogue = catalogue
 
     @cached_property
     def _open(self) -> dict[str, Request]:
@@ -157,7 +161,9 @@ class RequestReview:
 
     def _close_if_answered(self, request: Request) -> None:
         """Only once all that has come within its span has been dealt with."""
-        stream, first, last = request.stream, request.first, request.last
+        stream = request.stream
+        first = request.first
+        last = request.last
         received = self._index.received(stream, first, last)
         if not received:
             return

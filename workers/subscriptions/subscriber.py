@@ -24,15 +24,19 @@ _SENDING_SECONDS = 15.0  # more than a turn of both outboxes
 
 class Subscriber:
     def __init__(self, station: Station) -> None:
-        self._station, self._store = station, station.store
-        self._sender, self._hand_off = Sender(station), HandOff(station)
+        self._station = station
+        self._store = station.store
+        self._sender = Sender(station)
+        self._hand_off = HandOff(station)
 
     def work(self) -> None:
         """Each step stands alone. The round is done only when all of them are."""
-        station, lease = self._station, self._store.parts.lease(SUBSCRIPTIONS, 10)
+        station = self._station
+        lease = self._store.parts.lease(SUBSCRIPTIONS, 10)
         if not lease.take():
             return
-        matcher, errors = SubscriptionMatcher(station.root, station.settings), []
+        matcher = SubscriptionMatcher(station.root, station.settings)
+        errors = []
         steps: tuple[Callable[[], object], ...] = (
             lambda: announcements.warn_of_expiry(station),
             lambda: announcements.watch_feed(station),
@@ -67,7 +71,8 @@ class Subscriber:
         queue = self._store.work.notify_jobs
         taken, lease = queue.take(_NOTIFY_JOBS_A_TURN)
         about = sorted(int(one.job) for one in taken)
-        catalogue, held_up = self._store.index.catalogue(about), {}
+        catalogue = self._store.index.catalogue(about)
+        held_up = {}
         requests = RequestReview(self._station, catalogue, matcher)
         requests.close_cancelled()
         for segment in (at for at in about if at >= catalogue.floor):  # the rest will come again

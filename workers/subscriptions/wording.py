@@ -42,7 +42,8 @@ def _percentages(summary: Summary) -> str:
 
 
 def opening(root: Root, craft: Spacecraft, request: Request) -> Mail:
-    start, what = segments.iso(request.first), _what(request.stream)
+    start = segments.iso(request.first)
+    what = _what(request.stream)
     if request.kind == "halt":
         body = (
             f"Processing has halted at {start}:\n{request.reason}.\n\n"

@@ -34,7 +34,8 @@ _BODY = re.compile(r"SC_BODY(_\w+)?")
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
     """Attitude, and body rates or NaN. With no `object_names`, any spacecraft is read."""
     gatherer = Gatherer("AEM", ("1.0", "2.0"), partial(_reader, object_names))
-    records, parts = message.gather(file, gatherer), tuple(map(_part, gatherer.blocks))
+    records = message.gather(file, gatherer)
+    parts = tuple(map(_part, gatherer.blocks))
     return Decoded(records, parts, other_form=Form.OEM if gatherer.holds_other_kind else None)
 
 
@@ -92,23 +93,27 @@ def _records(
             f"the record of {iso(times[finite.argmin()], 3)} holds a value not finite"
         )
     if kind.startswith("QUATERNION"):
-        given, extra = _scalar_first(block, values[:4]), values[4:]
+        given = _scalar_first(block, values[:4])
+        extra = values[4:]
     else:
-        given, extra = rotations.from_euler(np.radians(values[:3]), _order(block)), values[3:]
+        given = rotations.from_euler(np.radians(values[:3]), _order(block))
+        extra = values[3:]
     q = rotations.inverse(given) if reverse else given
 
     records = np.zeros(len(times), RAW_ATTITUDE)
     records["rates"] = np.nan
     if len(extra) and frame != _STILL_ORBITAL:  # with none, they are derived
         given = rotations.unit(given) if kind.startswith("QUATERNION") else given
-        readings, best = _rate_readings(block, kind, frame, values, given, extra, reverse), 0
+        readings = _rate_readings(block, kind, frame, values, given, extra, reverse)
+        best = 0
         if len(readings) > 1:
             # Version 1.0 leaves open what its three rates are, so the attitude itself decides.
             change = rotations.rates_of(times, rotations.inverse(given) if reverse else given)
             misfits = [float(np.median(np.abs(one - change).sum(axis=0))) for one in readings]
             best = int(np.argmin(misfits)) if min(misfits) < misfits[0] / 2 else 0
         records["rates"] = readings[best].T
-    records["time"], records["quaternion"] = times, q.T
+    records["time"] = times
+    records["quaternion"] = q.T
     records["frame"] = Against.LVLH if frame in _ORBITAL else Against.J2000
     return records
 

@@ -21,7 +21,8 @@ INERTIAL_FRAMES = {
 }
 _TIMES = ("START_TIME", "STOP_TIME", "USEABLE_START_TIME", "USEABLE_STOP_TIME")
 _BATCH_ROWS = 10_000
-MOST_NAMES, MOST_BLOCKS = 500, 200_000
+MOST_NAMES = 500
+MOST_BLOCKS = 200_000
 
 
 @dataclass(slots=True)
@@ -88,14 +89,17 @@ class Gatherer:
     thousand short ones cost little more than one long one."""
 
     def __init__(self, kind: str, versions: Sequence[str], reader: Reader) -> None:
-        self.kind, self._versions, self._reader = kind, versions, reader
+        self.kind = kind
+        self._versions = versions
+        self._reader = reader
         self.blocks: list[Block] = []
         self.holds_other_kind = False
         self.originator = ""  # an NDM may have both an OEM and an AEM
         self._like: dict[str, str] | None = None
         self._rows: list[str] = []
         self._lines: list[int] = []
-        self._buffer, self._count = bytearray(), 0
+        self._buffer = bytearray()
+        self._count = 0
 
     def open(self, block: Block) -> None:
         if block.version not in self._versions:
@@ -143,7 +147,8 @@ class Gatherer:
             records = self._records_of(times, values)
         self._type = records.dtype
         self._buffer += records.tobytes()
-        self._rows, self._lines = [], []
+        self._rows = []
+        self._lines = []
 
     def _parsed(self, rows: list[str], width: int) -> tuple[Floats, Floats]:
         if width not in self._widths:

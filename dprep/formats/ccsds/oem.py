@@ -28,7 +28,8 @@ _ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
     """States, each in its block's frame. With no `object_names`, any spacecraft is read."""
     gatherer = Gatherer("OEM", ("1.0", "2.0", "3.0"), partial(_reader, object_names))
-    records, parts = message.gather(file, gatherer), tuple(map(_part, gatherer.blocks))
+    records = message.gather(file, gatherer)
+    parts = tuple(map(_part, gatherer.blocks))
     return Decoded(
         records,
         parts,
@@ -63,7 +64,8 @@ def _frame(block: Block) -> str:
 
 
 def _part(block: Block) -> Part:
-    name, degree = _frame(block), block.metadata.get("INTERPOLATION_DEGREE", "")
+    name = _frame(block)
+    degree = block.metadata.get("INTERPOLATION_DEGREE", "")
     frozen = block.metadata.get("REF_FRAME_EPOCH") if name != "ITRF" else None
     if name in _OF_EPOCH and not frozen:
         raise block.fault(f"the frame {name} needs a REF_FRAME_EPOCH")

@@ -40,15 +40,20 @@ def parse(
 ) -> None:
     """Call `start` with each element's name, attributes and line, and `end` with its text."""
     names: dict[str, str] = {}  # the parser keeps each that it has met
-    parser, texts = expat.ParserCreate(intern=names), list[str]()
-    parser.buffer_text, line, quiet, depth = True, 0, 0, 0
+    parser = expat.ParserCreate(intern=names)
+    texts = list[str]()
+    parser.buffer_text = True
+    line = 0
+    quiet = 0
+    depth = 0
 
     def refuse(*_: object) -> None:
         raise DprepError(code, "XML with a DTD or entities is refused; remove the DOCTYPE")
 
     def opened(name: str, attributes: dict[str, str]) -> None:
         nonlocal quiet, depth
-        quiet, depth = 0, depth + 1
+        quiet = 0
+        depth = depth + 1
         if depth > DEEPEST:
             raise DprepError(code, f"its XML is past the limit of depth, {DEEPEST} elements")
         if len(names) > MOST_NAMES:
@@ -65,7 +70,8 @@ def parse(
         texts.clear()
 
     parser.StartDoctypeDeclHandler = parser.EntityDeclHandler = refuse
-    parser.StartElementHandler, parser.EndElementHandler = opened, closed
+    parser.StartElementHandler = opened
+    parser.EndElementHandler = closed
     parser.CharacterDataHandler = texts.append
     finished = False
     try:
@@ -95,20 +101,24 @@ def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
 
 class _Reader:
     def __init__(self, gatherer: Gatherer) -> None:
-        self._gatherer, self._block = gatherer, Block(0, "")
+        self._gatherer = gatherer
+        self._block = Block(0, "")
         self._within = self._section = self._group = self._axis = ""
         self._values: dict[str, str] = {}
 
     def start(self, name: str, attributes: dict[str, str], line: int) -> None:
         if name in ("OEM", "AEM"):
-            self._within, self._block = name, Block(line, attributes.get("version", ""))
+            self._within = name
+            self._block = Block(line, attributes.get("version", ""))
             self._gatherer.holds_other_kind |= name != self._gatherer.kind
         elif self._within != self._gatherer.kind:
             return
         elif name == "METADATA":
-            self._section, self._block = name, Block(line, self._block.version)
+            self._section = name
+            self._block = Block(line, self._block.version)
         elif name in (*_STATES, "COVARIANCEMATRIX"):
-            self._section, self._values = name, {}
+            self._section = name
+            self._values = {}
         elif name in ("ROTATIONANGLES", "ROTATIONRATES"):
             self._group = name
         elif self._section in _STATES:

@@ -24,8 +24,10 @@ def of(file: BinaryIO, kind: str) -> str:
     if kind != "CKSUM":
         return digest_of(file, kind.lower())
     # POSIX's CRC is zlib's seen in a mirror, started from zero, with the length added at the end.
-    crc, size = 0xFFFFFFFF, 0
+    crc = 0xFFFFFFFF
+    size = 0
     while piece := file.read(1 << 20):
-        crc, size = zlib.crc32(piece.translate(_MIRRORED), crc), size + len(piece)
+        crc = zlib.crc32(piece.translate(_MIRRORED), crc)
+        size = size + len(piece)
     length = size.to_bytes((size.bit_length() + 7) // 8, "little")
     return str(int(f"{zlib.crc32(length.translate(_MIRRORED), crc):032b}"[::-1], 2))

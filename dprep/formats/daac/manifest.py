@@ -59,7 +59,8 @@ def _sum_in(line: str, kind: str) -> re.Match[str] | None:
 
 def _sums(name: str, data: bytes) -> tuple[Listed, ...]:
     stem, suffix = os.path.splitext(name)
-    kind, found = _CHECKSUM_FILES[suffix.lower()], {}
+    kind = _CHECKSUM_FILES[suffix.lower()]
+    found = {}
     for line in map(str.strip, text.decode(data).split("\n")):
         if match := _sum_in(line, kind):
             value = match["value"].lower()

@@ -8,7 +8,8 @@ from dprep.errors import DprepError, printable
 from dprep.files import text
 from dprep.formats.daac import checksums, pvl
 
-LARGEST_BYTES, MOST_FILES = 1 << 20, 9999
+LARGEST_BYTES = 1 << 20
+MOST_FILES = 9999
 SUCCESSFUL = "SUCCESSFUL"
 NOT_FOUND = "ALL FILE GROUPS/FILES NOT FOUND"
 WRONG_SIZE = "POST-TRANSFER FILE SIZE CHECK FAILURE"
@@ -16,7 +17,8 @@ WRONG_CHECKSUM = "CHECKSUM VERIFICATION FAILURE"
 ASSOCIATED = "ASSOCIATED FILE FAILURE"
 NOT_CONVERTED = "DATA CONVERSION FAILURE"
 UNREADABLE = "FILE I/O ERROR"
-_BAD_STATEMENT, _BAD_COUNT = "INVALID PVL STATEMENT", "INVALID FILE COUNT"
+_BAD_STATEMENT = "INVALID PVL STATEMENT"
+_BAD_COUNT = "INVALID FILE COUNT"
 _DATA_TYPES = re.compile(r"SCIENCE|DATA|HDF.*|BINARY|ASCII|NETCDF|ORBIT|ANCILLARY")
 _EDOS_HEADER_BYTES = 64
 
@@ -85,10 +87,8 @@ def decode(data: bytes) -> Pdr:
     groups = top.named("FILE_GROUP")
     if not top.values.get("ORIGINATING_SYSTEM"):
         raise _invalid(_BAD_STATEMENT, "it has no ORIGINATING_SYSTEM")
-    stated, count = (
-        top.values.get("TOTAL_FILE_COUNT", ""),
-        sum(len(one.named("FILE_SPEC")) for one in groups),
-    )
+    stated = top.values.get("TOTAL_FILE_COUNT", "")
+    count = sum(len(one.named("FILE_SPEC")) for one in groups)
     if top.named("FILE_SPEC") or not all(one.named("FILE_SPEC") for one in groups):
         raise _invalid("INVALID FILE GROUP", "every FILE_GROUP needs a FILE_SPEC, and the reverse")
     if not (re.fullmatch("[0-9]{1,9}", stated) and 0 < int(stated) == count <= MOST_FILES):
@@ -97,10 +97,8 @@ def decode(data: bytes) -> Pdr:
             f"{count} files (at most {MOST_FILES})"
         )
         raise _invalid(_BAD_COUNT, why, cut=True)
-    types, faults = (
-        tuple(one.values.get("DATA_TYPE", "") for one in groups),
-        list(map(_fault, groups)),
-    )
+    types = tuple(one.values.get("DATA_TYPE", "") for one in groups)
+    faults = list(map(_fault, groups))
     if any(faults):
         at = next(at for at, fault in enumerate(faults) if fault)
         invalid = _invalid(faults[at], f"in file group {at + 1}")
@@ -111,7 +109,8 @@ def decode(data: bytes) -> Pdr:
     files = (
         _listed(spec.values, at) for at, one in enumerate(groups) for spec in one.named("FILE_SPEC")
     )
-    header, sequence = data[:24] * has_header(data), top.values.get("DAN_SEQ_NO", "")
+    header = data[:24] * has_header(data)
+    sequence = top.values.get("DAN_SEQ_NO", "")
     number = int(sequence) if re.fullmatch("[0-9]{1,10}", sequence) else 0
     return Pdr(top.values["ORIGINATING_SYSTEM"], types, tuple(files), header, number)
 
@@ -200,7 +199,8 @@ def _fault(group: _Object) -> str:
     if not group.values.get("DATA_TYPE"):
         return "INVALID DATA TYPE"
     for spec in (one.values for one in group.named("FILE_SPEC")):
-        name, (kind, value) = spec.get("FILE_ID", ""), _checksum(spec)
+        name = spec.get("FILE_ID", "")
+        (kind, value) = _checksum(spec)
         for wrong, disposition in (
             (not spec.get("DIRECTORY_ID"), "INVALID DIRECTORY"),
             (name in ("", ".", "..") or "/" in name or len(name.encode()) > 255, "INVALID FILE ID"),

@@ -31,7 +31,10 @@ class Unreadable(ValueError):
 
 def statements(data: bytes) -> Iterator[Statement]:
     """Up to `END`, or the end. Raises `Unreadable` where a comment or a quote is never closed."""
-    source, at, line, counted = text.decode(data), 0, 1, 0
+    source = text.decode(data)
+    at = 0
+    line = 1
+    counted = 0
 
     def past_blanks(start: int) -> int:
         end = skipped.end() if (skipped := _SKIP.match(source, start)) else start
@@ -51,7 +54,8 @@ def statements(data: bytes) -> Iterator[Statement]:
         return (bare[0], bare.end()) if bare else ("", first)
 
     while (at := past_blanks(at)) < len(source):
-        line, counted = line + source.count("\n", counted, at), at
+        line = line + source.count("\n", counted, at)
+        counted = at
         if source[at] == ";":
             at += 1
             continue
@@ -59,7 +63,8 @@ def statements(data: bytes) -> Iterator[Statement]:
             raise Unreadable(f"line {line} is not KEY = value")
         if name[0].upper() == "END":
             return
-        at, value = past_blanks(name.end()), None
+        at = past_blanks(name.end())
+        value = None
         if source.startswith("=", at):
             value, at = value_from(at + 1)
         yield Statement(line, name[0].upper(), value)

@@ -18,7 +18,8 @@ LARGEST_BYTES = 4 * pdr.LARGEST_BYTES
 _TYPES = ("SHORTPAN", "LONGPAN", "SHORTPDRD", "LONGPDRD")
 # EDOS's binary PAN, as S4P writes it.
 _MAGIC, _EPOCH = b"\x0c\x01\x06\x01", 813_283_200  # 1995-10-10 in Unix time
-_BODY, _ENTRY = struct.Struct(">I4xI4s"), struct.Struct("216s40sB")
+_BODY = struct.Struct(">I4xI4s")
+_ENTRY = struct.Struct("216s40sB")
 _CODES = {SUCCESSFUL: 0, pdr.WRONG_CHECKSUM: 3, "METADATA FAILURE": 9}
 _OTHER_CODE = 8
 
@@ -53,7 +54,10 @@ def is_binary(data: bytes) -> bool:
 
 
 def decode(data: bytes) -> Reply:
-    kind, subject, stated, found = "", "", 0, []
+    kind = ""
+    subject = ""
+    stated = 0
+    found = []
     try:
         if is_binary(data):
             return _decoded_binary(data)
@@ -102,7 +106,8 @@ def binary_pan(record: Pdr, dispositions: Sequence[str], unix_time: float) -> by
         entries.append(
             _ENTRY.pack(one.directory.encode().ljust(216), one.name.encode().ljust(40), code)
         )
-    length, header = 24 + _BODY.size + len(entries) * _ENTRY.size, bytearray(record.header)
+    length = 24 + _BODY.size + len(entries) * _ENTRY.size
+    header = bytearray(record.header)
     days, second = divmod(int(unix_time) - _EPOCH, 86400)
     header[:4] = _MAGIC
     header[5:12] = struct.pack(">I3x", 1 << 31 | days % 10_000 << 17 | second)
@@ -112,7 +117,8 @@ def binary_pan(record: Pdr, dispositions: Sequence[str], unix_time: float) -> by
 
 
 def _decoded_binary(data: bytes) -> Reply:
-    count, entries = data[36:40], data[40:]
+    count = data[36:40]
+    entries = data[40:]
     if not (count.isdigit() and 0 < int(count) * _ENTRY.size == len(entries)):
         raise pvl.Unreadable(f"its {len(data)} bytes do not fit its count of files")
     words = {code: how for how, code in _CODES.items()}

@@ -29,7 +29,8 @@ def of_granule(path: Path, version: str | None = None) -> bytes:
     with naming_file(described):
         items = met.values_of(described.read_text("ascii", "replace"))
         with naming_file(path), path.open("rb") as file:
-            digest, size = sha256_of(file), file.seek(0, os.SEEK_END)
+            digest = sha256_of(file)
+            size = file.seek(0, os.SEEK_END)
         try:
             record = _record(items, path.name, size, digest, version)
         except (KeyError, ValueError) as error:

@@ -83,7 +83,8 @@ def check_header(data: bytes) -> Records:
 
 def decode(data: bytes) -> Ephem:
     header = check_header(data)
-    frame, order = _text(header["frame"].item()), header.dtype["step"].str[0]
+    frame = _text(header["frame"].item())
+    order = header.dtype["step"].str[0]
     if len(data) % RECORD_BYTES:
         cause = f"cut off inside record {len(data) // RECORD_BYTES + 1}"
         raise DprepError("DPREP_E_FDD_EPHEM_READ_ERROR", cause, cut=True)
@@ -120,11 +121,9 @@ def encode(ephem: Ephem, order: str = ">") -> bytes:
     blocks = np.zeros(len(time) // STATES + 1, DATA.newbyteorder(order))  # type: ignore[arg-type]
     states = np.full((len(blocks) * STATES, 6), SENTINEL)
     states[: len(time)] = np.hstack([ephem.records["position"], ephem.records["velocity"]]) / _UNITS
-    blocks["states"], blocks["step"], blocks["start"] = (
-        states.reshape(-1, STATES, 6),
-        step,
-        SENTINEL,
-    )
+    blocks["states"] = states.reshape(-1, STATES, 6)
+    blocks["step"] = step
+    blocks["start"] = SENTINEL
     blocks["start"][: len(time[::STATES])] = _stamps(time[::STATES])
     return header.tobytes() + blocks.tobytes()
 

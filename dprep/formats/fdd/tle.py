@@ -134,7 +134,8 @@ def _counted(items: Items, craft: Spacecraft) -> Tle:
         epoch, items = _from_lines(items["1"], items["2"])
     else:
         epoch = timescale.parse(items["EPOCH"])
-    revolution, motion = int(items["REV_AT_EPOCH"]), float(items["MEAN_MOTION"])
+    revolution = int(items["REV_AT_EPOCH"])
+    motion = float(items["MEAN_MOTION"])
     if not 10 < motion < 17:
         raise ValueError("the mean motion is impossible")
     # The catalogue puts its epochs at the ascending node; other makers of elements need not.

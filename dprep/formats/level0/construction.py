@@ -32,7 +32,8 @@ def looks_like(head: bytes) -> bool:
 
 class _Cursor:
     def __init__(self, data: bytes, at: int) -> None:
-        self.data, self.at = data, at
+        self.data = data
+        self.at = at
 
     def take(self, size: int) -> bytes:
         self.at += size
@@ -53,7 +54,8 @@ def decode(data: bytes) -> ConstructionRecord:
     if math.isnan(first + last):
         cause = "the construction record has a time code that names no real time"
         raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
-    packets, octets = cursor.number(4, skip=20), cursor.number(8)
+    packets = cursor.number(4, skip=20)
+    octets = cursor.number(8)
     sources = []
     for _ in range(cursor.number(1, skip=19)):
         sources.append((cursor.number(1, skip=1), cursor.number(2) & 0x7FF))

@@ -2,7 +2,8 @@
 
 from dprep.formats.level0.packets import SYNC_MARKER, length_at
 
-_SHORTEST_BYTES, _LONGEST_BYTES = 128, 2048
+_SHORTEST_BYTES = 128
+_LONGEST_BYTES = 2048
 _FRAMES_TRIED = 4
 
 

@@ -126,7 +126,8 @@ class Granule:
         if not (len(time) and np.abs(time).max() < 6e9 and (np.diff(time) > 0).all()):
             cause = "the granule's records are not in time order, or there are none"
             raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
-        steps, (earliest, latest) = np.diff(time), timescale.REAL_TIMES
+        steps = np.diff(time)
+        (earliest, latest) = timescale.REAL_TIMES
         if time[0] < earliest or time[-1] > latest or (steps < _SHORTEST_STEP_SECONDS).any():
             cause = "the granule's times are before 1972, or under a microsecond apart"
             raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)

@@ -70,7 +70,8 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
     found = vdata.File(file)
     try:
         tables = found.tables
-        data, fields = found.rows(tables[0]).tobytes(), tables[0].row
+        data = found.rows(tables[0]).tobytes()
+        fields = tables[0].row
         kind = EPHEMERIS_HEADER if "nOrbits" in (fields.names or ()) else ATTITUDE_HEADER
         header = np.frombuffer(data, kind, 1).reshape(()).copy()
         # NASA's headers may differ after the standard fields, but the URs always come last.

@@ -68,7 +68,8 @@ def _write_table(vdatas: Any, name: str, row: np.dtype[Any], data: bytes) -> Non
         # The packed call is 200 times faster than VD.write, but checks no bounds.
         if hdfext.VSsizeof(table._id, names) != row.itemsize:
             raise HDF4Error(f"{name} has an unexpected record size")
-        buffer, count = hdfext.array_byte(len(data)), len(data) // row.itemsize
+        buffer = hdfext.array_byte(len(data))
+        count = len(data) // row.itemsize
         ctypes.memmove(int(buffer.this), data, len(data))
         if hdfext.VSwrite(table._id, buffer, count, 0) != count:
             raise HDF4Error(f"{name} was not written")

@@ -20,7 +20,10 @@ SECTIONS = (
     "TEMPORARY I/O",
     "END",
 )
-INPUTS, OUTPUTS, LOGS, PARAMETERS = 1, 2, 4, 5
+INPUTS = 1
+OUTPUTS = 2
+LOGS = 4
+PARAMETERS = 5
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,15 @@ class Pcf:
 
 def decode(text: str, environ: Mapping[str, str] = os.environ) -> Pcf:
     pcf = Pcf()
-    section, default = -1, ""
+    section = -1
+    default = ""
     for number, line in enumerate(text.split("\n"), 1):
         line = line.strip()
         if not line or line.startswith("#"):
             continue
         if line.startswith("?"):
-            section, default = section + 1, ""
+            section = section + 1
+            default = ""
         elif line.startswith("!"):
             default = line[1:].strip()
         elif section < 0:

@@ -40,7 +40,8 @@ class File:
     """`tables` is in the order of position, less those that only hold an attribute."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._size = file, file.seek(0, 2)
+        self._file = file
+        self._size = file.seek(0, 2)
         self._places: dict[tuple[int, int], tuple[int, int]] = {}
         try:
             self._read_directory()
@@ -89,7 +90,8 @@ class File:
         kinds, _, _, orders = (
             struct.unpack_from(f">{count}H", header, 10 + 2 * count * column) for column in range(4)
         )
-        at, names = 10 + 8 * count, []
+        at = 10 + 8 * count
+        names = []
         for _ in range(count + 2):  # the fields' names, then the table's name and class
             length = int.from_bytes(header[at : at + 2])
             names.append(header[at + 2 : at + 2 + length].decode("latin-1"))
@@ -108,7 +110,8 @@ class File:
         """The rows of a table that was added to later, and so lies in a chain of blocks."""
         special = self._element(_ROWS | _SPECIAL, reference)
         kind, length, _, count, link = struct.unpack_from(">HIIIH", special)
-        data, seen = bytearray(), set()
+        data = bytearray()
+        seen = set()
         while kind == 1 and link and link not in seen:
             seen.add(link)
             link, *blocks = struct.unpack_from(f">{count + 1}H", self._element(_LINK, link))

@@ -16,7 +16,8 @@ def contradict_attitude(records: Records, orbital_rate: float) -> bool:
     if len(sample) < 3:
         return False
     with np.errstate(all="ignore"):
-        q, is_fixed = quaternions(sample), sample["frame"][0] == Against.ORBITAL
+        q = quaternions(sample)
+        is_fixed = sample["frame"][0] == Against.ORBITAL
         own = rotations.rates_of(sample["time"], q)
         # Quaternions that stand still may be frozen, and then it is they that are wrong.
         moving = own.any(axis=0) | is_fixed
@@ -30,7 +31,8 @@ def contradict_attitude(records: Records, orbital_rate: float) -> bool:
 
 def quaternions(records: Records) -> Floats:
     """Of delivered FDD attitude, by rows, each against its own frame."""
-    q, is_fixed = records["quaternion"].T.copy(), records["frame"] == Against.ORBITAL
+    q = records["quaternion"].T.copy()
+    is_fixed = records["frame"] == Against.ORBITAL
     if is_fixed.any():
         q[:, is_fixed] = rotations.quaternions_of(records["axes"][is_fixed]).T
     return q
@@ -48,7 +50,8 @@ def against_orbit(time: Floats, body: Floats, rates: Floats, nominal: float | No
     tell that better than the `nominal` rate does."""
     w, x, y, z = body
     normal = np.array([2 * (x * y + w * z), w * w - x * x + y * y - z * z, 2 * (y * z - w * x)])
-    at, rate = np.arange(0, len(time) - 1, len(time) // 50 + 1), nominal or 0.0
+    at = np.arange(0, len(time) - 1, len(time) // 50 + 1)
+    rate = nominal or 0.0
     if len(at):
         turn = rotations.multiply(rotations.inverse(body[:, at]), body[:, at + 1])
         own = rotations.rotation_vector(turn) / (time[at + 1] - time[at])

@@ -59,7 +59,8 @@ def find_faults(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, In
     Returns which records are bad, which were kept, and the steps between those. Both records
     beside a break are kept, yet bad, since either may be the wrong one.
     """
-    kept, bad = np.arange(count), np.full(count, count > 2)
+    kept = np.arange(count)
+    bad = np.full(count, count > 2)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         if len(kept) < 3:
             return bad, kept, None
@@ -86,7 +87,8 @@ def _between_close_jumps(steps: Steps) -> Runs:
 
 def _returning(steps: Steps) -> Runs:
     """Each jump is tried with the jumps that follow it, and with the nearest blind steps."""
-    jumps, blind = np.flatnonzero(steps.jumps), np.flatnonzero(steps.blind & ~steps.jumps)
+    jumps = np.flatnonzero(steps.jumps)
+    blind = np.flatnonzero(steps.blind & ~steps.jumps)
     pairs = [
         _paired(jumps, jumps, range(1, _PARTNERS + 1)),
         _paired(jumps, blind, range(-_PARTNERS, _PARTNERS)),

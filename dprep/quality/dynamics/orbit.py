@@ -23,7 +23,8 @@ from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameter
 
 # Over 20 minutes a healthy navigation's positions part from its velocities by up to 140 m. Twice
 # that, which is so many default tolerances, is a drift.
-DRIFT_SECONDS, DRIFT_TOLERANCES = 1200.0, 60.0
+DRIFT_SECONDS = 1200.0
+DRIFT_TOLERANCES = 60.0
 _LONGEST_SUMMED_SECONDS = 60.0  # a longer step's residual is mostly the error of its coast
 _THRUST_CHANGE = 1e-3  # m/s^2; over a repair of a minute it would cost the default tolerance
 
@@ -64,7 +65,8 @@ def is_smooth(records: Records, p: EphemerisParameters) -> bool:
     if len(records) < 2:
         return True
     with np.errstate(all="ignore"):
-        time, states = np.ascontiguousarray(records["time"]), motion.states_of(records)
+        time = np.ascontiguousarray(records["time"])
+        states = motion.states_of(records)
         seconds = np.diff(time)
         if ((seconds > motion.LONGEST_SHORT_STEP) & (seconds <= LONGEST_COAST_SECONDS)).any():
             return False

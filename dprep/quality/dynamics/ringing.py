@@ -18,11 +18,14 @@ _LEAST_DECAY = 0.02  # from half to half, beyond noise: ringing dies away, and a
 def swing(turns: Floats, sizes: Floats, could_ring: Mask, limits: Floats) -> Floats:
     """For each step, the largest residual (`sizes`) of any ringing that it is part of or starts.
     It is sought only where it could break their `limits`."""
-    steps, half, found = _RECORDS - 1, _RECORDS // 2, np.zeros(len(sizes))
+    steps = _RECORDS - 1
+    half = _RECORDS // 2
+    found = np.zeros(len(sizes))
     if len(sizes) < steps:
         return found
     in_half = sliding_window_view(np.where(could_ring, sizes, np.nan), half).max(axis=1)
-    early, late = in_half[: 1 - half], in_half[half - 1 :]
+    early = in_half[: 1 - half]
+    late = in_half[half - 1 :]
     limit = limits[: len(early)]
     lasts = (early > limit / 2) & (late > limit / 4)
     first = np.flatnonzero(lasts & (early - late > _LEAST_DECAY * early + limit / 8))

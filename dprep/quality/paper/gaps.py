@@ -30,7 +30,8 @@ class Gaps:
 
     def flags(self) -> Flags:
         # With a spare place at each end, since a gap at a seam has a record on one side only.
-        flags, at = np.zeros(len(self.missing) + 1, np.uint32), np.flatnonzero(self.missing > 0)
+        flags = np.zeros(len(self.missing) + 1, np.uint32)
+        at = np.flatnonzero(self.missing > 0)
         for side, if_long, if_short in (
             (at, Flag.LONG_GAP_FOLLOWS, Flag.SHORT_GAP_FOLLOWS),
             (at + 1, Flag.LONG_GAP_PRECEDES, Flag.SHORT_GAP_PRECEDES),
@@ -53,13 +54,15 @@ def find(
     times: Floats, span: Span, cadence: Cadence, before: Seam | None, after: Seam | None
 ) -> Gaps:
     missing = np.concatenate([[0], missing_between(times, cadence.interval), [0]])
-    long, lacking = missing >= cadence.long_gap, missing.copy()
+    long = missing >= cadence.long_gap
+    lacking = missing.copy()
     # A record due exactly at the start belongs here; one due at the end does not.
     room_before = max(math.floor((times[0] - span.start + 1e-5) / cadence.interval), 0)
     room_after = math.ceil((span.end - times[-1] - cadence.epsilon) / cadence.interval) - 1
     for at, seam, room in ((0, before, room_before), (-1, after, max(room_after, 0))):
         if seam is None:
-            lacking[at], long[at] = room, room >= cadence.long_gap
+            lacking[at] = room
+            long[at] = room >= cadence.long_gap
             continue
         width = abs(seam.time - times[at])
         if width > seam.allowance + cadence.epsilon:

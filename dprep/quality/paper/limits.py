@@ -23,7 +23,8 @@ def limit_flags(values: Floats, yellow: ArrayLike, red: ArrayLike) -> Flags:
     flags = np.zeros(values.shape[1], np.uint32)
     hit = np.flatnonzero(severity.any(axis=0))
     worst = severity[:, hit].argmax(axis=0)
-    is_red, is_high = severity[worst, hit] == 2, values[worst, hit] > 0
+    is_red = severity[worst, hit] == 2
+    is_high = values[worst, hit] > 0
     flags[hit] = np.where(
         is_red,
         np.where(is_high, Flag.RED_HIGH, Flag.RED_LOW),

@@ -81,7 +81,8 @@ def _kernels(half: int) -> Floats:
 
 def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:
     """Each record's residual, the deviation to expect of it, and whether the fit was sound."""
-    blocks, places = int(slots[-1]) // _BLOCK + 1, slots + half
+    blocks = int(slots[-1]) // _BLOCK + 1
+    places = slots + half
 
     def windows(series: Floats | Mask) -> Floats:
         """A row for each block of slots, with all that their windows reach."""
@@ -117,7 +118,9 @@ def _inverses(sums: Floats) -> Floats:
     """From the sums of the powers of the offsets: the six terms of the inverse of the normal
     matrix, one over the degrees of freedom, and whether a fit is sound."""
     n, s1, s2, s3, s4 = sums
-    c00, c01, c02 = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
+    c00 = s2 * s4 - s3 * s3
+    c01 = s2 * s3 - s1 * s4
+    c02 = s1 * s3 - s2 * s2
     c11, c12, c22 = n * s4 - s2 * s2, s1 * s2 - n * s3, n * s2 - s1 * s1
     determinant = n * c00 + s1 * c01 + s2 * c02
     sound = (n >= _FEWEST_IN_FIT) & (determinant > 1e-9 * n * s2 * s4)

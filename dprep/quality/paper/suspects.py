@@ -48,7 +48,9 @@ def find(
         for start, stop in stretches:
             inside = jumps[(jumps >= start) & (jumps < stop - 1)].tolist()
             for jump in _mark_returns(inside, level, time / usual, suspect, longest_burst):
-                size, before, after = abs(row[jump]), jump + 1 - start, stop - jump - 1
+                size = abs(row[jump])
+                before = jump + 1 - start
+                after = stop - jump - 1
                 if min(before, after) <= (LONGEST_BURST if size > limit else 1):
                     suspect[slice(start, jump + 1) if before < after else slice(jump + 1, stop)] = 1
                 elif size > _STEP * scatter * widening[jump]:

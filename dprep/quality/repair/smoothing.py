@@ -19,7 +19,8 @@ _HALF = 30  # records on each side: rounding averages out, and the navigation's 
 def smoothed(records: Records, interval: float) -> tuple[Floats, Floats]:
     """The integral of the velocities, plus a running line through what that leaves of position.
     Returns those positions, and the slope of that line. Nothing crosses a jump or a gap."""
-    time, good = records["time"], records["flags"] & BAD == 0
+    time = records["time"]
+    good = records["flags"] & BAD == 0
     moves, slopes = np.zeros((2, 3, len(records)))
     with np.errstate(all="ignore"):
         steps = motion.residuals(
@@ -31,7 +32,8 @@ def smoothed(records: Records, interval: float) -> tuple[Floats, Floats]:
         run = slice(first, last + 1)
         left = np.pad(np.cumsum(steps[:, first:last], axis=1), ((0, 0), (1, 0)))
         line, slope = _running_line(left)
-        moves[:, run], slopes[:, run] = line - left, slope / np.diff(time[run]).mean()
+        moves[:, run] = line - left
+        slopes[:, run] = slope / np.diff(time[run]).mean()
     moves *= FURTHEST_METRES / np.maximum(magnitude(moves.T) * (1 + 1e-6), FURTHEST_METRES)
     return records["position"] + moves.T, slopes.T
 

@@ -12,7 +12,10 @@ from dprep.version import __version__
 
 _TT_AT_1993 = -220881573 + 32.184  # seconds past J2000
 # NAIF's model of TDB - TT.
-_AMPLITUDE, _ECCENTRICITY, _ANOMALY, _ANOMALY_RATE = 1.657e-3, 1.671e-2, 6.239996, 1.99096871e-7
+_AMPLITUDE = 1.657e-3
+_ECCENTRICITY = 1.671e-2
+_ANOMALY = 6.239996
+_ANOMALY_RATE = 1.99096871e-7
 _TICKS_A_SECOND = 65536
 _CLOCK_START_TAI93 = -700_000_000.0  # before any time that a granule can hold
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905

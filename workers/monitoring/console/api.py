@@ -16,7 +16,8 @@ from workers.monitoring.granules import Listing
 from workers.station import Station
 from workers.store.index import FAR
 
-_PAGE, _LARGEST_PAGE = 100, 1000
+_PAGE = 100
+_LARGEST_PAGE = 1000
 
 
 def list_granules(station: Station) -> tuple[Response, int]:
@@ -61,7 +62,8 @@ def _query(streams: dict[str, Stream]) -> tuple[dict[str, Stream], range, tuple[
     )
     if end < start:
         raise DprepError(BAD_SETTING, "`to` must not be earlier than `from`")
-    limit, last = given.get("limit", str(_PAGE)), parse_name(given.get("after", ""))
+    limit = given.get("limit", str(_PAGE))
+    last = parse_name(given.get("after", ""))
     if not (re.fullmatch("[0-9]{1,4}", limit) and 1 <= int(limit) <= _LARGEST_PAGE):
         raise DprepError(BAD_SETTING, f"limit must be from 1 to {_LARGEST_PAGE}")
     if given.get("after") and not last:

@@ -56,7 +56,8 @@ _PARAMETERS = {
 
 class _Console:
     def __init__(self, station: Station) -> None:
-        self._station, self._archive = station, station.root.archive
+        self._station = station
+        self._archive = station.root.archive
         self._offline: tuple[float, FileStates] | None = None
         self._image = lru_cache(maxsize=32)(self._draw)
 
@@ -97,7 +98,8 @@ class _Console:
         )
         if view is None and not slot.current:
             abort(404, "The station has nothing for that segment.")
-        granule, log = None, ""
+        granule = None
+        log = ""
         summary = slot.current.summary if slot.current else None
         if slot.current and (path := self._product(segment, slot.current.name)):
             try:
@@ -110,7 +112,8 @@ class _Console:
         log_name = slot.current.log if slot.current and not slot.error else slot.log
         if log_name and (path := self._inside(self._archive.log_path(segment, log_name))):
             log = path.read_text("utf-8", "replace")[:_LONGEST_LOG]
-        orders, offers = self._station.orders.every(), Offers(self._station.root)
+        orders = self._station.orders.every()
+        offers = Offers(self._station.root)
         asked = Requests(self._station.root).as_ordered(orders)
         versions = slot.versions
         names = [name for version in versions for name in version.files]
@@ -144,7 +147,8 @@ class _Console:
 
     def _deliveries(self, slot: Slot) -> list[Origin]:
         """Those of the segment's own that its product was made from."""
-        receipts, starts = self._station.receipts, slot.current.sources if slot.current else []
+        receipts = self._station.receipts
+        starts = slot.current.sources if slot.current else []
         digests = (digest for start in starts for digest in receipts.digests(start))
         return [one.origin for one in map(receipts.read_if_valid, digests) if one]
 
@@ -182,7 +186,8 @@ class _Console:
     def _slot(self, stream_name: str, start: str) -> tuple[Stream, int, Slot]:
         if stream_name not in tuple(Stream):
             abort(404, "There is no such stream.")
-        stream, segment = Stream(stream_name), _segment(start)
+        stream = Stream(stream_name)
+        segment = _segment(start)
         return (
             stream,
             segment,
@@ -195,7 +200,8 @@ class _Console:
 
     def _inside(self, path: Path) -> Path | None:
         """None if it is missing, or if a link leads it out of the products and logs."""
-        real, archive = path.resolve(), self._archive
+        real = path.resolve()
+        archive = self._archive
         tops = (top.resolve() for top in (archive.products, archive.superseded, archive.logs))
         return real if real.is_file() and any(map(real.is_relative_to, tops)) else None
 
@@ -236,7 +242,8 @@ def _from_now(unix: float) -> str:
 
 
 def create_app(station: Station) -> Flask:
-    app, console = Flask(__name__), _Console(station)
+    app = Flask(__name__)
+    console = _Console(station)
     app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
     app.jinja_env.filters["zip"] = zip
     app.jinja_env.globals.update(
@@ -258,7 +265,8 @@ def create_app(station: Station) -> Flask:
     @app.before_request
     def refuse_other_names() -> None:
         # Or a page on the internet could read a loopback console, by pointing its name at it.
-        web, name = station.settings.web, urlsplit(f"//{request.host}").hostname
+        web = station.settings.web
+        name = urlsplit(f"//{request.host}").hostname
         is_open = not (web.names or _is_loopback(web.host)) or "*" in web.names
         if not (is_open or _is_loopback(name) or name in {one.lower() for one in web.names}):
             abort(403, "This console does not answer to that name. Add it to web.names.")
