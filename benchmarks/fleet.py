@@ -40,7 +40,7 @@ def cpu_seconds(pid):
 def in_process(folder, jobs):
     os.sync()
     out = Path(mkdtemp(dir=folder))  # nothing is deleted until the end: that would busy the disk
-    return timed(lambda: batch.process([folder / "in"], out, Settings(), [1], jobs=jobs))
+    return timed(lambda: batch.process([folder / "in"], out, Settings(), initial=[1], jobs=jobs))
 
 
 def in_station(folder, workers):

@@ -3,6 +3,7 @@
 from harness import heading, report, scratch, timed  # isort: skip
 
 import os
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -73,8 +74,9 @@ def main():
             for kind in ("clean", "bad", "off"):
                 given = folder / ("bad" if kind == "bad" else "clean")
                 settings = unchecked if kind == "off" else Settings()
-                arguments = [given], folder / f"{kind}{turn}", settings, [17000]
-                seconds[kind].append(timed(lambda a=arguments: batch.process(*a)) / SEGMENTS)
+                out = folder / f"{kind}{turn}"
+                run = partial(batch.process, [given], out, settings, initial=[17000])
+                seconds[kind].append(timed(run) / SEGMENTS)
     base, floor, clean, bad, off = (median(values) * 1e3 for values in seconds.values())
     report("Baseline", f"{base:.0f} ms")
     report("Writing and syncing eight such files, one by one", f"{floor:.1f} ms")

@@ -92,3 +92,8 @@ def redacted(text: str) -> str:
 def printable(text: str) -> str:
     """Text from outside, made safe for one line of a log, a terminal or a mail header."""
     return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as `1 file` or `1,200 files`, for a message."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -79,3 +79,9 @@ def magnitude(vectors: Floats) -> Floats:
     with np.errstate(over="ignore"):
         length: Floats = np.sqrt(x * x + y * y + z * z)
     return length
+
+
+def stretches_of(mask: Mask) -> list[tuple[int, int]]:
+    """Where each stretch of true values starts, and the place after its end."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[0::2], edges[1::2], strict=True))

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dprep.errors import DprepError
-from dprep.records import Floats, Integers
+from dprep.records import Floats, Integers, Mask
 
 DAY = 86400
 EPOCH = date(1993, 1, 1)
@@ -83,7 +83,10 @@ def midnights(days: Integers) -> Floats:
 
 def day_and_seconds(tai93: float) -> tuple[int, float]:
     day = int(tai93 // DAY)
-    day += (tai93 >= midnight(day + 1)) - (tai93 < midnight(day))
+    if tai93 >= midnight(day + 1):  # leap seconds move a midnight either way
+        day += 1
+    elif tai93 < midnight(day):
+        day -= 1
     return day, tai93 - midnight(day)
 
 
@@ -129,48 +132,60 @@ def calendar_day(text: str) -> int:
 def parse(text: str, scale: str = "UTC") -> float:
     """TAI93 of `2021-04-09T02:00:00.5Z`, `2021-099T04:00+02:00`, `20210409` and the like."""
     try:
-        day, match = _matched(text)
-        hour, minute, second, hours, minutes = (
-            float(match[name] or 0) for name in ("hour", "minute", "second", "hours", "minutes")
-        )
-        offset = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
-        days, of_day = divmod(int(60 * hour + minute - offset), 1440)
-        day += days
-        if not FIRST_DAY <= day < LAST_DAY:
-            raise ValueError("the year is outside 1972-2199")
-        leaps = scale == "UTC" and of_day == 1439
-        minute_length = 60 + (midnight(day + 1) - midnight(day) - DAY if leaps else 0)
-        if hour > 23 or minute > 59 or second >= minute_length:
-            raise ValueError("no such time of day")
+        day, seconds = _clock_reading(text, scale)
     except (ValueError, OverflowError) as error:
         cause = f"{text[:40]!r} is not a time: {error}"
         raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause) from None
-    return float(from_clock(np.array(day), np.array(of_day * 60 + second), scale))
+    return float(from_clock(np.array(day), np.array(seconds), scale))
+
+
+def _clock_reading(text: str, scale: str) -> tuple[int, float]:
+    """The day and the seconds into it, with any time zone taken out."""
+    day, match = _matched(text)
+    hour, minute, second = (float(match[name] or 0) for name in ("hour", "minute", "second"))
+    zone_minutes = 60 * float(match["hours"] or 0) + float(match["minutes"] or 0)
+    if match["sign"] == "-":
+        zone_minutes = -zone_minutes
+    days_moved, minute_of_day = divmod(int(60 * hour + minute - zone_minutes), 1440)
+    day += days_moved
+    if not FIRST_DAY <= day < LAST_DAY:
+        raise ValueError("the year is outside 1972-2199")
+
+    minute_length = 60.0
+    if scale == "UTC" and minute_of_day == 1439:
+        minute_length += midnight(day + 1) - midnight(day) - DAY  # any leap second
+    if hour > 23 or minute > 59 or second >= minute_length:
+        raise ValueError("no such time of day")
+    return day, minute_of_day * 60 + second
 
 
 def parse_many(texts: NDArray[Any], scale: str = "UTC") -> Floats:
     """`parse` for a whole column. Calendar dates go through NumPy, and only oddities singly."""
     plain = np.strings.rstrip(np.strings.upper(texts.astype("U")), "Z")
-    day_text, _, clock = np.strings.partition(plain, "T")
-    digits = clock.astype("U8").view(np.uint32).reshape(-1, 8).astype(np.int64) - ord("0")
-    numerals = digits[:, [0, 1, 3, 4, 6, 7]]
-    hour, minute, second = (numerals[:, 0::2] * 10 + numerals[:, 1::2]).T
-    whole, _, fraction = np.strings.partition(clock, ".")
-    regular = (
-        ((numerals >= 0) & (numerals <= 9)).all(axis=1)
-        & (digits[:, [2, 5]] == ord(":") - ord("0")).all(axis=1)
-        & (hour < 24) & (minute < 60) & (second < 60)
-        & (np.strings.str_len(whole) == 8)
-        & np.strings.isdecimal(np.strings.add("0", fraction))
-    )  # fmt: skip
+    dates, _, clocks = np.strings.partition(plain, "T")
+    is_regular, seconds = _regular_clocks(clocks)
+    distinct_dates, which = np.unique(dates[is_regular], return_inverse=True)
+    days = np.array([day_and_seconds(parse(str(one)))[0] for one in distinct_dates], np.int64)
     tai93 = np.empty(len(texts))
-    names, which = np.unique(day_text[regular], return_inverse=True)
-    days = np.array([day_and_seconds(parse(str(name)))[0] for name in names], np.int64)
-    part = np.strings.add("0.", fraction[regular]).astype(np.float64)
-    seconds = (hour * 3600 + minute * 60 + second)[regular] + part
-    tai93[regular] = from_clock(days[which], seconds, scale)
-    tai93[~regular] = [parse(str(text), scale) for text in plain[~regular]]
+    tai93[is_regular] = from_clock(days[which], seconds, scale)
+    tai93[~is_regular] = [parse(str(text), scale) for text in plain[~is_regular]]
     return tai93
+
+
+def _regular_clocks(clocks: NDArray[Any]) -> tuple[Mask, Floats]:
+    """Which are HH:MM:SS with any decimals, and not in a leap second; and the seconds of those."""
+    characters = clocks.astype("U8").view(np.uint32).reshape(-1, 8).astype(np.int64)
+    digits = characters[:, [0, 1, 3, 4, 6, 7]] - ord("0")
+    hour, minute, second = (digits[:, 0::2] * 10 + digits[:, 1::2]).T
+    whole, _, decimals = np.strings.partition(clocks, ".")
+
+    is_regular = ((digits >= 0) & (digits <= 9)).all(axis=1)
+    is_regular &= (characters[:, [2, 5]] == ord(":")).all(axis=1)
+    is_regular &= (hour < 24) & (minute < 60) & (second < 60)
+    is_regular &= np.strings.str_len(whole) == 8
+    is_regular &= np.strings.isdecimal(np.strings.add("0", decimals))
+    fraction = np.strings.add("0.", decimals[is_regular]).astype(np.float64)
+    return is_regular, (hour * 3600 + minute * 60 + second)[is_regular] + fraction
 
 
 def iso(tai93: float, decimals: int = 0) -> str:

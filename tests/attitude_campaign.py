@@ -9,7 +9,7 @@ from support import TERRA
 
 from dprep import rotations
 from dprep.formats.level0 import ancillary
-from dprep.pge import attitude
+from dprep.pge import edos_attitude, fdd_attitude
 from dprep.pge.run import Input
 from dprep.records import RAW_ATTITUDE, Against, ephemeris_records
 from dprep.rotations import ARCSECOND
@@ -73,11 +73,11 @@ def made(path, flight, records, step=1):
     settings = load(None, ["edos.5050=1.0", "fdd_attitude.5050=1.0"], craft)
     if "packets" in path:
         run = run_of(records, step, craft=craft, first=first)
-        return attitude.from_edos(run, settings, RunLog("test"))
+        return edos_attitude.make(run, settings, RunLog("test"))
     states = ephemeris_records(*(clean(flight)[name] for name in ("time", "position", "velocity")))
     run = run_of(records, step, Pge.FDD_ATTITUDE, craft, first)
     orbit = [Input(Pge.EDOS, states, ("orbit",))]
-    return attitude.from_fdd(run, orbit, settings.fdd_attitude, RunLog("test"))
+    return fdd_attitude.make(run, orbit, settings.fdd_attitude, RunLog("test"))
 
 
 def moved(flight, angle, axis):

@@ -30,7 +30,7 @@ class Order:
     kind: Kind
     first: int  # segments, inclusive
     last: int
-    given: float  # Unix time, or later if the clock has gone back: it always rises
+    given: float = 0.0  # Unix time, or later if the clock has gone back: it always rises
     streams: tuple[Stream, ...] = tuple(Stream)
     anchor: Anchor | None = None
     subjects: tuple[str, ...] = ()  # checksums of deliveries, a request's id, names dismissed

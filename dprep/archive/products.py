@@ -139,8 +139,10 @@ class Archive:
                     durable.move(staging / slot.log, self.log_path(segment, slot.log))
                 for name in reversed(slot.current.files if slot.current else {}):
                     durable.move(f"{staging}/{name}", self._place(segment, name))
-            for name in slot.superseded[-1].files if slot.superseded else ():
-                durable.move(self._place(segment, name), self._place(segment, name, True))
+            if slot.superseded:
+                for name in slot.superseded[-1].files:
+                    old_place = self._place(segment, name)
+                    durable.move(old_place, self._place(segment, name, superseded=True))
 
 
 def is_abandoned(staging: Path) -> bool:

@@ -43,11 +43,16 @@ def write(
         hdf_name: (folder / hdf_name).read_bytes(),
     }
     files = {}
-    when = datetime.fromtimestamp(produced, UTC)
-    version = settings.of(pge).pge_version
     found = product.summary
     qa = met.Qa(found.faults, found.met_interpolated, found.met_missing, found.met_out_of_bounds)
-    inventory = met.Inventory(product.granule, qa, when, settings.craft.name, version, reprocessed)
+    inventory = met.Inventory(
+        product.granule,
+        qa,
+        produced=datetime.fromtimestamp(produced, UTC),
+        platform_name=settings.craft.name,
+        pge_version=settings.of(pge).pge_version,
+        reprocessed=reprocessed,
+    )
     if use := product.iers_table:
         inventory.attributes["IERSTable"] = f"{use.name} {use.sha256}"
         inventory.attributes["IERSMeasuredUntil"] = use.measured_until

@@ -31,15 +31,21 @@ class Tally:
     products: int = 0
 
 
+@dataclass(frozen=True)
+class _Placed:
+    segment: int
+    granule: Granule
+
+
 def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
     """Each fault, as a line. Orbit numbers are followed over gaps of up to `reach` segments."""
-    last: dict[Stream, tuple[int, Granule]] = {}
+    last_read: dict[Stream, _Placed] = {}
     for segment in archive.recorded():
         try:
             ledger = archive.ledger(segment)
         except Damaged as error:
             yield f"{error.file}: {error.cause}; the next run on its segment makes it again"
-            last.clear()
+            last_read.clear()
             continue
         for stream, slot in ledger.slots.items():
             where = f"{stream} {segments.iso(segment)}"
@@ -48,23 +54,28 @@ def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
             if not slot.current:
                 continue
             tally.products += 1
-            wrong = list(_checksums(archive, segment, slot.current))
-            yield from wrong
-            try:
-                granule = reading.read(archive.product_path(segment, slot.current.name))
-                if not wrong:
-                    yield from _contents(archive, segment, slot.current, granule)
-            except DprepError as error:
-                if not wrong:
-                    yield str(error)
-                last.pop(stream, None)
+            granule, faults_of_files = _read_and_check(archive, segment, slot.current)
+            yield from faults_of_files
+            before = last_read.pop(stream, None)
+            if granule is None:
                 continue
-            if stream in last:
-                yield from (
-                    f"{where}: {f}" for f in _seam(stream, *last[stream], segment, granule, reach)
-                )
-            last[stream] = segment, granule
+            after = last_read[stream] = _Placed(segment, granule)
+            if before:
+                for fault in _seam(stream, before, after, reach):
+                    yield f"{where}: {fault}"
     yield from _strays(archive)
+
+
+def _read_and_check(
+    archive: Archive, segment: int, version: Version
+) -> tuple[Granule | None, list[str]]:
+    """A product's granule if it can be read, and its faults. A wrong checksum explains the rest."""
+    wrong_checksums = list(_checksums(archive, segment, version))
+    try:
+        granule = reading.read(archive.product_path(segment, version.name))
+        return granule, wrong_checksums or list(_contents(archive, segment, version, granule))
+    except DprepError as error:
+        return None, wrong_checksums or [str(error)]
 
 
 def _checksums(archive: Archive, segment: int, version: Version) -> Iterator[str]:
@@ -94,32 +105,34 @@ def _contents(archive: Archive, segment: int, version: Version, granule: Granule
                 yield f"{path}: {item} should be {expected}"
 
 
-def _seam(
-    stream: Stream, earlier: int, before: Granule, segment: int, after: Granule, reach: int
-) -> Iterator[str]:
-    if segment > earlier + 1 and stream is not Stream.EDOS_ATTITUDE:
-        yield f"no product for {segments.span(earlier + 1, segment - 1)}, before it"
-    step = after.records["time"][0] - before.records["time"][-1]
-    usual = float(before.header["interval"] + after.header["interval"])
+def _seam(stream: Stream, before: _Placed, after: _Placed, reach: int) -> Iterator[str]:
+    """The faults between two granules of a stream that have none between them."""
+    apart = after.segment - before.segment
+    if apart > 1 and stream is not Stream.EDOS_ATTITUDE:
+        yield f"no product for {segments.span(before.segment + 1, after.segment - 1)}, before it"
+    first_record = after.granule.records[0]
+    step = first_record["time"] - before.granule.records["time"][-1]
+    longest_step = float(before.granule.header["interval"] + after.granule.header["interval"])
+    is_gap = apart == 1 and step > longest_step + 0.01
     if step <= 0:
         yield "it overlaps the preceding granule"
-    elif (
-        segment == earlier + 1
-        and step > usual + 0.01
-        and not after.records["flags"][0] & _GAP_PRECEDES
-    ):
+    elif is_gap and not first_record["flags"] & _GAP_PRECEDES:
         yield f"a gap of {step:.1f} s before it is not flagged"
-    if not after.is_ephemeris or segment - earlier > reach:
-        return
+    if stream is Stream.EPHEMERIS and apart <= reach:
+        yield from _orbits_across(before.granule, after.granule)
+
+
+def _orbits_across(before: Granule, after: Granule) -> Iterator[str]:
     old = before.orbits[-1]
     new = after.orbits[0]
     turns = round((new["ascending"] - old["ascending"]) / float(before.header["orbitalPeriod"]))
-    if int(new["number"]) != int(old["number"]) + turns:
-        yield f"it starts in orbit {new['number']}; the count gives {int(old['number']) + turns}"
-    elif not turns and (
-        max(abs(new[node] - old[node]) for node in ("ascending", "descending")) >= _NODE_SECONDS
-        or abs(math.remainder(new["longitude"] - old["longitude"], math.tau)) >= _NODE_RADIANS
-    ):
+    expected = int(old["number"]) + turns
+    if int(new["number"]) != expected:
+        yield f"it starts in orbit {new['number']}; the count gives {expected}"
+        return
+    seconds = max(abs(new[node] - old[node]) for node in ("ascending", "descending"))
+    radians = abs(math.remainder(new["longitude"] - old["longitude"], math.tau))
+    if turns == 0 and (seconds >= _NODE_SECONDS or radians >= _NODE_RADIANS):
         yield f"it disagrees with the preceding granule about the nodes of orbit {new['number']}"
 
 
@@ -128,11 +141,16 @@ def _strays(archive: Archive) -> Iterator[str]:
         for folder, _, names in os.walk(archive.products / esdt):
             for name in sorted(names):
                 path = Path(folder, name)
-                parsed = parse_name(name.removesuffix(".met"))
-                with suppress(Damaged):  # which has been told already
-                    slots = archive.ledger(parsed.segment).slots.values() if parsed else ()
-                    current = any(slot.current and name in slot.current.files for slot in slots)
-                    if not (
-                        parsed and current and path == archive.product_path(parsed.segment, name)
-                    ):
+                with suppress(Damaged):  # its ledger, which has been reported already
+                    if not _is_current(archive, path):
                         yield f"{path}: not a current product, so it does not belong in the archive"
+
+
+def _is_current(archive: Archive, path: Path) -> bool:
+    """Whether it is a file of a current product, in its proper place."""
+    parsed = parse_name(path.name.removesuffix(".met"))
+    if parsed is None:
+        return False
+    slots = archive.ledger(parsed.segment).slots.values()
+    is_listed = any(slot.current and path.name in slot.current.files for slot in slots)
+    return is_listed and path == archive.product_path(parsed.segment, path.name)

@@ -22,8 +22,10 @@ def config(what: str, spacecraft: str | None) -> None:
     settings = defaults(known.chosen(spacecraft))
     if what in known.NAMES:
         text = known.file_of(what).read_text()
-    elif what in ("toml", "markdown"):
-        text = (reference.toml if what == "toml" else reference.markdown)(settings)
+    elif what == "toml":
+        text = reference.toml(settings)
+    elif what == "markdown":
+        text = reference.markdown(settings)
     else:
         text = logical_ids.written(Pge(what), settings)
     click.echo(text, nl=False)

@@ -170,12 +170,14 @@ def _write_states(options: _Options, form: str, advance: Advance) -> None:
     batches = _batches(options, timeline, form, advance)
     out = options.out
     if out and form == "netcdf":
-        netcdf.write(batches, out, timeline._files.object_names[0], ground=options.ground)
+        netcdf.write(batches, out, timeline.holdings.files.object_names[0], ground=options.ground)
         return
     if form == "csv":
         text = text_exports.as_csv(batches, options.words, options.ground)
     elif form == "oem":
-        text = text_exports.as_oem(batches, timeline, timeline._span(options.start, options.end))
+        text = text_exports.as_oem(
+            batches, timeline, timeline.holdings.span(options.start, options.end)
+        )
     else:
         text = text_exports.as_aem(batches, timeline)
     if out is None:
@@ -192,7 +194,7 @@ def _batches(
     options: _Options, timeline: Timeline, form: str, advance: Advance
 ) -> Iterator[States]:
     """At the times of the ephemeris, or of the attitude for an AEM or if there is no other."""
-    wanted = timeline._segments(timeline._span(options.start, options.end))
+    wanted = timeline.holdings.segments(timeline.holdings.span(options.start, options.end))
 
     def watched(batches: Iterable[States]) -> Iterator[States]:
         for states in batches:
@@ -221,12 +223,23 @@ def _write_spice(options: _Options, out: Path, advance: Advance) -> None:
             yield segment
             advance(stage, done, len(wanted))
 
-    span = orbit._span(options.start, options.end)
-    identity = _identity(options, orbit._files.toolkit_id)
-    names = kernels.write(orbit, both if both._attitude else None, span, identity, out, watched)
+    span = orbit.holdings.span(options.start, options.end)
+    identity = _identity(options, orbit.holdings.files.toolkit_id)
+    names = kernels.write(
+        orbit,
+        both if both.holdings.attitude else None,
+        span=span,
+        identity=identity,
+        folder=out,
+        watched=watched,
+    )
     click.echo(
         f"Wrote {len(names)} kernels. Load {out / names[-1]}, and ask for body {identity.body}"
-        + (f" and frame {identity.frame_name}." if both._attitude else ". There is no attitude.")
+        + (
+            f" and frame {identity.frame_name}."
+            if both.holdings.attitude
+            else ". There is no attitude."
+        )
     )
 
 

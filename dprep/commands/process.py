@@ -29,6 +29,7 @@ _MOST_ROWS = 60
 @click.option("--jobs", type=click.IntRange(1, 256), default=1, help="Processes to use.")
 @with_settings
 def process(
+    *,
     paths: tuple[Path, ...],
     out: Path,
     initial_orbit: tuple[Anchor | int, ...],
@@ -46,7 +47,9 @@ def process(
     tles = tle.read(tle_file, settings.craft) if tle_file else []
     with progress_bar() as advance:
         try:
-            report = batch.process(paths, out, settings, initial_orbit, tles, jobs, advance)
+            report = batch.process(
+                paths, out, settings, initial=initial_orbit, tles=tles, jobs=jobs, progress=advance
+            )
         except BrokenExecutor:
             cause = "a worker process was killed; run the command again to finish"
             raise DprepError("DPREP_E_ABORT", cause) from None

@@ -54,6 +54,7 @@ def with_timeline(command: F) -> F:
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @as_json
 def query(
+    *,
     paths: tuple[Path, ...],
     attitude: Any,
     velocity: Any,

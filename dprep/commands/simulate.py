@@ -48,6 +48,7 @@ def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
 @_fault("attitude-spike", "Roll EDOS's and FDD's attitude records by 200 arcsec.")
 @with_spacecraft
 def simulate(
+    *,
     folder: Path,
     spacecraft: str | None,
     start: float,

@@ -15,7 +15,8 @@ from dprep.errors import DprepError
 
 SUFFIXES = (".gz", ".bz2", ".xz")
 _XZ_MEMORY_BYTES = 128 << 20  # `xz -9` needs 65 MiB; gzip and bzip2 cannot ask for much
-_MOST_GROWTH, _SMALL_BYTES = 200, 64 << 20  # real data grows tenfold at most
+_MOST_GROWTH = 200  # real data grows tenfold at most
+_SMALL_BYTES = 64 << 20
 _PIECE_BYTES = 1 << 20
 
 
@@ -69,8 +70,10 @@ def unpacking(file: BinaryIO) -> Iterator[BinaryIO]:
     except (OSError, zlib.error, lzma.LZMAError) as error:
         if getattr(error, "errno", None):  # a fault of the disk, not of the file
             raise
-        limit = f" ({_XZ_MEMORY_BYTES >> 20} MiB)" * ("limit" in str(error))
-        raise DprepError("DPREP_E_FILE_ACCESS", f"it cannot be unpacked: {error}{limit}") from None
+        cause = f"it cannot be unpacked: {error}"
+        if isinstance(error, lzma.LZMAError):
+            cause += f" (xz is allowed {_XZ_MEMORY_BYTES >> 20} MiB of memory)"
+        raise DprepError("DPREP_E_FILE_ACCESS", cause) from None
 
 
 def head_of(file: BinaryIO, size: int = 65536) -> bytes:

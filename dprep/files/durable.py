@@ -58,7 +58,7 @@ def file_lock(lock: Path, *, wait: bool = True) -> Iterator[None]:
     import fcntl  # Windows has none, and reading products takes no lock
 
     with open(lock_descriptor(lock), "rb") as file:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
         yield
 
 

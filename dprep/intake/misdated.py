@@ -18,7 +18,8 @@ LONGEST_LINK_SECONDS = 120.0
 FEW_PACKETS = 10
 _WILD_SECONDS = 60.0  # a lasting jump under this may be a clock's correction: either side is right
 _SMALL_SHARE = 0.25  # of a chain
-_PHASE_SECONDS, _PHASE_DRIFT = 8.0, 1e-3  # allowed in the orbit's phase, and more each second
+_PHASE_SECONDS = 8.0  # allowed in the orbit's phase
+_PHASE_DRIFT = 1e-3  # and so much more each second
 _FURTHEST_PHASE_SECONDS = 7 * DAY
 _ENOUGH_ALONE = 300  # packets, to be believed where nothing can confirm their times
 

@@ -16,8 +16,28 @@ from dprep.settings.parameters import FddEphemerisParameters
 COARSEST_SECONDS = 450.0
 # The longest step over which a Hermite polynomial through so many states keeps within 1 m.
 _HERMITE_REACH = {2: 80.0, 3: 240.0, 4: COARSEST_SECONDS}
+_OUR_POINTS = 4
 _TOLERANCE_METRES = 0.9
 _PIECE = 100_000
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """For each step, the first and last record of the smooth run that it lies in."""
+
+    first: Integers
+    last: Integers
+
+    @classmethod
+    def of(cls, smooth: Mask) -> "_Runs":
+        """A step that is not smooth is a run by itself."""
+        index = np.arange(len(smooth))
+        after_last_break = np.maximum.accumulate(np.where(smooth, 0, index + 1))
+        next_break = np.minimum.accumulate(np.where(smooth, len(smooth), index)[::-1])[::-1]
+        return cls(
+            first=np.where(smooth, after_last_break, index),
+            last=np.where(smooth, next_break, index + 1),
+        )
 
 
 @dataclass
@@ -75,28 +95,33 @@ def warnings_of(records: Records, epsilon: float) -> list[str]:
 def _polynomials(
     records: Records, smooth: Mask, bridged: Mask, method: str, degree: int
 ) -> tuple[Floats, Mask]:
-    """For each step, the state as a polynomial in the share of that step; and where it holds."""
-    steps = np.diff(records["time"])
-    index = np.arange(len(smooth))
-    # The first and last record of the smooth run that each step lies in.
-    first = np.maximum.accumulate(np.where(smooth, 0, index + 1))
-    last = np.minimum.accumulate(np.where(smooth, len(smooth), index)[::-1])[::-1]
-    first = np.where(smooth, first, index)
-    last = np.where(smooth, last, index + 1)
+    """For each step, the state as a polynomial in the share of that step; and where it holds.
+
+    Ours is Hermite's through four states. The file's own method is used if it agrees with that.
+    """
+    runs = _Runs.of(smooth)
     slopes = _slopes(records, smooth)
-    terms = _fitted(records, slopes, first, last, 4, hermite=True)
+    ours = _fitted(records, slopes, runs, _OUR_POINTS, hermite=True)
+
     usable = smooth | bridged
+    steps = np.diff(records["time"])
+    points_at_hand = np.minimum(runs.last - runs.first + 1, _OUR_POINTS)
     for points, reach in _HERMITE_REACH.items():
-        usable &= (np.minimum(last - first + 1, 4) != points) | (steps <= reach + 1)
-    hermite = method == "HERMITE"
-    points = (degree + 1) // 2 if hermite else degree + 1
-    if (hermite or method == "LAGRANGE") and 2 <= points <= 12 and (hermite, points) != (True, 4):
-        declared = _fitted(records, slopes, first, last, points, hermite)
-        halves = 0.5 ** np.arange(max(len(terms), len(declared)))
-        middles = (np.tensordot(halves[: len(t)], t, 1)[usable, :3] for t in (terms, declared))
-        if (magnitude(np.subtract(*middles)) < _TOLERANCE_METRES).all():
-            terms = declared
-    return terms, usable
+        usable &= (points_at_hand != points) | (steps <= reach + 1)
+
+    is_hermite = method == "HERMITE"
+    points = (degree + 1) // 2 if is_hermite else degree + 1
+    is_known = method in ("HERMITE", "LAGRANGE") and 2 <= points <= 12
+    if not is_known or (is_hermite and points == _OUR_POINTS):
+        return ours, usable
+    declared = _fitted(records, slopes, runs, points, hermite=is_hermite)
+    apart = magnitude(_position_half_way(ours)[usable] - _position_half_way(declared)[usable])
+    return declared if (apart < _TOLERANCE_METRES).all() else ours, usable
+
+
+def _position_half_way(terms: Floats) -> Floats:
+    """(steps, 3), at the middle of each step."""
+    return np.tensordot(0.5 ** np.arange(len(terms)), terms, 1)[:, :3]
 
 
 def _slopes(records: Records, smooth: Mask) -> Floats:
@@ -117,33 +142,35 @@ def _slopes(records: Records, smooth: Mask) -> Floats:
     return np.vstack([states[3:], pull]).T
 
 
-def _fitted(
-    records: Records, slopes: Floats, first: Integers, last: Integers, points: int, hermite: bool
-) -> Floats:
+def _fitted(records: Records, slopes: Floats, runs: _Runs, points: int, *, hermite: bool) -> Floats:
     """Coefficients of shape (power, step, 6), each step's from the `points` states around it."""
     time = records["time"]
-    index = np.arange(len(first))
     states = motion.states_of(records).T
-    terms = np.zeros((points * (1 + hermite), len(first), 6))
-    counts = np.minimum(last - first + 1, points)
+    terms = np.zeros((2 * points if hermite else points, len(runs.first), 6))
+    counts = np.minimum(runs.last - runs.first + 1, points)
     for count in np.unique(counts).tolist():
-        at = index[counts == count]
-        start = np.clip(at - (count - 1) // 2, first[at], last[at] - count + 1)
-        stencil = start[:, None] + np.arange(count)
+        at = np.flatnonzero(counts == count)  # the steps that have so many states
+        start = np.clip(at - (count - 1) // 2, runs.first[at], runs.last[at] - count + 1)
+        stencil = start[:, None] + np.arange(count)  # (steps, count): the states of each
         width = (time[at + 1] - time[at])[:, None]
         nodes = np.round(time[stencil] - time[at, None], 6) / np.round(width, 6)
-        shapes, which = np.unique(nodes, axis=0, return_inverse=True)
-        bases = np.array([_basis(tuple(shape), hermite) for shape in shapes.tolist()])[
-            which.ravel()
-        ]
+
         data = states[stencil]
         data[..., :3] -= states[at, None, :3]  # taken out first, to keep the millimetres
         if hermite:
             data = np.stack([data, slopes[stencil] * width[..., None]], axis=2)
-        fitted = bases @ data.reshape(len(at), -1, 6)
+        fitted = _bases(nodes, hermite) @ data.reshape(len(at), -1, 6)
         terms[: fitted.shape[1], at] = fitted.transpose(1, 0, 2)
     terms[0, :, :3] += states[:-1, :3]
     return terms
+
+
+def _bases(nodes: Floats, hermite: bool) -> Floats:
+    """`_basis` of each row. Evenly spaced records have only a few different rows."""
+    distinct, which = np.unique(nodes, axis=0, return_inverse=True)
+    bases = np.array([_basis(tuple(row), hermite) for row in distinct.tolist()])
+    of_each_row: Floats = bases[which.ravel()]
+    return of_each_row
 
 
 @lru_cache(maxsize=256)
@@ -152,7 +179,7 @@ def _basis(nodes: tuple[float, ...], hermite: bool) -> Floats:
     from scipy.interpolate import KroghInterpolator
     from scipy.special import factorial
 
-    given = np.repeat(nodes, 1 + hermite)
+    given = np.repeat(nodes, 2 if hermite else 1)
     slopes = KroghInterpolator(given, np.eye(len(given))).derivatives(0.0, len(given))
     basis: Floats = slopes / factorial(np.arange(len(given)))[:, None]
     return basis

@@ -48,6 +48,12 @@ class Arrival:
     arrived: float = 0.0  # Unix time
     folder: str = ""
 
+    def origin(self, path: str, sha256: str) -> Origin:
+        """Once it is known where the file is kept."""
+        return Origin(
+            self.name, path, sha256, rank=self.rank, arrived=self.arrived, folder=self.folder
+        )
+
 
 # Where a file will be kept, given its PGE, its first time and its checksum.
 Place = Callable[[Pge, float, str], str]
@@ -71,7 +77,7 @@ def take(
     def origin_at(pge: Pge, first_tai93: float) -> Origin:
         checksum = digest or sha256_of(file)
         path = place(pge, first_tai93, checksum)
-        return Origin(arrival.name, path, checksum, arrival.rank, arrival.arrived, arrival.folder)
+        return arrival.origin(path, checksum)
 
     try:
         form = recognition.identify(file, settings)

@@ -6,20 +6,22 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import RULES, Extent, Origin, Piece, Track
+from dprep.archive.deliveries import RULES, Extent, Origin, Piece, Sample, Track
 from dprep.intake import screening
 from dprep.intake.content import Content
 from dprep.orbit import motion, phase
 from dprep.quality.dynamics.orbit_steps import sizes
-from dprep.records import EPHEMERIS, Floats, Records, magnitude, picked
+from dprep.records import EPHEMERIS, Floats, Integers, Records, magnitude, picked
+from dprep.settings.parameters import EdosParameters
 from dprep.settings.station import Settings
 from dprep.streams import Pge
 
 PADDING_SHARE = 0.05
-
-
 _SAMPLE_SECONDS = 300
 _STEADY_RECORDS = 24  # an end of a track must start so many that agree: more than any burst
+_RECORDS_AT_AN_END = 100  # in which such a run is looked for
+_LARGE_JUMP = 20.0, 0.05  # m, and m/s
+_FURTHEST_PACKET_SECONDS = 2.5  # from the time of a sample
 
 
 def survey(content: Content, origin: Origin, file: BinaryIO, settings: Settings) -> list[Piece]:
@@ -96,51 +98,66 @@ def _place_in_file(
 
 def track_of(records: Records, pge: Pge, settings: Settings) -> Track:
     """EDOS's track has good states only, as it is evidence. FDD's is as it was delivered."""
-    p = settings.edos
-    edos = pge is Pge.EDOS
-    if edos:
-        radius = magnitude(records["position"])
-        speed = magnitude(records["velocity"])
-        good = (
-            (radius >= p.radius_min)
-            & (radius <= p.radius_max)
-            & (speed >= p.speed_min)
-            & (speed <= p.speed_max)
-        )
-        if records.dtype != EPHEMERIS:
-            good &= records["flags"] & p.safe_mode_mask == 0
-        records = records if good.all() else picked(records, good)
+    is_edos = pge is Pge.EDOS
+    if is_edos:
+        records = _plausible(records, settings.edos)
         if not len(records):
             return Track((), ())
     time = records["time"]
-    axis = motion.pole(records["time"][0])
-    wanted = np.arange(time[0] // _SAMPLE_SECONDS + 1, time[-1] / _SAMPLE_SECONDS) * _SAMPLE_SECONDS
-    at = np.searchsorted(time, wanted)
-    near = time[at] - wanted <= (2.5 if edos else _SAMPLE_SECONDS)
-    wanted, at = wanted[near], at[near]
-    ends = _steady_ends(records, axis) if edos else [0, len(records) - 1]
-    chosen = picked(records, np.concatenate([at, np.array(ends, np.int64)]))
-    states = np.clip(np.nan_to_num(motion.states_of(chosen)), -1e9, 1e9)
-    states[:, : len(at)] = motion.coast(states[:, : len(at)], wanted - time[at], axis)
-    rows = np.vstack(
-        [np.concatenate([wanted, time[ends]]), states[:3].round(1), states[3:].round(4)]
+    axis = motion.pole(time[0])
+
+    # A sample is the first record after a round time, coasted back to that time.
+    numbers = np.arange(time[0] // _SAMPLE_SECONDS + 1, time[-1] / _SAMPLE_SECONDS)
+    round_times = numbers * _SAMPLE_SECONDS
+    at = np.searchsorted(time, round_times)
+    is_near = time[at] - round_times <= (_FURTHEST_PACKET_SECONDS if is_edos else _SAMPLE_SECONDS)
+    round_times = round_times[is_near]
+    at = at[is_near]
+    coasted = motion.coast(_finite_states(records, at), round_times - time[at], axis)
+
+    ends = np.array(_steady_ends(records, axis) if is_edos else [0, len(records) - 1], np.int64)
+    return Track(
+        samples=_as_samples(round_times, coasted),
+        ends=_as_samples(time[ends], _finite_states(records, ends)),
     )
-    samples = tuple(map(tuple, rows.T.tolist()))
-    return Track(samples[: len(at)], samples[len(at) :])
+
+
+def _plausible(records: Records, p: EdosParameters) -> Records:
+    """Those that are in range, and not in safe mode."""
+    radius = magnitude(records["position"])
+    speed = magnitude(records["velocity"])
+    is_good = (radius >= p.radius_min) & (radius <= p.radius_max)
+    is_good &= (speed >= p.speed_min) & (speed <= p.speed_max)
+    if records.dtype != EPHEMERIS:
+        is_good &= records["flags"] & p.safe_mode_mask == 0
+    return records if is_good.all() else picked(records, is_good)
+
+
+def _finite_states(records: Records, which: Integers) -> Floats:
+    """(6, n), with no value that JSON could not hold."""
+    states: Floats = np.clip(np.nan_to_num(motion.states_of(picked(records, which))), -1e9, 1e9)
+    return states
+
+
+def _as_samples(time: Floats, states: Floats) -> tuple[Sample, ...]:
+    rows = np.vstack([time, states[:3].round(1), states[3:].round(4)])
+    return tuple(map(tuple, rows.T.tolist()))
 
 
 def _steady_ends(records: Records, axis: Floats) -> list[int]:
     """The first and last record that lie in a run with no large jump; none if there is no run."""
     count = len(records)
-    at = np.arange(count) if count <= 200 else np.r_[:100, count - 100 : count]
+    if count <= _STEADY_RECORDS:
+        return []
+    at = np.arange(count)
+    if count > 2 * _RECORDS_AT_AN_END:
+        at = np.concatenate([at[:_RECORDS_AT_AN_END], at[-_RECORDS_AT_AN_END:]])
     part = picked(records, at)
-    miss = sizes(
-        motion.residuals(part["time"], motion.states_of(part), axis, motion.LONGEST_SHORT_STEP)
-    )
-    jumps = np.cumsum(np.r_[0, (miss[0] > 20) | (miss[1] > 0.05)])
-    starts = (
-        np.flatnonzero(jumps[_STEADY_RECORDS:] == jumps[:-_STEADY_RECORDS])
-        if count > _STEADY_RECORDS
-        else at[:0]
-    )
-    return [int(at[starts[0]]), int(at[starts[-1] + _STEADY_RECORDS])] if len(starts) else []
+    states = motion.states_of(part)
+    miss = sizes(motion.residuals(part["time"], states, axis, motion.LONGEST_SHORT_STEP))
+    is_jump = (miss[0] > _LARGE_JUMP[0]) | (miss[1] > _LARGE_JUMP[1])
+    jumps_so_far = np.cumsum(np.r_[0, is_jump])
+    starts = np.flatnonzero(jumps_so_far[_STEADY_RECORDS:] == jumps_so_far[:-_STEADY_RECORDS])
+    if not len(starts):
+        return []
+    return [int(at[starts[0]]), int(at[starts[-1] + _STEADY_RECORDS])]

@@ -6,6 +6,7 @@ arrives. That is what lets orbits be numbered without waiting for the preceding 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,36 +34,78 @@ class Phase:
         return at + (further if at == len(self.ascending) - 1 else min(further, 0))
 
 
+class _Nodes(NamedTuple):
+    """What each of some states, by itself, says of the orbit."""
+
+    ascending: Floats  # TAI93 of its nearest ascending node
+    to_descending: Floats  # seconds from there to the descending one
+    right_ascension: Floats  # of that ascending node
+    period: Floats  # node to node
+    drift: Floats  # of the right ascension, in rad/s
+
+
 def estimate(records: Records) -> Phase | None:
     """The phase of up to a segment of records; None if none of them describes a low orbit."""
     time = records["time"]
-    matrix = frames.true_of_date(float(time[0]))
+    to_true_of_date = frames.true_of_date(float(time[0]))
+    sample = _sample_nodes(records, to_true_of_date)
+    if not len(sample.ascending):
+        return None
+    period = _median(sample.period)
+    drift = _median(sample.drift)
+    best = _most_typical(sample.ascending, period)
+    node = float(sample.ascending[best])
+
+    first_node = node + period * math.floor((time[0] - node) / period)
+    guesses = np.arange(first_node, time[-1] + 1, period).tolist()
+    ascending = [_refined(guess, period, records, to_true_of_date) for guess in guesses]
+
+    descending = ascending[0] + float(sample.to_descending[best])
+    right_ascension = float(sample.right_ascension[best]) + (np.pi + drift * (descending - node))
+    longitude = frames.wrapped(right_ascension - frames.sidereal_time(np.array([descending])))
+    return Phase(
+        ascending=tuple(ascending),
+        descending=descending,
+        longitude=float(longitude[0]),
+        period=period,
+        propagation=(drift - EARTH_RATE) * period,
+    )
+
+
+def _sample_nodes(records: Records, to_true_of_date: Floats) -> _Nodes:
+    """Of a few records spread evenly; or of all, if most of those few describe no low orbit."""
     for count in (_SAMPLE, len(records)):
         spread = np.unique(np.linspace(0, len(records) - 1, count).astype(np.int64))
-        sample = _nodes_of_each(picked(records, spread), matrix)
-        if sample.shape[1] > len(spread) // 2:
+        sample = _plausible_nodes(picked(records, spread), to_true_of_date)
+        if len(sample.ascending) > len(spread) // 2:
             break
-    if not sample.size:
-        return None
-    period, drift = _median(sample[3]), _median(sample[4])
-    # The estimate that agrees best with the others, whatever whole orbits lie between them.
-    trial = sample[0, :: max(sample.shape[1] // _SAMPLE, 1)]
-    apart = np.abs((trial[:, None] - trial + period / 2) % period - period / 2)
-    best = sample[0].tolist().index(trial[apart.sum(axis=1).argmin()])
-    node, to_descending, right_ascension = sample[:3, best].tolist()
-    first = node + period * math.floor((time[0] - node) / period)
-    ascending = []
-    for guess in np.arange(first, time[-1] + 1, period).tolist():
-        at = int(np.searchsorted(time, guess))
-        near = _nodes_of_each(records[max(at - _SAMPLE // 2, 0) : at + _SAMPLE // 2 + 1], matrix)
-        close = near.size and np.abs(time[max(at - 1, 0) : at + 1] - guess).min() < period / 8
-        offsets = (near[0] - guess + period / 2) % period - period / 2
-        ascending.append(guess + _median(offsets) if close else guess)
-    descending = ascending[0] + to_descending
-    right_ascension += np.pi + drift * (descending - node)
-    longitude = frames.wrapped(right_ascension - frames.sidereal_time(np.array([descending])))
-    propagation = (drift - EARTH_RATE) * period
-    return Phase(tuple(ascending), descending, float(longitude[0]), period, propagation)
+    return sample
+
+
+def _most_typical(nodes: Floats, period: float) -> int:
+    """The place of the node that agrees best with the others, whole orbits aside."""
+    tried = nodes[:: max(len(nodes) // _SAMPLE, 1)]
+    apart = np.abs(_less_whole_orbits(tried[:, None] - tried, period))
+    place: int = nodes.tolist().index(tried[apart.sum(axis=1).argmin()])
+    return place
+
+
+def _refined(guess: float, period: float, records: Records, to_true_of_date: Floats) -> float:
+    """The time of a node by the records around it. The guess stands if none is near."""
+    time = records["time"]
+    at = int(np.searchsorted(time, guess))
+    around = records[max(at - _SAMPLE // 2, 0) : at + _SAMPLE // 2 + 1]
+    nodes = _plausible_nodes(around, to_true_of_date).ascending
+    if not len(nodes):
+        return guess
+    seconds_to_a_record = np.abs(time[max(at - 1, 0) : at + 1] - guess).min()
+    if seconds_to_a_record >= period / 8:
+        return guess
+    return guess + _median(_less_whole_orbits(nodes - guess, period))
+
+
+def _less_whole_orbits(seconds: Floats, period: float) -> Floats:
+    return (seconds + period / 2) % period - period / 2
 
 
 def _median(values: Floats) -> float:
@@ -71,35 +114,42 @@ def _median(values: Floats) -> float:
 
 def nodes_and_periods(records: Records) -> tuple[Floats, Floats]:
     """Each state's nearest ascending node and nodal period; NaN if it describes no low orbit."""
-    table = _node_table(records, frames.true_of_date(float(np.median(records["time"]))))
-    return table[0], table[3]
+    to_true_of_date = frames.true_of_date(float(np.median(records["time"])))
+    nodes = _Nodes(*_node_table(records, to_true_of_date))
+    return nodes.ascending, nodes.period
 
 
-def _nodes_of_each(records: Records, matrix: Floats) -> Floats:
-    table = _node_table(records, matrix)
-    return table[:, np.isfinite(table).all(axis=0)]
+def _plausible_nodes(records: Records, to_true_of_date: Floats) -> _Nodes:
+    """Of those records that describe a low orbit."""
+    table = _node_table(records, to_true_of_date)
+    return _Nodes(*table[:, np.isfinite(table).all(axis=0)])
 
 
-def _node_table(records: Records, matrix: Floats) -> Floats:
-    """By rows, for each record: its nearest ascending node, the time from there to
-    the descending one, the node's right ascension, the nodal period and the node's drift."""
+def _node_table(records: Records, to_true_of_date: Floats) -> Floats:
+    """(5, n): a row for each field of `_Nodes`. NaN for a record that describes no low orbit."""
     with np.errstate(all="ignore"):
-        position = records["position"] @ matrix.T
-        velocity = records["velocity"] @ matrix.T
+        position = records["position"] @ to_true_of_date.T
+        velocity = records["velocity"] @ to_true_of_date.T
         (a, e, inclination, node, perigee, _), latitude = osculating(position, velocity)
+
         # First-order J2 theory: the mean axis, and the secular rates that follow from it.
         tilt = np.sin(inclination) ** 2
         flattening = 1.5 * J2 * (EARTH_RADIUS / a) ** 2
-        motion = np.sqrt(GM / (a * (1 - flattening * tilt * np.cos(2 * latitude))) ** 3)
-        rate = motion * (1 + flattening * (3 - 4 * tilt))
+        mean_motion = np.sqrt(GM / (a * (1 - flattening * tilt * np.cos(2 * latitude))) ** 3)
+        rate = mean_motion * (1 + flattening * (3 - 4 * tilt))  # of the argument of latitude
+        drift = -mean_motion * flattening * np.cos(inclination)
 
-        def since_node(angle: Floats | float) -> Floats:
+        def seconds_from_node(angle: Floats | float) -> Floats:
             seconds: Floats = (angle - 2 * e * (np.sin(angle - perigee) + np.sin(perigee))) / rate
             return seconds
 
-        drift = -motion * flattening * np.cos(inclination)
-        since = since_node(latitude)
-        rows = [records["time"] - since, since_node(np.pi), node - drift * since]
-        table = np.array([*rows, 2 * np.pi / rate, drift])
-        plausible = (a > EARTH_RADIUS) & (a < 1.5 * EARTH_RADIUS) & (e < 0.1)
-    return np.where(plausible, table, np.nan)
+        since_node = seconds_from_node(latitude)
+        nodes = _Nodes(
+            ascending=records["time"] - since_node,
+            to_descending=seconds_from_node(np.pi),
+            right_ascension=node - drift * since_node,
+            period=2 * np.pi / rate,
+            drift=drift,
+        )
+        is_low_orbit = (a > EARTH_RADIUS) & (a < 1.5 * EARTH_RADIUS) & (e < 0.1)
+    return np.where(is_low_orbit, np.array(nodes), np.nan)

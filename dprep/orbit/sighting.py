@@ -21,6 +21,7 @@ _POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
 _STRETCH = EARTH_RADIUS / _POLAR_RADIUS
 _LIGHT = 299792458.0
 _MISS = (math.nan,) * 5
+Vector = tuple[float, float, float]
 _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
 
 
@@ -88,50 +89,72 @@ def _orientation(index: int, table: iers.Table) -> tuple[float, Floats]:
 
 def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...]:
     """Latitude, longitude, range, zenith and azimuth. `state` is position, velocity, quaternion."""
-    px, py, pz, vx, vy, vz, w, i, j, k = state
-    x, y, z = look
-    size = math.hypot(x, y, z)
-    if not (w < _LARGEST_COMPONENT and 0 < size < math.inf):
+    sight = _sight_in_j2000(state, look)
+    if sight is None:
         return _MISS
-    tx = 2 * (j * z - k * y)
-    ty = 2 * (k * x - i * z)
-    tz = 2 * (i * y - j * x)
-    x = (x + w * tx + j * tz - k * ty) / size - vx / _LIGHT
-    y = (y + w * ty + k * tx - i * tz) / size - vy / _LIGHT
-    z = (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT
+    matrix = _one_to_stretched(tai93)
+    ox, oy, oz = _turned(matrix, *state[:3])  # the ray's origin
+    dx, dy, dz = _turned(matrix, *sight)  # and its direction
 
-    index, seconds = divmod(tai93, KNOT_SECONDS)
-    table = iers.current()
-    table.warn_if_old(tai93)
-    rate, matrix = _orientation(int(index), table)
-    angle = rate * seconds
-    cos, sin = math.cos(angle), math.sin(angle)
-    e = matrix.dot((1.0, cos, sin, angle, angle * cos, angle * sin)).tolist()
-    ox = e[0] * px + e[1] * py + e[2] * pz
-    dx = e[0] * x + e[1] * y + e[2] * z
-    oy = e[3] * px + e[4] * py + e[5] * pz
-    dy = e[3] * x + e[4] * y + e[5] * z
-    oz = e[6] * px + e[7] * py + e[8] * pz
-    dz = e[6] * x + e[7] * y + e[8] * z
-
+    # Where it meets the sphere: a t^2 + 2 b t + c = 0.
     a = dx * dx + dy * dy + dz * dz
     b = ox * dx + oy * dy + oz * dz
     c = ox * ox + oy * oy + oz * oz - EARTH_RADIUS * EARTH_RADIUS
     if not (b < 0 < c and b * b >= a * c):
         return _MISS
     along = (-b - math.sqrt(b * b - a * c)) / a
-    ux = ox + along * dx
-    uy = oy + along * dy
-    uz = (oz + along * dz) * _STRETCH
-    dz /= _STRETCH
-    reach = along * math.hypot(x, y, z)
+    up = ox + along * dx, oy + along * dy, (oz + along * dz) * _STRETCH
+    return _one_angles(up, (dx, dy, dz / _STRETCH), along * math.hypot(*sight))
 
+
+def _sight_in_j2000(state: list[float], look: list[float]) -> Vector | None:
+    """The look, turned by the attitude and less aberration. None if either has no value."""
+    vx, vy, vz, w, i, j, k = state[3:]
+    x, y, z = look
+    size = math.hypot(x, y, z)
+    if not (w < _LARGEST_COMPONENT and 0 < size < math.inf):
+        return None
+    # Twice the cross product of the quaternion's vector part and the look.
+    tx = 2 * (j * z - k * y)
+    ty = 2 * (k * x - i * z)
+    tz = 2 * (i * y - j * x)
+    return (
+        (x + w * tx + j * tz - k * ty) / size - vx / _LIGHT,
+        (y + w * ty + k * tx - i * tz) / size - vy / _LIGHT,
+        (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT,
+    )
+
+
+def _one_to_stretched(tai93: float) -> list[float]:
+    """The matrix from J2000, row after row."""
+    index, seconds = divmod(tai93, KNOT_SECONDS)
+    table = iers.current()
+    table.warn_if_old(tai93)
+    rate, matrix = _orientation(int(index), table)
+    angle = rate * seconds
+    cos, sin = math.cos(angle), math.sin(angle)
+    elements: list[float] = matrix.dot((1.0, cos, sin, angle, angle * cos, angle * sin)).tolist()
+    return elements
+
+
+def _turned(matrix: list[float], x: float, y: float, z: float) -> Vector:
+    return (
+        matrix[0] * x + matrix[1] * y + matrix[2] * z,
+        matrix[3] * x + matrix[4] * y + matrix[5] * z,
+        matrix[6] * x + matrix[7] * y + matrix[8] * z,
+    )
+
+
+def _one_angles(up: Vector, direction: Vector, reach: float) -> tuple[float, ...]:
+    """`up` is the normal where the ray meets the Earth. Both are on the Earth-fixed axes."""
+    ux, uy, uz = up
+    dx, dy, dz = direction
     level = math.hypot(ux, uy)
-    radius = math.hypot(level, uz)
     outwards = ux * dx + uy * dy
-    east = (uy * dx - ux * dy) * radius
+    east = (uy * dx - ux * dy) * math.hypot(level, uz)
     north = uz * outwards - level * level * dz
     zenith = math.atan2(math.hypot(east, north), -(outwards + uz * dz) * level)
+    # The light left when the Earth had not turned so far.
     longitude = math.remainder(math.atan2(uy, ux) + reach * (SPIN / _LIGHT), math.tau)
     return math.atan2(uz, level), longitude, reach, zenith, math.atan2(east, north)
 

@@ -20,7 +20,7 @@ from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.pcf import inputs
 from dprep.pcf import logical_ids as ids
-from dprep.pge import attitude, ephemeris
+from dprep.pge import edos_attitude, ephemeris, fdd_attitude
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.runlog import RunLog
 from dprep.segments import Span
@@ -49,9 +49,8 @@ def run(
         iers.refresh()
         with naming_file(path, pcf_format.CODE, always=True):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
-            job = _Job(
-                pge, pcf, _settings(pge, pcf, path, partial(load, config, overrides, craft)), log
-            )
+            settings = _settings(pge, pcf, path, partial(load, config, overrides, craft))
+            job = _Job(pge, pcf, settings, log)
             warnings = _unused(pge, pcf, job.settings)
             for warning in warnings:
                 log.add("DPREP_N_NOTICE", warning)
@@ -65,18 +64,22 @@ def run(
         report = [str(error)]
     log.add("DPREP_M_END", "End of run")
     text = "".join(f"{line}\n" for line in (pge.executable, *report, f"Status {status}"))
-    for id, name, content in (
-        (ids.LOG_STATUS, "LogStatus", str(log)),
-        (ids.LOG_REPORT, "LogReport", text),
-        (ids.LOG_USER, "", text),
-    ):
-        target = pcf.files[id][0].path if id in pcf.files else name and path.parent / name
-        if target and (id in pcf.files or path.is_file()):
+    logs = {ids.LOG_STATUS: str(log), ids.LOG_REPORT: text, ids.LOG_USER: text}
+    for id, content in logs.items():
+        if target := _log_path(id, pcf, path):
             with naming_file(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 with target.open("a", encoding="utf-8") as file:
                     file.write(content)
     return status, report
+
+
+def _log_path(id: int, pcf: Pcf, pcf_path: Path) -> Path | None:
+    """Where the PCF says. If it does not, two of the logs go beside it."""
+    if id in pcf.files:
+        return pcf.files[id][0].path
+    name = {ids.LOG_STATUS: "LogStatus", ids.LOG_REPORT: "LogReport"}.get(id)
+    return pcf_path.parent / name if name and pcf_path.is_file() else None
 
 
 def _settings(
@@ -152,61 +155,65 @@ class _Job:
         if self.pge is Pge.FDD_ATTITUDE:
             mask = self._integer(ids.EPHEMERIS_MASK, _ID_ERROR, 0) & 0xFFFFFFFF
             orbit = self._ephemeris() if run.current.records["frame"].any() else []
-            return attitude.from_fdd(run, orbit, self.settings.fdd_attitude, self.log, mask)
+            return fdd_attitude.make(run, orbit, self.settings.fdd_attitude, self.log, mask)
         orbit = []
         layout = run.craft.packet.attitude
         if layout and layout.frame != "orbital" and run.craft.packet.has_attitude_apart:
             just_made = [Input(Pge.EDOS, one.granule.records, urs=()) for one in made]
             orbit = self._ephemeris() or just_made
-        return attitude.from_edos(run, self.settings, self.log, orbit)
+        return edos_attitude.make(run, self.settings, self.log, orbit)
 
     def publish(self, products: list[Product]) -> list[str]:
-        """Nothing takes its final name until every file is written."""
-        span = self._span()
+        """Nothing takes its final name until every file is written. Returns the report."""
         report = []
-        day, seconds = timescale.day_and_seconds(span.start)
-        stamp = (
-            f"{timescale.date_of(day):%Y%j}.{int(seconds // 3600):02d}{int(seconds // 60 % 60):02d}"
-        )
         moves: list[tuple[Path, Path]] = []
         try:
-            with tempfile.TemporaryDirectory() as staging:
-                for product in products:
-                    targets = self._targets(ids.STREAMS[self.pge][product.stream])
-                    names = [targets[0].name, targets[2].name]
-                    files = publication.write(
-                        product,
-                        self.pge,
-                        Path(staging),
-                        stamp=stamp,
-                        produced=time.time(),
-                        settings=self.settings,
-                        final_names=names,
+            for product in products:
+                targets = self._targets(ids.STREAMS[self.pge][product.stream])
+                self._write_beside(product, targets, moves)
+                report.append(f"{product.stream.label}: {product.summary}")
+                report.append(f"Wrote {targets[0]} and {targets[2]}, each with its .met")
+                if product.replace:
+                    report.append(
+                        f"{'; '.join(product.summary.faults)}. Ask FDD for {self._span()}"
                     )
-                    for name, target in zip(files, targets, strict=True):
-                        target.parent.mkdir(parents=True, exist_ok=True)
-                        moves.append((target.with_name(f".{name}.tmp"), target))
-                        shutil.copyfile(Path(staging, name), moves[-1][0])
-                        durable.sync(moves[-1][0])
-                    report.append(f"{product.stream.label}: {product.summary}")
-                    report += [f"Wrote {targets[0]} and {targets[2]}, each with its .met"]
-                    if product.replace:
-                        report.append(f"{'; '.join(product.summary.faults)}. Ask FDD for {span}")
-            for staged, target in reversed(moves):
-                staged.replace(target)
+            for hidden, target in reversed(moves):
+                hidden.replace(target)
         except OSError as error:
             cause = error.strerror or str(error)
             raise DprepError("DPREP_E_NATIVE_WRITE", cause, str(error.filename or "")) from None
         finally:
-            for staged, _ in moves:
-                staged.unlink(missing_ok=True)
+            for hidden, _ in moves:
+                hidden.unlink(missing_ok=True)
         return report
+
+    def _write_beside(
+        self, product: Product, targets: list[Path], moves: list[tuple[Path, Path]]
+    ) -> None:
+        """Write each file under a hidden name beside its target, and add the pair to `moves`."""
+        day, seconds = timescale.day_and_seconds(self._span().start)
+        hour, minute = divmod(int(seconds // 60), 60)
+        with tempfile.TemporaryDirectory() as staging:
+            names = publication.write(
+                product,
+                self.pge,
+                Path(staging),
+                stamp=f"{timescale.date_of(day):%Y%j}.{hour:02d}{minute:02d}",
+                produced=time.time(),
+                settings=self.settings,
+                final_names=[targets[0].name, targets[2].name],
+            )
+            for name, target in zip(names, targets, strict=True):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                hidden = target.with_name(f".{name}.tmp")
+                moves.append((hidden, target))
+                shutil.copyfile(Path(staging, name), hidden)
+                durable.sync(hidden)
 
     def _targets(self, numbers: ids.StreamIds) -> list[Path]:
         native, hdf = (self._files(id)[0].path for id in (numbers.native, numbers.hdf))
-        id, _, version = self.pcf.parameters.get(numbers.metadata, f"{numbers.native}").partition(
-            ":"
-        )
+        pointer = self.pcf.parameters.get(numbers.metadata, str(numbers.native))
+        id, _, version = pointer.partition(":")
         try:
             described = self._files(int(id))[int(version or 1) - 1].path
         except (ValueError, IndexError):
@@ -268,7 +275,8 @@ class _Job:
         if chosen and chosen not in numbers.preceding:
             allowed = f"0, or {numbers.preceding[0]} to {numbers.preceding[-1]}"
             raise DprepError(code, f"logical ID {numbers.preceding_choice} must be {allowed}")
-        listed = (id for id in ([chosen] if chosen else numbers.preceding) if id in self.pcf.files)
+        candidates = [chosen] if chosen else numbers.preceding
+        listed = (id for id in candidates if id in self.pcf.files)
         return next((self.pcf.files[id][0] for id in listed), None)
 
     def _origin(

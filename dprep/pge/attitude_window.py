@@ -80,9 +80,8 @@ class AttitudeWindow:
                     rates[:, at] = body_rates.against_orbit(
                         time[at], q[:, at], rates[:, at], self._run.craft.orbit.rate
                     )
-                rates[:, ~np.isfinite(rates[0] + rates[1] + rates[2]) & ~_lacks_rates(records)] = (
-                    np.inf
-                )
+                is_not_finite = ~np.isfinite(rates[0] + rates[1] + rates[2])
+                rates[:, is_not_finite & ~_lacks_rates(records)] = np.inf  # wrong, and not absent
             return Pointing(
                 np.ascontiguousarray(time), q, rates, is_inertial, tested & np.isfinite(q[0])
             )

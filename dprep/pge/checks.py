@@ -1,6 +1,6 @@
 """The quality passes over a segment's ephemeris, in the order in which they run.
 
-Attitude has only some of them: see `attitude.py`.
+Attitude has only some of them: see `edos_attitude.py` and `fdd_attitude.py`.
 """
 
 from dataclasses import dataclass

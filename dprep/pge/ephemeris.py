@@ -115,6 +115,7 @@ def _with_long_gaps_filled(
     if not fills:
         return draft
     records = with_fills(draft.records, run.span, own)
+    delivered = int(np.count_nonzero(records["flags"] & bits(Flag.FILLED) == 0))
     urs = [ur for gap in fills.keys() & own.keys() for ur in filler.urs_of(gap)]
     return replace(
         draft,
@@ -123,8 +124,7 @@ def _with_long_gaps_filled(
         unsmoothed=records,
         around=filler.orbit_near(fills.values()),
         breaks=[one for one in draft.breaks if all(one.before != gap.start for gap in fills)],
-        displaced=len(draft.records)
-        - int(np.count_nonzero(records["flags"] & bits(Flag.FILLED) == 0)),
+        displaced=len(draft.records) - delivered,
     )
 
 
@@ -150,7 +150,14 @@ def _finish(
     header["fddReplacement"] = not is_edos
     granule = Granule(header, run.urs, draft.records, orbits.records, _fill_bounds(draft))
     asks = bool(summary.faults) and not (is_edos and settings.edos.ignore_request)
-    product = Product(Stream.EPHEMERIS, granule, summary, asks, draft.findings, draft.long_gaps)
+    product = Product(
+        Stream.EPHEMERIS,
+        granule,
+        summary,
+        replace=asks,
+        findings=draft.findings,
+        long_gaps=draft.long_gaps,
+    )
     product = with_earth_orientation(product, run, settings, log)
     log_verdict(product, run.span, log)
     return product
@@ -206,14 +213,14 @@ def _report(run: Run, window: Window, mended: Repaired, log: RunLog) -> tuple[Fi
     found.sort(key=lambda one: one.start)
     for one in found:
         log.add("DPREP_W_BAD_DATA_FIT", str(one))
-    log.add_each("DPREP_N_NOTICE", window.updates, _told_of_update)
+    log.add_each("DPREP_N_NOTICE", window.updates, _update_text)
     if run.current.pge is Pge.EDOS:
         bad = int(np.count_nonzero(own["flags"] & BAD))
         _log_repairs(mended.granule, len(mended.granule) - len(own), bad, mended.gaps, log)
     return tuple(found)
 
 
-def _told_of_update(jump: Jump) -> str:
+def _update_text(jump: Jump) -> str:
     return (
         f"A navigation update of {jump.metres:.0f} m lies between {iso(jump.before, 3)} and "
         f"{iso(jump.after, 3)}. There the Toolkit's velocity, and its orbital frame, are wrong"

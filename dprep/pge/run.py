@@ -95,7 +95,10 @@ class Product:
 
 
 def profile_of(has_preceding: bool, has_following: bool) -> int:
-    return 1 + (not has_preceding) + 2 * (not has_following)
+    """The paper's number for the neighbours that a run has."""
+    if has_following:
+        return 1 if has_preceding else 2
+    return 3 if has_preceding else 4
 
 
 def header_for(

@@ -33,6 +33,10 @@ from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.streams import Pge
 
+# The `edge` of a neighbour: its record that is next to our segment.
+_FIRST_RECORD = 0
+_LAST_RECORD = -1
+
 
 class Window:
     def __init__(self, run: Run, settings: Settings) -> None:
@@ -53,9 +57,9 @@ class Window:
         flags: list[Flags | None] = [None, None, None]
         if self.parameters(run.current).dynamics_check:
             self.verdict, flags = self._judge_motion()
-        before = self._excerpt(run.preceding, flags[0], -1)
+        before = self._excerpt(run.preceding, flags[0], _LAST_RECORD)
         own = self._states(run.current.records, flags[1])
-        after = self._excerpt(run.following, flags[2], 0)
+        after = self._excerpt(run.following, flags[2], _FIRST_RECORD)
         self.records = joined([before, own, after])
         self.own = slice(len(before), len(before) + len(own))
         from_edos = [one is not None and one.pge is Pge.EDOS for one in self._inputs]
@@ -115,7 +119,7 @@ class Window:
 
     def flag_gaps(self) -> Gaps:
         run = self._run
-        seams = self._seam(run.preceding, -1), self._seam(run.following, 0)
+        seams = self._seam(run.preceding, _LAST_RECORD), self._seam(run.following, _FIRST_RECORD)
         cadence = self.parameters(run.current).ephemeris_cadence
         found = gaps.find(run.current.times, run.span, cadence, *seams)
         self.records["flags"][self.own] |= found.flags()
@@ -176,9 +180,8 @@ class Window:
             states = records if flags is None else records.copy()
         else:
             states = ephemeris_records(records["time"], records["position"], records["velocity"])
-            states["flags"][records["flags"] & self._settings.edos.safe_mode_mask != 0] = (
-                Flag.SAFE_MODE
-            )
+            is_safe_mode = records["flags"] & self._settings.edos.safe_mode_mask != 0
+            states["flags"][is_safe_mode] = Flag.SAFE_MODE
             layout = self._run.craft.packet.ephemeris
             if layout and layout.frame == "earth-fixed":
                 states["flags"][states["time"] > iers.current().known_until] |= BREAKS_LAWS
@@ -201,10 +204,11 @@ class Window:
             self.has_poor_neighbour = True
             return self._states(records, flags)
         wanted = np.zeros(len(records), bool)
-        wanted[slice(-2 * reach, None) if edge else slice(2 * reach)] = True
+        from_our_side = wanted[::-1] if edge == _LAST_RECORD else wanted  # a view of it
+        from_our_side[: 2 * reach] = True
+        from_our_side[-coarse - reach :] = True  # where the coarse look could miss a node
         for at in (nodes.sign_changes(records[::coarse]) * coarse).tolist():
             wanted[max(at - reach, 0) : at + coarse + reach] = True
-        wanted[slice(coarse + reach) if edge else slice(-coarse - reach, None)] = True
         return self._states(picked(records, wanted), None if flags is None else flags[wanted])
 
     def _may_hide_a_node(self, one: Input, flags: Flags | None, coarse: int) -> bool:
@@ -244,6 +248,5 @@ def _sizes(records: Records) -> Floats:
 
 
 def _range_flags(sizes: Floats, p: EphemerisParameters) -> Flags:
-    return range_flags(sizes[0], p.radius_min, p.radius_max) | range_flags(
-        sizes[1], p.speed_min, p.speed_max
-    )
+    of_radius = range_flags(sizes[0], p.radius_min, p.radius_max)
+    return of_radius | range_flags(sizes[1], p.speed_min, p.speed_max)

@@ -19,45 +19,57 @@ class Count:
     warning: str = ""
 
 
-Neighbour = tuple[int, Count | None]
+@dataclass(frozen=True, slots=True)
+class Neighbour:
+    segment: int
+    count: Count | None
+
+
+Origins = dict[int, Anchor | Reference]
 
 
 def count(
     segment: int,
     phase: Phase | None,
     anchors: Sequence[Anchor],
+    *,
     earlier: Neighbour | None,
     later: Neighbour | None,
     reach: int,
 ) -> Count | None:
     """The count of one segment, from the `anchors` (oldest decision first) and the nearest
     received segment on each side. None if nothing is within `reach` segments."""
-    placed = {segments.containing(anchor.tai93): anchor for anchor in anchors}
-    behind: dict[int, Anchor | Reference] = {}
-    ahead: dict[int, Anchor | Reference] = {}
-    for at, anchor in placed.items():
-        if at != segment:
-            (behind if at < segment else ahead)[abs(segment - at)] = anchor
-    if earlier and earlier[1] and earlier[1].forward:
-        behind[segment - earlier[0]] = earlier[1].origin
-    if later and later[1]:
-        ahead[later[0] - segment] = later[1].origin
-    carried, carried_back = (
-        _carried(side[min(side)], phase) if side and min(side) <= reach else None
-        for side in (behind, ahead)
-    )
-    if segment in placed:
-        origin = _carried(placed[segment], phase)
-        warning = ""
-        if isinstance(origin, Reference) and isinstance(carried, Reference) and origin != carried:
-            warning = (
-                f"The anchor {placed[segment]} changes the running count "
-                f"by {origin.number - carried.number:+d}"
-            )
-        return Count(origin, forward=True, boots=True, warning=warning)
-    if carried:
-        return Count(carried, forward=True)
-    return Count(carried_back, forward=False) if carried_back else None
+    anchor_in = {segments.containing(anchor.tai93): anchor for anchor in anchors}
+    # What could be counted from on each side, by how many segments away it is.
+    behind: Origins = {segment - at: one for at, one in anchor_in.items() if at < segment}
+    ahead: Origins = {at - segment: one for at, one in anchor_in.items() if at > segment}
+    if earlier and earlier.count and earlier.count.forward:
+        behind[segment - earlier.segment] = earlier.count.origin
+    if later and later.count:
+        ahead[later.segment - segment] = later.count.origin
+
+    from_behind = _from_nearest(behind, phase, reach)
+    if segment in anchor_in:
+        return _anchored(anchor_in[segment], phase, running=from_behind)
+    if from_behind:
+        return Count(from_behind, forward=True)
+    from_ahead = _from_nearest(ahead, phase, reach)
+    return Count(from_ahead, forward=False) if from_ahead else None
+
+
+def _from_nearest(origins: Origins, phase: Phase | None, reach: int) -> Anchor | Reference | None:
+    if not origins or min(origins) > reach:
+        return None
+    return _carried(origins[min(origins)], phase)
+
+
+def _anchored(anchor: Anchor, phase: Phase | None, running: Anchor | Reference | None) -> Count:
+    origin = _carried(anchor, phase)
+    warning = ""
+    if isinstance(origin, Reference) and isinstance(running, Reference) and origin != running:
+        shift = origin.number - running.number
+        warning = f"The anchor {anchor} changes the running count by {shift:+d}"
+    return Count(origin, forward=True, boots=True, warning=warning)
 
 
 def _carried(origin: Anchor | Reference, phase: Phase | None) -> Anchor | Reference:

@@ -90,14 +90,17 @@ class Planner:
         count = None
         if own:
             earlier, later = (
-                None if at is None else (at, self.catalogue.count(at))
+                None if at is None else counting.Neighbour(at, self.catalogue.count(at))
                 for at in self._sides(segment)
             )
             reach = self.settings.station.reach
-            count = counting.count(segment, own.phase, self._anchors, earlier, later, reach)
-        if changed := count != self.catalogue.count(segment):
-            self.catalogue.set_count(segment, count)
-        return changed
+            count = counting.count(
+                segment, own.phase, self._anchors, earlier=earlier, later=later, reach=reach
+            )
+        if count == self.catalogue.count(segment):
+            return False
+        self.catalogue.set_count(segment, count)
+        return True
 
     def _sides(self, segment: int) -> list[int | None]:
         return [self.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
@@ -236,16 +239,20 @@ class Planner:
         ]
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
-        later = self.source(stream, segment) if stream in STREAMS_WITH_HOLES else None
-        earlier = self.nearest(stream, segment, -1) if later else None
-        before = None if earlier is None or earlier == segment - 1 else self.source(stream, earlier)
-        if later is None or before is None:
+        """The segments that never came between this one and the last that did."""
+        after = self.source(stream, segment) if stream in STREAMS_WITH_HOLES else None
+        if after is None:
             return None
+        earlier = self.nearest(stream, segment, -1)
+        if earlier is None or earlier == segment - 1:
+            return None
+        before = self.source(stream, earlier)
+        assert before, "`nearest` gives only a segment with an input"
         # If the earlier side came last, the hole is as new as it is.
-        newest = max(later, before, key=lambda source: source.ordinal)
-        due = newest.arrived + self.settings.station.wait_seconds
-        released = self._latest("release", stream, segment) >= newest.ordinal > 0
-        return Hole(stream, before.segment + 1, segment - 1, 0.0 if released else due)
+        newest = max(after, before, key=lambda source: source.ordinal)
+        is_released = self._latest("release", stream, segment) >= newest.ordinal > 0
+        due = 0.0 if is_released else newest.arrived + self.settings.station.wait_seconds
+        return Hole(stream, first=earlier + 1, last=segment - 1, due=due)
 
     def _source(self, stream: Stream, segment: int) -> Source | None:
         pieces = self.pieces(segment)

@@ -86,6 +86,7 @@ def process(
     paths: Sequence[Path],
     out: Path,
     settings: Settings,
+    *,
     initial: Sequence[Anchor | int] = (),
     tles: Sequence[Tle] = (),
     jobs: int = 1,

@@ -11,14 +11,13 @@ from typing import Any
 
 from dprep import segments
 from dprep.archive import changes, publication
-from dprep.archive.changes import Change
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule, parse_name
 from dprep.orbit.numbering import Reference
-from dprep.pge import attitude, ephemeris
+from dprep.pge import edos_attitude, ephemeris, fdd_attitude
 from dprep.pge.long_gaps import Filler
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.planning.rules import Recipe
@@ -147,7 +146,9 @@ class Runner:
     def _keep_or_publish(self, made: _Made, slot: Slot, staging: Path, outcome: Outcome) -> Slot:
         """The old product stands if the new one would be the same."""
         old = slot.current
-        if old and made.recipe.redo <= slot.redo and self._is_same(old, made):
+        last_granule = self._last_granule(made.recipe.segment, slot)
+        is_ordered = made.recipe.redo > slot.redo
+        if old and last_granule and not is_ordered and self._is_same(old, last_granule, made):
             outcome.log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.name} stands")
             if old.is_recovered:
                 old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
@@ -157,7 +158,7 @@ class Runner:
             cause=causes.cause_of(made.recipe, outcome.ledger.slot(made.recipe.stream)),
             software=software(),
             settings=self._unusual_settings,
-            change=self._change(slot, made),
+            change=changes.between(last_granule, made.product.granule) if last_granule else None,
         )
         outcome.log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
         outcome.made.append(version)
@@ -200,8 +201,8 @@ class Runner:
         if any(segment == recipe.segment for segment, _ in recipe.ephemeris):
             orbit = [self._ephemeris(segment, name) for segment, name in recipe.ephemeris]
         if recipe.stream is Stream.EDOS_ATTITUDE:
-            return attitude.from_edos(run, self.settings, log, orbit, filler)
-        return attitude.from_fdd(run, orbit, self.settings.fdd_attitude, log)
+            return edos_attitude.make(run, self.settings, log, orbit, filler)
+        return fdd_attitude.make(run, orbit, self.settings.fdd_attitude, log)
 
     def _ephemeris(self, segment: int, name: str) -> Input:
         path = self.archive.find(segment, name)
@@ -213,33 +214,25 @@ class Runner:
             reading.read(path or self.archive.product_path(segment, name)), product_ur(name)
         )
 
-    def _is_same(self, version: Version, made: _Made) -> bool:
-        """Whether the archive already holds this, give or take its input pointers."""
+    def _is_same(self, version: Version, granule: Granule, made: _Made) -> bool:
+        """Whether the archive already holds what was made, give or take its input pointers."""
         product = made.product
         if not version.is_recovered:
-            if (version.summary.faults, version.replace) != (
-                product.summary.faults,
-                product.replace,
-            ):
+            if version.summary.faults != product.summary.faults:
+                return False
+            if version.replace != product.replace:
                 return False
             if not made.recipe.own.in_use.issuperset(version.sources):
                 return False  # it names a delivery that has been withdrawn
-        segment = made.recipe.segment
-        try:
-            old = reading.read(self.archive.product_path(segment, version.name))
-        except DprepError:
+        if self.archive.unsound(made.recipe.segment, version):
             return False
-        return changes.are_alike(old, product.granule) and not self.archive.unsound(
-            segment, version
-        )
+        return changes.are_alike(granule, product.granule)
 
-    def _change(self, slot: Slot, made: _Made) -> Change | None:
-        """None for the first version, or if the one before can no longer be read."""
-        path = (
-            self.archive.find(made.recipe.segment, slot.versions[0].name) if slot.versions else None
-        )
+    def _last_granule(self, segment: int, slot: Slot) -> Granule | None:
+        """That of the latest version. None if there is none, or it can no longer be read."""
+        path = self.archive.find(segment, slot.versions[0].name) if slot.versions else None
         try:
-            return changes.between(reading.read(path), made.product.granule) if path else None
+            return reading.read(path) if path else None
         except DprepError:
             return None
 
@@ -247,16 +240,18 @@ class Runner:
     def _unusual_settings(self) -> dict[str, Any]:
         return self.settings.differences_from(defaults(self.settings.craft))
 
+    def _is_name_taken(self, recipe: Recipe, produced: float) -> bool:
+        stamp = segments.stamp(recipe.segment)
+        native, _ = publication.local_ids(recipe.stream, recipe.pge, stamp, produced, self.settings)
+        return self.archive.find(recipe.segment, native) is not None
+
     def _write(self, made: _Made, slot: Slot, staging: Path) -> Version:
         recipe = made.recipe
         stamp = segments.stamp(recipe.segment)
         last = slot.versions[0] if slot.versions else None
         # The later version must have the later name, even within one second.
         produced = max(time.time(), int(last.produced) + 1 if last else 0)
-        while self.archive.find(
-            recipe.segment,
-            publication.local_ids(recipe.stream, recipe.pge, stamp, produced, self.settings)[0],
-        ):
+        while self._is_name_taken(recipe, produced):
             produced += 1
         files = publication.write(
             made.product,
@@ -274,13 +269,12 @@ class Runner:
 
 def _plain_count(recipe: Recipe) -> int | None:
     """The number of the recipe's first orbit, where that and its own phase are the whole count."""
-    origin = recipe.count.origin if recipe.count and recipe.count.forward else None
-    plain = recipe.stream is Stream.EPHEMERIS
-    return (
-        origin.number
-        if plain and isinstance(origin, Reference) and origin.phase == recipe.own.phase
-        else None
-    )
+    if recipe.stream is not Stream.EPHEMERIS or not (recipe.count and recipe.count.forward):
+        return None
+    origin = recipe.count.origin
+    if isinstance(origin, Reference) and origin.phase == recipe.own.phase:
+        return origin.number
+    return None
 
 
 def without_orphans(ledger: Ledger, streams: Sequence[Stream]) -> Ledger:

@@ -6,14 +6,15 @@ import numpy as np
 
 from dprep.flags import BAD, Flag, bits, in_range
 from dprep.orbit import motion
-from dprep.quality.dynamics import excursions
 from dprep.quality.dynamics.orbit import Jump
 from dprep.quality.dynamics.orbit_steps import sizes
-from dprep.records import Floats, Integers, Mask, Records
+from dprep.records import Floats, Integers, Mask, Records, stretches_of
 from dprep.rotations import ARCSECOND
 from dprep.timescale import iso
 
 MOST = 50
+_LONGEST_COAST_SECONDS = 400  # further from a good record, a fault's size is not known
+_LARGEST_MISS = 1e3  # radians, in place of an infinite one
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Finding:
         return " and ".join(f"{value:.0f} {unit}" for value, unit in parts if value and value >= 1)
 
     def __str__(self) -> str:
-        count = f"{self.records} record{'s' * (self.records != 1)}" if self.records else "A break"
-        size = self.size and f" {self.size} out,"
+        count = {0: "A break", 1: "1 record"}.get(self.records, f"{self.records} records")
+        size = f" {self.size} out," if self.size else ""
         return f"{count} at {iso(self.start, 3)}:{size} caught by the {self.test}; {self.outcome}"
 
 
@@ -63,46 +64,69 @@ class LongGap:
 
 def of_attitude(records: Records, angles: Floats, rates: Floats) -> tuple[Finding, ...]:
     """The first runs that are unusable. `angles` and `rates` are each record's misses."""
-    time, flags = records["time"], records["flags"]
-    runs = excursions.stretches(flags & bits(Flag.DYNAMICS_FAILED, Flag.SAFE_MODE) != 0)
+    time = records["time"]
+    flags = records["flags"]
+    is_unusable = flags & bits(Flag.DYNAMICS_FAILED, Flag.SAFE_MODE) != 0
     return tuple(
         Finding(
-            float(time[a]), float(time[b - 1]), b - a, _test(int(flags[a])), None, None,
-            "left flagged",
-            *(round(min(float(one[a:b].max()), 1e3) / ARCSECOND, 1) for one in (angles, rates)),
+            start=float(time[first]),
+            end=float(time[stop - 1]),
+            records=stop - first,
+            test=_test(int(flags[first])),
+            metres=None,
+            metres_a_second=None,
+            outcome="left flagged",
+            arcsec=_largest_in_arcsec(angles[first:stop]),
+            arcsec_a_second=_largest_in_arcsec(rates[first:stop]),
         )
-        for a, b in runs[:MOST]
-    )  # fmt: skip
+        for first, stop in stretches_of(is_unusable)[:MOST]
+    )
+
+
+def _largest_in_arcsec(radians: Floats) -> float:
+    return round(min(float(radians.max()), _LARGEST_MISS) / ARCSECOND, 1)
 
 
 def of_runs(records: Records, own: slice, mended: Records) -> list[Finding]:
     """The first runs among `records[own]`, as they were before the repair that gave `mended`."""
-    bad = (records["flags"] & BAD) != 0
-    if not bad[own].any():
+    is_bad = (records["flags"] & BAD) != 0
+    if not is_bad[own].any():
         return []
-    edges = np.flatnonzero(np.diff(bad[own], prepend=False, append=False)) + own.start
-    first = edges[0::2][:MOST]
-    last = edges[1::2][:MOST] - 1
-    size = _distances(records, np.flatnonzero(~bad), np.array([first, (first + last) // 2, last]))
-    after = mended["flags"][np.searchsorted(mended["time"], records["time"][first])]
-    return [
-        Finding(
-            float(records["time"][start]),
-            float(records["time"][end]),
-            end - start + 1,
-            _test(int(records["flags"][start])),
-            *([round(value, 4) for value in both] if min(both) >= 0 else (None, None)),
-            "left flagged" if flags & BAD else "repaired",
-        )  # type: ignore[call-arg]
-        for start, end, both, flags in zip(
-            first.tolist(), last.tolist(), size.T.tolist(), after, strict=True
+    time = records["time"]
+    firsts, stops = np.array(stretches_of(is_bad[own])[:MOST]).T + own.start
+    lasts = stops - 1
+    samples = np.array([firsts, (firsts + lasts) // 2, lasts])
+    distances = _distances(records, np.flatnonzero(~is_bad), samples)
+    flags_after_repair = mended["flags"][np.searchsorted(mended["time"], time[firsts])]
+
+    found = []
+    for run, (first, last) in enumerate(zip(firsts.tolist(), lasts.tolist(), strict=True)):
+        metres, metres_a_second = distances[:, run].tolist()
+        has_size = min(metres, metres_a_second) >= 0
+        found.append(
+            Finding(
+                start=float(time[first]),
+                end=float(time[last]),
+                records=last - first + 1,
+                test=_test(int(records["flags"][first])),
+                metres=round(metres, 4) if has_size else None,
+                metres_a_second=round(metres_a_second, 4) if has_size else None,
+                outcome="left flagged" if flags_after_repair[run] & BAD else "repaired",
+            )
         )
-    ]
+    return found
 
 
-def of_break(one: Jump) -> Finding:
-    size = round(one.metres, 4), round(one.metres_a_second, 4)
-    return Finding(one.before, one.after, 0, "dynamics check", *size, "either side may be wrong")
+def of_break(jump: Jump) -> Finding:
+    return Finding(
+        start=jump.before,
+        end=jump.after,
+        records=0,
+        test="dynamics check",
+        metres=round(jump.metres, 4),
+        metres_a_second=round(jump.metres_a_second, 4),
+        outcome="either side may be wrong",
+    )
 
 
 def _test(word: int) -> str:
@@ -117,21 +141,27 @@ def _test(word: int) -> str:
 
 
 def _distances(records: Records, good: Integers, samples: Integers) -> Floats:
-    """For each column of samples, the furthest from a coast of the nearest good record; or -1."""
-    size = np.full((2, samples.size), -1.0)
-    if len(good):
-        at = samples.ravel()
-        time = records["time"]
-        sides = good[(np.searchsorted(good, at) - np.array([[1], [0]])).clip(0, len(good) - 1)]
-        nearest = sides[np.abs(time[sides] - time[at]).argmin(axis=0), np.arange(len(at))]
-        near = np.abs(time[at] - time[nearest]) <= 400
-        at, nearest = at[near], nearest[near]
-        coasted = motion.coast(
-            motion.states_of(records[nearest]), time[at] - time[nearest], motion.pole(time[0])
-        )
-        with np.errstate(all="ignore"):
-            size[:, near] = np.nan_to_num(
-                sizes(motion.states_of(records[at]) - coasted), nan=-1, posinf=-1
-            )
-    furthest: Floats = size.reshape(2, *samples.shape).max(axis=1)
+    """(2, runs): how far each run is from a coast of the nearest good record, in m and m/s.
+
+    `samples` has a column of record numbers for each run. -1 stands for a distance not known.
+    """
+    if not len(good):
+        return np.full((2, samples.shape[1]), -1.0)
+    time = records["time"]
+    sampled = samples.ravel()
+    place = np.searchsorted(good, sampled)
+    before = good[np.maximum(place - 1, 0)]
+    after = good[np.minimum(place, len(good) - 1)]
+    is_after_nearer = np.abs(time[after] - time[sampled]) < np.abs(time[before] - time[sampled])
+    nearest = np.where(is_after_nearer, after, before)
+
+    seconds = time[sampled] - time[nearest]
+    is_near = np.abs(seconds) <= _LONGEST_COAST_SECONDS
+    good_states = motion.states_of(records[nearest[is_near]])
+    coasted = motion.coast(good_states, seconds[is_near], motion.pole(time[0]))
+    distance = np.full((2, samples.size), -1.0)
+    with np.errstate(all="ignore"):
+        misses = sizes(motion.states_of(records[sampled[is_near]]) - coasted)
+        distance[:, is_near] = np.nan_to_num(misses, nan=-1, posinf=-1)
+    furthest: Floats = distance.reshape(2, *samples.shape).max(axis=1)
     return furthest

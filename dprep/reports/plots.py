@@ -28,7 +28,11 @@ from dprep.segments import Span
 from dprep.settings.parameters import EdosParameters
 from dprep.streams import EULER_ORDER, FDD
 
-INK, REPAIRED, RED, YELLOW, GAP = "#1f4e79", "#00876c", "#c62828", "#d99a00", "#f6d9d5"
+INK = "#1f4e79"
+REPAIRED = "#00876c"
+RED = "#c62828"
+YELLOW = "#d99a00"
+GAP = "#f6d9d5"
 FILL = "#d3eee4"
 _ARCSECONDS = 648000 / np.pi
 _FLATTENING = 1 / 298.257223563
@@ -43,9 +47,19 @@ def quick_look(
         height = 10 if granule.is_ephemeris else 8.6  # inches
         figure = Figure(figsize=(11, height))
         # Fixed margins: to work them out would take as long as the drawing.
-        figure.subplots_adjust(0.07, 0.65 / height, 0.975, 1 - 0.75 / height, 0.17, 0.35)
+        figure.subplots_adjust(
+            left=0.07,
+            bottom=0.65 / height,
+            right=0.975,
+            top=1 - 0.75 / height,
+            wspace=0.17,
+            hspace=0.35,
+        )
         sheet = _Sheet(granule, findings)
-        (_ephemeris if granule.is_ephemeris else _attitude)(figure, sheet)
+        if granule.is_ephemeris:
+            _ephemeris(figure, sheet)
+        else:
+            _attitude(figure, sheet)
         interpolated, missing, out_of_bounds, _ = granule.header["qaStatistics"]
         figure.suptitle(
             f"{title}\n{granule.source}, {sheet.span}:  {interpolated:.2f}% interpolated, "
@@ -160,52 +174,69 @@ def _dress(axes: Axes, title: str) -> None:
 
 
 def _limits(axes: Axes, yellow: float, red: float, signs: tuple[int, ...] = (-1, 1)) -> None:
-    for sign in signs if red else ():
+    if not red:
+        return
+    for sign in signs:
         axes.axhline(sign * yellow, color=YELLOW, linestyle="--", linewidth=1)
         axes.axhline(sign * red, color=RED, linewidth=1)
 
 
 def _ephemeris(figure: Figure, sheet: _Sheet) -> None:
-    granule = sheet.granule
     records = sheet.granule.records
     sizes = np.array([magnitude(records["position"]), magnitude(records["velocity"])])
     x, y, z = frames.true_of_date(float(sheet.time[0])) @ records["position"].T
     latitude = np.arctan2(z, np.hypot(x, y))
     altitude = sizes[0] - EARTH_RADIUS * (1 - _FLATTENING * np.sin(latitude) ** 2)
+    turned = frames.sidereal_time(sheet.time[:1]) + EARTH_RATE * (sheet.time - sheet.time[0])
+    longitude = frames.wrapped(np.arctan2(y, x) - turned)
+
     grid = figure.subplot_mosaic("AB;CD;FG;EE", height_ratios=[1, 1, 1, 2.1])
     sheet.panel(grid["A"], "Altitude (km)", altitude / 1e3, sheet.sane)
     sheet.panel(grid["B"], "Speed (m/s)", sizes[1], sheet.sane)
+    _limit_analysis(grid["C"], grid["D"], sheet, sizes)
+    _dynamics(grid["F"], grid["G"], sheet)
+    _ground_track(grid["E"], sheet, np.degrees(longitude), np.degrees(latitude))
 
-    given = dict(zip(EPHEMERIS_QA_IDS, granule.header["qaParameters"].tolist(), strict=True))
-    absolute = bool(given[5025])
-    tested = granule.source != FDD and given[5005] > 0
-    interval = float(np.median(np.diff(sheet.time))) if len(sheet.time) > 1 else 1.0
-    window = {"window_max": int(given[5000]) | 1} if 7 <= given[5000] <= 301 else {}
-    p = EdosParameters().model_copy(
-        update={"interval_seconds": interval, "absolute_limits": absolute, **window}
-    )
+
+def _limit_analysis(left: Axes, right: Axes, sheet: _Sheet, sizes: Floats) -> None:
+    """The paper's test of |r| and |v|, run again with the parameters in the header."""
+    header = sheet.granule.header
+    by_id = dict(zip(EPHEMERIS_QA_IDS, header["qaParameters"].tolist(), strict=True))
+    p = _parameters_of(by_id, sheet.time)
     scores = np.full(sizes.shape, np.nan)
     sane = sheet.sane & np.isfinite(sizes).all(axis=0)
     scores[:, sane] = spikes.analyse(sheet.time[sane], sizes[:, sane], p).scores
-    for key, row, name, unit, id in (
-        ("C", 0, "Position", "m", 5004),
-        ("D", 1, "Velocity", "m/s", 5006),
-    ):
-        yellow, red = (given[id], given[id + 1]) if tested else (0, 0)
-        values = np.clip(scores[row], -1.25 * red, 1.25 * red) if red else scores[row]
-        sheet.panel(
-            grid[key], f"{name} magnitude, residual ({unit if absolute else 'SD'})", values, sane
-        )
-        _limits(grid[key], yellow, red)
-        if not tested:
-            grid[key].set_ylim(-10, 10)
-            grid[key].set_title("no limits apply", loc="right", y=1, fontsize=9, color="#586675")
 
-    _dynamics(grid["F"], grid["G"], sheet)
+    has_limits = sheet.granule.source != FDD and p.position_red > 0
+    panels = (
+        (left, "Position", "m", p.position_yellow, p.position_red),
+        (right, "Velocity", "m/s", p.velocity_yellow, p.velocity_red),
+    )
+    for values, (axes, name, unit, yellow, red) in zip(scores, panels, strict=True):
+        title = f"{name} magnitude, residual ({unit if p.absolute_limits else 'SD'})"
+        if has_limits:
+            shown = np.clip(values, -1.25 * red, 1.25 * red) if red else values
+            sheet.panel(axes, title, shown, sane)
+            _limits(axes, yellow, red)
+        else:
+            sheet.panel(axes, title, values, sane)
+            axes.set_ylim(-10, 10)
+            axes.set_title("no limits apply", loc="right", y=1, fontsize=9, color="#586675")
 
-    turned = frames.sidereal_time(sheet.time[:1]) + EARTH_RATE * (sheet.time - sheet.time[0])
-    longitude = frames.wrapped(np.arctan2(y, x) - turned)
-    _ground_track(grid["E"], sheet, np.degrees(longitude), np.degrees(latitude))
+
+def _parameters_of(by_id: dict[int, float], time: Floats) -> EdosParameters:
+    """From a header's values, by logical ID. They are not checked, as the file may be anyone's."""
+    values: dict[str, object] = {
+        "interval_seconds": float(np.median(np.diff(time))) if len(time) > 1 else 1.0,
+        "absolute_limits": bool(by_id[5025]),
+        "position_yellow": by_id[5004],
+        "position_red": by_id[5005],
+        "velocity_yellow": by_id[5006],
+        "velocity_red": by_id[5007],
+    }
+    if 7 <= by_id[5000] <= 301:
+        values["window_max"] = int(by_id[5000]) | 1
+    return EdosParameters().model_copy(update=values)
 
 
 def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
@@ -226,7 +257,14 @@ def _dynamics(left: Axes, right: Axes, sheet: _Sheet) -> None:
     titles = "Dynamics residual, position (m)", "Dynamics residual, velocity (m/s)"
     found = [one.metres for one in sheet.findings], [one.metres_a_second for one in sheet.findings]
     for row, axes in enumerate((left, right)):
-        _residuals(axes, sheet, titles[row], size[row], found[row], orbit_steps.ROUNDING[row] / 200)
+        _residuals(
+            axes,
+            sheet,
+            titles[row],
+            size=size[row],
+            found=found[row],
+            least=orbit_steps.ROUNDING[row] / 200,
+        )
 
 
 def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> None:
@@ -247,12 +285,23 @@ def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> Non
     told = [one.arcsec for one in sheet.findings], [one.arcsec_a_second for one in sheet.findings]
     for row, axes in enumerate(panels):
         _residuals(
-            axes, sheet, titles[row], np.clip(size[row] * _ARCSECONDS, 0.1, 1e7), told[row], 0.05
+            axes,
+            sheet,
+            titles[row],
+            size=np.clip(size[row] * _ARCSECONDS, 0.1, 1e7),
+            found=told[row],
+            least=0.05,
         )
 
 
 def _residuals(
-    axes: Axes, sheet: _Sheet, title: str, size: Floats, found: Sequence[float | None], least: float
+    axes: Axes,
+    sheet: _Sheet,
+    title: str,
+    *,
+    size: Floats,
+    found: Sequence[float | None],
+    least: float,
 ) -> None:
     sheet.panel(axes, title, size, np.isfinite(size))
     minutes = [(one.start - sheet.span.start) / 60 for one in sheet.findings]

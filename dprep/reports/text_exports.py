@@ -30,7 +30,7 @@ _LONGEST_BLOCK = 30_000  # records; a longer run starts a new block, which bound
 
 
 def columns(ground: bool) -> list[str]:
-    return COLUMNS + GROUND_COLUMNS * ground
+    return COLUMNS + GROUND_COLUMNS if ground else COLUMNS
 
 
 def rows(states: States, words: bool, ground: bool = False) -> Iterator[list[Any]]:
@@ -64,10 +64,11 @@ def as_oem(batches: Iterable[States], timeline: Timeline, span: Span) -> Iterato
         keep = states.usable & (states.position[:, 0] != NO_VALUE)
         return picked(ephemeris_records(states.tai93, states.position, states.velocity), keep)
 
-    stored = (picked(one, one["flags"] & BAD == 0) for one in timeline._by_segment(span, False))
-    has_updates = any(len(one) > 1 and largest_update(one) for one in stored)
+    stored = timeline.holdings.records(span, timeline.holdings.orbit)
+    good = (picked(part, part["flags"] & BAD == 0) for part in stored)
+    has_updates = any(len(part) > 1 and largest_update(part) for part in good)
     runs = _runs(map(records, batches))
-    return oem.encode(runs, timeline._files.object_names, is_on_board=has_updates)
+    return oem.encode(runs, timeline.holdings.files.object_names, is_on_board=has_updates)
 
 
 def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
@@ -89,25 +90,28 @@ def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
             ).T
         return table
 
-    return aem.encode(map(_of_one_sign, _runs(map(records, batches))), timeline._files.object_names)
+    return aem.encode(
+        map(_of_one_sign, _runs(map(records, batches))), timeline.holdings.files.object_names
+    )
 
 
 def described(timeline: Timeline, start: float | None, end: float | None) -> Iterator[Path]:
     """The current granules, in both encodings, of the segments that the span touches."""
-    span = timeline._span(start, end)
-    for segment in timeline._segments(span):
+    span = timeline.holdings.span(start, end)
+    for segment in timeline.holdings.segments(span):
         if segments.start(segment) <= span.end and segments.start(segment + 1) > span.start:
-            yield from timeline._files.current(segment)
+            yield from timeline.holdings.files.current(segment)
 
 
 def sampled(
     timeline: Timeline, start: float | None, end: float | None, step: float | None, attitude: bool
 ) -> Iterator[States]:
     """States at the stored times of one stream, or every `step` seconds where it has data."""
-    span = timeline._span(start, end)
+    span = timeline.holdings.span(start, end)
     origin = span.start
     done = 0
-    for stored in timeline._by_segment(span, attitude):
+    streams = timeline.holdings.attitude if attitude else timeline.holdings.orbit
+    for stored in timeline.holdings.records(span, streams):
         times: Floats = stored["time"]
         if step:
             origin = origin if math.isfinite(origin) else times[0]

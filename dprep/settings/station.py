@@ -37,29 +37,37 @@ def _url(*schemes: str) -> AfterValidator:
         # No message quotes the URL, or lets the parser do so: any part may be a password.
         if text.partition("://")[0].lower() not in schemes:
             raise ValueError(f"must start with {' or '.join(f'{s}://' for s in schemes)}")
-        try:
-            parts = urlsplit(text)
-            port = parts.port
-            path_may_hold_at = parts.scheme == "unix" or "@" in parts.netloc
-            cut_short = "@" in parts.fragment + parts.query.partition("=")[0]
-            if cut_short or (
-                "@" in parts.path and not (path_may_hold_at and parts.scheme[0] in "uf")
-            ):
-                raise ValueError
-        except ValueError:
+        if not _is_well_formed(text):
             raise ValueError(
                 "its host or port is not valid; in a password, percent-encode / ? # @ [ and ]"
-            ) from None
-        if port == 990 and parts.scheme in ("ftp", "ftps"):
+            )
+        parts = urlsplit(text)
+        if parts.port == 990 and parts.scheme in ("ftp", "ftps"):
             raise ValueError(
                 "port 990 is for implicit FTPS, which DPREP does not speak; "
                 "use ftps:// on the server's port for explicit TLS, usually 21"
             )
-        if port == 0 or not (parts.path if parts.scheme == "unix" else parts.hostname):
+        server = parts.path if parts.scheme == "unix" else parts.hostname
+        if parts.port == 0 or not server:
             raise ValueError("names no server")
         return parts.scheme + text[len(parts.scheme) :]
 
     return AfterValidator(check)
+
+
+def _is_well_formed(url: str) -> bool:
+    """An @ after the host shows that a bare /, ? or # in a password has cut the URL short."""
+    try:
+        parts = urlsplit(url)
+        _ = parts.port  # which raises if it is no number
+    except ValueError:
+        return False
+    first_query_name = parts.query.partition("=")[0]
+    if "@" in parts.fragment or "@" in first_query_name:
+        return False
+    has_login = "@" in parts.netloc
+    path_may_hold_at = parts.scheme == "unix" or (parts.scheme in ("ftp", "ftps") and has_login)
+    return path_may_hold_at or "@" not in parts.path
 
 
 Addresses = Annotated[Names, AfterValidator(lambda texts: tuple(map(_address, texts)))]

@@ -50,7 +50,10 @@ class GranuleFiles:
         self.read = lru_cache(maxsize=8)(self._read)
         for path in paths:
             with naming_file(path, always=True):
-                self._add_folder(path) if path.is_dir() else self._add_file(path, required=True)
+                if path.is_dir():
+                    self._add_folder(path)
+                else:
+                    self._add_file(path, required=True)
         self.streams = {one.stream for held in self._listed.values() for one in held}
         self.streams |= {stream for stream, _ in self._trees}
 
@@ -86,13 +89,11 @@ class GranuleFiles:
 
     def current(self, segment: int) -> list[Path]:
         """The newest version of each of a segment's granules, in each encoding."""
-        ranked = sorted(self._held(tuple(Stream), segment), key=lambda one: one.rank)
-        return list(
-            {
-                one.path.name.partition(".")[0] if one.named else one.path: one.path
-                for one in ranked
-            }.values()
-        )
+        newest: dict[str | Path, Path] = {}
+        for file in sorted(self._held(tuple(Stream), segment), key=lambda one: one.rank):
+            esdt = file.path.name.partition(".")[0]
+            newest[esdt if file.named else file.path] = file.path
+        return list(newest.values())
 
     def _held(self, streams: tuple[Stream, ...], segment: int) -> list[GranuleFile]:
         held = list(self._listed.get(segment, ()))

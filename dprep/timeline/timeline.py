@@ -1,23 +1,23 @@
 """`Timeline`: position, velocity and attitude at any time, from Toolkit granules."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.flags import Flag
+from dprep.formats.toolkit.granule import Granule
 from dprep.orbit import iers
 from dprep.orbit.interpolation import NO_DATA
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Mask, Records, joined, picked
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Records, joined
 from dprep.segments import Span
 from dprep.streams import Stream
 from dprep.timeline.granules import GranuleFiles
+from dprep.timeline.holdings import Holdings
 from dprep.timeline.interpolation import (
     EULER,
     MARGIN_SECONDS,
@@ -25,19 +25,17 @@ from dprep.timeline.interpolation import (
     QUATERNION,
     RATES,
     VELOCITY,
-    Interpolator,
 )
 from dprep.timeline.location import Location, located
 from dprep.timeline.polynomials import Polynomials
 from dprep.timeline.states import States
-from dprep.timeline.times import as_date, from_unix, shape_of, to_tai93
+from dprep.timeline.times import shape_of, to_tai93
 
 Times = Any
 Time = Any
 PathLike = str | os.PathLike[str]
 
 VELOCITY_CHOICES = ("derivative", "stored")
-_ORBIT = (Stream.EPHEMERIS,)
 _FILL = np.dtype([("start", "f8"), ("end", "f8"), ("bound_metres", "f8")])
 _LONGEST_FILL_SECONDS = 14_400
 _ATTITUDES = {
@@ -48,6 +46,12 @@ _ATTITUDES = {
     "none": (),
 }
 ATTITUDE_CHOICES = tuple(_ATTITUDES)
+
+
+class _Fill(NamedTuple):
+    start: float
+    end: float
+    bound_metres: float
 
 
 class Timeline:
@@ -68,7 +72,9 @@ class Timeline:
         attitude_mask: int = Flag.TOOLKIT_DEFAULT,
         velocity: Literal["derivative", "stored"] = "derivative",
     ) -> None:
-        given = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+        if isinstance(paths, str | os.PathLike):
+            paths = [paths]
+        given = [Path(path) for path in paths]
         for name, value, choices in (
             ("attitude", attitude, ATTITUDE_CHOICES),
             ("velocity", velocity, VELOCITY_CHOICES),
@@ -81,27 +87,26 @@ class Timeline:
             iers.refresh()
         whole_paths = [os.path.abspath(path) for path in given]
         self._arguments = {"paths": whole_paths, "attitude": attitude, "velocity": velocity}
-        self._files = GranuleFiles(given)
-        self._orbit = _ORBIT if Stream.EPHEMERIS in self._files.streams else ()
-        self._attitude = tuple(s for s in _ATTITUDES[attitude] if s in self._files.streams)
-        if not (self._orbit or self._attitude):
+        self.holdings = Holdings(
+            GranuleFiles(given), _ATTITUDES[attitude], stored_velocity=velocity == "stored"
+        )
+        if not (self.holdings.orbit or self.holdings.attitude):
             where = ", ".join(map(str, given[:3]))
             raise DprepError("DPREP_E_FILE_ACCESS", "no granule of the kind asked for", where)
-        self._interpolator = Interpolator(
-            self._files, self._orbit, self._attitude, velocity == "stored"
-        )
-        self._polynomials = Polynomials(self._interpolator)
+        self._polynomials = Polynomials(self.holdings.interpolator)
         self._mask_word = lru_cache(maxsize=4)(self._mask_word_of)
 
     def at(self, times: Times) -> States:
         """States at TAI93 numbers, or UTC times in any usual form, in the order given."""
         tai93 = to_tai93(times)
         values, words, may_lack = self._polynomials.at(tai93)
-        if may_lack and (lost := words.view(np.uint32)[int(not self._orbit) :: 2] == NO_DATA).any():
-            meant = self._as_meant(tai93, lost)
-            if not np.array_equal(meant, tai93, equal_nan=True):
-                return self.at(meant)
-        flags = words.view(np.uint32)
+        flags = words.view(np.uint32)  # those of ephemeris and of attitude, by turns
+        if may_lack:
+            is_outside = (flags[::2] if self.holdings.orbit else flags[1::2]) == NO_DATA
+            if is_outside.any():
+                meant = self.holdings.as_meant(tai93, is_outside)
+                if not np.array_equal(meant, tai93, equal_nan=True):
+                    return self.at(meant)
         states = object.__new__(States)
         # Not by the frozen class's own `__init__`, which would be a fifth of a small query.
         states.__dict__.update(
@@ -135,26 +140,34 @@ class Timeline:
 
     def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The stored records from `start` to `end` inclusive: time, position, velocity, flags."""
-        return _public(list(self._by_segment(self._span(start, end), False)), EPHEMERIS)
+        parts = self.holdings.records(self.holdings.span(start, end), self.holdings.orbit)
+        return _public(list(parts), EPHEMERIS)
 
     def attitude_records(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The stored records from `start` to `end` inclusive: time, euler, rates, flags."""
-        return _public(list(self._by_segment(self._span(start, end), True)), ATTITUDE)
+        parts = self.holdings.records(self.holdings.span(start, end), self.holdings.attitude)
+        return _public(list(parts), ATTITUDE)
 
     def orbits(self, start: Time | None = None, end: Time | None = None) -> Records:
         """The orbits that the span touches: number, ascending, descending, longitude."""
-        span = self._span(start, end)
-        found: dict[int, tuple[Any, ...]] = {}
-        ends: dict[int, float] = {}
-        for segment in self._segments(span):
-            for granule in reversed(self._files.granules(self._orbit, segment)):
-                closing = [*granule.orbits["ascending"][1:], granule.records["time"][-1] + 1e-3]
-                for orbit, closes in zip(granule.orbits.tolist(), closing, strict=False):
+        span = self.holdings.span(start, end)
+        found: dict[int, Any] = {}  # the record of each orbit, by its number
+        ends: dict[int, float] = {}  # how far each is seen to reach
+        for segment in self.holdings.segments(span):
+            for granule in reversed(self._ephemeris_granules(segment)):
+                time = granule.records["time"]
+                closing = [*granule.orbits["ascending"][1:], time[-1] + 1e-3]
+                for orbit, closes in zip(granule.orbits, closing, strict=False):
+                    number = int(orbit["number"])
                     # Keep what the granule that holds the descending node says of it.
-                    if orbit[0] not in found or orbit[3] >= granule.records["time"][0]:
-                        found[orbit[0]] = orbit
-                    ends[orbit[0]] = max(closes, ends.get(orbit[0], closes))
-        touched = [o for n, o in sorted(found.items()) if o[2] <= span.end and ends[n] > span.start]
+                    if number not in found or orbit["descending"] >= time[0]:
+                        found[number] = orbit
+                    ends[number] = max(closes, ends.get(number, closes))
+        touched = [
+            found[number].tolist()
+            for number in sorted(found)
+            if found[number]["ascending"] <= span.end and ends[number] > span.start
+        ]
         return _public([np.array(touched, ORBIT)], ORBIT)
 
     def fills(self, start: Time | None = None, end: Time | None = None) -> Records:
@@ -162,99 +175,37 @@ class Timeline:
 
         The times are those of a fill's first and last records, in TAI93.
         """
-        span = self._span(start, end)
-        whole = Span(span.start - _LONGEST_FILL_SECONDS, span.end + _LONGEST_FILL_SECONDS)
-        found: list[tuple[float, float, float]] = []
+        span = self.holdings.span(start, end)
+        wider = Span(span.start - _LONGEST_FILL_SECONDS, span.end + _LONGEST_FILL_SECONDS)
+        found: list[_Fill] = []
         ended_in_fill = False
-        for segment in self._segments(whole):
-            for granule in self._files.granules(self._orbit, segment)[:1]:
-                time = granule.records["time"]
-                for rows, bound in granule.fills():
-                    first = float(time[rows.start])
-                    last = float(time[rows.stop - 1])
-                    if found and first <= found[-1][1]:
-                        continue  # its granule serves more than one segment
-                    if ended_in_fill and not rows.start and first - found[-1][1] < MARGIN_SECONDS:
-                        first, _, earlier_bound = found.pop()
-                        bound = max(bound, earlier_bound)
-                    found.append((first, last, bound))
-                ended_in_fill = bool(granule.records["flags"][-1] & Flag.FILLED)
-        touched = [one for one in found if one[0] <= span.end and one[1] >= span.start]
+        for segment in self.holdings.segments(wider):
+            granules = self._ephemeris_granules(segment)
+            if not granules:
+                continue
+            records = granules[0].records
+            for rows, bound in granules[0].fills():
+                first, last = records["time"][[rows.start, rows.stop - 1]].tolist()
+                if found and first <= found[-1].end:
+                    continue  # its granule serves more than one segment
+                crosses_seam = ended_in_fill and rows.start == 0
+                if crosses_seam and first - found[-1].end < MARGIN_SECONDS:
+                    earlier = found.pop()
+                    found.append(_Fill(earlier.start, last, max(bound, earlier.bound_metres)))
+                else:
+                    found.append(_Fill(first, last, bound))
+            ended_in_fill = bool(records["flags"][-1] & Flag.FILLED)
+        touched = [tuple(one) for one in found if one.start <= span.end and one.end >= span.start]
         return np.array(touched, _FILL).view(np.recarray)
 
-    def _granule_names(self, segment: int) -> list[str]:
-        both = (self._orbit, self._attitude)
-        return [path.name for streams in both for path in self._files.paths(streams, segment)]
+    def _ephemeris_granules(self, segment: int) -> list[Granule]:
+        return self.holdings.files.granules(self.holdings.orbit, segment)
 
     def _mask_word_of(self, ephemeris_mask: int, attitude_mask: int) -> Records:
         """Both masks as one number. That of a stream which is not there rules nothing out."""
-        pairs = (self._orbit, ephemeris_mask), (self._attitude, attitude_mask)
+        pairs = (self.holdings.orbit, ephemeris_mask), (self.holdings.attitude, attitude_mask)
         masks = [int(mask) | Flag.NO_DATA if streams else 0 for streams, mask in pairs]
         return np.array(masks, np.uint32).view(np.uint64).reshape(())
-
-    def _as_meant(self, tai93: Floats, outside: Mask) -> Floats:
-        """Of numbers that lie outside the data, 20210410 is a date, and Unix time is an error."""
-        doubtful = np.unique(tai93[outside])
-        meant = tai93
-        for number in doubtful[
-            (doubtful > 1e7) & (doubtful < 3e7) & (doubtful == doubtful.round())
-        ].tolist():
-            if (day := as_date(number)) is not None:
-                meant = np.where(tai93 == number, day, meant)
-        # No Unix time of the Toolkit's years is as small as 1993's, or as large as 2199's.
-        doubtful = doubtful[(doubtful > 7.2e8) & (doubtful < 7e9)]
-        for segment, part in segments.split(unix := from_unix(doubtful)):
-            if self._has_data(segment, unix[part]) and not self._spans(doubtful[part][0]):
-                cause = (
-                    f"{doubtful[part][0]:.0f} lies outside the data as "
-                    "TAI93 (seconds since 1993), but "
-                    f"inside it as Unix time, {timescale.iso(unix[part][0])}; give UTC or TAI93"
-                )
-                raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
-        return meant
-
-    def _has_data(self, segment: int, times: Floats) -> bool:
-        records = None
-        with suppress(DprepError):  # a granule that was not asked for need not be readable
-            records = self._interpolator.records(self._orbit or self._attitude, segment)
-        if records is None:
-            return False
-        first, last = records["time"][[0, -1]]
-        return bool(((times >= first - 2) & (times <= last + 2)).any())
-
-    def _spans(self, tai93: float) -> bool:
-        """In an archive of over 23 years, a time in a gap may also be some Unix time's number."""
-        return segments.containing(tai93) in self._files.extent()
-
-    def _span(self, start: Time | None, end: Time | None) -> Span:
-        bounds = [
-            -np.inf if start is None else to_tai93([start])[0],
-            np.inf if end is None else to_tai93([end])[0],
-        ]
-        first, last = self._as_meant(np.array(bounds), np.isfinite(bounds)).tolist()
-        if not first <= last:
-            raise DprepError("DPREP_E_BAD_INPUT_PARAM", "the span ends before it starts")
-        return Span(first, last)
-
-    def _segments(self, span: Span) -> range:
-        held = self._files.extent()
-        if not held:
-            return held
-        whole = segments.span(held[0], held[-1])
-        first, last = np.clip([span.start, span.end + MARGIN_SECONDS], whole.start, whole.end - 1)
-        return range(segments.containing(first), segments.containing(last) + 1)
-
-    def _by_segment(self, span: Span, attitude: bool) -> Iterator[Records]:
-        """The stored records of a span, a segment at a time."""
-        streams = self._attitude if attitude else self._orbit
-        latest = -np.inf
-        for segment in self._segments(span):
-            if (records := self._interpolator.records(streams, segment)) is not None:
-                time = records["time"]
-                part = picked(records, (time >= span.start) & (time <= span.end) & (time > latest))
-                latest = time[-1]
-                if len(part):
-                    yield part
 
 
 def _public(parts: list[Records], kind: np.dtype[Any]) -> Records:

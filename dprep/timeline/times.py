@@ -13,7 +13,9 @@ from dprep.timescale import DAY, EPOCH
 
 CODE = "DPREP_E_BAD_TIME_CONVERSION"
 _EPOCH_JD = timescale.EPOCH_MJD + 2400000.5
-_FIRST_DATE, _LAST_DATE = 1972_01_01, 2199_12_31  # as TAI93, three weeks of 1993
+# As TAI93, the numbers between these are three weeks of 1993.
+_FIRST_DATE = 1972_01_01
+_LAST_DATE = 2199_12_31
 
 
 def to_tai93(times: Any) -> Floats:

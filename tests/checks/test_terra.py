@@ -25,7 +25,7 @@ from support import (
 
 from dprep import Flag, rotations, segments
 from dprep.formats.fdd import fixed_attitude
-from dprep.pge import attitude
+from dprep.pge import edos_attitude
 from dprep.records import ephemeris_records
 from dprep.rotations import ARCSECOND
 from dprep.runlog import RunLog
@@ -104,7 +104,7 @@ def test_one_update_of_a_steady_attitude_does_not_end_a_freeze():
     packets = simulator.ancillary(APRIL)
     packets["axes"] = 0
     packets["axes"][5000:, 0] = 30 * ARCSECOND
-    product = attitude.from_edos(run_of(packets, 0), DEFAULTS, RunLog("test"))
+    product = edos_attitude.make(run_of(packets, 0), DEFAULTS, RunLog("test"))
     assert product.summary.dynamics_failed <= 2
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import BinaryIO
 
@@ -29,6 +30,28 @@ _STILL_ORBITAL = "LVLH_INERTIAL"  # the same axes, but rates are not against the
 _ORBITAL = ("LVLH", "LVLH_ROTATING", _STILL_ORBITAL)
 _FRAMES = (*blocks.INERTIAL_FRAMES, *_ORBITAL)
 _BODY = re.compile(r"SC_BODY(_\w+)?")
+
+
+@dataclass(frozen=True)
+class _Convention:
+    """How a block's metadata says that its numbers are to be read."""
+
+    block: Block
+    kind: str  # its ATTITUDE_TYPE
+    frame: str  # the one that is not the body's
+    is_reversed: bool  # so the numbers give the inverse of our rotation
+
+    @property
+    def has_quaternions(self) -> bool:
+        return self.kind.startswith("QUATERNION")
+
+    def ours(self, given: Floats) -> Floats:
+        """Quaternions from the body to the frame, of those that the file gives."""
+        return rotations.inverse(given) if self.is_reversed else given
+
+    def body_rates(self, given: Floats, spin: Floats) -> Floats:
+        """`spin` is the angular velocity of the `given` rotation, on its own axes."""
+        return -rotations.rotate(given, spin) if self.is_reversed else spin
 
 
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
@@ -76,46 +99,47 @@ def _reader(
     kind = block.one_of("ATTITUDE_TYPE", _COLUMNS)
     if kind.startswith("QUATERNION") and block.version == "1.0":
         block.get("QUATERNION_TYPE")  # only version 2.0 says where the scalar is
-    return (_COLUMNS[kind],), partial(_records, block, kind, frame, direction[-1] != body_side)
+    convention = _Convention(block, kind, frame, is_reversed=direction[-1] != body_side)
+    return (_COLUMNS[kind],), partial(_records, convention)
 
 
-def _records(
-    block: Block,
-    kind: str,
-    frame: str,
-    reverse: bool,
-    times: Floats,
-    table: Floats,
-) -> Records:
-    values = table.T
-    if not (finite := np.isfinite(values).all(axis=0)).all():
-        raise block.fault(
-            f"the record of {iso(times[finite.argmin()], 3)} holds a value not finite"
-        )
-    if kind.startswith("QUATERNION"):
+def _records(convention: _Convention, times: Floats, table: Floats) -> Records:
+    block = convention.block
+    values = table.T  # a row for each column of the file
+    is_finite = np.isfinite(values).all(axis=0)
+    if not is_finite.all():
+        when = iso(times[is_finite.argmin()], 3)
+        raise block.fault(f"the record of {when} holds a value not finite")
+    if convention.has_quaternions:
         given = _scalar_first(block, values[:4])
-        extra = values[4:]
     else:
         given = rotations.from_euler(np.radians(values[:3]), _order(block))
-        extra = values[3:]
-    q = rotations.inverse(given) if reverse else given
 
     records = np.zeros(len(times), RAW_ATTITUDE)
-    records["rates"] = np.nan
-    if len(extra) and frame != _STILL_ORBITAL:  # with none, they are derived
-        given = rotations.unit(given) if kind.startswith("QUATERNION") else given
-        readings = _rate_readings(block, kind, frame, values, given, extra, reverse)
-        best = 0
-        if len(readings) > 1:
-            # Version 1.0 leaves open what its three rates are, so the attitude itself decides.
-            change = rotations.rates_of(times, rotations.inverse(given) if reverse else given)
-            misfits = [float(np.median(np.abs(one - change).sum(axis=0))) for one in readings]
-            best = int(np.argmin(misfits)) if min(misfits) < misfits[0] / 2 else 0
-        records["rates"] = readings[best].T
     records["time"] = times
-    records["quaternion"] = q.T
-    records["frame"] = Against.LVLH if frame in _ORBITAL else Against.J2000
+    records["quaternion"] = convention.ours(given).T
+    records["frame"] = Against.LVLH if convention.frame in _ORBITAL else Against.J2000
+    records["rates"] = np.nan  # so that they are derived
+    has_rate_columns = "/" in convention.kind
+    if has_rate_columns and convention.frame != _STILL_ORBITAL:
+        unit = rotations.unit(given) if convention.has_quaternions else given
+        readings = _rate_readings(convention, values, unit)
+        records["rates"] = _best_reading(readings, times, convention.ours(unit)).T
     return records
+
+
+def _best_reading(readings: list[Floats], times: Floats, attitude: Floats) -> Floats:
+    """Version 1.0 leaves open what its three rates are, so the attitude's own change decides.
+
+    The first reading stands unless another fits twice as well.
+    """
+    if len(readings) == 1:
+        return readings[0]
+    change = rotations.rates_of(times, attitude)
+    misfits = [float(np.median(np.abs(one - change).sum(axis=0))) for one in readings]
+    if min(misfits) < misfits[0] / 2:
+        return readings[int(np.argmin(misfits))]
+    return readings[0]
 
 
 def _scalar_first(block: Block, quaternions: Floats) -> Floats:
@@ -132,47 +156,55 @@ def _order(block: Block) -> list[int]:
     return [int(axis) for axis in sequence]
 
 
-def _rate_readings(
-    block: Block,
-    kind: str,
-    reference: str,
-    values: Floats,
-    given: Floats,
-    extra: Floats,
-    reverse: bool,
-) -> list[Floats]:
-    """Body rates under each reading of the rate columns that the standard allows."""
-    q = rotations.inverse(given) if reverse else given
+def _rate_readings(convention: _Convention, values: Floats, given: Floats) -> list[Floats]:
+    """Body rates, (3, n), under each reading of the rate columns that the standard allows."""
+    block = convention.block
+    if convention.kind == "QUATERNION/DERIVATIVE":
+        change = _scalar_first(block, values[4:])
+        spin = 2 * rotations.multiply(rotations.inverse(given), change)[1:]
+        return [convention.body_rates(given, spin)]
+    if convention.kind == "EULER_ANGLE/DERIVATIVE":
+        return [_from_euler_rates(convention, values, given)]
 
-    def from_turning(spin: Floats) -> Floats:
-        """`spin` is the angular velocity of the `given` rotation, on its own axes."""
-        return -rotations.rotate(given, spin) if reverse else spin
+    is_on_reference_axes = _rates_are_on_reference_axes(convention)
+    has_sequence = convention.kind.endswith("/RATE") and "EULER_ROT_SEQ" in block.metadata
+    in_axis_order = np.radians(values[-3:])
+    readings = [in_axis_order]
+    if has_sequence and len(set(_order(block))) == 3:
+        readings.append(in_axis_order[np.argsort(_order(block))])  # or in that of the sequence
+    if is_on_reference_axes:
+        to_body = rotations.inverse(convention.ours(given))
+        readings = [rotations.rotate(to_body, vector) for vector in readings]
+    if convention.is_reversed:
+        readings += [-vector for vector in readings]
+    if has_sequence:
+        readings.append(_from_euler_rates(convention, values, given))
+    return readings
 
-    def from_euler_rates() -> Floats:
-        order = _order(block)
-        # The file's own angles, where it has them: one attitude has two sets, whose rates differ.
-        euler = kind.startswith("EULER")
-        angles = np.radians(values[:3]) if euler else rotations.to_euler(given, order)
-        step = np.radians(extra) * 1e-3
-        before, after = (rotations.from_euler(angles + s, order) for s in (-step, step))
-        turn = rotations.multiply(rotations.inverse(before), after)
-        return from_turning(rotations.rotation_vector(turn) / 2e-3)
 
-    if kind == "QUATERNION/DERIVATIVE":
-        change = _scalar_first(block, extra)
-        return [from_turning(2 * rotations.multiply(rotations.inverse(given), change)[1:])]
-    if kind == "EULER_ANGLE/DERIVATIVE":
-        return [from_euler_rates()]
-    frame = block.metadata.get("ANGVEL_FRAME") or block.metadata.get("RATE_FRAME") or "SC_BODY"
-    frame = block.metadata.get(frame, frame)  # it may say REF_FRAME_A or REF_FRAME_B
-    on_reference = any({frame, reference} <= set(one) for one in (blocks.INERTIAL_FRAMES, _ORBITAL))
-    if not (on_reference or _BODY.fullmatch(frame)):
-        raise block.fault(f"rates in frame {frame[:40]} are not supported")
-    vectors = [np.radians(extra)]
-    sequenced = kind.endswith("/RATE") and "EULER_ROT_SEQ" in block.metadata
-    if sequenced and len(set(_order(block))) == 3:
-        vectors.append(vectors[0][np.argsort(_order(block))])
-    if on_reference:
-        vectors = [rotations.rotate(rotations.inverse(q), vector) for vector in vectors]
-    vectors += [-vector for vector in vectors if reverse]
-    return [*vectors, from_euler_rates()] if sequenced else vectors
+def _rates_are_on_reference_axes(convention: _Convention) -> bool:
+    """Or else they are on the body's. Any other frame is refused."""
+    metadata = convention.block.metadata
+    frame = metadata.get("ANGVEL_FRAME") or metadata.get("RATE_FRAME") or "SC_BODY"
+    frame = metadata.get(frame, frame)  # it may say REF_FRAME_A or REF_FRAME_B
+    for family in (blocks.INERTIAL_FRAMES, _ORBITAL):
+        if frame in family and convention.frame in family:
+            return True
+    if not _BODY.fullmatch(frame):
+        raise convention.block.fault(f"rates in frame {frame[:40]} are not supported")
+    return False
+
+
+def _from_euler_rates(convention: _Convention, values: Floats, given: Floats) -> Floats:
+    """Body rates, if the last three columns are the rates of the Euler angles."""
+    order = _order(convention.block)
+    if convention.has_quaternions:
+        angles = rotations.to_euler(given, order)
+    else:
+        angles = np.radians(values[:3])  # one attitude has two sets of angles, whose rates differ
+    seconds = 1e-3
+    step = np.radians(values[-3:]) * seconds
+    before = rotations.from_euler(angles - step, order)
+    after = rotations.from_euler(angles + step, order)
+    turn = rotations.multiply(rotations.inverse(before), after)
+    return convention.body_rates(given, rotations.rotation_vector(turn) / (2 * seconds))

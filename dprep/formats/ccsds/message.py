@@ -17,5 +17,8 @@ def kind_of(head: bytes) -> str | None:
 def gather(file: BinaryIO, gatherer: Gatherer) -> Records:
     file.seek(0)
     is_xml = xml.kind_of(text.decode(file.read(65536)))
-    (xml.read if is_xml else kvn.read)(text.pieces(file), gatherer)
+    if is_xml:
+        xml.read(text.pieces(file), gatherer)
+    else:
+        kvn.read(text.pieces(file), gatherer)
     return gatherer.records()

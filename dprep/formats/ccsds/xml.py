@@ -43,29 +43,31 @@ def parse(
     parser = expat.ParserCreate(intern=names)
     texts = list[str]()
     parser.buffer_text = True
-    line = 0
-    quiet = 0
+    lines_skipped = 0  # blank ones, before the XML declaration
+    since_element = 0  # characters
     depth = 0
 
     def refuse(*_: object) -> None:
         raise DprepError(code, "XML with a DTD or entities is refused; remove the DOCTYPE")
 
     def opened(name: str, attributes: dict[str, str]) -> None:
-        nonlocal quiet, depth
-        quiet = 0
+        nonlocal since_element, depth
+        since_element = 0
         depth = depth + 1
         if depth > DEEPEST:
             raise DprepError(code, f"its XML is past the limit of depth, {DEEPEST} elements")
         if len(names) > MOST_NAMES:
             raise DprepError(code, f"its XML is past the limit of {MOST_NAMES} different names")
         texts.clear()
-        start(name.rpartition(":")[2].upper(), attributes, line + parser.CurrentLineNumber)
+        start(name.rpartition(":")[2].upper(), attributes, lines_skipped + parser.CurrentLineNumber)
 
     def closed(name: str) -> None:
         nonlocal depth
         depth -= 1
         end(
-            name.rpartition(":")[2].upper(), "".join(texts).strip(), line + parser.CurrentLineNumber
+            name.rpartition(":")[2].upper(),
+            "".join(texts).strip(),
+            lines_skipped + parser.CurrentLineNumber,
         )
         texts.clear()
 
@@ -77,20 +79,19 @@ def parse(
     try:
         for at, piece in enumerate(pieces):
             if not at:  # nothing may come before the XML declaration
-                line = piece.count("\n", 0, len(piece) - len(piece.lstrip()))
+                lines_skipped = piece.count("\n", 0, len(piece) - len(piece.lstrip()))
                 piece = piece.lstrip()
-            if quiet > 2 * _LONGEST_TEXT:
+            if since_element > 2 * _LONGEST_TEXT:
                 raise DprepError(
                     code, f"megabytes with no element, by line {parser.CurrentLineNumber}"
                 )
-            quiet += len(piece)
+            since_element += len(piece)
             parser.Parse(piece)
         finished = True
         parser.Parse("", True)
     except expat.ExpatError as error:
-        cause = (
-            f"not well-formed XML at line {line + error.lineno}: {expat.ErrorString(error.code)}"
-        )
+        line = lines_skipped + error.lineno
+        cause = f"not well-formed XML at line {line}: {expat.ErrorString(error.code)}"
         raise DprepError(code, cause, cut=finished) from None
 
 
@@ -132,24 +133,37 @@ class _Reader:
         if name == self._within:
             self._within = ""
         elif name == self._section:
-            self._section = ""
-            if name == "METADATA":
-                block.metadata["QUATERNION_TYPE"] = "LAST"  # as `_COLUMNS` has it
-                self._gatherer.open(block)
-            elif name in _STATES:
-                self._add_state(line)
-        elif self._section == "METADATA" and name != "COMMENT":
+            self._end_section(line)
+        elif name == "COMMENT":
+            return
+        elif self._section == "METADATA":
             block.note(name, text.upper())
         elif self._section == "COVARIANCEMATRIX" and name == "EPOCH":
-            block.covariance_epochs = [(block.covariance_epochs or [text])[0], text]
-        elif self._section in _STATES and text and name != "COMMENT":
-            if name[:-1] == "ROTATION":
-                name = f"ANGLE_{name[-1]}{'_DOT' * (self._group == 'ROTATIONRATES')}"
-                if self._axis in _AXES and "QC" in self._values:
-                    name = f"ANGVEL_{self._axis}"
-            if name in self._values or (name != "EPOCH" and name not in _RANKS):
-                raise DprepError(CODE, f"line {line}: {name[:40]} is unexpected in a state")
-            self._values[name] = text
+            first = block.covariance_epochs[0] if block.covariance_epochs else text
+            block.covariance_epochs = [first, text]
+        elif self._section in _STATES and text:
+            self._add_value(name, text, line)
+
+    def _end_section(self, line: int) -> None:
+        if self._section == "METADATA":
+            self._block.metadata["QUATERNION_TYPE"] = "LAST"  # as `_COLUMNS` has it
+            self._gatherer.open(self._block)
+        elif self._section in _STATES:
+            self._add_state(line)
+        self._section = ""
+
+    def _add_value(self, name: str, text: str, line: int) -> None:
+        if name[:-1] == "ROTATION":
+            name = self._column_of_rotation(name[-1])
+        if name in self._values or (name != "EPOCH" and name not in _RANKS):
+            raise DprepError(CODE, f"line {line}: {name[:40]} is unexpected in a state")
+        self._values[name] = text
+
+    def _column_of_rotation(self, number: str) -> str:
+        """Version 1.0 has the same three elements for angles, their rates, and body rates."""
+        if self._axis in _AXES and "QC" in self._values:
+            return f"ANGVEL_{self._axis}"
+        return f"ANGLE_{number}_DOT" if self._group == "ROTATIONRATES" else f"ANGLE_{number}"
 
     def _add_state(self, line: int) -> None:
         if not self._gatherer.blocks:

@@ -221,6 +221,12 @@ def _fault(group: _Object) -> str:
 
 def _listed(spec: dict[str, str], group: int) -> Listed:
     kind, value = _checksum(spec)
-    value = str(int(value)) if kind == "CKSUM" else value
-    place = spec["DIRECTORY_ID"], spec["FILE_ID"]
-    return Listed(*place, spec["FILE_TYPE"].upper(), int(spec["FILE_SIZE"]), kind, value, group)
+    return Listed(
+        directory=spec["DIRECTORY_ID"],
+        name=spec["FILE_ID"],
+        file_type=spec["FILE_TYPE"].upper(),
+        size=int(spec["FILE_SIZE"]),
+        checksum_type=kind,
+        checksum=str(int(value)) if kind == "CKSUM" else value,
+        group=group,
+    )

@@ -32,39 +32,48 @@ class Unreadable(ValueError):
 def statements(data: bytes) -> Iterator[Statement]:
     """Up to `END`, or the end. Raises `Unreadable` where a comment or a quote is never closed."""
     source = text.decode(data)
-    at = 0
     line = 1
-    counted = 0
-
-    def past_blanks(start: int) -> int:
-        end = skipped.end() if (skipped := _SKIP.match(source, start)) else start
-        if source.startswith("/*", end):
-            raise Unreadable(f"a comment from line {line} on is never closed")
-        return end
-
-    def value_from(start: int) -> tuple[str, int]:
-        first = past_blanks(start)
-        if closer := _CLOSERS.get(source[first : first + 1]):
-            if (end := source.find(closer, first + 1)) < 0:
-                raise Unreadable(f"the {source[first]} of line {line} is never closed")
-            lines = source[first + 1 : end].split("\n")
-            return " ".join(one.strip() for one in lines).strip(), end + 1
-        is_empty = "\n" in source[start:first] and _STARTS.match(source, first)
-        bare = None if is_empty else _BARE.match(source, first)
-        return (bare[0], bare.end()) if bare else ("", first)
-
-    while (at := past_blanks(at)) < len(source):
-        line = line + source.count("\n", counted, at)
-        counted = at
+    counted_to = 0
+    at = _past_blanks(source, 0, line)
+    while at < len(source):
+        line += source.count("\n", counted_to, at)
+        counted_to = at
         if source[at] == ";":
-            at += 1
+            at = _past_blanks(source, at + 1, line)
             continue
-        if not (name := _NAME.match(source, at)):
+        name = _NAME.match(source, at)
+        if not name:
             raise Unreadable(f"line {line} is not KEY = value")
-        if name[0].upper() == "END":
+        key = name[0].upper()
+        if key == "END":
             return
-        at = past_blanks(name.end())
         value = None
+        at = _past_blanks(source, name.end(), line)
         if source.startswith("=", at):
-            value, at = value_from(at + 1)
-        yield Statement(line, name[0].upper(), value)
+            value, at = _value(source, at + 1, line)
+        yield Statement(line, key, value)
+        at = _past_blanks(source, at, line)
+
+
+def _past_blanks(source: str, start: int, line: int) -> int:
+    """The first place that is neither blank nor in a comment."""
+    skipped = _SKIP.match(source, start)
+    end = skipped.end() if skipped else start
+    if source.startswith("/*", end):
+        raise Unreadable(f"a comment from line {line} on is never closed")
+    return end
+
+
+def _value(source: str, start: int, line: int) -> tuple[str, int]:
+    """The value that follows an `=`, and the place after it."""
+    first = _past_blanks(source, start, line)
+    closer = _CLOSERS.get(source[first : first + 1])
+    if closer:
+        end = source.find(closer, first + 1)
+        if end < 0:
+            raise Unreadable(f"the {source[first]} of line {line} is never closed")
+        lines = source[first + 1 : end].split("\n")
+        return " ".join(one.strip() for one in lines).strip(), end + 1
+    is_next_statement = "\n" in source[start:first] and _STARTS.match(source, first)
+    bare = None if is_next_statement else _BARE.match(source, first)
+    return (bare[0], bare.end()) if bare else ("", first)

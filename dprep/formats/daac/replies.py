@@ -17,7 +17,8 @@ from dprep.formats.daac.pdr import SUCCESSFUL, InvalidPdr, Listed, Pdr
 LARGEST_BYTES = 4 * pdr.LARGEST_BYTES
 _TYPES = ("SHORTPAN", "LONGPAN", "SHORTPDRD", "LONGPDRD")
 # EDOS's binary PAN, as S4P writes it.
-_MAGIC, _EPOCH = b"\x0c\x01\x06\x01", 813_283_200  # 1995-10-10 in Unix time
+_MAGIC = b"\x0c\x01\x06\x01"
+_EPOCH = 813_283_200  # 1995-10-10 in Unix time
 _BODY = struct.Struct(">I4xI4s")
 _ENTRY = struct.Struct("216s40sB")
 _CODES = {SUCCESSFUL: 0, pdr.WRONG_CHECKSUM: 3, "METADATA FAILURE": 9}
@@ -54,31 +55,33 @@ def is_binary(data: bytes) -> bool:
 
 
 def decode(data: bytes) -> Reply:
-    kind = ""
-    subject = ""
-    stated = 0
-    found = []
     try:
-        if is_binary(data):
-            return _decoded_binary(data)
-        for line, key, value in pvl.statements(data[:LARGEST_BYTES]):
-            if key == "MESSAGE_TYPE" and value:
-                kind = value.upper()
-            elif key in ("NO_OF_FILES", "NO_FILE_GRPS", "NO_FILE_GROUPS") and value:
-                stated = int(value) if re.fullmatch("[0-9]{1,9}", value) else 0
-            elif key in ("FILE_NAME", "DATA_TYPE"):
-                subject = value or ""
-            elif key == "DISPOSITION" and value:
-                found.append((subject, " ".join(value.upper().split())))
-            elif key == "DISPOSITION" or (value is None and not key.startswith("END_")):
-                raise pvl.Unreadable(f"line {line} is not KEY = value")
-        if kind not in _TYPES:
-            raise pvl.Unreadable(f"MESSAGE_TYPE must be one of {', '.join(_TYPES)}")
-        if len(found) < max(stated, 1):
-            raise pvl.Unreadable(f"it has {len(found)} of its {max(stated, 1)} dispositions")
+        return _decoded_binary(data) if is_binary(data) else _decoded_text(data[:LARGEST_BYTES])
     except pvl.Unreadable as error:
         cause = f"it cannot be understood as a PAN or PDRD: {error}"
         raise DprepError("DPREP_E_FILE_ACCESS", cause, cut=True) from None
+
+
+def _decoded_text(data: bytes) -> Reply:
+    kind = ""
+    subject = ""  # the file or data type that the next disposition is about
+    expected = 1
+    found = []
+    for line, key, value in pvl.statements(data):
+        if key == "MESSAGE_TYPE" and value:
+            kind = value.upper()
+        elif key in ("NO_OF_FILES", "NO_FILE_GRPS", "NO_FILE_GROUPS") and value:
+            expected = max(int(value), 1) if re.fullmatch("[0-9]{1,9}", value) else 1
+        elif key in ("FILE_NAME", "DATA_TYPE"):
+            subject = value or ""
+        elif key == "DISPOSITION" and value:
+            found.append((subject, " ".join(value.upper().split())))
+        elif key == "DISPOSITION" or (value is None and not key.startswith("END_")):
+            raise pvl.Unreadable(f"line {line} is not KEY = value")
+    if kind not in _TYPES:
+        raise pvl.Unreadable(f"MESSAGE_TYPE must be one of {', '.join(_TYPES)}")
+    if len(found) < expected:
+        raise pvl.Unreadable(f"it has {len(found)} of its {expected} dispositions")
     return Reply(kind, tuple(found))
 
 

@@ -91,14 +91,14 @@ def decode(data: bytes) -> Ephem:
     scale = "UTC" if header["time_system"] == 2 else "A.1"
     blocks = np.frombuffer(data, DATA.newbyteorder(order), offset=2 * RECORD_BYTES)  # type: ignore[arg-type]
     start, end = _times(np.array([header["start"], header["end"]]), np.zeros((2, 1)), scale)
-    elements, records = _elements(header, scale), _states(blocks, scale)
+    elements = _elements(header, scale)
     return Ephem(
-        round(header["satellite"].item()),
-        start,
-        end,
-        elements if frame == "2000" else None,
-        records,
-        _FRAMES[frame],
+        satellite=round(header["satellite"].item()),
+        start_tai93=start,
+        end_tai93=end,
+        elements=elements if frame == "2000" else None,
+        records=_states(blocks, scale),
+        frame=_FRAMES[frame],
     )
 
 
@@ -106,18 +106,6 @@ def encode(ephem: Ephem, order: str = ">") -> bytes:
     """Records must be evenly spaced in clock time, as the format has them."""
     time = ephem.records["time"]
     step = round(float(np.median(np.diff(time))), 6)
-    header = np.zeros(2, HEADER.newbyteorder(order))  # type: ignore[arg-type]
-    assert ephem.elements, "only J2000 files are written"
-    a, e, inclination, node, perigee, anomaly, epoch = ephem.elements
-    day, seconds = timescale.day_and_seconds(epoch)
-    when = timescale.date_of(day)
-    clock = seconds // 3600, seconds // 60 % 60, seconds % 60 * 1000
-    header[0] = (
-        b"EPHEM   ", ephem.satellite, 2, *_stamps(np.array([ephem.start_tai93, ephem.end_tai93])),
-        step, b"STANDARD", b"GTDS    ", b"2000",
-        (when.year - 1900, when.month, when.day, *clock),
-        (a / 1e3, e, inclination, perigee, node, anomaly),
-    )  # fmt: skip
     blocks = np.zeros(len(time) // STATES + 1, DATA.newbyteorder(order))  # type: ignore[arg-type]
     states = np.full((len(blocks) * STATES, 6), SENTINEL)
     states[: len(time)] = np.hstack([ephem.records["position"], ephem.records["velocity"]]) / _UNITS
@@ -125,7 +113,33 @@ def encode(ephem: Ephem, order: str = ">") -> bytes:
     blocks["step"] = step
     blocks["start"] = SENTINEL
     blocks["start"][: len(time[::STATES])] = _stamps(time[::STATES])
-    return header.tobytes() + blocks.tobytes()
+    return _encoded_headers(ephem, step, order) + blocks.tobytes()
+
+
+def _encoded_headers(ephem: Ephem, step: float, order: str) -> bytes:
+    """The second of the two is left empty."""
+    assert ephem.elements, "only J2000 files are written"
+    a, e, inclination, node, perigee, anomaly, epoch = ephem.elements
+    day, seconds = timescale.day_and_seconds(epoch)
+    when = timescale.date_of(day)
+    clock = seconds // 3600, seconds // 60 % 60, seconds % 60 * 1000
+    start, end = _stamps(np.array([ephem.start_tai93, ephem.end_tai93]))
+    values = {
+        "product": b"EPHEM   ",
+        "satellite": ephem.satellite,
+        "time_system": 2,  # UTC
+        "start": start,
+        "end": end,
+        "step": step,
+        "tape": b"STANDARD",
+        "source": b"GTDS    ",
+        "frame": b"2000",
+        "epoch": (when.year - 1900, when.month, when.day, *clock),
+        "elements": (a / 1e3, e, inclination, perigee, node, anomaly),
+    }
+    headers = np.zeros(2, HEADER.newbyteorder(order))  # type: ignore[arg-type]
+    headers[0] = tuple(values[name] for name in _FIELDS)
+    return headers.tobytes()
 
 
 def _text(field: bytes) -> str:
@@ -152,7 +166,9 @@ def _states(blocks: Records, scale: str) -> Records:
 def _day(packed: float) -> int:
     try:
         year, rest = divmod(int(packed), 10000)
-        day = timescale.day_of(date(year + 1900 * (year < 1000), *divmod(rest, 100)))
+        if year < 1000:  # GTDS writes it less 1900, and GMAT in full
+            year += 1900
+        day = timescale.day_of(date(year, *divmod(rest, 100)))
         if timescale.FIRST_DAY <= day < timescale.LAST_DAY:
             return day
     except (ValueError, OverflowError):

@@ -24,7 +24,9 @@ def _with_markers(head: bytes) -> int | None:
         packet = at + len(SYNC_MARKER)
         is_last = at + step >= len(head)
         length = length_at(head, packet) + len(SYNC_MARKER)
-        if head[packet : packet + 1] < b"\x20" and (length == step or (is_last and length < step)):
+        has_packet_version = head[packet : packet + 1] < b"\x20"
+        fills_the_step = length == step or (is_last and length < step)
+        if has_packet_version and fills_the_step:
             return None
     return step
 

@@ -10,7 +10,7 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import Flag, bits
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records, stretches_of
 from dprep.spacecraft.description import ESDT_PATTERN
 from dprep.streams import FDD, Stream
 
@@ -77,11 +77,10 @@ class Granule:
     def fills(self) -> list[tuple[slice, float]]:
         """Each run of filled records, with its bound. NaN if the file does not give one."""
         is_filled = self.records["flags"] & bits(Flag.FILLED) != 0
-        edges = np.flatnonzero(np.diff(is_filled, prepend=False, append=False)).tolist()
         bounds = self.fill_bounds or (math.nan,)
         return [
             (slice(first, stop), bounds[min(at, len(bounds) - 1)])
-            for at, (first, stop) in enumerate(zip(edges[::2], edges[1::2], strict=True))
+            for at, (first, stop) in enumerate(stretches_of(is_filled))
         ]
 
     def packed_fill_bounds(self) -> Floats:

@@ -28,6 +28,7 @@ class Inventory:
         self,
         granule: Granule,
         qa: Qa,
+        *,
         produced: datetime,
         platform_name: str,
         pge_version: str,

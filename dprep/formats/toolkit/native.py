@@ -25,12 +25,15 @@ _FILL_BOUNDS_AT = HEADER_BYTES - 8 * MOST_FILL_BOUNDS  # in bytes that the Toolk
 
 def looks_like(head: bytes) -> bool:
     """Whether it has a spacecraft's name, and then a known source or only padded text."""
-    named = re.match(rb"[A-Za-z][\w -]{1,22}\0", head)
-    padded = all(
-        re.fullmatch(rb"[ -~]*\0*", text) for text in (head[:24], head[24:72], head[72:104])
-    )
-    known = text_of(head[72:104]) in (ON_BOARD, FDD) or re.match(rb"\d{4}-\d", head[24:])
-    return bool(named and (known or (padded and head[24:104].strip(b"\0"))))
+    if not re.match(rb"[A-Za-z][\w -]{1,22}\0", head):
+        return False
+    name = head[:24]
+    time_range = head[24:72]
+    source = head[72:104]
+    if text_of(source) in (ON_BOARD, FDD) or re.match(rb"\d{4}-\d", time_range):
+        return True
+    is_padded_text = all(re.fullmatch(rb"[ -~]*\0*", text) for text in (name, time_range, source))
+    return is_padded_text and any(time_range + source)
 
 
 def encode(granule: Granule) -> bytes:

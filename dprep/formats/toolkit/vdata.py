@@ -14,7 +14,13 @@ from dprep.errors import DprepError
 from dprep.records import Records
 
 MAGIC = b"\x0e\x03\x13\x01"
-_UNUSED, _LINK, _HEADER, _ROWS, _SPECIAL = 1, 20, 1962, 1963, 0x4000  # tags
+# HDF4's tags.
+_UNUSED = 1
+_LINK = 20
+_HEADER = 1962
+_ROWS = 1963
+_SPECIAL = 0x4000
+
 _TYPES = {
     3: "u1",
     4: "u1",

@@ -20,13 +20,14 @@ from dprep.quality.dynamics.excursions import (
     LONGEST_COAST_SECONDS,
     Runs,
 )
-from dprep.records import Floats, Integers, Mask, magnitude
+from dprep.records import Floats, Integers, Mask, magnitude, stretches_of
 from dprep.rotations import ARCSECOND
 
 _UNSEEN_ACCELERATION = 10 * ARCSECOND  # a second squared, in a gap: enough for 90° in six minutes
 _WILD = 3600 * ARCSECOND  # no update of an attitude filter is as large as a degree
 _LARGEST_UPDATE = 4.0  # tolerances
-_TORQUE_STEPS, _SPIKE_STEPS = 9, 2  # a torque shows in all of nine steps but those of a spike
+_TORQUE_STEPS = 9  # a torque shows in all of these, but for those of a spike
+_SPIKE_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -222,7 +223,7 @@ class AttitudeSteps:
         pointing = self._pointing
         speed = magnitude(self._rate.T)
         runs = []
-        for first, stop in excursions.stretches(self._is_stale & pointing.is_inertial[1:]):
+        for first, stop in stretches_of(self._is_stale & pointing.is_inertial[1:]):
             was_turning = first > 0 and speed[first - 1] > self._tolerance
             has_no_rates = np.isnan(pointing.rates[0, stop])
             if was_turning and has_no_rates:

@@ -143,12 +143,6 @@ def successive(steps: Mask) -> Runs:
     return list(pairwise(np.flatnonzero(steps).tolist()))
 
 
-def stretches(steps: Mask) -> Runs:
-    """Where each stretch of true values starts, and the place after its end."""
-    edges = np.flatnonzero(np.diff(steps, prepend=False, append=False)).tolist()
-    return list(zip(edges[0::2], edges[1::2], strict=True))
-
-
 def within(runs: Runs, count: int) -> Mask:
     """The records that the pairs of steps enclose."""
     inside = np.zeros(count, bool)

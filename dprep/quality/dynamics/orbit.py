@@ -18,7 +18,7 @@ from dprep.quality.dynamics.orbit_steps import (
     OrbitSteps,
     sizes,
 )
-from dprep.records import Floats, Integers, Mask, Records, magnitude
+from dprep.records import Floats, Integers, Mask, Records, magnitude, stretches_of
 from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameters
 
 # Over 20 minutes a healthy navigation's positions part from its velocities by up to 140 m. Twice
@@ -165,7 +165,7 @@ def _drifting(steps: OrbitSteps) -> Mask:
     drift = total.take(window_last, axis=1) - total.take(window_first, axis=1)
 
     drifting = np.zeros(len(time), bool)
-    for first, stop in excursions.stretches(magnitude(drift.T) > limit):
+    for first, stop in stretches_of(magnitude(drift.T) > limit):
         # A window is wider than the drift in it. Keep the span that most exceeds half the limit.
         span = np.arange(window_first[first], window_last[stop - 1])
         direction = rotations.unit(drift[:, span.clip(first, stop - 1)])
@@ -191,7 +191,7 @@ def _largest_rise(changes: Floats) -> tuple[int, int]:
 
 def _overdriven(steps: OrbitSteps, largest_burn: float) -> Mask:
     """Where "thrust" adds up to more than a burn can."""
-    burns = excursions.stretches(steps.is_burning & ~steps.breaks)
+    burns = stretches_of(steps.is_burning & ~steps.breaks)
     too_much = [(a, b) for a, b in burns if steps.pushed[a:b].sum() > largest_burn and b > a + 1]
     return excursions.within(too_much, len(steps.time))
 

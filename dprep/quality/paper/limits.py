@@ -12,13 +12,16 @@ _LOW = bits(Flag.RED_LOW, Flag.YELLOW_LOW)
 
 def range_flags(values: Floats, low: ArrayLike, high: ArrayLike) -> Flags:
     """Red and yellow of the side on which a value leaves the range. NaN counts as high."""
-    flags: Flags = ~(values <= np.asarray(high)) * _HIGH | (values < np.asarray(low)) * _LOW
+    is_high = ~(values <= np.asarray(high))
+    is_low = values < np.asarray(low)
+    flags: Flags = is_high * _HIGH | is_low * _LOW
     return flags
 
 
 def limit_flags(values: Floats, yellow: ArrayLike, red: ArrayLike) -> Flags:
     """One bit for each record: the worst finding among the rows of `values`."""
     size = np.abs(values)
+    # 2 for red, 1 for yellow, and 0 for neither.
     severity = np.maximum(2 * (size > np.asarray(red)), size > np.asarray(yellow))
     flags = np.zeros(values.shape[1], np.uint32)
     hit = np.flatnonzero(severity.any(axis=0))

@@ -80,38 +80,57 @@ def _kernels(half: int) -> Floats:
 
 
 def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:
-    """Each record's residual, the deviation to expect of it, and whether the fit was sound."""
-    blocks = int(slots[-1]) // _BLOCK + 1
-    places = slots + half
+    """Each record's residual, the deviation to expect of it, and whether the fit was sound.
 
-    def windows(series: Floats | Mask) -> Floats:
-        """A row for each block of slots, with all that their windows reach."""
-        grid = np.zeros(blocks * _BLOCK + 2 * half, series.dtype)
-        grid[places], step = series, grid.itemsize
-        shape = blocks, _BLOCK + 2 * half
-        return np.ndarray(shape, grid.dtype, grid, strides=(step * _BLOCK, step)).copy()
-
-    # Most blocks lack no record, and so one stands for them all.
-    weights = windows(used)
-    lacking = ~weights.all(axis=1)
-    distinct = np.vstack([np.ones(weights.shape[1]), weights[lacking]])
-    table = _inverses(distinct @ _kernels(half)).take(np.cumsum(lacking) * lacking, axis=1)
-    i00, i01, i02, i11, i12, i22, spread, sound = table.reshape(len(table), -1)
-
+    `values` is (2, n). Only `used` records go into a fit, from `half` slots on each side.
+    """
+    inverses = _inverse_at_each_slot(_windows(used, slots, half), half)
+    i00, *_, one_over_freedom, is_sound = inverses
     residual, deviation = np.empty((2, *values.shape))
     for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
-        rows = windows(series * used)
-        t0, t1, t2 = (rows @ _kernels(half)[:3]).reshape(3, -1)
-        centre = i00 * t0 + i01 * t1 + i02 * t2
-        slope = i01 * t0 + i11 * t1 + i12 * t2
-        curve = i02 * t0 + i12 * t1 + i22 * t2
-        squares = (np.square(rows, out=rows) @ _kernels(half)[0]).ravel()
-        squares -= centre * t0 + slope * t1 + curve * t2
-        variance = np.maximum(squares * spread, QUANTISATION_NOISE[row] ** 2)
+        centre, squares = _quadratics(_windows(series * used, slots, half), inverses, half)
+        variance = np.maximum(squares * one_over_freedom, QUANTISATION_NOISE[row] ** 2)
         residual[row] = series - centre.take(slots)
         # A fit predicts less well at the end of its data, as beside a gap.
         deviation[row] = np.sqrt(variance * (1 + np.abs(i00))).take(slots)
-    return residual, deviation, sound.take(slots) > 0
+    return residual, deviation, is_sound.take(slots) > 0
+
+
+def _windows(series: Floats | Mask, slots: Integers, half: int) -> Floats:
+    """A row for each block of slots, with all that their windows reach. Empty slots hold 0."""
+    blocks = int(slots[-1]) // _BLOCK + 1
+    grid = np.zeros(blocks * _BLOCK + 2 * half, series.dtype)
+    grid[slots + half] = series
+    overlapping: Floats = np.ndarray(
+        shape=(blocks, _BLOCK + 2 * half),
+        dtype=grid.dtype,
+        buffer=grid,
+        strides=(grid.itemsize * _BLOCK, grid.itemsize),
+    )
+    return overlapping.copy()
+
+
+def _inverse_at_each_slot(weights: Floats, half: int) -> Floats:
+    """(8, slots), as `_inverses` gives them. Most blocks lack no record, and so share one set."""
+    is_lacking = ~weights.all(axis=1)
+    whole_block = np.ones(weights.shape[1])
+    distinct = np.vstack([whole_block, weights[is_lacking]])
+    row_of_block = np.where(is_lacking, np.cumsum(is_lacking), 0)
+    table = _inverses(distinct @ _kernels(half)).take(row_of_block, axis=1)
+    return table.reshape(len(table), -1)
+
+
+def _quadratics(windows: Floats, inverses: Floats, half: int) -> tuple[Floats, Floats]:
+    """At each slot: the fit's value, and its sum of squared residuals. It alters `windows`."""
+    i00, i01, i02, i11, i12, i22 = inverses[:6]
+    # The sums of the values times each power of their offset.
+    t0, t1, t2 = (windows @ _kernels(half)[:3]).reshape(3, -1)
+    centre = i00 * t0 + i01 * t1 + i02 * t2
+    slope = i01 * t0 + i11 * t1 + i12 * t2
+    curve = i02 * t0 + i12 * t1 + i22 * t2
+    squares = (np.square(windows, out=windows) @ _kernels(half)[0]).ravel()
+    squares -= centre * t0 + slope * t1 + curve * t2
+    return centre, squares
 
 
 def _inverses(sums: Floats) -> Floats:
@@ -121,7 +140,9 @@ def _inverses(sums: Floats) -> Floats:
     c00 = s2 * s4 - s3 * s3
     c01 = s2 * s3 - s1 * s4
     c02 = s1 * s3 - s2 * s2
-    c11, c12, c22 = n * s4 - s2 * s2, s1 * s2 - n * s3, n * s2 - s1 * s1
+    c11 = n * s4 - s2 * s2
+    c12 = s1 * s2 - n * s3
+    c22 = n * s2 - s1 * s1
     determinant = n * c00 + s1 * c01 + s2 * c02
     sound = (n >= _FEWEST_IN_FIT) & (determinant > 1e-9 * n * s2 * s4)
     table = np.array([c00, c01, c02, c11, c12, c22, 1 / np.maximum(n - 3, 1), sound])

@@ -165,10 +165,11 @@ def summarise(records: Records, gaps: Gaps, seconds: float, interval: float) -> 
 def log_findings(records: Records, what: str, log: RunLog) -> None:
     """The paper's warning for each flagged record."""
     flagged = np.flatnonzero(records["flags"])
-    times, flags = records["time"][flagged], records["flags"][flagged]
-    flags[
-        in_range(flags) & ((flags & bits(Flag.DYNAMICS_FAILED)) != 0)
-    ] &= ~BREAKS_LAWS  # told by runs
+    times = records["time"][flagged]
+    flags = records["flags"][flagged]
+    # What only the dynamics check caught is logged by runs, and not here.
+    is_logged_by_runs = in_range(flags) & (flags & bits(Flag.DYNAMICS_FAILED) != 0)
+    flags[is_logged_by_runs] &= ~BREAKS_LAWS
     for flag, code in _MESSAGES.items():
         hits = times[(flags & bits(flag)) != 0].tolist()
         log.add_each(code, hits, lambda time: f"{what} record at {iso(time, 3)}")

@@ -8,9 +8,8 @@ import numpy as np
 
 from dprep.flags import BAD
 from dprep.orbit import motion
-from dprep.quality.dynamics import excursions
 from dprep.quality.dynamics.orbit_steps import ROUNDING
-from dprep.records import Floats, Records, magnitude
+from dprep.records import Floats, Records, magnitude, stretches_of
 
 FURTHEST_METRES = 0.7
 _HALF = 30  # records on each side: rounding averages out, and the navigation's wander does not
@@ -28,7 +27,7 @@ def smoothed(records: Records, interval: float) -> tuple[Floats, Floats]:
         )[:3]
         joins = good[1:] & good[:-1] & (np.diff(time) <= 1.5 * interval)
         joins &= magnitude(steps.T) <= ROUNDING[0]
-    for first, last in excursions.stretches(joins):
+    for first, last in stretches_of(joins):
         run = slice(first, last + 1)
         left = np.pad(np.cumsum(steps[:, first:last], axis=1), ((0, 0), (1, 0)))
         line, slope = _running_line(left)

@@ -28,6 +28,7 @@ _PAD_SECONDS = 2e-6
 def write(
     orbit: Timeline,
     attitude: Timeline | None,
+    *,
     span: Span,
     identity: Identity,
     folder: Path,
@@ -48,22 +49,21 @@ def write(
         else text_kernels.clock(identity).encode(),
         f"{stem}.tf": text_kernels.frames(identity).encode(),
     }
-    binaries = [f"{stem}.bsp", f"{stem}.bc"]
+    spk_name = f"{stem}.bsp"
+    ck_name = f"{stem}.bc"
+    names = [*texts, spk_name, ck_name] if attitude else [*texts, spk_name]
     try:
         with ExitStack() as stack:
             # None takes its name until all are whole.
-            paths = {
-                name: stack.enter_context(durable.replacing(folder / name))
-                for name in (*texts, *binaries[: 2 if attitude else 1])
-            }
+            paths = {name: stack.enter_context(durable.replacing(folder / name)) for name in names}
             for name, text in texts.items():
                 paths[name].write_bytes(text)
                 spice.furnsh(str(paths[name]))
                 stack.callback(spice.unload, str(paths[name]))
             writer = _Writer(spice, identity, span)
-            writer.spk(paths[binaries[0]], orbit, watched)
+            writer.spk(paths[spk_name], orbit, watched)
             if attitude:
-                writer.ck(paths[binaries[1]], attitude, watched)
+                writer.ck(paths[ck_name], attitude, watched)
     except spice.SpiceyError as error:
         raise DprepError(
             "DPREP_E_FILE_ACCESS", f"SPICE: {error.long}", str(own_clock or folder)
@@ -134,9 +134,9 @@ class _Writer:
         granules: dict[str, None] = {}
 
         def each_stretch() -> Iterator[Floats]:
-            for segment in watched(timeline._segments(self._span)):
+            for segment in watched(timeline.holdings.segments(self._span)):
                 for times in stretches.of_segment(timeline, segment, self._span):
-                    granules.update(dict.fromkeys(timeline._granule_names(segment)))
+                    granules.update(dict.fromkeys(timeline.holdings.granule_names(segment)))
                     yield times
 
         try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dprep import segments
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS
-from dprep.records import Floats
+from dprep.records import Floats, stretches_of
 from dprep.rotations import ARCSECOND
 from dprep.segments import Span
 from dprep.timeline.states import States
@@ -34,8 +34,7 @@ def of_segment(timeline: Timeline, segment: int, span: Span) -> Iterator[Floats]
     is_ours = (times[1:] >= own.start) & (times[1:] < own.end)
     is_wanted = is_ours & (times[1:] > span.start) & (times[:-1] < span.end)
     is_good = is_wanted & timeline.at((times[1:] + times[:-1]) / 2).usable
-    edges = np.flatnonzero(np.diff(is_good, prepend=False, append=False))
-    for first, last in zip(edges[::2], edges[1::2], strict=True):
+    for first, last in stretches_of(is_good):
         yield times[first : last + 1]
 
 
