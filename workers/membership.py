@@ -108,13 +108,14 @@ def repeat_as_leader(
     """Repeat `step`, as the one part that holds its round. Only a step that ends well keeps the
     lease, so a part that fails or hangs gives way to one that stands by."""
     parts = station.store.parts
-    last_error = ""
-    renewed = 0.0
     lease = parts.lease(name, _LEASE_SECONDS)
+    renewed = 0.0
+    last_trouble = None
     with parts.heartbeat(name), repeating(lambda: hold_place(station.root), HOLD_SECONDS):
         while not stop.is_set():
+            is_renewal_due = time.monotonic() > renewed + _RENEW_SECONDS
             try:
-                if is_due := time.monotonic() > renewed + _RENEW_SECONDS:
+                if is_renewal_due:
                     station.root.check()
                     if not lease.take():
                         stand_by()
@@ -127,15 +128,17 @@ def repeat_as_leader(
                 lease.release()
                 if not isinstance(error, OUTAGES):
                     raise
-                if error_text(error)[:20] != last_error:
+                # Each trouble is logged once. A disk's may name another file each time.
+                trouble = getattr(error, "errno", None) or str(error)
+                if trouble != last_trouble:
                     log.error("Held up, and trying again: %s", error_text(error))
-                last_error = error_text(error)[:20]
+                last_trouble = trouble
                 renewed = 0.0
                 stop.wait(2 * _STANDBY_SECONDS)
                 continue
-            if is_due:
+            if is_renewal_due:
                 parts.note(name)
-            if last_error:
+            if last_trouble:
                 log.info("Working again")
-                last_error = ""
+                last_trouble = None
         lease.release()

@@ -101,6 +101,7 @@ def _queues(text: str) -> list[str]:
     help="PGE runs at a time.",
 )
 def serve(
+    *,
     root: Path,
     config: Path | None,
     overrides: tuple[str, ...],

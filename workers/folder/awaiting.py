@@ -55,7 +55,8 @@ class ArrivalNote:
 
 class Awaiting:
     def __init__(self, root: Root) -> None:
-        sets, lists = root.state / "datasets", root.state / "manifests"
+        sets = root.state / "datasets"
+        lists = root.state / "manifests"
         self.records = sets / "records"
         self.held = sets / "held"
         self.verified = sets / "verified"
@@ -78,8 +79,9 @@ class Awaiting:
     def arrivals_of(self, name: str) -> list[ArrivalNote]:
         """The latest first. An earlier release kept just one for each name."""
         key = _key(name.upper())
-        noted = stored.load_if_valid(ArrivalNote, self._whereabouts / key)
-        found = (*filter(None, [noted]), *stored.load_all(ArrivalNote, self._arrivals / key))
+        found = stored.load_all(ArrivalNote, self._arrivals / key)
+        if of_earlier_release := stored.load_if_valid(ArrivalNote, self._whereabouts / key):
+            found.insert(0, of_earlier_release)
         return sorted({one.path: one for one in found}.values(), key=lambda one: -one.when)
 
 

@@ -20,6 +20,8 @@ from dprep.streams import Pge
 from workers.folder import advice
 from workers.folder.root import Root
 
+_RUNS_AGAIN = "It runs again by itself if an input changes. To try it again now:"
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -42,13 +44,21 @@ def unannounced(root: Root) -> Path:
 
 
 def of_delivery(
-    root: Root, settings: Settings, pge: Pge | None, kept: Path, error: DprepError, id: str = ""
+    root: Root, settings: Settings, pge: Pge | None, kept: Path, error: DprepError, *, id: str = ""
 ) -> None:
     """`kept` is where the file now is, under `rejected/` unless an `id` is given."""
     remedy = "Ask its sender for a good copy, and drop that in the inbox." if pge else ""
     version = settings.of(pge).pge_version if pge else ""
     advised = f"The file is kept as {kept}. {remedy}".strip()
-    failure = Failure(id or kept.parent.name, pge, version, kept.name, str(error), advised, True)
+    failure = Failure(
+        id=id or kept.parent.name,
+        pge=pge,
+        pge_version=version,
+        subject=kept.name,
+        error=str(error),
+        advice=advised,
+        of_file=True,
+    )
     if pge:
         run_log = RunLog(pge.executable)
         run_log.abort(error)
@@ -60,46 +70,50 @@ def of_delivery(
 def of_run(
     root: Root, settings: Settings, recipe: Recipe, error: DprepError, run_log: RunLog
 ) -> None:
-    def files(source: Source | None) -> list[tuple[str, str]]:
+    command = advice.reprocess(root, recipe.segment)
+    failure = Failure(
+        id=f"{segments.stamp(recipe.segment)}.{recipe.fingerprint[:8]}",
+        pge=recipe.pge,
+        pge_version=settings.of(recipe.pge).pge_version,
+        subject=str(segments.span(recipe.segment)),
+        error=str(error),
+        advice=f"{_RUNS_AGAIN}\n\n    {command}",
+    )
+    steering = {
+        logical_ids.PROFILE: profile_of(recipe.preceding is not None, recipe.following is not None),
+        logical_ids.START: segments.iso(recipe.segment),
+        logical_ids.STOP: segments.iso(recipe.segment + 1),
+    }
+    pcf = logical_ids.written(recipe.pge, settings, _inputs_of(root, settings, recipe), steering)
+    _write_tar(root, failure, pcf, run_log)
+    stored.save(unannounced(root) / f"{failure.id}.json", failure)
+
+
+def _inputs_of(root: Root, settings: Settings, recipe: Recipe) -> dict[int, list[tuple[str, str]]]:
+    """The path and UR of each file that a PCF would list for the run, by logical ID."""
+
+    def raw_files(source: Source | None) -> list[tuple[str, str]]:
         pieces = source.pieces if source else ()
         ur = settings.craft.ur
         return [(str(root.path / p.origin.path), ur(p.pge, p.origin.name)) for p in pieces]
 
-    span = segments.span(recipe.segment)
-    pge = recipe.pge
-    after = recipe.following
-    fdd_after = after and after.pge is Pge.FDD_EPHEMERIS
+    def product_file(segment: int, name: str) -> tuple[str, str]:
+        return str(root.archive.product_path(segment, name)), ""
+
+    following_id = logical_ids.FOLLOWING
+    if recipe.following and recipe.following.pge is Pge.FDD_EPHEMERIS:
+        following_id = logical_ids.FOLLOWING_FDD
     inputs = {
-        logical_ids.CURRENT: files(recipe.own),
-        logical_ids.FOLLOWING_FDD if fdd_after else logical_ids.FOLLOWING: files(after),
+        logical_ids.CURRENT: raw_files(recipe.own),
+        following_id: raw_files(recipe.following),
+        logical_ids.EPHEMERIS: [product_file(segment, name) for segment, name in recipe.ephemeris],
     }
-    archive = root.archive
-    before = recipe.preceding
-    for stream, ids in logical_ids.STREAMS[pge].items():
-        ledger = ledger_of(archive, before.segment, settings.craft) if before else None
-        if before and ledger and (product := ledger.slot(stream).current):
-            inputs[ids.preceding[0]] = [
-                (str(archive.product_path(before.segment, product.name)), "")
-            ]
-    inputs[logical_ids.EPHEMERIS] = [
-        (str(archive.product_path(*one)), "") for one in recipe.ephemeris
-    ]
-    steering = {
-        logical_ids.PROFILE: profile_of(before is not None, after is not None),
-        logical_ids.START: segments.iso(recipe.segment),
-        logical_ids.STOP: segments.iso(recipe.segment + 1),
-    }
-    command = advice.reprocess(root, recipe.segment)
-    failure = Failure(
-        f"{segments.stamp(recipe.segment)}.{recipe.fingerprint[:8]}",
-        pge,
-        settings.of(pge).pge_version,
-        str(span),
-        str(error),
-        f"It runs again by itself if an input changes. To try it again now:\n\n    {command}",
-    )
-    _write_tar(root, failure, logical_ids.written(pge, settings, inputs, steering), run_log)
-    stored.save(unannounced(root) / f"{failure.id}.json", failure)
+    if recipe.preceding:
+        ledger = ledger_of(root.archive, recipe.preceding.segment, settings.craft)
+        for stream, ids in logical_ids.STREAMS[recipe.pge].items():
+            if product := ledger.slot(stream).current:
+                inputs[ids.preceding[0]] = [product_file(ledger.segment, product.name)]
+    return inputs
 
 
 def _write_tar(root: Root, failure: Failure, pcf: str, run_log: RunLog) -> None:

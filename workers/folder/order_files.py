@@ -102,8 +102,9 @@ class OrderFiles:
         order = self.read(name)
         if order is None and name.startswith("anchor-") and not self.has_anchor():
             order = self._anchor_of_products()
-        for folder in (self.folder, self._copies) if order else ():
-            stored.save(folder / name, order, keep_existing=True)
+        if order:
+            stored.save(self.folder / name, order, keep_existing=True)
+            stored.save(self._copies / name, order, keep_existing=True)
         return order
 
     def _anchor_of_products(self) -> Order | None:

@@ -50,7 +50,9 @@ class Receipts:
         return Path(f"{self.folder}/{digest[:2]}/{digest}.json")
 
     def digests(self, start: str = "") -> Iterator[str]:
-        for prefix in [start[:2]] if start else durable.visible(self.folder):
+        """The checksums of the deliveries, or of those that begin with `start`."""
+        prefixes = [start[:2]] if start else durable.visible(self.folder)
+        for prefix in prefixes:
             names = durable.visible(self.folder / prefix)
             yield from (n[:-5] for n in names if n.endswith(".json") and n.startswith(start))
 
@@ -134,10 +136,13 @@ class Receipts:
         mark(awaiting.verified, taken.origin.sha256)
         return self.issue(taken)
 
-    def are_in_use(self, version: Version, out: Set[str], known: Sequence[str] = ()) -> bool:
-        """Whether no delivery that it was made from has been condemned, or is among those `out`.
-        `known` are checksums of deliveries that need not be looked for."""
-        return all(
-            ({one for one in known if one.startswith(start)} or set(self.digests(start))) - out
-            for start in version.sources
-        )
+    def are_in_use(self, version: Version, withdrawn: Set[str], known: Sequence[str] = ()) -> bool:
+        """Whether no delivery that it was made from has been condemned or withdrawn.
+
+        `known` are checksums of deliveries that need not be looked for on the disk.
+        """
+        for start in version.sources:
+            digests = {one for one in known if one.startswith(start)} or set(self.digests(start))
+            if not digests - withdrawn:  # a condemned one has no receipt
+                return False
+        return True

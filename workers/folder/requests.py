@@ -36,8 +36,15 @@ class Request:
         return segments.span(self.first, self.last)
 
     def cancelling(self, why: str) -> Order:
-        subjects = self.id, self.source_key or self.kind
-        return Order("cancel", self.first, self.last, 0, (self.stream,), None, subjects, why)
+        return Order(
+            "cancel",
+            self.first,
+            self.last,
+            streams=(self.stream,),
+            subjects=(self.id, self.source_key or self.kind),
+            why=why,
+            reason=why,
+        )
 
 
 def is_cancelled(orders: Iterable[Order], stream: Stream, segment: int, about: str) -> bool:

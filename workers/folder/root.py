@@ -81,14 +81,14 @@ class Root:
     def create(cls, path: Path, spacecraft: str | None = None) -> Self:
         """Or open it, if it is there."""
         if not cls.exists(path):
-            with durable.file_lock(
-                path / ".making.lock"
-            ):  # a folder that two hosts make can be lost
+            # A folder that two hosts make at once can be lost.
+            with durable.file_lock(path / ".making.lock"):
                 cls._make(path, spacecraft)
         root = cls(path)
         # An earlier release made `state` only when it first had something to put there.
         unused = not durable.visible(root.raw) and durable.exists(root.raw)
-        for name in _FOLDERS[0 if unused else len(_VITAL) :]:
+        may_be_made = [name for name in _FOLDERS if unused or name not in _VITAL]
+        for name in may_be_made:
             with suppress(OSError):  # health will name it
                 (path / name).mkdir()
                 durable.give_to_owner(path / name)

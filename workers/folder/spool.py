@@ -76,17 +76,22 @@ class Spool:
 
     def send_again(self, aside: SetAside, to: tuple[str, ...]) -> bool:
         """False if what was set aside is no longer to be found."""
-        mail_name = f"{aside.id.rpartition('-')[0]}.json"  # the rest names its recipients
-        mails = (stored.load_if_valid(Mail, top / mail_name) for top in (self.sent, self.mail))
-        item: Mail | Push | None = stored.load_if_valid(Push, self.sent / f"{aside.id}.json")
-        if not item and (mail := next(filter(None, mails), None)):
-            item = replace(
-                mail, id=f"{mail.id}-again{time.time_ns()}", to=to or aside.to or mail.to
-            )
-        if item:
-            stored.save(self.path(item), item)
-            (self.refused / f"{aside.id}.json").unlink(missing_ok=True)
-        return bool(item)
+        push = stored.load_if_valid(Push, self.sent / f"{aside.id}.json")
+        item = push or self._mail_again(aside, to)
+        if item is None:
+            return False
+        stored.save(self.path(item), item)
+        (self.refused / f"{aside.id}.json").unlink(missing_ok=True)
+        return True
+
+    def _mail_again(self, aside: SetAside, to: tuple[str, ...]) -> Mail | None:
+        """Under a new id, since one that has been used is never queued again."""
+        name = f"{aside.id.rpartition('-')[0]}.json"  # the rest of the id names its recipients
+        for folder in (self.sent, self.mail):
+            if mail := stored.load_if_valid(Mail, folder / name):
+                new_id = f"{mail.id}-again{time.time_ns()}"
+                return replace(mail, id=new_id, to=to or aside.to or mail.to)
+        return None
 
     def unsent(self) -> list[Path]:
         return [top / name for top in (self.mail, self.pushes) for name in durable.visible(top)]

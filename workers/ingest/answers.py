@@ -143,5 +143,7 @@ def not_as_listed(
 
 
 def _listing(lines: Sequence[str]) -> str:
-    more = [f"and {len(lines) - _MOST_NAMED} more"] * (len(lines) > _MOST_NAMED)
-    return "".join(f"    {line}\n" for line in (*lines[:_MOST_NAMED], *more))
+    shown = list(lines[:_MOST_NAMED])
+    if len(lines) > _MOST_NAMED:
+        shown.append(f"and {len(lines) - _MOST_NAMED} more")
+    return "".join(f"    {line}\n" for line in shown)

@@ -77,7 +77,7 @@ class DataSets:
         self._store.arrivals.expect(job, _keys(described))
         again = self._settle(described)
         if again is None:
-            self._store.arrivals.expect(job, _keys(described), expecting=False)
+            self._store.arrivals.stop_expecting(job, _keys(described))
             path.unlink(missing_ok=True)
             self._raw_store.wake_manifests(described.origin.name)
         return again
@@ -94,14 +94,14 @@ class DataSets:
 
     def _is_about(self, described: Described, found: Delivery) -> bool:
         """Names are used again, so it must also share times with the file, or have come with it."""
-        record = described.record
-        (first, last) = found.packet_times
+        if _keys(described).isdisjoint(datasets.keys(found)):
+            return False
+        first, last = found.packet_times
+        shares_times = first <= described.record.last_tai93 and described.record.first_tai93 <= last
         times = self._station.settings.station
-        after = found.origin.arrived - described.origin.arrived
-        return bool(_keys(described) & set(datasets.keys(found))) and (
-            (first <= record.last_tai93 and record.first_tai93 <= last)
-            or 0 <= after <= times.grace_seconds + 2 * times.settle_seconds
-        )
+        seconds_later = found.origin.arrived - described.origin.arrived
+        came_with_it = 0 <= seconds_later <= times.grace_seconds + 2 * times.settle_seconds
+        return shares_times or came_with_it
 
     def _read(self, kind: type[T], path: Path) -> T | None:
         try:

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -56,30 +57,37 @@ class Scan:
 
 def scan(inbox: Path) -> Scan:
     found = Scan()
-    folders = [str(inbox)]
-    while folders:
-        folder = folders.pop()
-        empty = True
+    to_read = [str(inbox)]
+    while to_read:
+        folder = to_read.pop()
         try:
-            with os.scandir(folder) as entries:
-                for entry in entries:
-                    if entry.name.startswith(".") or entry.name.lower().endswith(_TEMPORARY):
-                        continue
-                    empty = False
-                    if entry.is_dir(follow_symlinks=False):
-                        folders.append(entry.path)
-                    else:
-                        with suppress(FileNotFoundError):
-                            found.files[entry.path] = Signature.of(
-                                entry.stat(follow_symlinks=False)
-                            )
-            found.folders[folder] = empty
+            entries = _lasting_entries(folder)
+            to_read += [one.path for one in entries if one.is_dir(follow_symlinks=False)]
+            found.files.update(_signatures(entries))
+            found.folders[folder] = not entries
         except FileNotFoundError:
             pass
         except OSError as error:
             found.folders[folder] = False
             found.faults.append(printable(f"Cannot read {folder}: {error.strerror}"))
     return found
+
+
+def _lasting_entries(folder: str) -> list[os.DirEntry[str]]:
+    with os.scandir(folder) as entries:
+        return [
+            one
+            for one in entries
+            if not (one.name.startswith(".") or one.name.lower().endswith(_TEMPORARY))
+        ]
+
+
+def _signatures(entries: list[os.DirEntry[str]]) -> Iterator[tuple[str, Signature]]:
+    """Of those that are no folder, and are still there."""
+    for entry in entries:
+        if not entry.is_dir(follow_symlinks=False):
+            with suppress(FileNotFoundError):
+                yield entry.path, Signature.of(entry.stat(follow_symlinks=False))
 
 
 def id_of(inbox: Path, path: str) -> str:

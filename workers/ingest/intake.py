@@ -53,8 +53,7 @@ class _Opened:
             raise _Changed
 
     def origin(self, path: str, digest: str) -> Origin:
-        arrival = self.arrival
-        return Origin(self.name, path, digest, arrival.rank, arrival.arrived, arrival.folder)
+        return self.arrival.origin(path, digest)
 
     @property
     def arrival(self) -> Arrival:

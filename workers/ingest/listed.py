@@ -115,11 +115,13 @@ class ListedFiles:
         return any(name.startswith(raw.parent.name) for name in waiting)
 
     def _is_from_there(self, record: Manifest, listed: Listed, copy: ArrivalNote) -> bool:
-        receipts = self._station.receipts
+        """Also if it is not known in which folder the copy came."""
         folder = copy.folder
-        for digest in receipts.digests(Path(copy.path).parent.name) if folder is None else ():
-            if receipt := receipts.read_if_valid(digest):
-                folder = receipt.origin.folder
+        if folder is None:
+            receipts = self._station.receipts
+            for digest in receipts.digests(Path(copy.path).parent.name):
+                if receipt := receipts.read_if_valid(digest):
+                    folder = receipt.origin.folder
         return folder is None or self.means_folder(record, listed, folder)
 
     def _arrivals_of(self, name: str) -> list[ArrivalNote]:

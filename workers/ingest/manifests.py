@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dprep.archive.deliveries import Delivery, Origin
-from dprep.errors import DprepError, printable
+from dprep.errors import DprepError, counted, printable
 from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.formats.daac import manifest, pdr, replies
@@ -75,9 +75,7 @@ class Manifests:
                 self._answers.await_answer(record)
             stored.save(self._open(id), record)
             self._arrivals.expect(job, names_of(*files))
-            log.info(
-                "Arrived: %s, which lists %d file%s", name, len(files), "s" * (len(files) != 1)
-            )
+            log.info("Arrived: %s, which lists %s", name, counted(len(files), "file"))
         self._arrivals.wake([job])
 
     def reject_if_not_as_listed(self, origin: Origin, file: BinaryIO) -> bool:
@@ -120,9 +118,9 @@ class Manifests:
     def park(self, origin: Origin, file: BinaryIO, error: DprepError) -> bool:
         """Keep a file that is no delivery, if a PDR lists it as metadata or may yet do so."""
         known = self._listings(origin.name)
-        if any(one.is_data for _, one in known) or not (
-            known or origin.name.lower().endswith(_METADATA)
-        ):
+        if any(one.is_data for _, one in known):
+            return False
+        if not known and not origin.name.lower().endswith(_METADATA):
             return False
         id = sha256(f"{origin.name} {origin.sha256}".encode())[:16]
         copy = self._awaiting.parked_files / id / origin.name
@@ -304,7 +302,7 @@ class Manifests:
         durable.move(self._open(record.id), self._closed(record.id))
         durable.sync(self._awaiting.manifests)
         job = Job(JobKind.MANIFEST, record.id)
-        self._arrivals.expect(job, names_of(*record.files), expecting=False)
+        self._arrivals.stop_expecting(job, names_of(*record.files))
 
     def _open(self, id: str) -> Path:
         return self._awaiting.manifests / f"{id}.json"

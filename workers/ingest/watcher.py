@@ -29,7 +29,10 @@ from workers.store.queues import INGEST
 
 _SMALL_BYTES = 16384
 _SIGNAL = ".XFR"
-_POLL_SECONDS = 0.02, 0.15  # for outcomes: with one file out, and with many
+_POLL_SECONDS_A_FILE = 0.02  # between askings for the outcomes of the files that are out
+_LONGEST_POLL_SECONDS = 0.15
+_REST_A_SCAN = 20  # times as long as it took
+_MOST_FAULTS = 20
 _IDLE_SECONDS = 0.2
 _FAULT_SECONDS = 1.0  # no event need tell of a fault's end
 _BAD_MOMENT_SECONDS = 5.0  # a file that cannot be taken in holds others up for no longer
@@ -72,7 +75,7 @@ class Watcher:
         self._seen: dict[str, _Seen] = {}
         self._settling: dict[str, _Seen] = {}
         self._offered: dict[str, _Seen] = {}
-        self._standing: set[str] = set()
+        self._lasting_folders: set[str] = set()  # which are not cleared with their files
         self._faults: list[str] = []
         self._active = False
         self._scanned = self._scan_due = self._scan_seconds = self._scan_clock = 0.0
@@ -88,7 +91,9 @@ class Watcher:
     def _step(self) -> None:
         now = time.monotonic()
         # A writer sets off events without end, so scans are spaced by what they cost.
-        stirred = self._changes.seen.is_set() and now > self._scanned + 20 * self._scan_seconds
+        stirred = (
+            self._changes.seen.is_set() and now > self._scanned + _REST_A_SCAN * self._scan_seconds
+        )
         if stirred or now >= self._scan_due or not self._active:
             self._scan()
         self._collect()
@@ -101,11 +106,16 @@ class Watcher:
         self._waker.call({INGEST: jobs})
         if self._faults and not self._seen:  # another watcher may be able to see more
             raise OSError(self._faults[0])
+        self._pause()
 
-        pause = min(_POLL_SECONDS[0] * len(self._offered), _POLL_SECONDS[1]) or _IDLE_SECONDS
+    def _pause(self) -> None:
+        """Until the next scan is due, a file changes, or it is time to ask for outcomes."""
+        pause = _IDLE_SECONDS
+        if self._offered:
+            pause = min(_POLL_SECONDS_A_FILE * len(self._offered), _LONGEST_POLL_SECONDS)
         pause = max(min(pause, self._scan_due - time.monotonic()), 0)
         if self._changes.seen.is_set():
-            self._stop.wait(min(pause, max(0.01, 20 * self._scan_seconds)))
+            self._stop.wait(min(pause, max(0.01, _REST_A_SCAN * self._scan_seconds)))
         else:
             self._changes.seen.wait(pause)
 
@@ -126,14 +136,16 @@ class Watcher:
             with suppress(OSError):  # the scan then names the fault
                 self._changes.keep_watching()
         self._changes.seen.clear()
-        now, clock, spent = time.monotonic(), time.time(), time.thread_time()
+        now = time.monotonic()
+        clock = time.time()
+        spent = time.thread_time()
         found = inbox.scan(self._inbox)
         if not found.folders:
             found.faults.append(error_text(durable.gone(self._inbox)))
-        self._standing = {
+        self._lasting_folders = {
             folder
             for folder, is_empty in found.folders.items()
-            if is_empty or folder in self._standing or not self._active
+            if is_empty or folder in self._lasting_folders or not self._active
         }
         self._note(found.files, now, clock)
         self._note_signals(found.files)
@@ -141,16 +153,23 @@ class Watcher:
         self._scanned = now
         self._scan_clock = clock
         faults = found.faults + self._clear(now)
-        for fault in set(faults[:20]) - set(self._faults):
+        for fault in set(faults[:_MOST_FAULTS]) - set(self._faults):
             log.error("%s", fault)
-        self._faults = faults[:20]
+        self._faults = faults[:_MOST_FAULTS]
         self._scan_seconds = time.thread_time() - spent
-        due = [one.since + self._times.settle_seconds for one in self._settling.values()]
-        soonest = min((at for at in due if at > now), default=math.inf)
-        # Now and then even with events, so that the clock runs and files are cleared.
-        soonest = min(soonest, now + _FAULT_SECONDS) if faults else soonest
-        earliest = now + 20 * self._scan_seconds
-        self._scan_due = min(now + self._times.scan_seconds, max(soonest, earliest))
+        self._scan_due = self._next_scan(now)
+
+    def _next_scan(self, now: float) -> float:
+        """When a file will have settled, but on the timer at the latest.
+
+        It scans now and then even with events, so that the clock runs and files are cleared.
+        """
+        settling = (one.since + self._times.settle_seconds for one in self._settling.values())
+        wanted = min((when for when in settling if when > now), default=math.inf)
+        if self._faults:
+            wanted = min(wanted, now + _FAULT_SECONDS)
+        earliest = now + _REST_A_SCAN * self._scan_seconds
+        return min(max(wanted, earliest), now + self._times.scan_seconds)
 
     def _note(self, files: Mapping[str, Signature], now: float, clock: float) -> None:
         """Forget the files that have gone or changed, and start each new one settling."""
@@ -166,14 +185,23 @@ class Watcher:
             signature = files[path]
             begun = earlier[path].unfinished if path in earlier else None
             stage = _stage_of(path, signature)
-            self._seen[path] = _Seen(signature, now, read_until, ordinals[path], stage, begun)
+            self._seen[path] = _Seen(
+                signature,
+                since=now,
+                clock=read_until,
+                ordinal=ordinals[path],
+                stage=stage,
+                unfinished=begun,
+            )
             if not _is_signal(path, signature):
                 self._settling[path] = self._seen[path]
 
     def _ordinals(self, fresh: list[str], files: Mapping[str, Signature]) -> dict[str, float]:
         """What an earlier watcher had offered keeps its place in the order of deliveries."""
         ordinals = dict.fromkeys(fresh, self._station.root.next_ordinal()) if fresh else {}
-        for offer in [] if self._active else self._arrivals.offered():
+        if self._active:
+            return ordinals
+        for offer in self._arrivals.offered():
             path = str(inbox.path_of(self._inbox, offer.id))
             if files.get(path) == offer.signature:
                 ordinals[path] = offer.ordinal
@@ -220,7 +248,14 @@ class Watcher:
     def _offer_of(self, path: str, one: _Seen) -> Settled:
         begun = one.unfinished.kept if one.unfinished else ""
         id = inbox.id_of(self._inbox, path)
-        return Settled(id, one.signature, one.ordinal, time.time(), one.signalled, begun)
+        return Settled(
+            id,
+            one.signature,
+            ordinal=one.ordinal,
+            arrived=time.time(),
+            complete=one.signalled,
+            begun_as=begun,
+        )
 
     def _collect(self) -> None:
         if not (self._offered or self._settling):
@@ -233,7 +268,9 @@ class Watcher:
                 one.unfinished = outcome.unfinished
                 one.stays = outcome.stays
                 if outcome.changed:  # it is looked at afresh
-                    one.since, one.signalled, self._settling[path] = time.monotonic(), False, one
+                    one.since = time.monotonic()
+                    one.signalled = False
+                    self._settling[path] = one
                     self._changes.seen.set()
             elif outcome.unfinished and (grown := self._settling.get(path)):
                 grown.unfinished = outcome.unfinished  # its sender went on while it was being read
@@ -278,6 +315,6 @@ class Watcher:
             log.warning("Cannot clear %s from the inbox: %s", path, error.strerror)
         with suppress(OSError):
             for folder in Path(path).relative_to(self._inbox).parents[:-1]:
-                if str(self._inbox / folder) in self._standing:
+                if str(self._inbox / folder) in self._lasting_folders:
                     break
                 (self._inbox / folder).rmdir()

@@ -30,7 +30,7 @@ _SUBJECTS = {
 
 
 @dataclass(frozen=True)
-class _Said:
+class _AlarmState:
     turn: int = 0  # rises with each mail
     raised: dict[str, str] = field(default_factory=dict)  # alarms that stand, with their mail's id
 
@@ -46,7 +46,7 @@ class _Alarm:
         self._file = station.root.state / "alarms.json"
         self.patience = median([station.settings.station.stuck_seconds, *_PATIENCE_SECONDS])
         self._channel = smtp.MailChannel(station.root, station.settings)
-        self._said = _Said()
+        self._state = _AlarmState()
         self._bad_since = math.inf
 
     def look(self) -> None:
@@ -69,11 +69,11 @@ class _Alarm:
         with ExitStack() as stack:
             if not self._take_turn(stack) or self._has_been_told(kind, trouble):
                 return
-            raised = dict(self._said.raised)
+            raised = dict(self._state.raised)
             begins, ends = _SUBJECTS[kind]
             text = trouble or "Nothing more is needed."
             mail = Mail(
-                id=f"{kind}-{self._said.turn}-{int(time.time())}",
+                id=f"{kind}-{self._state.turn}-{int(time.time())}",
                 to=self._station.settings.mail.to,
                 subject=begins if trouble else ends,
                 body=f"Station: {self._station.root.path}\n\n{text}\n",
@@ -87,7 +87,7 @@ class _Alarm:
                 log.warning("Mailed the alarm: %s", mail.subject)
             if trouble:
                 raised[kind] = mail.id
-            self._keep(_Said(self._said.turn + 1, raised))
+            self._keep(_AlarmState(self._state.turn + 1, raised))
 
     def _has_been_told(self, kind: str, trouble: str) -> bool:
         return (kind in self._latest().raised) == bool(trouble)
@@ -120,18 +120,19 @@ class _Alarm:
             stack.enter_context(repeating(lease.extend, _RENEW_SECONDS))  # a server may be slow
         return True
 
-    def _latest(self) -> _Said:
-        copies = [self._said]
+    def _latest(self) -> _AlarmState:
+        copies = [self._state]
         with suppress(*OUTAGES):
-            copies += filter(None, [stored.load(_Said, self._file)])
+            if on_disk := stored.load(_AlarmState, self._file):
+                copies.append(on_disk)
         with suppress(*OUTAGES, ValueError):
-            copies.append(stored.loads(_Said, self._station.store.alarms()))
-        self._said = max(copies, key=lambda one: one.turn)
-        return self._said
+            copies.append(stored.loads(_AlarmState, self._station.store.alarms()))
+        self._state = max(copies, key=lambda one: one.turn)
+        return self._state
 
-    def _keep(self, said: _Said) -> None:
-        self._said = said
+    def _keep(self, state: _AlarmState) -> None:
+        self._state = state
         with suppress(*OUTAGES):
-            stored.save(self._file, said)
+            stored.save(self._file, state)
         with suppress(*OUTAGES):
-            self._station.store.keep_alarms(stored.dumps(said))
+            self._station.store.keep_alarms(stored.dumps(state))

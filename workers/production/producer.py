@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dprep import segments
 from dprep.archive import products
-from dprep.archive.ledger import Ledger
+from dprep.archive.ledger import Ledger, Version
 from dprep.errors import DprepError
 from dprep.files import durable
 from dprep.files.stored import sha256
@@ -77,7 +77,8 @@ class Producer:
             taken, lease = queue.take()
             if not taken:
                 return
-            what = f"{pge} {segments.iso(segment := int(taken[0].job))}"
+            segment = int(taken[0].job)
+            what = f"{pge} {segments.iso(segment)}"
             self._station.attempt(queue, lease, what, partial(self._do, pge, segment, lease))
 
     def _do(self, pge: Pge, segment: int, lease: Lease) -> None:
@@ -155,11 +156,12 @@ class Producer:
             recipe, error = outcome.failures[0]
             failures.of_run(self._station.root, self._station.settings, recipe, error, outcome.log)
             lines.append(f"Failed: {recipe.pge} {segments.iso(segment)}: {error}")
-        for made in outcome.made:
-            asks = "; needs replacement" if made.replace else ""
-            if any(
-                one.provisional and one.current is made for one in outcome.ledger.slots.values()
-            ):
-                asks = "; provisional"
-            lines.append(f"Made {made.name} (profile {made.profile}): {made.summary.verdict}{asks}")
+        lines += [_made_text(version, outcome.ledger) for version in outcome.made]
         return outcome.ledger, lines
+
+
+def _made_text(version: Version, ledger: Ledger) -> str:
+    text = f"Made {version.name} (profile {version.profile}): {version.summary.verdict}"
+    if any(slot.provisional and slot.current is version for slot in ledger.slots.values()):
+        return f"{text}; provisional"
+    return f"{text}; needs replacement" if version.replace else text

@@ -33,7 +33,9 @@ def review(station: Station, planner: Planner, segment: int, waiting: bool) -> l
         elif not (folder.exists() or (waiting and _may_be_borne_out(planner, segment))):
             error = refusal_of(origin.name, refused[piece])
             raw = station.root.path / origin.path
-            failures.of_delivery(station.root, station.settings, piece.pge, raw, error, folder.name)
+            failures.of_delivery(
+                station.root, station.settings, piece.pge, raw, error, id=folder.name
+            )
             rejections.note(folder, origin.name, error)
             log.warning("Rejected %s: %s: %s", origin.name, error.code, error.cause)
     return again

@@ -93,9 +93,8 @@ class Review:
     def _recount(self, starts: set[int]) -> set[int]:
         """The segments whose orbit count changes. What one pass cannot do is queued again."""
         pending = list(starts)
-        for segment in islice(
-            self._planner.recount(pending, self._catalogue.floor), _COUNTS_A_PASS
-        ):
+        changing = self._planner.recount(pending, self._catalogue.floor)
+        for segment in islice(changing, _COUNTS_A_PASS):
             self._recounted.add(segment)
             self._pass.keep_count(segment)
             count = self._catalogue.count(segment)
@@ -112,20 +111,26 @@ class Review:
         """The segments whose replacement ephemeris may be accepted or refused anew."""
         found: set[int] = set()
         for segment, way in itertools.product(inputs, (-1, 1)):
-            at = segment
-            plain = 0
-            while (
-                plain < 2
-                and (near := self._catalogue.nearest(Stream.EPHEMERIS, at, way)) is not None
-            ):
-                if near in inputs or abs(near - segment) > self._station.settings.station.reach:
-                    break
-                at = near
-                plain = plain + 1
-                if any(piece.pge is Pge.FDD_EPHEMERIS for piece in self._catalogue.pieces(at)):
-                    found.add(at)
-                    plain = 0
+            found.update(self._replacements_beyond(segment, way, inputs))
         return found
+
+    def _replacements_beyond(self, segment: int, way: int, inputs: set[int]) -> Iterator[int]:
+        """Those that have FDD's ephemeris, up to two in a row that have none."""
+        at: int | None = segment
+        without_fdd = 0
+        while at is not None and without_fdd < 2:
+            at = self._catalogue.nearest(Stream.EPHEMERIS, at, way)
+            if (
+                at is None
+                or at in inputs
+                or abs(at - segment) > self._station.settings.station.reach
+            ):
+                return
+            if any(piece.pge is Pge.FDD_EPHEMERIS for piece in self._catalogue.pieces(at)):
+                without_fdd = 0
+                yield at
+            else:
+                without_fdd += 1
 
     def _review(self, segment: int) -> list[str]:
         """Queue its due runs, set its timer and its views. Returns lines for the log."""

@@ -56,7 +56,8 @@ class Scheduler:
         with suppress(Conflict):  # Redis was wiped or another scheduler acted: look afresh
             if time.monotonic() > self._swept + _SWEEP_SECONDS:
                 self.sweep()
-            building, handled = self.build(), self.plan()
+            building = self.build()
+            handled = self.plan()
             self._call_workers()
             if not (handled or building):
                 self._integrity_scan.step()
@@ -68,38 +69,46 @@ class Scheduler:
     def sweep(self) -> None:
         """Pick up what no replan job announces: a new Redis, orders on disk, and abandoned work."""
         station = self._station
-        store = self._store
-        catalogue = store.index.catalogue()
-        names = set(station.orders.names())
-        indexed = store.index.order_names()
-        if not self._rebuild and not (
-            self._is_trusted
-            and catalogue.epoch.startswith(identity(store.connection, station.settings))
-            and not catalogue.is_building
-            and indexed <= names
-        ):
-            self._rebuild = Rebuild(store, station.root, station.settings, station.receipts)
+        catalogue = self._store.index.catalogue()
+        orders_on_disk = set(station.orders.names())
+        orders_in_index = self._store.index.order_names()
+        is_sound = self._is_sound(catalogue) and orders_in_index <= orders_on_disk
+        if self._rebuild or is_sound:
+            for name in sorted(orders_on_disk - orders_in_index):
+                if order := station.orders.mend(name):
+                    self._store.index.add_order(name, order)
+        else:
+            self._rebuild = Rebuild(self._store, station.root, station.settings, station.receipts)
             self._steps = self._rebuild.steps()
             self.build()
             self._is_trusted = True
-        else:
-            for name in sorted(names - indexed):
-                if order := station.orders.mend(name):
-                    store.index.add_order(name, order)
-        with store.connection.together() as batch:
-            for staging in station.root.archive.staging_folders():
+        self._queue_abandoned_runs(catalogue)
+        self._swept = time.monotonic()
+
+    def _is_sound(self, catalogue: StoredCatalogue) -> bool:
+        """Whether the index was built to its end, on this server and with these settings."""
+        if not self._is_trusted or catalogue.is_building:
+            return False
+        return catalogue.epoch.startswith(identity(self._store.connection, self._station.settings))
+
+    def _queue_abandoned_runs(self, catalogue: StoredCatalogue) -> None:
+        """A staging folder whose job nobody holds was left by a worker that died."""
+        work = self._store.work
+        with self._store.connection.together() as batch:
+            for staging in self._station.root.archive.staging_folders():
                 segment = products.segment_of(staging)
                 pge = Pge(products.task_of(staging).partition("+")[0])
-                if segment >= catalogue.floor and not store.work.runs[pge].is_held(str(segment)):
-                    store.work.make_ready(batch, pge, segment)
-        self._swept = time.monotonic()
+                if segment >= catalogue.floor and not work.runs[pge].is_held(str(segment)):
+                    work.make_ready(batch, pge, segment)
 
     def build(self) -> bool:
         """Go on with a rebuild for a moment. False if there is none, or no more of it."""
         rebuild = self._rebuild
-        self._rebuild = None
+        if rebuild is None:
+            return False
+        self._rebuild = None  # so that one which ends, or raises, is not taken up again
         until = time.monotonic() + _IDLE_SECONDS
-        for is_busy in self._steps if rebuild else ():
+        for is_busy in self._steps:
             if not is_busy or time.monotonic() > until:
                 self._rebuild = rebuild
                 return True
@@ -109,9 +118,8 @@ class Scheduler:
         """Handle a batch of replan jobs as one transaction. Returns how many there were."""
         with planning(self._store) as current:
             catalogue = current.catalogue
-            if not (
-                catalogue.is_whole or (self._rebuild and catalogue.epoch == self._rebuild.epoch)
-            ):
+            is_our_rebuild = self._rebuild and catalogue.epoch == self._rebuild.epoch
+            if not (catalogue.is_whole or is_our_rebuild):
                 self._swept = 0
                 self._rebuild = None
                 return 0

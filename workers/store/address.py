@@ -30,7 +30,7 @@ class Address:
     def parse(cls, url: str) -> Self:
         """No message quotes the URL, as any part of it may be a password."""
         parts = urlsplit(url)
-        allowed = _OPTIONS + _TLS_OPTIONS * (parts.scheme == "rediss")
+        allowed = _OPTIONS + _TLS_OPTIONS if parts.scheme == "rediss" else _OPTIONS
         if not {name for name, _ in parse_qsl(parts.query, True)} <= set(allowed):
             raise DprepError(
                 BAD_SETTING, f"station.redis_url: after `?` it takes only {', '.join(allowed)}"
@@ -38,9 +38,8 @@ class Address:
         try:
             options = _TIMEOUTS | dict(parse_url(url))  # type: ignore[no-untyped-call,unused-ignore]
             numbers = [options[name] for name in _TIMEOUTS] + [int(options.get("db", 0)) + 1]
-            if not all(0 < number < 1e6 for number in numbers) or not (
-                parts.scheme == "unix" or re.fullmatch(r"/?\d*/?", parts.path)
-            ):
+            has_sound_path = parts.scheme == "unix" or re.fullmatch(r"/?\d*/?", parts.path)
+            if not (has_sound_path and all(0 < number < 1e6 for number in numbers)):
                 raise ValueError
         except ValueError:
             cause = "station.redis_url: its database or one of its options is not a valid number"

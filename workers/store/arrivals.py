@@ -122,12 +122,12 @@ class Arrivals:
 
     def wake(self, jobs: Iterable[Job]) -> None:
         """A data set is checked before any file is taken, and a long PDR after them all."""
-        if urgency := {
-            str(job): -math.inf if job.kind is JobKind.DATA_SET else 0.0 for job in jobs
-        }:
-            with self._connection.together() as batch:
-                batch.zrem(self._key(Key.CHECKS), *urgency)
-                self.queue.add(batch, urgency)
+        urgency = {str(job): -math.inf if job.kind is JobKind.DATA_SET else 0.0 for job in jobs}
+        if not urgency:
+            return
+        with self._connection.together() as batch:
+            batch.zrem(self._key(Key.CHECKS), *urgency)
+            self.queue.add(batch, urgency)
 
     def inbox_faults(self) -> list[str]:
         return list(json.loads(self._connection.call("GET", self._key(Key.INBOX_FAULTS)) or "[]"))
@@ -144,12 +144,17 @@ class Arrivals:
             else:
                 batch.zadd(self._key(Key.CHECKS), {job: again})
 
-    def expect(self, job: Job, names: Iterable[str], expecting: bool = True) -> None:
+    def expect(self, job: Job, names: Iterable[str]) -> None:
+        """Note that a job is to be woken when a file of any of those names comes."""
         batch = self._connection.batch()
         for name in names:
-            (batch.sadd if expecting else batch.srem)(
-                self._key(Key.EXPECTED, name.upper()), str(job)
-            )
+            batch.sadd(self._key(Key.EXPECTED, name.upper()), str(job))
+        batch.execute()
+
+    def stop_expecting(self, job: Job, names: Iterable[str]) -> None:
+        batch = self._connection.batch()
+        for name in names:
+            batch.srem(self._key(Key.EXPECTED, name.upper()), str(job))
         batch.execute()
 
     def expecting(self, names: Iterable[str]) -> list[Job]:

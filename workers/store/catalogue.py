@@ -67,9 +67,12 @@ class StoredCatalogue:
         batch.mget([self._key(key) for key in (Key.EPOCH, Key.FLOOR, Key.CLOCK, Key.BUILDING)])
         batch.hvals(self._key(Key.ORDERS))
         batch.hgetall(self._key(Key.DAMAGED))
-        (epoch, floor, clock, building), texts, damaged = self._fetch(wanted, batch)[:3]
+        (epoch, floor, clock, building), texts, damaged = self._fetch(wanted, batch)
         self.epoch: str = epoch if epoch and epoch.startswith(LAYOUT) else ""
-        self.floor = float(floor or (-math.inf if self.epoch else math.inf))
+        # The first segment that may be planned: any in a whole index, and none with no index.
+        self.floor = -math.inf if self.epoch else math.inf
+        if floor:
+            self.floor = float(floor)
         self.clock = float(clock or 0)
         self.orders = _orders(tuple(texts))
         self.is_building = bool(building)
@@ -142,7 +145,8 @@ class StoredCatalogue:
         return self._counts[segment]
 
     def set_count(self, segment: int, count: Count | None) -> None:
-        self._counts[segment], self._entry(segment).count = count, self._packed(segment, count)
+        self._counts[segment] = count
+        self._entry(segment).count = self._packed(segment, count)
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         beside = segment + direction
@@ -186,20 +190,25 @@ class StoredCatalogue:
         return self._entries[segment]
 
     def _fetch(self, wanted: Iterable[int], batch: Batch) -> list[Any]:
+        """Read the entries that are not yet known, in one round trip with all that `batch` holds.
+
+        Returns the answers to what it held.
+        """
         absent = sorted({at for at in wanted if at not in self._entries})
-        before = len(batch)
-        if absent:
-            batch.mget([self._key(key, at) for key in (Key.PLAN, Key.REVISION) for at in absent])
+        if not absent:
+            return batch.execute()
+        asked_before = len(batch)
+        batch.mget([self._key(Key.PLAN, segment) for segment in absent])
+        batch.mget([self._key(Key.REVISION, segment) for segment in absent])
         for segment in absent:
             batch.hkeys(self._key(Key.INPUTS, segment))
         answers = batch.execute()
-        plans, *inputs = answers[before:] or [[]]
-        revisions = plans[len(absent) :]
-        for segment, plan, revision, digests in zip(absent, plans, revisions, inputs, strict=False):
+        plans, revisions, *inputs = answers[asked_before:]
+        for segment, plan, revision, digests in zip(absent, plans, revisions, inputs, strict=True):
             count, *packed = json.loads(plan or "[0]")
             views = {s: View.unpacked(one) for s, one in zip(Stream, packed, strict=False) if one}
             self._entries[segment] = _Entry(digests, count, views, int(revision or 0))
-        return answers
+        return answers[:asked_before]
 
 
 class _CautiousPlanner(Planner):
@@ -240,7 +249,8 @@ class _CautiousPlanner(Planner):
         # With no new input of its own, a run would only lose a neighbour. That is not worth it.
         product = self.catalogue.ledger(segment).slot(stream).current
         has_same_input = own and product and own.key == product.source_key
-        for at in (segment - 1, segment, segment + 1) if has_same_input else (segment,):
+        bearing_on_it = [segment - 1, segment, segment + 1] if has_same_input else [segment]
+        for at in bearing_on_it:
             made = self.catalogue.ledger(at).slot(stream).current
             if made and unreadable.intersection(made.sources):
                 return True
@@ -248,8 +258,11 @@ class _CautiousPlanner(Planner):
 
 
 def ask_nearest(batch: Batch, key: str, segment: int, direction: int) -> None:
-    ends = f"({segment}", "+inf" if direction > 0 else "-inf"
-    (batch.zrangebyscore if direction > 0 else batch.zrevrangebyscore)(key, *ends, 0, 1)
+    """Of a sorted set: the first member beyond `segment`, earlier (-1) or later (+1)."""
+    if direction > 0:
+        batch.zrangebyscore(key, f"({segment}", "+inf", start=0, num=1)
+    else:
+        batch.zrevrangebyscore(key, f"({segment}", "-inf", start=0, num=1)
 
 
 @lru_cache(maxsize=1)

@@ -16,16 +16,20 @@ from workers.folder.root import Root
 from workers.store.address import Address
 from workers.store.keys import Key
 
+_READ_ONLY = "Redis is read-only, as a replica is; point station.redis_url at the primary"
+_LOGIN_REFUSED = "Redis refuses the login in station.redis_url"
+# By what the server says. Only its own words tell these apart, once Celery has passed them on.
 _CAUSES = {
     "maxmemory": "Redis is out of memory, and refuses writes; raise its maxmemory",
-    "read only": "Redis is read-only, as a replica is; point station.redis_url at the primary",
+    "read only": _READ_ONLY,
     "misconf": "Redis refuses writes because it cannot save to its disk",
     "noreplicas": "Redis refuses writes for want of replicas",
     "loading": "Redis is still loading its data",
-    "password": "Redis refuses the login in station.redis_url",
-    "authenticat": "Redis refuses the login in station.redis_url",
+    "password": _LOGIN_REFUSED,
+    "authenticat": _LOGIN_REFUSED,
     "permission": "Redis does not allow this user a command or key that DPREP needs",
 }
+_ANSWERS = (redis.ResponseError, redis.AuthenticationError, redis.BusyLoadingError)
 
 
 class StoreError(Exception):
@@ -50,24 +54,28 @@ class Conflict(StoreError):
 
 @contextmanager
 def explained(*others: type[Exception]) -> Iterator[None]:
+    """Turn an error of redis-py, or one of `others`, into a `StoreError`."""
     failures: tuple[type[Exception], ...] = (redis.RedisError, *others)
     try:
         yield
     except redis.WatchError as error:
         raise Conflict(str(error)) from None
     except failures as error:
-        # A pipeline's error starts by quoting the command.
-        words = redacted(str(error).rpartition("caused error: ")[2])[:200]
-        away = not isinstance(
-            error, redis.ResponseError | redis.AuthenticationError | redis.BusyLoadingError
-        )
-        cause = next((text for sign, text in _CAUSES.items() if sign in words.lower()), None)
-        if away and (not cause or isinstance(error, redis.ConnectionError | redis.TimeoutError)):
-            raise Unreachable(f"Redis does not answer: {words}") from None
-        is_replica = isinstance(error, redis.ReadOnlyError) or cause == _CAUSES["read only"]
-        raise (ReadOnly if is_replica else StoreError)(
-            f"{cause or 'Redis refuses a command'} ({words})"
-        ) from None
+        raise _as_store_error(error) from None
+
+
+def _as_store_error(error: Exception) -> StoreError:
+    # A pipeline's error starts by quoting the command.
+    words = redacted(str(error).rpartition("caused error: ")[2])[:200]
+    cause = next((text for sign, text in _CAUSES.items() if sign in words.lower()), None)
+    if not isinstance(error, _ANSWERS):
+        is_link_down = isinstance(error, redis.ConnectionError | redis.TimeoutError)
+        if is_link_down or cause is None:
+            return Unreachable(f"Redis does not answer: {words}")
+    message = f"{cause or 'Redis refuses a command'} ({words})"
+    if isinstance(error, redis.ReadOnlyError) or cause is _READ_ONLY:
+        return ReadOnly(message)
+    return StoreError(message)
 
 
 @contextmanager
@@ -127,7 +135,8 @@ class Connection:
     @contextmanager
     def together(self) -> Iterator[Batch]:
         """A transaction, which is carried out as the block ends."""
-        yield (batch := self.batch(atomic=True))
+        batch = self.batch(atomic=True)
+        yield batch
         batch.execute()
 
     def call(self, *command: str | bytes | float) -> Any:

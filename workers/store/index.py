@@ -54,7 +54,8 @@ class Index:
             batch.hset(self._key(Key.INPUTS, piece.segment), delivery.origin.sha256, "")
             for stream in streams_fed(piece):
                 batch.zadd(self._key(Key.RECEIVED, stream), {str(piece.segment): piece.segment})
-        for name in datasets.keys(delivery) if delivery.pge is Pge.EDOS else [delivery.origin.name]:
+        names = datasets.keys(delivery) if delivery.pge is Pge.EDOS else [delivery.origin.name]
+        for name in names:
             self.enter_name(batch, name, delivery.segments[0])
 
     def remove(self, digest: str, touched: Sequence[int]) -> None:
@@ -151,7 +152,7 @@ class Index:
         for state in State:
             ask_nearest(batch, self._key(Key.STATE, stream, state), segment, direction)
         found = [int(answer[0]) for answer in batch.execute() if answer]
-        return (min if direction > 0 else max)(found) if found else None
+        return min(found, key=lambda at: abs(at - segment), default=None)
 
     def _between(self, key: str, first: int, last: int, most: int = -1) -> list[int]:
         return list(

@@ -81,10 +81,8 @@ class Lease:
             nonlocal worked
             before = worked
             worked = time.process_time() - time.thread_time()
-            if (
-                worked > before + _LEAST_WORK * self._seconds
-                or time.monotonic() < self._excused_until
-            ):
+            has_worked = worked > before + _LEAST_WORK * self._seconds
+            if has_worked or time.monotonic() < self._excused_until:
                 self.extend()
 
         with repeating(extend, self._seconds / 4):
@@ -106,7 +104,8 @@ def repeating(action: Callable[[], object], seconds: float) -> Iterator[None]:
             with suppress(StoreError):
                 action()
 
-    (thread := Thread(target=loop, daemon=True)).start()
+    thread = Thread(target=loop, daemon=True)
+    thread.start()
     try:
         yield
     finally:

@@ -25,7 +25,8 @@ class Pass:
         self._known_damage = set(self.catalogue.damaged)
         self._changed: set[int] = set()
         self._timers: dict[int, float | None] = {}
-        self._states: defaultdict[tuple[Stream, State, bool], list[int]] = defaultdict(list)
+        self._leaving: defaultdict[tuple[Stream, State], list[int]] = defaultdict(list)
+        self._entering: defaultdict[tuple[Stream, State], list[int]] = defaultdict(list)
         self._to_notify: set[int] = set()
         self._held_up: dict[str, Exception] = {}
         self._lease: Lease | None = None
@@ -53,10 +54,10 @@ class Pass:
     def set_view(self, stream: Stream, segment: int, view: View | None) -> None:
         views = self.catalogue.views(segment)
         if old := views.pop(stream, None):
-            self._states[stream, old.state, False].append(segment)
+            self._leaving[stream, old.state].append(segment)
         if view:
             views[stream] = view
-            self._states[stream, view.state, True].append(segment)
+            self._entering[stream, view.state].append(segment)
         if not view or view.state not in UNSETTLED or view.hole_from is not None:
             self._to_notify.add(segment)
         self._changed.add(segment)
@@ -76,32 +77,45 @@ class Pass:
 
     def commit(self) -> None:
         batch = self._batch
-        key = self._key
-        if self._changed:
-            batch.mset({key(Key.PLAN, at): self.catalogue.plan_text(at) for at in self._changed})
-        # Segments leave their states before any enters one, which may be the same.
-        for (stream, state, enter), moved in sorted(self._states.items(), key=lambda x: x[0][2]):
-            if enter:
-                batch.zadd(key(Key.STATE, stream, state), {str(at): at for at in moved})
-            else:
-                batch.zrem(key(Key.STATE, stream, state), *moved)
-        if timed := {str(at): when for at, when in self._timers.items() if when is not None}:
-            batch.zadd(key(Key.TIMERS), timed)
-        if untimed := [at for at, when in self._timers.items() if when is None]:
-            batch.zrem(key(Key.TIMERS), *untimed)
+        self._write_plans()
+        self._write_timers()
         self._store.work.notify(batch, self._to_notify)
-        if lease := self._lease:
-            replans = self._store.work.replans
-            replans.add(batch, dict.fromkeys(self._held_up, 0), again=False)
-            for job, error in self._held_up.items():
-                replans.put_off(batch, lease, job, _BACK_OFF_SECONDS, error)
-            if done := [job for job in lease.names if job not in self._held_up]:
-                replans.finish(batch, lease, done)
+        self._end_jobs()
         for path in self.catalogue.damaged.keys() - self._known_damage:
-            batch.hset(key(Key.DAMAGED), path, self.catalogue.damaged[path])
+            batch.hset(self._key(Key.DAMAGED), path, self.catalogue.damaged[path])
         if len(batch):
-            batch.incr(key(Key.TURN))
+            batch.incr(self._key(Key.TURN))
             batch.execute()
+
+    def _write_plans(self) -> None:
+        plans = {self._key(Key.PLAN, at): self.catalogue.plan_text(at) for at in self._changed}
+        if plans:
+            self._batch.mset(plans)
+        # Segments leave their states before any enters one, which may be the same.
+        for (stream, state), leaving in self._leaving.items():
+            self._batch.zrem(self._key(Key.STATE, stream, state), *leaving)
+        for (stream, state), entering in self._entering.items():
+            self._batch.zadd(self._key(Key.STATE, stream, state), {str(at): at for at in entering})
+
+    def _write_timers(self) -> None:
+        timed = {str(at): when for at, when in self._timers.items() if when is not None}
+        untimed = [at for at, when in self._timers.items() if when is None]
+        if timed:
+            self._batch.zadd(self._key(Key.TIMERS), timed)
+        if untimed:
+            self._batch.zrem(self._key(Key.TIMERS), *untimed)
+
+    def _end_jobs(self) -> None:
+        """Put off the replan jobs that were held up, and finish the rest."""
+        if not self._lease:
+            return
+        replans = self._store.work.replans
+        replans.add(self._batch, dict.fromkeys(self._held_up, 0), again=False)
+        for job, error in self._held_up.items():
+            replans.put_off(self._batch, self._lease, job, _BACK_OFF_SECONDS, error)
+        done = [job for job in self._lease.names if job not in self._held_up]
+        if done:
+            replans.finish(self._batch, self._lease, done)
 
 
 @contextmanager

@@ -60,9 +60,8 @@ class Rebuild:
         self._connection = store.connection
         self._index = store.index
         self.epoch = identity(store.connection, settings) + secrets.token_hex(4)
-        self.deferred: set[int] = (
-            set()
-        )  # replan jobs that came meanwhile, about segments not yet open
+        # The segments of replan jobs that came meanwhile, while those could not yet be planned.
+        self.deferred: set[int] = set()
         self._touched: set[int] = set()
         self._last_ordinal = 0.0
 
@@ -174,55 +173,72 @@ class Rebuild:
                 if construction.looks_like(file.read(256)):
                     continue
                 found = self._receipts.survey(Path(folder, name))
-                if isinstance(found, Delivery) and any(
-                    slot.current and found.origin.sha256[:24] in slot.current.source_key
-                    for segment in found.segments
-                    for slot in self._root.archive.ledger(segment).slots.values()
-                ):
+                if isinstance(found, Delivery) and self._is_in_a_product(found):
                     return self._receipts.issue(found)
         return None
+
+    def _is_in_a_product(self, delivery: Delivery) -> bool:
+        for segment in delivery.segments:
+            for slot in self._root.archive.ledger(segment).slots.values():
+                if slot.current and delivery.origin.short_sha256 in slot.current.source_key:
+                    return True
+        return False
 
     def _open_to_live_data(self, first: int) -> Iterator[bool]:
         """Count on from the number that a recent run was given, as the anchor may be years back."""
         recent = self._index.received(Stream.EPHEMERIS, first, FAR)
+        seed = self._seed_count(recent)
+        if seed is None:
+            return
+        yield from self._count([segment for segment in recent if segment > seed])
         with self._pass() as current:
-            current.catalogue.prefetch(recent)
-            planner = current.catalogue.planner()
-            seed = None
+            current.set_floor(seed + 1)
+            for stream in Stream:
+                newest_first = self._index.received(stream, seed + 1, FAR)[::-1]
+                current.replan_later(Replan.LOOK, newest_first)
+
+    def _seed_count(self, recent: Sequence[int]) -> int | None:
+        """Take the count from the first ledger that has a usable one. Returns its segment."""
+        with self._pass() as current:
+            catalogue = current.catalogue
+            catalogue.prefetch(recent)
+            planner = catalogue.planner()
             for segment in recent:
-                slot = current.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
+                slot = catalogue.ledger(segment).slot(Stream.EPHEMERIS)
                 own = planner.source(Stream.EPHEMERIS, segment)
-                made = slot.current and own and slot.current.source_key == own.key
-                if made and own and own.phase and slot.orbit is not None:
-                    seed = segment
-                    current.catalogue.set_count(
-                        segment, Count(Reference(slot.orbit, own.phase), True)
+                if not (own and own.phase and slot.current and slot.orbit is not None):
+                    continue
+                if slot.current.source_key == own.key:
+                    catalogue.set_count(
+                        segment, Count(Reference(slot.orbit, own.phase), forward=True)
                     )
                     current.keep_count(segment)
-                    break
-        if seed is not None:
-            yield from self._count([segment for segment in recent if segment > seed])
-            with self._pass() as current:
-                current.set_floor(seed + 1)
-                for stream in Stream:
-                    current.replan_later(
-                        Replan.LOOK, self._index.received(stream, seed + 1, FAR)[::-1]
-                    )
+                    return segment
+        return None
 
     def _count(self, forwards: Sequence[int]) -> Iterator[bool]:
         """Forwards; then backwards for those that only a later anchor reaches."""
-        uncounted: list[int] = []
-        for order in (forwards, None):
-            for batch in _batches(uncounted[::-1] if order is None else order, _STEP):
-                with self._pass() as current:
-                    current.catalogue.prefetch(batch)
-                    planner = current.catalogue.planner()
-                    for segment in batch:
-                        if planner.recount_one(segment):
-                            current.keep_count(segment)
-                        if not ((count := current.catalogue.count(segment)) and count.forward):
-                            uncounted.append(segment)
-                yield True
+        unreached: list[int] = []
+        for batch in _batches(forwards, _STEP):
+            unreached += self._count_in_turn(batch)
+            yield True
+        for batch in _batches(reversed(unreached), _STEP):
+            self._count_in_turn(batch)
+            yield True
+
+    def _count_in_turn(self, batch: Sequence[int]) -> list[int]:
+        """Returns those of the segments that no earlier anchor reaches."""
+        unreached = []
+        with self._pass() as current:
+            current.catalogue.prefetch(batch)
+            planner = current.catalogue.planner()
+            for segment in batch:
+                if planner.recount_one(segment):
+                    current.keep_count(segment)
+                count = current.catalogue.count(segment)
+                if not (count and count.forward):
+                    unreached.append(segment)
+        return unreached
 
     @contextmanager
     def _pass(self) -> Iterator[Pass]:

@@ -45,7 +45,7 @@ class WorkQueues:
     def replan(
         self, batch: Batch, kind: Replan, about: Collection[int], bulk: bool = False
     ) -> None:
-        behind = _LAST * (bulk or len(about) > _LIVE_SEGMENTS)
+        behind = _LAST if bulk or len(about) > _LIVE_SEGMENTS else 0
         self.replans.add(batch, {f"{kind}:{segment}": behind - segment for segment in about})
         if about:
             batch.zadd(self._connection.key(Key.WAKE_UP), {"": 0})
@@ -57,8 +57,9 @@ class WorkQueues:
         self.notify_jobs.add(batch, {str(segment): -segment for segment in about})
 
     def make_ready(self, batch: Batch, pge: Pge, segment: int, reprocessing: bool = False) -> None:
+        behind = _LAST if reprocessing else 0
         # Not again if it is running, since the end of a run is itself a replan job.
-        self.runs[pge].add(batch, {str(segment): _LAST * reprocessing - segment}, again=False)
+        self.runs[pge].add(batch, {str(segment): behind - segment}, again=False)
 
     def may_publish(self, lease: Lease, epoch: str) -> bool:
         """Whether the lease, and the index that the job was planned from, still stand."""

@@ -20,7 +20,10 @@ def announce_failures(station: Station, matcher: SubscriptionMatcher) -> None:
     for failure in stored.load_all(Failure, folder):
         fired = matcher.of_failure(failure)
         mail = wording.failed(station.root, failure, recipients(fired))
-        (spool.gather if failure.of_file else spool.queue)(mail)
+        if failure.of_file:
+            spool.gather(mail)
+        else:
+            spool.queue(mail)
         for one in fired:
             if one.ftp_url and failure.tar_name:
                 spool.queue(Push(f"push-{key_of(one)}-{failure.id}", one.name, failure.tar_name))

@@ -14,27 +14,36 @@ from workers.subscriptions import wording
 
 def release(spool: Spool, seconds: float) -> None:
     """Queue what may go now. Each set of recipients has its own interval."""
-    groups: dict[str, list[tuple[float, Path]]] = {}
-    for path in (spool.digest / name for name in durable.visible(spool.digest)):
-        if mail := _read(path, path.stat().st_mtime_ns):
-            group = sha256(repr(sorted(mail.to)).encode())[:12]
-            groups.setdefault(group, []).append((path.stat().st_mtime, path))
-    for group, waiting in groups.items():
+    for group, waiting in _by_recipients(spool).items():
         marker = spool.marks / f"digest-{group}"
-        last = marker.stat().st_mtime if marker.exists() else -math.inf
-        if -1 < time.time() - last < seconds:  # a clock that has gone back holds nothing up
+        last_sent = marker.stat().st_mtime if marker.exists() else -math.inf
+        if -1 < time.time() - last_sent < seconds:  # a clock that has gone back holds nothing up
             continue
-        waiting.sort()
-        after_quiet = waiting[0][0] > last + seconds
-        going = [path for _, path in (waiting[:1] if after_quiet and seconds else waiting)]
+        going = [path for _, path in waiting]
+        first_came = waiting[0][0]
+        if seconds and first_came > last_sent + seconds:
+            going = going[:1]  # the first of a burst goes by itself
         if len(going) == 1 or not seconds:
             for path in going:
                 durable.move(path, spool.mail / path.name)
         else:
-            spool.queue(wording.digest(list(filter(None, (_read(path, 0) for path in going)))))
+            mails = [mail for path in going if (mail := stored.load_if_valid(Mail, path))]
+            spool.queue(wording.digest(mails))
             for path in going:
                 spool.mark_sent(path)
         mark(spool.marks, marker.name)
+
+
+def _by_recipients(spool: Spool) -> dict[str, list[tuple[float, Path]]]:
+    """The mail that is gathered, each with when it was, the oldest first."""
+    groups: dict[str, list[tuple[float, Path]]] = {}
+    for name in durable.visible(spool.digest):
+        path = spool.digest / name
+        status = path.stat()
+        if mail := _read(path, status.st_mtime_ns):
+            group = sha256(repr(sorted(mail.to)).encode())[:12]
+            groups.setdefault(group, []).append((status.st_mtime, path))
+    return {group: sorted(waiting) for group, waiting in groups.items()}
 
 
 @lru_cache(maxsize=4096)

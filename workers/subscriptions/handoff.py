@@ -262,7 +262,8 @@ class HandOff:
             return None
         self._spool.queue(words(self._root, offer, reason, self._to))
         log.warning("The hand-off of %s: %s", offer.pdr_name, reason)
-        return replace(offer, told=(*offer.told, *filter(None, [offer.reason]), reason))
+        reasons = (offer.reason, reason) if offer.reason else (reason,)
+        return replace(offer, told=offer.told + reasons)
 
     def _tell_of_unwanted(self) -> None:
         if unwanted := self._offers.having(OfferState.UNWANTED):

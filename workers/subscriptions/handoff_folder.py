@@ -29,34 +29,39 @@ class HandoffFolder:
     def __init__(self, station: Station) -> None:
         self._root = station.root
         self._wanted = station.settings.handoff
+        self._notes = station.root.state / "offers/folders"
         self.path = station.root.path / self._wanted.folder
 
     def check(self) -> None:
         """It is made once. If it or its disk is gone after that, it is an outage."""
-        seen = self._root.state / "offers/folders"
-        offers = Offers(self._root)
-        note = seen / sha256(self._wanted.folder.encode())[:16]
-        if (mounts := stored.load_if_valid(dict[str, str], note)) is None:
-            # An earlier release kept no note, but its offers show that it had made the folder.
-            used = (
-                durable.exists(offers.folder(one))
-                for one in OfferState
-                if one is not OfferState.DUE
-            )
-            if durable.exists(seen) or not any(used):
-                self.path.mkdir(parents=True, exist_ok=True)
+        note = self._notes / sha256(self._wanted.folder.encode())[:16]
+        mount_of_host = stored.load_if_valid(dict[str, str], note)
+        if mount_of_host is None and not self._was_made_by_earlier_release():
+            self.path.mkdir(parents=True, exist_ok=True)
         durable.never_make(self.path)
         if not durable.exists(self.path):
             raise durable.gone(self.path)
+        self._check_mounted(note, mount_of_host or {})
+
+    def _was_made_by_earlier_release(self) -> bool:
+        """That kept no note, but its offers show it."""
+        if durable.exists(self._notes):
+            return False
+        offers = Offers(self._root)
+        staged_states = (state for state in OfferState if state is not OfferState.DUE)
+        return any(durable.exists(offers.folder(state)) for state in staged_states)
+
+    def _check_mounted(self, note: Path, mount_of_host: dict[str, str]) -> None:
+        """An empty mount point looks like the folder, so each host notes which disk it was on."""
         real = self.path.resolve()
         host = socket.gethostname()
         mount = next(one for one in (real, *real.parents) if os.path.ismount(one))
-        was = (mounts or {}).get(host)
+        was = mount_of_host.get(host)
         if was and real.is_relative_to(was) and not mount.is_relative_to(was):
             cause = f"its disk is not mounted at {was}; if that is meant, delete {note}"
             raise OSError(errno.ENODEV, cause, str(self.path))
         if was != str(mount):
-            stored.save(note, (mounts or {}) | {host: str(mount)})
+            stored.save(note, mount_of_host | {host: str(mount)})
 
     def destination(self, item: Offer) -> str:
         return item.granule
@@ -78,7 +83,6 @@ class HandoffFolder:
         soon as it sees one."""
         staged = self._staged(offer)
         version = self._wanted.collection_version
-        files = []
         for name in (offer.granule, f"{offer.granule}.met"):
             if not (source := self._root.archive.find(offer.segment, name)):
                 raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
@@ -86,11 +90,11 @@ class HandoffFolder:
                 durable.copy(file, staged / name)
         record = umm.of_granule(staged / offer.granule, self._wanted.cmr_version or version)
         durable.write(staged / f"{offer.granule}{umm.SUFFIX}", record)
-        for suffix in ("", ".met", umm.SUFFIX):
-            with (path := staged / f"{offer.granule}{suffix}").open("rb") as file:
-                kind = "METADATA" if suffix else "SCIENCE"
-                crc = checksums.of(file, "CKSUM")
-            files.append(Listed(str(staged), path.name, kind, path.stat().st_size, "CKSUM", crc))
+        files = [
+            _listed(staged / offer.granule, "SCIENCE"),
+            _listed(staged / f"{offer.granule}.met", "METADATA"),
+            _listed(staged / f"{offer.granule}{umm.SUFFIX}", "METADATA"),
+        ]
         node = self._wanted.node_name or socket.gethostname()
         esdt = offer.granule.partition(".")[0]
         durable.write(self.path / offer.pdr_name, pdr.encode(esdt, version, node, files))
@@ -113,3 +117,16 @@ class HandoffFolder:
 
     def _staged(self, offer: Offer) -> Path:
         return self.path / "staged" / offer.granule
+
+
+def _listed(path: Path, file_type: str) -> Listed:
+    with path.open("rb") as file:
+        checksum = checksums.of(file, "CKSUM")
+    return Listed(
+        directory=str(path.parent),
+        name=path.name,
+        file_type=file_type,
+        size=path.stat().st_size,
+        checksum_type="CKSUM",
+        checksum=checksum,
+    )

@@ -34,7 +34,9 @@ def _runs(ascending: Iterable[int]) -> list[tuple[int, int]]:
 
 
 def _never_came(first: int, last: int) -> str:
-    return f"{f'{last - first + 1} segments' if last > first else 'the segment'} never arrived"
+    if first == last:
+        return "the segment never arrived"
+    return f"{last - first + 1} segments never arrived"
 
 
 class RequestReview:
@@ -60,7 +62,8 @@ class RequestReview:
                 self._close(self._open[id], outcome_of(order))
 
     def review(self, catalogue: StoredCatalogue, segment: int) -> None:
-        ledger, views = catalogue.ledger(segment), catalogue.views(segment)
+        ledger = catalogue.ledger(segment)
+        views = catalogue.views(segment)
         for stream in Stream:
             view = views.get(stream)
             slot = ledger.slot(stream)

@@ -180,5 +180,7 @@ def recall(offers: Sequence[Offer], to: tuple[str, ...]) -> Mail:
 
 
 def _id_of(offer: Offer, reason: str) -> str:
-    cause = f"{offer.resend} {reason}" + f" {offer.was_accepted}" * bool(offer.was_accepted)
+    cause = f"{offer.resend} {reason}"
+    if offer.was_accepted:
+        cause += f" {offer.was_accepted}"
     return f"offer-{offer.granule}-{sha256(cause.encode())[:8]}"
