@@ -26,6 +26,10 @@ groups:
         for: 10m
         labels: { severity: critical }
         annotations: { summary: An orbit number is needed. Run `dprep boot`. }
+      - alert: DprepOrbitCountChanged
+        expr: dprep_orbit_count_changes > 0
+        labels: { severity: warning }
+        annotations: { summary: "`dprep boot` has moved the orbit count. Undo it, or dismiss it." }
       - alert: DprepFailures
         expr: dprep_failed_runs + dprep_set_aside_messages + dprep_handoffs_failed > 0
         for: 10m

@@ -1,6 +1,6 @@
 """The two-hour grid. A segment is an integer: twelve to a UTC day, 0 at 1993-01-01T00:00."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from dprep.records import Floats
 
 SECONDS = 7200
 PER_DAY = 12
+FAR = 10**7  # beyond any segment
+ALL = range(-FAR, FAR)
 
 
 class Cadence(NamedTuple):
@@ -57,6 +59,26 @@ def touching(interval: Span) -> range:
 
 def iso(segment: int) -> str:
     return timescale.iso(start(segment))
+
+
+def in_brief(first: int, last: int | None = None) -> str:
+    """Such as `2021-04-09 02:00-04:00`, for one segment or a run of them."""
+    last = first if last is None else last
+    begins = iso(first)
+    ends = iso(last + 1)
+    end_date = f"{ends[:10]} " if last // PER_DAY != first // PER_DAY else ""
+    return f"{begins[:10]} {begins[11:16]}\N{EN DASH}{end_date}{ends[11:16]}"
+
+
+def runs_of(ascending: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and last of each run of consecutive segments."""
+    runs: list[tuple[int, int]] = []
+    for segment in ascending:
+        if runs and runs[-1][1] == segment - 1:
+            runs[-1] = runs[-1][0], segment
+        else:
+            runs.append((segment, segment))
+    return runs
 
 
 @lru_cache(maxsize=256)

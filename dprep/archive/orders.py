@@ -39,6 +39,7 @@ class Order:
     user: str = ""
     reason: str = ""  # as given with --why
     was: int | None = None  # for an anchor: the number that the count gave before it
+    was_within: int = 0  # by how many orbits that may be out, if it is only an estimate
 
     @property
     def shift(self) -> int:
@@ -49,11 +50,15 @@ class Order:
     def id(self) -> str:
         return f"order-{self.given:.3f}"
 
+    @property
+    def segments(self) -> range:
+        return range(self.first, self.last + 1)
+
     def covers(self, stream: Stream, segment: int) -> bool:
         return self.first <= segment <= self.last and stream in self.streams
 
 
-def anchoring(anchor: Anchor, given: float) -> Order:
+def anchoring(anchor: Anchor, given: float = 0.0) -> Order:
     segment = segments.containing(anchor.tai93)
     return Order("anchor", segment, segment, given, anchor=anchor)
 
@@ -81,11 +86,16 @@ class Dismissed:
         return self._given.get(name, -1.0) >= happened
 
 
-def slips(orders: Sequence[Order]) -> list[Order]:
-    """The anchors that moved the count, and are neither undone nor dismissed. Oldest first."""
+def standing_anchors(orders: Iterable[Order]) -> dict[int, Order]:
+    """By segment: the latest anchor in each. `orders` is oldest first."""
+    return {order.first: order for order in orders if order.anchor}
+
+
+def count_changes(orders: Sequence[Order]) -> list[Order]:
+    """The anchors that moved the count, and are neither undone nor dismissed."""
     dismissed = Dismissed(orders)
-    standing = {order.first: order for order in orders if order.anchor}
-    return [one for one in standing.values() if one.shift and not dismissed.covers(one.id)]
+    standing = standing_anchors(orders).values()
+    return [one for one in standing if one.shift and not dismissed.covers(one.id)]
 
 
 def parse_orbit(text: str) -> Anchor | int:

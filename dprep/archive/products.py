@@ -12,15 +12,17 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
 
-from dprep import segments
+from dprep import segments, timescale
 from dprep.archive.ledger import Ledger, Version
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged
 from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import parse_name
 
 _ABANDONED = ".abandoned"
 _STAGING = re.compile(r"(-?\d+)_[^_]+_[0-9a-f]{12}")
@@ -48,18 +50,46 @@ class Archive:
         return next((Path(place) for place in places if durable.exists(place)), None)
 
     def unsound(self, segment: int, version: Version) -> list[str]:
-        """The files of a current product that are not in the archive, or not of their size."""
+        """The files of a current product that are gone, not of their size, or marked as altered.
+
+        It reads none of them, so it is cheap enough for every look at a segment.
+        """
+        marked = stored.load_if_valid(list[str], f"{self.alteration_marks}/{version.name}") or []
+        return [
+            name
+            for name, size in zip_longest(version.files, version.sizes)
+            if name in marked or not _has_size(self._place(segment, name), size)
+        ]
+
+    def altered(self, segment: int, version: Version) -> list[str]:
+        """The files of a current product whose checksum has changed. It reads them all."""
         found = []
-        for name, size in zip_longest(version.files, version.sizes):
-            path = self._place(segment, name)
-            try:
-                actual = os.lstat(path).st_size
-            except (FileNotFoundError, NotADirectoryError):
-                found.append(name)
-                continue
-            if actual != size and (size is not None or _is_cut(Path(path), actual)):
-                found.append(name)
+        for name, digest in version.files.items():
+            with suppress(FileNotFoundError), open(self._place(segment, name), "rb") as file:
+                if digest and stored.sha256_of(file) != digest:
+                    found.append(name)
         return found
+
+    @cached_property
+    def alteration_marks(self) -> Path:
+        """A folder with a file for each product that was found altered, which lists the files."""
+        return self.ledgers.with_name("altered")
+
+    def nearest_product(self, esdt: str, segment: int, direction: int) -> int | None:
+        """The nearest other segment with a current granule, earlier (-1) or later (+1)."""
+        beyond = (
+            range(segment + 1, segments.FAR) if direction > 0 else range(-segments.FAR, segment)
+        )
+        return next(self.segments_held(esdt, beyond, latest_first=direction < 0), None)
+
+    def segments_held(
+        self, esdt: str, within: range, *, latest_first: bool = False
+    ) -> Iterator[int]:
+        """Those with a current granule. A day's folder is listed only once it is reached."""
+        for day in day_folders(self.products / esdt, within, latest_first=latest_first):
+            names = filter(None, map(parse_name, durable.visible(day)))
+            held = {name.segment for name in names if name.segment in within}
+            yield from sorted(held, reverse=latest_first)
 
     def lost(self, segment: int, version: Version) -> list[str]:
         """The same, unless they may be on their way."""
@@ -169,12 +199,34 @@ def clear(staging_folders: list[Path]) -> None:
             shutil.rmtree(staging, ignore_errors=True)
 
 
-def _is_cut(path: Path, size: int) -> bool:
-    """For a product of an older release, which kept no sizes. A native header gives its own."""
-    if not size or path.suffix in (".met", ".hdf"):
-        return not size
+def day_folders(top: Path, within: range, *, latest_first: bool = False) -> Iterator[Path]:
+    """The folders `top/YYYY/DDD` of the days that those segments lie in."""
+    first = max(within.start, timescale.FIRST_DAY * segments.PER_DAY)
+    last = min(within.stop, timescale.LAST_DAY * segments.PER_DAY) - 1
+    if first > last:
+        return
+    first_day = segments.folder(first)
+    last_day = segments.folder(last)
+    for year in sorted(durable.visible(top), reverse=latest_first):
+        if not first_day[:4] <= year <= last_day[:4]:
+            continue
+        for day in sorted(durable.visible(top / year), reverse=latest_first):
+            if first_day <= f"{year}/{day}" <= last_day:
+                yield top / year / day
+
+
+def _has_size(path: str, size: int | None) -> bool:
+    """An older release kept no sizes. A native granule's header then gives its own."""
     try:
-        reading.read(path, header_only=True)
+        actual = os.lstat(path).st_size
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    if size is not None:
+        return actual == size
+    if not actual or path.endswith((".met", ".hdf")):
+        return actual > 0
+    try:
+        reading.read(Path(path), header_only=True)
     except DprepError:
-        return True
-    return False
+        return False
+    return True

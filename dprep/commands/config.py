@@ -2,7 +2,7 @@
 
 import click
 
-from dprep.commands.options import Command, with_spacecraft
+from dprep.commands.options import Command, is_given, warn, with_spacecraft
 from dprep.pcf import logical_ids
 from dprep.settings import reference
 from dprep.settings.load import defaults
@@ -21,6 +21,8 @@ def config(what: str, spacecraft: str | None) -> None:
     """Print every setting as TOML, a PGE's template PCF, or a spacecraft's description."""
     settings = defaults(known.chosen(spacecraft))
     if what in known.NAMES:
+        if is_given("spacecraft"):
+            warn(f"--spacecraft is not used: this is the description of {what}")
         text = known.file_of(what).read_text()
     elif what == "toml":
         text = reference.toml(settings)

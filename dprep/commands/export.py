@@ -11,7 +11,16 @@ from typing import Any
 import click
 
 from dprep import segments
-from dprep.commands.options import PATH, TIME, Command, Parsed, number_within
+from dprep.commands.options import (
+    PATH,
+    TIME,
+    Command,
+    Parsed,
+    is_given,
+    number_within,
+    warn,
+    warn_of_unused_settings,
+)
 from dprep.commands.progress import Advance, progress_bar
 from dprep.commands.query import with_timeline
 from dprep.errors import DprepError, Status
@@ -155,14 +164,9 @@ def _is_pipe_or_device(path: Path) -> bool:
 
 
 def _warn_of_unused(form: str) -> None:
-    context = click.get_current_context()
-    for option in context.command.params:
-        source = context.get_parameter_source(option.name or "")
-        if (
-            source is click.core.ParameterSource.COMMANDLINE
-            and option.name not in _OPTIONS_USED[form]
-        ):
-            click.echo(f"Warning: {option.opts[0]} is not used for {form}", err=True)
+    for option in click.get_current_context().command.params:
+        if option.name and is_given(option.name) and option.name not in _OPTIONS_USED[form]:
+            warn(f"{option.opts[0]} is not used for {form}")
 
 
 def _write_states(options: _Options, form: str, advance: Advance) -> None:
@@ -268,6 +272,9 @@ def _identity(options: _Options, toolkit_id: str) -> Identity:
 
 def _write_umm_g(options: _Options, out: Path, advance: Advance) -> None:
     version = collection_version(options.config, options.overrides)
+    warn_of_unused_settings(
+        options.overrides, ["handoff.collection_version", "handoff.cmr_version"]
+    )
     paths = list(text_exports.described(Timeline(options.paths), options.start, options.end))
     if not paths:
         raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no granule lies in that span")

@@ -11,7 +11,14 @@ import click
 import numpy as np
 
 from dprep import segments
-from dprep.commands.options import PATH, Command, as_json, print_table, with_settings
+from dprep.commands.options import (
+    PATH,
+    Command,
+    as_json,
+    print_table,
+    warn_of_unused_settings,
+    with_settings,
+)
 from dprep.errors import DprepError, Status, naming_file
 from dprep.files import compression, text
 from dprep.flags import Flag
@@ -52,6 +59,7 @@ def inspect(
 ) -> None:
     """Describe any input, product, PDR or reply: its kind, times, quality, source and inputs."""
     settings = load(config, overrides, known.chosen(spacecraft))
+    warn_of_unused_settings(overrides, [*(pge.section for pge in Pge), "station.max_file_bytes"])
     found = []
     for path in files:
         facts: Facts = {"file": str(path)}

@@ -3,7 +3,8 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,16 +13,15 @@ import click
 from dprep import timescale
 from dprep.archive import orders
 from dprep.errors import BAD_SETTING, DprepError, Status, printable, redacted
+from dprep.settings import load
+from dprep.settings.station import is_among
 from dprep.spacecraft import known
 from dprep.timeline.times import as_date
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-
-_KNOWN_VARIABLES = re.compile(
-    "DPREP_((ROOT|SPACECRAFT|IERS|RUNNING)$"
-    "|(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF)_)"
-)
+# Beside those that give a setting.
+_OTHER_VARIABLES = ("DPREP_ROOT", "DPREP_SPACECRAFT", "DPREP_IERS", "DPREP_RUNNING")
 
 
 class _LocalPath(click.Path):
@@ -41,19 +41,27 @@ class Command(click.Command):
     """Exits 2 for a bad setting and 200 for any other fault, with one line that says why."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = list(args)  # which the parser uses up
         try:
-            return super().parse_args(ctx, args)
+            rest = super().parse_args(ctx, args)
         except click.UsageError as error:  # it quotes what it does not understand
             if (text := redacted(error.format_message())) != error.format_message():
                 raise click.UsageError(text, ctx) from None
             raise
+        _, _, in_order = self.make_parser(ctx).parse_args(given)
+        for option, times in Counter(in_order).items():
+            takes_one_value = isinstance(option, click.Option) and not (
+                option.multiple or option.is_flag
+            )
+            if times > 1 and takes_one_value:
+                warn(f"{option.opts[0]} is given {times} times, and only the last is used")
+        return rest
 
     def invoke(self, ctx: click.Context) -> Any:
         for name in os.environ:
-            if name.startswith("DPREP_") and not _KNOWN_VARIABLES.match(name):
-                click.echo(
-                    printable(f"Warning: ${name} is not used: it names no setting"), err=True
-                )
+            is_known = name in _OTHER_VARIABLES or load.is_setting_variable(name)
+            if name.startswith("DPREP_") and not is_known:
+                warn(f"${name} is not used: it names no setting")
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
@@ -65,6 +73,27 @@ class Command(click.Command):
             fault = error
         click.echo(f"Error: {fault}", err=True)
         sys.exit(2 if fault.code == BAD_SETTING else Status.FATAL)
+
+
+def warn(text: str) -> None:
+    click.echo(printable(f"Warning: {text}"), err=True)
+
+
+def is_given(parameter: str) -> bool:
+    """Whether it is on the command line, and not merely at its default."""
+    source = click.get_current_context().get_parameter_source(parameter)
+    return source is click.core.ParameterSource.COMMANDLINE
+
+
+def warn_of_unused_settings(overrides: Iterable[str], used: Collection[str]) -> None:
+    """`used` is the sections and SECTION.NAMEs that the command reads.
+
+    Only `--set` is looked at: a file or an environment is written for many commands.
+    """
+    command = click.get_current_context().command.name
+    for name in sorted(load.names_in_overrides(overrides)):
+        if not is_among(name, used):
+            warn(f"--set {name} is not used by `dprep {command}`")
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]

@@ -8,7 +8,15 @@ from pathlib import Path
 import click
 
 from dprep import segments
-from dprep.commands.options import FOLDER, ORBIT, PATH, Command, print_table, with_settings
+from dprep.commands.options import (
+    FOLDER,
+    ORBIT,
+    PATH,
+    Command,
+    print_table,
+    warn_of_unused_settings,
+    with_settings,
+)
 from dprep.commands.progress import progress_bar
 from dprep.errors import DprepError
 from dprep.formats.fdd import tle
@@ -16,9 +24,12 @@ from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.production import batch
 from dprep.settings.load import load
+from dprep.settings.station import OF_PRODUCTS
 from dprep.spacecraft import known
 
-_MOST_ROWS = 60
+_MOST_ROWS = 60  # of more than this, those that passed are left out
+_MOST_ROWS_OF_TROUBLE = 600
+_PASSING = State.PASSED, State.REPAIRED
 
 
 @click.command(cls=Command)
@@ -44,6 +55,7 @@ def process(
     Exits 0, 216 if replacement data is needed, or 200 if a delivery failed or a segment halted.
     """
     settings = load(config, overrides, known.chosen(spacecraft))
+    warn_of_unused_settings(overrides, (*OF_PRODUCTS, "station.max_file_bytes"))
     tles = tle.read(tle_file, settings.craft) if tle_file else []
     with progress_bar() as advance:
         try:
@@ -60,7 +72,7 @@ def process(
 def _show(report: batch.Report, out: Path) -> None:
     rows = report.rows
     if len(rows) > _MOST_ROWS:
-        rows = [row for row in rows if row.state not in (State.PASSED, State.REPAIRED)]
+        rows = [row for row in rows if row.state not in _PASSING or row.has_many_unusable]
     if rows:
         print_table(
             ["Segment", "Stream", "State", "Orbits", "Detail"],
@@ -72,9 +84,11 @@ def _show(report: batch.Report, out: Path) -> None:
                     f"{row.orbits[0]}-{row.orbits[-1]}" if row.orbits else "",
                     row.detail,
                 )
-                for row in rows[: 10 * _MOST_ROWS]
+                for row in rows[:_MOST_ROWS_OF_TROUBLE]
             ),
         )
+    if len(rows) > _MOST_ROWS_OF_TROUBLE:
+        click.echo(f"The table stops at {_MOST_ROWS_OF_TROUBLE} of {len(rows)} rows.")
     for note in report.notes:
         click.echo(note)
     for row in report.rows:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table
+from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table, warn
 from dprep.flags import Flag
 from dprep.reports import text_exports
 from dprep.timeline.timeline import ATTITUDE_CHOICES, VELOCITY_CHOICES, Timeline
@@ -67,7 +67,7 @@ def query(
 ) -> None:
     """Position, velocity and attitude at given times, from granules or an archive."""
     if as_csv and as_json:
-        click.echo("Warning: --json is not used, since --csv is given", err=True)
+        warn("--json is not used, since --csv is given")
     velocity = velocity or "derivative"
     timeline = Timeline(
         paths, attitude=attitude, ephemeris_mask=mask, attitude_mask=mask, velocity=velocity

@@ -7,13 +7,25 @@ from typing import Any
 import click
 
 from dprep import segments, timescale
-from dprep.commands.options import FOLDER, TIME, Command, F, Parsed, with_spacecraft
+from dprep.commands.options import FOLDER, TIME, Command, F, Parsed, is_given, warn, with_spacecraft
 from dprep.files import durable
 from dprep.settings.load import defaults
 from dprep.simulator import deliveries
 from dprep.simulator.deliveries import Fault, Simulator
 from dprep.spacecraft import known
 from dprep.streams import Pge
+
+# Each of these options bears only on some kinds of delivery.
+_KINDS_NEEDED = {
+    "construction_records": [Pge.EDOS],
+    "gap": [Pge.EDOS],
+    "spike": [Pge.EDOS],
+    "safe_mode": [Pge.EDOS],
+    "attitude_spike": [Pge.EDOS, Pge.FDD_ATTITUDE],
+    "attitude_gap": [Pge.FDD_ATTITUDE],
+    "attitude_format": [Pge.FDD_ATTITUDE],
+    "ephemeris_format": [Pge.FDD_EPHEMERIS],
+}
 
 
 def _fault(kind: Any, meaning: str) -> Callable[[F], F]:
@@ -60,14 +72,15 @@ def simulate(
     **requested: tuple[Fault, ...],
 ) -> None:
     """Write a simulated flight in the raw formats, with faults on request."""
-    simulator = Simulator(defaults(craft := known.chosen(spacecraft)))
+    craft = known.chosen(spacecraft)
+    simulator = Simulator(defaults(craft))
     if requested["safe_mode"] and not craft.packet.flags:
         raise click.UsageError(f"The packets of {craft.name} have no safe-mode flag.")
     faults = [fault for some in requested.values() for fault in some]
     first = segments.containing(start)
     written = 0
     for warning in _unused(faults, segments.span(first, first + count - 1), kinds):
-        click.echo(f"Warning: {warning}", err=True)
+        warn(warning)
     for segment in range(first, first + count):
         files: deliveries.Files = {}
         if Pge.EDOS in kinds:
@@ -86,18 +99,13 @@ def simulate(
 
 
 def _unused(faults: list[Fault], span: segments.Span, kinds: tuple[str, ...]) -> list[str]:
-    context = click.get_current_context()
     found = [
         f"the {one.kind} at {timescale.iso(one.tai93)} does not begin within {span}"
         for one in faults
         if not span.start <= one.tai93 < span.end
     ]
-    for name, kind in (
-        ("construction_records", Pge.EDOS),
-        ("attitude_format", Pge.FDD_ATTITUDE),
-        ("ephemeris_format", Pge.FDD_EPHEMERIS),
-    ):
-        is_given = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
-        if is_given and kind not in kinds:
-            found.append(f"--{name.replace('_', '-')} is not used without --kind {kind}")
+    for name, needed in _KINDS_NEEDED.items():
+        if is_given(name) and not any(kind in kinds for kind in needed):
+            option = f"--{name.replace('_', '-')}"
+            found.append(f"{option} is not used without --kind {' or '.join(needed)}")
     return found

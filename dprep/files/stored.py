@@ -70,7 +70,7 @@ def _read(path: Path | str, pauses: tuple[float, ...] = (0.0, 0.3, 1.0)) -> byte
     return _read(path, pauses[1:])
 
 
-def load_if_valid(kind: type[T], path: Path) -> T | None:
+def load_if_valid(kind: type[T], path: Path | str) -> T | None:
     """None if there is no such file, or if it is damaged."""
     with suppress(Damaged):
         return load(kind, path)

@@ -18,7 +18,7 @@ from dprep.formats.toolkit import pcf as pcf_format
 from dprep.formats.toolkit.pcf import Entry, Pcf
 from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor, Reference
-from dprep.pcf import inputs
+from dprep.pcf import inputs, unused
 from dprep.pcf import logical_ids as ids
 from dprep.pge import edos_attitude, ephemeris, fdd_attitude
 from dprep.pge.run import Input, Product, Run, log_profile_change
@@ -51,7 +51,7 @@ def run(
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
             settings = _settings(pge, pcf, path, partial(load, config, overrides, craft))
             job = _Job(pge, pcf, settings, log)
-            warnings = _unused(pge, pcf, job.settings)
+            warnings = [f"Warning: {text}" for text in unused.parts_of(pcf, pge, settings)]
             for warning in warnings:
                 log.add("DPREP_N_NOTICE", warning)
             products = job.make()
@@ -95,19 +95,6 @@ def _settings(
         raise DprepError(
             _OWN_CODES.get(name, error.code), label + error.cause, error.file
         ) from None
-
-
-def _unused(pge: Pge, pcf: Pcf, settings: Settings) -> list[str]:
-    """IDs from 10,000 are the Toolkit's own, and any real PCF has many of them."""
-    template = pcf_format.decode(ids.written(pge, settings))
-    warnings = [
-        f"Warning: logical ID {id} is not used: it is no parameter of {pge.executable}"
-        for id in sorted(pcf.parameters.keys() - template.parameters.keys())
-        if id < 10_000
-    ]
-    if pge is Pge.EDOS and settings.edos.fill_seconds:
-        warnings.append("Warning: edos.fill_seconds is not used: a PCF gives too few segments")
-    return warnings
 
 
 @dataclass

@@ -14,8 +14,6 @@ from dprep.planning.sources import Source
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
 
-ORBIT_NUMBER = "an orbit number"  # among the reasons of a wait
-
 
 class Supply(Enum):
     """How far the ephemeris of a segment has come, for attitude that needs it."""
@@ -48,6 +46,7 @@ class Situation:
 class Wait:
     reasons: tuple[str, ...]
     until: float | None  # Unix time; None while the cause is work that is still to be done
+    lacks_orbit_number: bool = False  # so it will halt, unless one is given
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ def decide(situation: Situation, now: float, wait_seconds: float) -> Decision:
             return Wait(tuple(required), deadline)
         return _recipe(s, provisional_until=deadline if wanted or _is_in_part(s) else None)
     if may_wait and wanted:
-        return Wait((*wanted, *required), deadline)
+        return Wait((*wanted, *required), deadline, lacks_orbit_number=lacks_count)
     if required:
         return Wait(tuple(required), None)
     if lacks_count:
@@ -148,7 +147,7 @@ def _wanted(s: Situation) -> list[str]:
     elif s.own.pge is Pge.FDD_EPHEMERIS and s.following_is_poor:
         wanted.append(f"FDD ephemeris for the following segment, {segments.iso(segment + 1)}")
     if s.needs_count and s.count is None:
-        wanted.append(ORBIT_NUMBER)
+        wanted.append("an orbit number")
     for at, supply, _ in s.ephemeris:
         # The segment with the anchor has no predecessor to wait for.
         is_before_boot = at < segment and s.count is not None and s.count.boots

@@ -50,6 +50,7 @@ class Row:
     deliveries: tuple[str, ...] = ()  # short checksums of those that gave a record
     warning: str = ""
     is_past_iers_table: bool = False
+    has_many_unusable: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,14 +94,10 @@ def process(
     progress: Progress = lambda stage, done, total: None,
 ) -> Report:
     iers.refresh()
-    files = [file for path in paths for file in given_files.under(path, out)]
-    if not files:
-        raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
-    notes = given_files.warnings_of_manifests(files)
-    files, metadata, faults = given_files.check_manifests(files)
-    report = Report(rejected=faults, notes=notes)
+    given = given_files.gather(paths, out)
+    report = Report(rejected=given.faults, notes=given.notes)
     with _holding(out, settings) as runner, parallel.mapper(jobs, runner) as each:
-        catalogue = _read(files, metadata, each, settings, report, progress)
+        catalogue = _read(given, each, settings, report, progress)
         _anchor(catalogue, initial, tles, settings, report)
         planner = Planner(catalogue, settings, math.inf)
         counts = map(catalogue.count, planner.recount_all(catalogue.received[Stream.EPHEMERIS]))
@@ -148,17 +145,17 @@ def _check_spacecraft(archive: Archive, craft: Spacecraft) -> None:
 
 
 def _read(
-    files: list[Path],
-    metadata: set[Path],
+    given: given_files.Given,
     each: Mapper,
     settings: Settings,
     report: Report,
     progress: Progress,
 ) -> MemoryCatalogue:
+    files = given.files
     found = []
     catalogue = MemoryCatalogue()
     for at, taken in enumerate(each(given_files.take, enumerate(files), len(files))):
-        if files[at] in metadata and isinstance(taken, Refused) and not taken.pge:
+        if files[at] in given.metadata and isinstance(taken, Refused) and not taken.pge:
             report.notes.append(printable(f"Not used: {files[at]}, which is listed as metadata"))
         else:
             found.append(taken)
@@ -180,6 +177,8 @@ def _anchor(
 ) -> None:
     received = catalogue.received[Stream.EPHEMERIS]
     if not received:
+        if initial or tles:
+            report.notes.append("The orbit number is not used: there is no ephemeris to number")
         return
     start = segments.start(received[0])
     anchors = [Anchor(one, start) if isinstance(one, int) else one for one in initial]
@@ -188,7 +187,16 @@ def _anchor(
     elif tles:
         anchors = [anchor_from(tles, received, settings.station.reach)]
         report.notes.append(f"From the TLE: orbit {anchors[0]}")
-    catalogue.orders += [orders.anchoring(anchor, 0.0) for anchor in anchors]
+    catalogue.orders += [orders.anchoring(anchor) for anchor in anchors]
+    standing = orders.standing_anchors(catalogue.orders)
+    for order in catalogue.orders:
+        if order != standing[order.first]:
+            why = "a later one is for the same segment"
+        elif min(abs(segment - order.first) for segment in received) > settings.station.reach:
+            why = "no segment lies within station.lookback_days of it"
+        else:
+            continue
+        report.notes.append(f"--initial-orbit {order.anchor} is not used: {why}")
 
 
 def _produce_all(
@@ -307,9 +315,10 @@ def _row(recipe: Recipe, ledger: Ledger) -> Row:
         recipe.segment,
         recipe.stream,
         state,
-        made.summary.verdict,
-        made.orbits,
-        made.rests_on,
+        detail=made.summary.verdict,
+        orbits=made.orbits,
+        deliveries=made.rests_on,
+        has_many_unusable=made.summary.has_many_unusable,
         warning=made.iers_table.warning if made.iers_table else "",
         is_past_iers_table=bool(made.summary.past_iers_table),
     )

@@ -4,12 +4,13 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from dprep.archive.deliveries import Delivery
-from dprep.errors import DprepError, naming_file, printable
+from dprep.errors import DprepError, counted, naming_file, printable
 from dprep.formats.daac import manifest
 from dprep.formats.daac.pdr import NOT_FOUND, Listed
 from dprep.intake import datasets, listings, steps
@@ -18,57 +19,85 @@ from dprep.production.job import Runner
 from dprep.streams import Pge
 
 Taken = Delivery | Described | Refused
+_MOST_NAMED = 5
 
 
-def under(path: Path, out: Path) -> Iterator[Path]:
+@dataclass
+class Given:
+    """What is left to process once PDRs and checksum files have had their say."""
+
+    files: list[Path] = field(default_factory=list)
+    metadata: set[Path] = field(default_factory=set)  # those listed as something other than data
+    faults: list[DprepError] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def gather(paths: Sequence[Path], out: Path) -> Given:
+    given = Given()
+    every = [file for path in paths for file in _under(path, out, given.notes)]
+    if not every:
+        raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
+    by_name: dict[str, list[Path]] = {}
+    for path in every:
+        by_name.setdefault(path.name, []).append(path)
+    manifests = {path for path in every if manifest.kind_of(path.name)}
+    not_as_listed: set[Path] = set()
+    for path in sorted(manifests):
+        not_as_listed |= _check_manifest(path, by_name, given)
+    given.files = [path for path in every if path not in manifests and path not in not_as_listed]
+    return given
+
+
+def _under(path: Path, out: Path, notes: list[str]) -> Iterator[Path]:
     if not path.is_dir():
         if path.suffix.upper() != ".XFR":
             yield path
         return
     for name in sorted(os.listdir(path)):
         inner = path / name
-        if not name.startswith(".") and inner.resolve() != out.resolve():
-            yield from () if inner.is_symlink() and inner.is_dir() else under(inner, out)
-
-
-def check_manifests(files: list[Path]) -> tuple[list[Path], set[Path], list[DprepError]]:
-    """The files to process, once PDRs and checksum files have had their say; those of them that
-    are listed as something other than data; and the faults."""
-    faults = []
-    metadata = set()
-    left_out = {path for path in files if manifest.kind_of(path.name)}
-    by_name: dict[str, list[Path]] = {}
-    for path in files:
-        by_name.setdefault(path.name, []).append(path)
-    for path in sorted(left_out):
-        try:
-            with naming_file(path), _opened(path) as file:
-                entries = [
-                    (one, _find(one, path, by_name)) for one in manifest.read(path.name, file)
-                ]
-        except DprepError as error:
-            faults.append(error)
+        if name.startswith(".") or inner.resolve() == out.resolve():
             continue
-        if manifest.kind_of(path.name) == "checksum":  # it may be of a whole folder
-            entries = [(one, found) for one, found in entries if found] or entries[:1]
-        for listed, found in entries:
-            try:
-                _check(listed, found, path)
-                metadata.update([found] if found and not listed.is_data else [])
-            except DprepError as error:
-                faults.append(error)
-                left_out.update(filter(None, [found]))
-    return [path for path in files if path not in left_out], metadata, faults
+        if inner.is_symlink() and inner.is_dir():
+            notes.append(printable(f"Not used: {inner}, a link to a folder; give it by itself"))
+        else:
+            yield from _under(inner, out, notes)
 
 
-def warnings_of_manifests(files: list[Path]) -> list[str]:
-    found = []
-    for path in files:
-        if manifest.kind_of(path.name):
-            with suppress(OSError), path.open("rb") as file:  # `check_manifests` reports that
-                warnings = manifest.warnings_of(path.name, file)
-                found += [printable(f"Warning: {path}: {text}") for text in warnings]
-    return found
+def _check_manifest(path: Path, by_name: dict[str, list[Path]], given: Given) -> set[Path]:
+    """Returns the files that are not as it lists them."""
+    try:
+        with naming_file(path), _opened(path) as file:
+            entries = [(one, _find(one, path, by_name)) for one in manifest.read(path.name, file)]
+            warnings = manifest.warnings_of(path.name, file)
+    except DprepError as error:
+        given.faults.append(error)
+        return set()
+
+    absent = [listed.name for listed, found in entries if found is None]
+    if manifest.kind_of(path.name) == "checksum" and absent:
+        # It may be of a whole folder, so it fails only if none of its files is given.
+        entries = [(listed, found) for listed, found in entries if found] or entries[:1]
+        if entries[0][1]:
+            warnings.append(_absent_text(absent))
+    given.notes += [printable(f"Warning: {path}: {text}") for text in warnings]
+
+    wrong = set()
+    for listed, found in entries:
+        try:
+            _check(listed, found, path)
+        except DprepError as error:
+            given.faults.append(error)
+            if found:
+                wrong.add(found)
+        else:
+            if found and not listed.is_data:
+                given.metadata.add(found)
+    return wrong
+
+
+def _absent_text(names: list[str]) -> str:
+    shown = ", ".join(names[:_MOST_NAMED]) + (" and others" if len(names) > _MOST_NAMED else "")
+    return f"not checked, as not given: {counted(len(names), 'file')} ({shown})"
 
 
 def _find(listed: Listed, record: Path, by_name: dict[str, list[Path]]) -> Path | None:

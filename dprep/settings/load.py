@@ -20,17 +20,17 @@ from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
 
 Tree = dict[str, Any]
+Layer = tuple[str, Tree]  # where some values come from, and the values
 CODE = BAD_SETTING
-_VARIABLE = re.compile(
-    r"DPREP_(EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF)__?(\w+)"
-)
+_SECTIONS = "EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF"
+_VARIABLE = re.compile(rf"DPREP_({_SECTIONS})__?(\w+)")
 
 
 def load(
     file: Path | None = None,
     overrides: Iterable[str] = (),
     craft: Spacecraft | None = None,
-    pcf: tuple[str, Tree] | None = None,
+    pcf: Layer | None = None,
 ) -> Settings:
     """`pcf` is a PCF's name and parameters, which only `overrides` outrank."""
     craft = craft or known.built_in()
@@ -51,20 +51,55 @@ def collection_version(file: Path | None, overrides: Iterable[str]) -> str | Non
     return handoff.collection_version if "collection_version" in handoff.model_fields_set else None
 
 
-def _given(
-    file: Path | None, overrides: Iterable[str], pcf: tuple[str, Tree] | None
-) -> list[tuple[str, Tree]]:
-    layers = []
-    if file:
-        with naming_file(file):
-            layers.append((str(file), toml.read(file)))
-    for variable, value in os.environ.items():
-        if (match := _VARIABLE.fullmatch(variable)) and value:
-            layers.append(
-                (f"${variable}", _nested([match[1], *match[2].split("__", toml.DEEPEST)], value))
-            )
+def is_setting_variable(name: str) -> bool:
+    """Whether `load` reads that variable of the environment."""
+    return bool(_VARIABLE.fullmatch(name))
+
+
+def names_in_overrides(overrides: Iterable[str]) -> set[str]:
+    """Each as SECTION.NAME, however it was spelt."""
+    return _names_in(_override_layers(overrides))
+
+
+def names_in_file(file: Path | None) -> set[str]:
+    return _names_in(_file_layers(file))
+
+
+def names_in_environment() -> set[str]:
+    return _names_in(_environment_layers())
+
+
+def _names_in(layers: Iterable[Layer]) -> set[str]:
+    _, sources = _merged(layers)
+    return {name for name in sources if name.count(".") == 1}
+
+
+def _given(file: Path | None, overrides: Iterable[str], pcf: Layer | None) -> list[Layer]:
+    layers = _file_layers(file) + _environment_layers()
     if pcf:
         layers.append(pcf)
+    return layers + _override_layers(overrides)
+
+
+def _file_layers(file: Path | None) -> list[Layer]:
+    if file is None:
+        return []
+    with naming_file(file):
+        return [(str(file), toml.read(file))]
+
+
+def _environment_layers() -> list[Layer]:
+    layers = []
+    for variable, value in os.environ.items():
+        match = _VARIABLE.fullmatch(variable)
+        if match and value:
+            path = [match[1], *match[2].split("__", toml.DEEPEST)]
+            layers.append((f"${variable}", _nested(path, value)))
+    return layers
+
+
+def _override_layers(overrides: Iterable[str]) -> list[Layer]:
+    layers = []
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not re.fullmatch(r"[\w -]*\.[\w. -]*", key):
@@ -79,7 +114,7 @@ def defaults(craft: Spacecraft) -> Settings:
     return _combine(_described(craft))[0].about(craft)
 
 
-def _described(craft: Spacecraft) -> list[tuple[str, Tree]]:
+def _described(craft: Spacecraft) -> list[Layer]:
     source = f"the [defaults] of {craft.name}'s description"
     return [(source, _facts_of(craft)), (source, {str(k): v for k, v in craft.defaults.items()})]
 
@@ -109,13 +144,9 @@ def _check_against(craft: Spacecraft, settings: Settings, sources: dict[str, str
             raise DprepError(CODE, cause, sources["subscriptions"])
 
 
-def _combine(layers: Iterable[tuple[str, Tree]]) -> tuple[Settings, dict[str, str]]:
+def _combine(layers: Iterable[Layer]) -> tuple[Settings, dict[str, str]]:
     """Settings from trees of values, and the source of each value for error messages."""
-    tree: Tree = {}
-    sources: dict[str, str] = {}
-    for source, layer in layers:
-        with naming_file(source):
-            _merge(tree, layer, Settings, "", sources, source)
+    tree, sources = _merged(layers)
     try:
         return Settings.model_validate(tree), sources
     except ValidationError as error:
@@ -132,27 +163,45 @@ def _nested(path: list[str], value: Any) -> Any:
     return {path[0]: _nested(path[1:], value)} if path else value
 
 
-def _merge(
-    tree: Tree, layer: Any, model: type[Section], prefix: str, sources: dict[str, str], source: str
-) -> Tree:
+def _merged(layers: Iterable[Layer]) -> tuple[Tree, dict[str, str]]:
+    """One tree under the settings' own names, and the source of each dotted name. No value is
+    checked yet."""
+    tree: Tree = {}
+    sources: dict[str, str] = {}
+    for source, layer in layers:
+        with naming_file(source):
+            for name in _merge(tree, layer, Settings, prefix=""):
+                sources.pop(name, None)  # so that the latest given comes last
+                sources[name] = source
+    return tree, sources
+
+
+def _merge(tree: Tree, layer: Any, model: type[Section], prefix: str) -> list[str]:
+    """Put a layer's values into `tree`. Returns the dotted names that it gives."""
     if not isinstance(layer, dict):
         raise DprepError(CODE, f"{prefix.rstrip('.')} must be a table of settings")
+    given = []
     for key, value in layer.items():
         name = _name(key, model, prefix)
-        sources.pop(prefix + name, None)  # so that the latest given comes last
-        sources[prefix + name] = source
+        given.append(prefix + name)
         kind = model.model_fields[name].annotation
         if isinstance(kind, type) and issubclass(kind, Section):
-            _merge(tree.setdefault(name, {}), value, kind, f"{prefix}{name}.", sources, source)
+            given += _merge(tree.setdefault(name, {}), value, kind, f"{prefix}{name}.")
         elif name == "subscriptions":
             entries = value if isinstance(value, list) else [value]
-            tree[name] = [_merge({}, e, Subscription, f"{name}.", {}, source) for e in entries]
+            tree[name] = [_subscription(entry) for entry in entries]
         elif isinstance(value, dict):
             earlier = tree.get(name, model.model_fields[name].default)
             lowered = {inner.lower(): item for inner, item in value.items()}
             tree[name] = earlier | lowered if isinstance(earlier, dict) else lowered
         else:
             tree[name] = value
+    return given
+
+
+def _subscription(entry: Any) -> Tree:
+    tree: Tree = {}
+    _merge(tree, entry, Subscription, "subscriptions.")
     return tree
 
 

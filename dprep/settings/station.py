@@ -1,6 +1,7 @@
 """Settings of the station, its mail, hand-off and console; and the whole set."""
 
 import re
+from collections.abc import Collection
 from datetime import date
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
@@ -22,6 +23,8 @@ from dprep.streams import ESDT_VERSION, Form, Pge, Stream
 
 _MAILBOX = r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+"
 _ADDRESS = re.compile(rf"{_MAILBOX}|[\w .'-]*<{_MAILBOX}>", re.ASCII)
+# The sections and settings that bear on a product.
+OF_PRODUCTS = (*(pge.section for pge in Pge), "station.lookback_days", "handoff.collection_version")
 
 
 def _address(text: str) -> str:
@@ -93,6 +96,9 @@ class StationSettings(Section):
     stuck_seconds: float = setting(300, "Anything due and undone this long is unhealthy", "s", gt=0)
     silence_seconds: float = setting(
         21600, "Raise an alarm after this long with no Level 0; 0 never does", "s", ge=0
+    )
+    checksum_seconds: float = setting(
+        2, "Read one segment's products back this often, to check them; 0 never does", "s", ge=0
     )
     low_disk_bytes: int = setting(
         2 << 30, "Warn when less disk space than this is free", "bytes", ge=0
@@ -201,6 +207,12 @@ class Subscription(Section):
         return self
 
 
+_NOT_USED_WITH = {
+    "esdt": ("pge_version", "ftp_url"),
+    "failed_pge": ("missing_percent", "out_of_bounds_percent"),
+}
+
+
 def _default_subscriptions(craft: Spacecraft) -> list[Subscription]:
     poor = [
         Subscription(
@@ -212,6 +224,11 @@ def _default_subscriptions(craft: Spacecraft) -> list[Subscription]:
         for stream in (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
     ]
     return [*poor, Subscription(name="failures", failed_pge="any")]
+
+
+def is_among(name: str, listed: Collection[str]) -> bool:
+    """Whether SECTION.NAME is listed, by itself or by its section."""
+    return name in listed or name.partition(".")[0] in listed
 
 
 class Settings(Section):
@@ -242,14 +259,13 @@ class Settings(Section):
 
     def differences_from(self, other: "Settings") -> dict[str, Any]:
         """Our value of each setting that bears on a product and differs, by SECTION.NAME."""
-        wanted: dict[str, Any] = {pge.section: True for pge in Pge}
-        wanted |= {"station": {"lookback_days"}, "handoff": {"collection_version"}}
-        ours, theirs = (one.model_dump(mode="json", include=wanted) for one in (self, other))
+        sections = {name.partition(".")[0] for name in OF_PRODUCTS}
+        ours, theirs = (one.model_dump(mode="json", include=sections) for one in (self, other))
         return {
             f"{section}.{name}": value
             for section, values in ours.items()
             for name, value in values.items()
-            if value != theirs[section][name]
+            if value != theirs[section][name] and is_among(f"{section}.{name}", OF_PRODUCTS)
         }
 
     def of_replacement(self, is_on_board: bool) -> FddEphemerisParameters:
@@ -276,6 +292,21 @@ class Settings(Section):
     def of(self, pge: Pge) -> Parameters:
         parameters: Parameters = getattr(self, pge.section)
         return parameters
+
+    def without_effect(self) -> list[str]:
+        """A sentence on each setting of a station that another makes pointless."""
+        found = []
+        if self.station.redis_url and self.station.redis_server:
+            found.append("station.redis_server is not used, since station.redis_url is set")
+        names = [one.name.lower() for one in self.subscriptions if one.name]
+        for name in sorted({name for name in names if names.count(name) > 1}):
+            found.append(f"only the last subscription named {name!r} is used")
+        for one in self.active_subscriptions:
+            kind = "esdt" if one.esdt else "failed_pge"
+            for field in _NOT_USED_WITH[kind]:
+                if getattr(one, field) not in (None, "") and field in one.model_fields_set:
+                    found.append(f"{field} of subscription {one.name!r} is not used with {kind}")
+        return found
 
     @property
     def active_subscriptions(self) -> list[Subscription]:

@@ -11,9 +11,9 @@ from chaos import Fleet
 from stations import Site, program
 from support import APRIL, edos, paths
 
+from dprep.segments import FAR
 from dprep.streams import Stream
 from workers.store import broker
-from workers.store.index import FAR
 from workers.store.rebuild import Rebuild
 
 CELERY = [sys.executable, "-m", "celery", "-A", "workers.app"]

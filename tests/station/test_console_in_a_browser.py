@@ -62,10 +62,19 @@ def test_each_command_mends_only_its_own_trouble(tmp_path, page):
         expect(page.locator("#hand-offs")).to_have_count(0)
         site.settle()
         assert not accepted.exists()
+        attitude = paths(site.archive, "AM1ATTN0")
         page.locator("#failed a").click()
         expect(page.locator("#state")).to_contain_text("is damaged")
         run_shown(page.locator("#state code"))
         expect(page.locator("#state strong")).to_have_text("Passed:")
+        assert paths(site.archive, "AM1ATTN0") == attitude
+
+        # A change that keeps the size is found too, with nobody looking at that segment.
+        attitude[APRIL + 1].write_bytes(attitude[APRIL + 1].read_bytes()[:-9] + bytes([1] * 9))
+        page.goto(site.url)
+        expect(page.locator("#edos-attitude .cell.failed")).to_have_count(1)
+        run_shown(page.locator("#failed code").first)
+        expect(page.locator("#failed")).to_have_count(0)
 
         # A refusal clears once its granule is superseded, and is not offered again.
         site.until(refused.exists)
@@ -126,12 +135,17 @@ def test_a_refresh_keeps_the_selection_the_focus_and_what_is_typed(tmp_path, pag
         expect(page.get_by_label("Go to")).to_be_focused()
         expect(page.get_by_label("Go to")).to_have_value("2021-0")
 
+        site.drop({f"junk{number}": b"junk %d\n" % number for number in range(5)})
+        expect(page.locator("#rejected summary")).to_have_text("2 more")
+        page.locator("#rejected summary").click()
+
         button = page.locator("#unnumbered button")
         button.focus()
         page.evaluate("getSelection().selectAllChildren(document.querySelector('#workers h2'))")
         site.drop({"second": b"more junk\n"})
         expect(page.locator("#rejected")).to_contain_text("second")
         expect(button).to_be_focused()
+        expect(page.locator("#rejected details strong", has_text="first")).to_be_visible()
         assert page.evaluate("String(getSelection())").strip() == "Queues and workers"
 
 

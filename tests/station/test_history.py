@@ -1,4 +1,4 @@
-"""Why each granule changed, slips of the hand, and input that is not used."""
+"""Why each granule changed, what made it, and slips of the hand."""
 
 import getpass
 import json
@@ -10,7 +10,8 @@ import zipfile
 from dataclasses import replace
 
 import pytest
-from stations import Site, get, program
+from desks import WAIT
+from stations import Site, program
 from support import (
     APRIL,
     REPOSITORY,
@@ -171,55 +172,10 @@ def test_a_slip_in_boot_is_told_at_once_and_shown_until_undone_or_dismissed(tmp_
         assert "All is well" in site.banner()
 
 
-def test_a_withdrawal_that_ends_a_request_sends_the_closing_mail(tmp_path):
-    with Site(tmp_path) as site:
-        files = edos([0], [Fault("gap", at(APRIL, 3000), 400)])
-        site.serve().drop(files)
-        site.until(site.mail)
-        site.run("withdraw", *files)
-        site.until(lambda: any("Request closed" in one for one in site.subjects()))
-
-
-def test_nothing_given_to_a_station_is_ignored_in_silence(tmp_path, monkeypatch):
-    files = {"part": packed(simulator.ancillary(APRIL)[1000:2000])}
-    with Site(tmp_path) as site:
-        site.serve().drop(files, {"all.md5": b"0" * 32 + b"  other\n# a comment\n123  part\n"})
-        site.until(lambda: "line 3 is malformed" in site.log and site.states())
-        assert re.search(r"Arrived: part.*T00:17:0.*T00:34:0", site.log)
-        said = site.run("reprocess", "2021-04-09", "--set=edos.salvage=true", status=2).stderr
-        assert "edos.salvage would have no effect" in said
-        assert "would have no effect" in site.run("release", "--set=edos.salvage=true").stderr
-        for query in (
-            "/api/granules?estd=AM1EPHN0",
-            "/api/granules?limit=1&limit=2",
-            "/?day=3",
-            "/segments?state=sad",
-        ):
-            assert get(site.url + query)[0] == 400
-        monkeypatch.setenv("DPREP_EDSO_SALVAGE", "true")
-        assert "$DPREP_EDSO_SALVAGE is not used" in site.run("status").stderr
-
-
-def test_nothing_given_to_a_batch_command_is_ignored_in_silence(tmp_path):
-    said = dprep("simulate", tmp_path / "in", "--segments=1", "--gap=5@2020-01-01").stderr
-    assert "does not begin within" in said
-    (path,) = (tmp_path / "in").glob("*.PDS")
-    pcf = dprep("config", "edos").output.replace("1000|current|", f"1000|{path.name}|{path.parent}")
-    pcf = re.sub(r"(?m)^998\|.*", "998|orbit|17000\n5999|a slip|1", pcf)
-    pcf = pcf.replace("T02:00:00Z", "T00:00:00Z").replace("T04:00:00Z", "T02:00:00Z")
-    ran = subprocess.run(
-        [
-            sys.executable,
-            "-m",
-            "dprep",
-            "pge",
-            "edos",
-            "--pcf",
-            write(tmp_path, {"job.pcf": pcf.encode()}) / "job.pcf",
-        ],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert "logical ID 5999 is not used" in ran.stdout + ran.stderr
-    assert ran.returncode == 0
+def test_a_withdrawal_that_ends_a_request_sends_the_closing_mail(desk):
+    files = edos([0], [Fault("gap", at(APRIL, 3000), 400)])
+    desk.after(0, files)
+    desk.after(2 * WAIT)
+    desk.order("withdraw", *files)
+    (closing,) = desk.mailed("Request closed")
+    assert "its granule was withdrawn" in closing

@@ -158,6 +158,8 @@ def test_a_running_station_takes_up_a_renewed_iers_table(tmp_path):
         assert "IERS table ends on 2020-10-27" in site.banner()
 
         write_table(tmp_path, "2020-10-01", ut1_error=0.1)
+        assert "1 segment past the end of the IERS table" in site.banner()
+        assert "T00:00:00Z 2021-04-09T02:00:00Z --stream ephemeris" in site.page()
         predicted = positions_after_reprocess()
         assert "over the tolerance" in site.page(page)
 

@@ -13,72 +13,17 @@ import subprocess
 import time
 
 import pytest
-from by_hand import ByHand
-from chaos import Fleet
-from stations import body
-from support import APRIL, REPOSITORY, at, dprep, edos, listing, paths, simulator
+from desks import DAY, GRACE, NO, WAIT, YES
+from support import APRIL, REPOSITORY, at, dprep, edos, listing, simulator
 
 from dprep.errors import DprepError
-from dprep.formats.daac import pdr, replies
+from dprep.formats.daac import pdr
 from dprep.intake.listings import Mismatch
 from dprep.settings.station import StationSettings
 from dprep.simulator.deliveries import Fault
 from workers.folder.offers import Event, Offers, OfferState, following
 from workers.ingest import claims
 from workers.ingest.claims import Claim, Copy, Match, Outcome, Voucher
-from workers.store.connection import Connection
-
-GRACE, WAIT, DAY = 60, 3600, 86400
-YES = b'MESSAGE_TYPE = SHORTPAN;\nDISPOSITION = "SUCCESSFUL";\n'
-NO = b'MESSAGE_TYPE = SHORTPDRD;\nDISPOSITION = "INVALID FILE COUNT";\n'
-
-
-class Desk(ByHand):
-    def __init__(self, site, monkeypatch):
-        self.site, self.daac, self.ahead, true = site, site.root / "daac", 0.0, time.time
-        monkeypatch.setattr(time, "time", lambda: true() + self.ahead)
-        monkeypatch.setattr(Connection, "now", lambda _: time.time())
-        super().__init__(site.root)
-
-    def after(self, seconds, files=None):
-        self.ahead += seconds
-        self.arrive({})
-        self.arrive(files or {})
-        self.tell()
-
-    def order(self, *arguments, status=0):
-        said = self.site.run(*arguments, status=status).output
-        self.after(0)
-        return said
-
-    def in_use(self):
-        return [segment - APRIL for segment in paths(self.site.archive)]
-
-    def said(self, name):
-        path = self.site.root / "replies" / name
-        return path.exists() and [how for _, how in replies.decode(path.read_bytes()).dispositions]
-
-    def offered(self):
-        return sorted(path.stem for path in self.daac.glob("*.PDR"))
-
-    def mailed(self, subject):
-        return [body(one) for one in self.site.mail() if subject in one["Subject"]]
-
-
-@pytest.fixture
-def desk(tmp_path, monkeypatch):
-    with Fleet(tmp_path) as site:
-        site.configure(
-            {
-                "station.redis_url": f"redis://127.0.0.1:{site.port}",
-                "station.grace_seconds": GRACE,
-                "station.wait_seconds": WAIT,
-                "handoff.folder": "daac",
-                "handoff.reply_seconds": 100 * DAY,
-            }
-        )
-        site.launch("redis").until(lambda: "Ready to accept" in site.log)
-        yield Desk(site, monkeypatch)
 
 
 def day(step, name="L0.PDS"):

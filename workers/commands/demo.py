@@ -16,8 +16,8 @@ from dprep.orbit.numbering import Anchor
 from dprep.planning.planner import State
 from dprep.simulator.deliveries import Fault, Files, Simulator
 from dprep.streams import Stream
-from workers.commands.report import print_status
 from workers.commands.run import stop_on_signals
+from workers.commands.status import print_status
 from workers.commands.supervisor import Supervisor, sole_use
 from workers.monitoring import overview
 from workers.monitoring.overview import Overview

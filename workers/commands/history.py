@@ -8,8 +8,7 @@ from dprep import segments, timescale
 from dprep.commands.options import TIME, Command, as_json
 from dprep.errors import DprepError, printable
 from workers.commands.options import with_station
-from workers.monitoring.history import History, history_of
-from workers.monitoring.overview import order_text
+from workers.monitoring.history import History, history_of, order_text, reason_of
 from workers.station import Station
 
 
@@ -33,13 +32,14 @@ def history(station: Station, time: float, as_json: bool) -> None:
 def _print(segment: int, found: History) -> None:
     click.echo(segments.span(segment))
     for entry in found.versions:
-        version = entry.version
-        state = "current" if entry.is_current else "superseded"
-        click.echo(f"\n{timescale.wall_iso(version.produced)}  {version.name} ({state})")
-        for label, text in [("QA", version.summary.verdict), *entry.lines()]:
+        made = timescale.wall_iso(entry.version.produced)
+        click.echo(f"\n{made}  {entry.version.name} ({entry.standing})")
+        for label, text in entry.lines():
             click.echo(printable(f"  {label + ':':<10}{text}"))
     click.echo("\nOrders:" if found.orders else "\nNo orders.")
     for order in found.orders:
-        by = f"{order_text(order)}, by {order.user or 'a user who was not recorded'}"
-        reason = f": {order.reason}" if order.reason else ""
-        click.echo(printable(f"  {timescale.wall_iso(order.given)}  {by}{reason}"))
+        user = order.user or "a user who was not recorded"
+        line = f"  {timescale.wall_iso(order.given)}  {order_text(order)}, by {user}"
+        if reason := reason_of(order):
+            line += f": {reason}"
+        click.echo(printable(line))

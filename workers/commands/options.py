@@ -1,6 +1,7 @@
 """What the station's commands share: ROOT with the settings, and a range of segments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Any
 
 import click
 
-from dprep.archive.orders import Order
-from dprep.commands.options import FOLDER, TIME, F, with_settings
+from dprep import segments
+from dprep.archive.orders import Kind, Order
+from dprep.commands.options import FOLDER, TIME, F, warn, warn_of_unused_settings, with_settings
 from dprep.errors import BAD_SETTING, DprepError, printable
 from dprep.files import stored
-from dprep.settings.station import Settings
+from dprep.segments import Span
+from dprep.settings import load
+from dprep.settings.station import OF_PRODUCTS, Settings
 from dprep.streams import Stream
 from workers.monitoring.states import indexed_states
 from workers.station import Station
@@ -25,8 +29,13 @@ _REASON = "dprep.reason"
 _LONGEST_REASON = 500
 
 
-def with_station(*, create: bool = False, remakes: bool = False) -> Callable[[Callback], Callback]:
-    """`create` is for a part of the station. `remakes` is for a command that leads to runs."""
+def with_station(
+    *, create: bool = False, remakes: bool = False, uses: Sequence[str] = ()
+) -> Callable[[Callback], Callback]:
+    """`create` is for a part of the station. `remakes` is for a command that leads to runs.
+
+    `uses` is the settings that any other command reads, beside the address of Redis.
+    """
 
     def decorate(command: Callback) -> Callback:
         @click.argument("root", type=FOLDER)
@@ -41,8 +50,9 @@ def with_station(*, create: bool = False, remakes: bool = False) -> Callable[[Ca
         ) -> None:
             try:
                 station = Station.join(root, config, overrides, create, spacecraft)
-                if (config or overrides) and not create:
-                    _check_they_are_in_force(station, remakes)
+                if not create:
+                    warn_of_unused_settings(overrides, [*uses, "station.redis_url", *OF_PRODUCTS])
+                    _check_settings_of_products(station, config, overrides, remakes=remakes)
                 command(station, **rest)
             except StoreError as error:
                 raise DprepError("DPREP_E_ERROR", str(error)) from None
@@ -68,24 +78,66 @@ def with_range(command: F) -> F:
     return command
 
 
-def _check_they_are_in_force(station: Station, remakes: bool) -> None:
-    """Products are made with the station's settings, and never with those of a command."""
-    in_force = stored.load_if_valid(Settings, station.kept_settings.recorded)
-    own = Station.join(station.root.path).settings
-    differing = station.settings.differences_from(own)
-    if in_force:
-        differing = {
-            k: v for k, v in differing.items() if k in station.settings.differences_from(in_force)
-        }
-    if not differing:
-        return
-    cause = (
-        f"{', '.join(differing)} would have no effect here, since the station's own settings "
+def order_of_range(
+    kind: Kind, start: float | None, end: float | None, streams: tuple[str, ...]
+) -> Order:
+    """From what `with_range` gives. With no START it is for every segment."""
+    if start is not None and end is not None and end <= start:
+        raise click.UsageError("END must be later than START.")
+    span = segments.ALL if start is None else segments.touching(Span(start, end or start))
+    return Order(kind, span[0], span[-1], streams=tuple(map(Stream, streams)) or tuple(Stream))
+
+
+def _check_settings_of_products(
+    station: Station, config: Path | None, overrides: Sequence[str], *, remakes: bool
+) -> None:
+    """Products are made with the station's own settings, and never with those of a command."""
+    if config or overrides:
+        given = load.names_in_overrides(overrides) | _names_in_config(config)
+        theirs = _settings_in_force(station), _settings_in_its_file(station)
+        differing = _differing(station, given, *theirs)
+        if differing and remakes:
+            raise DprepError(BAD_SETTING, _no_effect(differing))
+        if differing:
+            warn(_no_effect(differing))
+    if remakes and indexed_states(station):
+        in_environment = load.names_in_environment()
+        if differing := _differing(station, in_environment, _settings_in_force(station)):
+            warn(_no_effect(differing))
+        if changed := station.kept_settings.changed_file():
+            warn(f"{changed} has changed since the station read it; send SIGHUP, and then do this")
+
+
+def _names_in_config(config: Path | None) -> set[str]:
+    with suppress(DprepError):  # it has a mistake, and the last good settings stand in
+        return load.names_in_file(config)
+    return set()
+
+
+def _settings_in_force(station: Station) -> Settings | None:
+    """As the station last ran with them. None if it never has."""
+    return stored.load_if_valid(Settings, station.kept_settings.recorded)
+
+
+def _settings_in_its_file(station: Station) -> Settings | None:
+    with suppress(DprepError):  # --config may be given because that file has a mistake
+        return Station.open(station.root.path).settings
+    return None
+
+
+def _differing(station: Station, names: set[str], *others: Settings | None) -> set[str]:
+    """Those of `names` that bear on products, and have here a value that none of `others` has."""
+    known = [other for other in others if other]
+    for other in known:
+        names = names & station.settings.differences_from(other).keys()
+    return names if known else set()
+
+
+def _no_effect(names: set[str]) -> str:
+    return (
+        f"{', '.join(sorted(names))} would have no effect here, since the station's own settings "
         "make its products; change station.toml, and send SIGHUP"
     )
-    if remakes:
-        raise DprepError(BAD_SETTING, cause)
-    click.echo(f"Warning: {cause}", err=True)
 
 
 def with_reason(command: F) -> F:
@@ -99,7 +151,7 @@ def with_reason(command: F) -> F:
 def as_reason(text: str) -> str:
     reason = printable(text.strip())
     if len(reason) > _LONGEST_REASON:
-        click.echo(f"Warning: only {_LONGEST_REASON} characters of --why are kept", err=True)
+        warn(f"only {_LONGEST_REASON} characters of --why are kept")
     return reason[:_LONGEST_REASON]
 
 

@@ -10,8 +10,8 @@ import click
 
 from dprep import timescale
 from dprep.archive.orders import Order
-from dprep.commands.options import Command, number_within
-from dprep.errors import printable
+from dprep.commands.options import Command, number_within, warn
+from dprep.errors import counted, printable
 from dprep.files import durable
 from workers.commands.options import given_reason, record, with_reason, with_station
 from workers.folder import rejections
@@ -69,8 +69,8 @@ def prune(station: Station, days: float, dry_run: bool) -> None:
             for folder in path.relative_to(station.root.path).parents[:-2]:
                 (station.root.path / folder).rmdir()
     if not dry_run and (count or given_reason()):
-        record(station, Order("prune", 0, 0, 0, why=f"{count} files older than {days:g} days"))
-    click.echo(
-        f"{'Would remove' if dry_run else 'Removed'} {count} file{'s' * (count != 1)}, "
-        f"{size / 1e6:,.1f} MB."
-    )
+        record(station, Order("prune", 0, 0, why=f"{count} files older than {days:g} days"))
+    if dry_run and given_reason():
+        warn("--why is not kept, since --dry-run changes nothing")
+    done = "Would remove" if dry_run else "Removed"
+    click.echo(f"{done} {counted(count, 'file')}, {size / 1e6:,.1f} MB.")

@@ -16,13 +16,13 @@ from typing import Any
 import click
 
 from dprep.archive.orders import Order
-from dprep.commands.options import FOLDER, ORBIT, Command, Parsed, with_settings
+from dprep.commands.options import FOLDER, ORBIT, Command, Parsed, warn, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
 from dprep.settings.load import load
 from dprep.spacecraft import known
 from workers import membership
-from workers.commands.options import record, with_reason, with_station
+from workers.commands.options import given_reason, record, with_reason, with_station
 from workers.folder.feed import Feed
 from workers.log import log, start_log
 from workers.monitoring import alarm
@@ -82,6 +82,12 @@ def _awaited(
     return Station.join(root, config, overrides, spacecraft=spacecraft)
 
 
+def _give_orbit(station: Station, orbit: Anchor | int | None) -> None:
+    if orbit is None and given_reason():
+        warn("--why is not kept: it is the reason for an --initial-orbit")
+    station.orders.give_orbit(orbit, given_reason())
+
+
 def _queues(text: str) -> list[str]:
     names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
     if not set(names) <= set(QUEUES):
@@ -93,6 +99,7 @@ def _queues(text: str) -> list[str]:
 @click.argument("root", type=FOLDER)
 @with_settings
 @initial_orbit
+@with_reason
 @click.option(
     "--workers",
     type=click.IntRange(1, 256),
@@ -123,7 +130,7 @@ def serve(
         # Only now, when it can no longer be refused, does it change anything.
         if spacecraft:
             station.root.keep_description(spacecraft)
-        station.orders.give_orbit(initial_orbit)
+        _give_orbit(station, initial_orbit)
         supervisor.start()
         log.info("Serving %s; drop files in %s", station.root.path, station.root.inbox)
         while not stop.wait(0.1):
@@ -152,13 +159,16 @@ def watch(station: Station) -> None:
 @click.command(cls=Command)
 @with_station(create=True)
 @initial_orbit
+@with_reason
 def schedule(station: Station, initial_orbit: Anchor | int | None) -> None:
     """Run the scheduler alone. A second one stands by."""
     stop = stop_on_signals()
     with _running(station, "schedule"):
         from workers.scheduling.scheduler import Scheduler
 
-        station.orders.give_orbit(initial_orbit)
+        _give_orbit(station, initial_orbit)
+        for text in station.settings.without_effect():
+            log.warning("In the settings, %s", text)
         with suppress(OSError):
             station.kept_settings.record(station.settings)
             matching.register(station.root, station.settings)
@@ -198,7 +208,7 @@ def web(root: Path, **given: Any) -> None:
     from workers.monitoring.console import server
 
     stop = stop_on_signals()
-    front = server.Front(root)
+    application = server.Application(root)
     start_log("web")
     if is_early := bool(membership.waiting_for(root)):
         own = root / "station.toml"
@@ -207,12 +217,12 @@ def web(root: Path, **given: Any) -> None:
             given["overrides"],
             known.chosen(given["spacecraft"]),
         )
-        if not server.start(front, early.web):
+        if not server.start(application, early.web):
             sys.exit(PORT_TAKEN)
     station = _awaited(root, stop, **given)
     with _running(station, "web"):
-        front.open(station)
-        if not (is_early or server.start(front, station.settings.web)):
+        application.open(station)
+        if not (is_early or server.start(application, station.settings.web)):
             sys.exit(PORT_TAKEN)
         stop.wait()
 
@@ -226,7 +236,7 @@ def detach(station: Station) -> None:
         cause = "parts are at work in this very folder; stop them first"
         raise DprepError("DPREP_E_FILE_ACCESS", cause, str(station.root.path))
     station.root.take_new_id()
-    record(station, Order("detach", 0, 0, 0))
+    record(station, Order("detach", 0, 0))
     click.echo(
         "It is now a station of its own. See that its mail and hand-off settings are its own too."
     )

@@ -1,10 +1,9 @@
-"""`dprep withdraw`, `restore`, `cancel` and `dismiss`. Each stores an order."""
+"""`dprep withdraw`, `restore` and `cancel`. Each stores an order."""
 
 import os
 import re
 import shutil
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -12,37 +11,44 @@ import click
 from dprep import segments, timescale
 from dprep.archive import orders
 from dprep.archive.deliveries import Delivery
-from dprep.archive.orders import Dismissed, Order
+from dprep.archive.orders import Order
 from dprep.commands.options import Command
 from dprep.errors import DprepError
 from dprep.files.stored import sha256_of
-from dprep.planning.planner import State
-from dprep.streams import Pge, Stream
-from workers.commands.options import as_reason, give, record, with_reason, with_station
+from dprep.streams import Pge
+from workers.commands.options import as_reason, give, with_reason, with_station
 from workers.folder import rejections
 from workers.folder.awaiting import Awaiting
 from workers.folder.requests import Requests
 from workers.ingest.listed import plain_name
-from workers.monitoring import overview
-from workers.monitoring.states import states_of
 from workers.station import Station
-from workers.store.index import FAR
+
+_LIKE_A_CHECKSUM = re.compile("[0-9a-fA-F]{8,64}")
 
 
 def _deliveries(station: Station, given: str) -> list[Delivery]:
     """By their checksum, the start of that, or their name."""
-    receipts = station.receipts
     name = plain_name(os.path.basename(given))
-    starts = set()
-    if re.fullmatch("[0-9a-fA-F]{8,64}", given):
+    starts = set()  # of checksums
+    if _LIKE_A_CHECKSUM.fullmatch(given):
         starts.add(given.lower())
-    for pge in Pge if name not in ("", ".", "..") and not (starts and len(given) >= 16) else ():
-        folders = (station.root.raw / station.settings.craft.esdt.input(pge)).glob("*/*/*")
-        starts |= {folder.name for folder in folders if os.path.exists(folder / name)}
-    noted = (Path(one.path) for one in Awaiting(station.root).arrivals_of(name))
-    starts |= {path.parent.name for path in noted if path.parts[0] == "raw"}
-    digests = {digest for start in starts for digest in receipts.digests(start)}
-    return list(filter(None, map(receipts.read, digests)))
+    is_surely_a_checksum = bool(starts) and len(given) >= 16
+    if not is_surely_a_checksum and name not in ("", ".", ".."):
+        starts |= _raw_folders_holding(station, name)
+    for note in Awaiting(station.root).arrivals_of(name):  # a repeat under another name
+        if note.path.startswith("raw/"):
+            starts.add(Path(note.path).parent.name)
+    digests = {digest for start in starts for digest in station.receipts.digests(start)}
+    return list(filter(None, map(station.receipts.read, digests)))
+
+
+def _raw_folders_holding(station: Station, name: str) -> set[str]:
+    """Each is named for the start of its file's checksum."""
+    found: set[str] = set()
+    for pge in Pge:
+        top = station.root.raw / station.settings.craft.esdt.input(pge)
+        found |= {folder.name for folder in top.glob("*/*/*") if os.path.exists(folder / name)}
+    return found
 
 
 def _condemned(station: Station, given: str) -> dict[str, Path]:
@@ -50,7 +56,7 @@ def _condemned(station: Station, given: str) -> dict[str, Path]:
     found = {}
     name = plain_name(os.path.basename(given))
     for kept in rejections.condemned(station.root):
-        if kept.name == name or re.fullmatch("[0-9a-fA-F]{8,64}", given):
+        if kept.name == name or _LIKE_A_CHECKSUM.fullmatch(given):
             with kept.open("rb") as file:
                 digest = sha256_of(file)
             if kept.name == name or digest.startswith(given.lower()):
@@ -74,7 +80,7 @@ def _order(station: Station, found: Delivery, kind: orders.Kind, done: str) -> N
     origin = found.origin
     first = found.segments[0]
     last = found.segments[-1]
-    order = Order(kind, first, last, 0, subjects=(origin.sha256,), why=origin.name)
+    order = Order(kind, first, last, subjects=(origin.sha256,), why=origin.name)
     span = segments.span(first, last)
     give(station, order, f"{done} {origin.name} ({origin.sha256[:16]}), of {span}.")
 
@@ -126,65 +132,12 @@ def cancel(station: Station, request: str, why: str) -> None:
     """Close a request that FDD cannot answer. `dprep requests` gives its id."""
     if not why.strip():
         raise click.UsageError("--why needs a reason.")
-    reason = as_reason(why)
     every = Requests(station.root).as_ordered(station.orders.every(), closed=True)
     found = next((one for one in every if one.id == request), None)
-    if not found or found.closed is not None:
-        cause = (
-            f"it is already closed: {found.outcome}"
-            if found
-            else "there is no such request; `dprep requests` lists them"
-        )
+    if found is None:
+        cause = "there is no such request; `dprep requests` lists them"
         raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause, request)
-    give(
-        station,
-        replace(found.cancelling(reason), reason=reason),
-        f"Cancelled the request for {found.span}.",
-    )
-
-
-@click.command(cls=Command)
-@with_station()
-@with_reason
-@click.argument("names", nargs=-1, metavar="[NAME]...")
-@click.option("--rejected", is_flag=True, help="Every rejected file, and nothing else unnamed.")
-def dismiss(station: Station, names: tuple[str, ...], rejected: bool) -> None:
-    """Clear rejections and failures from the banner: all of them, or those named.
-
-    A NAME is that of a rejected file or a FAILPGE file, the start of a failed segment, the id of
-    a mail that was set aside, the PDR of a failed hand-off, or the id of a
-    change of the orbit count. No file is deleted.
-    """
-    states = states_of(station)
-    dismissed = Dismissed(station.orders.every())
-    seen = overview.gather(station, states)
-    failed = {at for stream in Stream for at in states.having(stream, State.FAILED, FAR)}
-    # What each can be called, by the id that the order stores.
-    aliases = {one.id: {one.name} for one in rejections.latest(station.root, FAR, dismissed)[1]}
-    chosen = set(aliases) if rejected else set()
-    for (_, at), view in states.views(failed).items():
-        if view.failure and not dismissed.covers(view.failure):
-            aliases[view.failure] = {segments.iso(at), segments.stamp(at)}
-    aliases |= {
-        id: set()
-        for id in (*(m.id for m in seen.set_aside), *(o.pdr_name for o in seen.failed_offers))
-    }
-    aliases |= {one.id: set() for one in seen.slips}
-    if not (names or rejected):
-        chosen = set(aliases)
-    for name in names:
-        plain = plain_name(os.path.basename(name))
-        tar_id = re.sub(r"^FAILPGE\.\w+\.|\.tar$", "", plain)
-        if not (found := {id for id, also in aliases.items() if id == tar_id or plain in also}):
-            raise DprepError(
-                "DPREP_E_FILE_ACCESS",
-                "no rejection or failure that is still shown has that name",
-                name,
-            )
-        chosen |= found
-    if not chosen:
-        click.echo("There is nothing to dismiss.")
-        return
-    what = f"{len(chosen)} rejection{'s' * (len(chosen) != 1)} or failure{'s' * (len(chosen) != 1)}"
-    record(station, Order("dismiss", 0, 0, 0, subjects=tuple(sorted(chosen)), why=what))
-    click.echo(f"Dismissed {what}.")
+    if found.closed is not None:
+        cause = f"it is already closed: {found.outcome}"
+        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause, request)
+    give(station, found.cancelling(as_reason(why)), f"Cancelled the request for {found.span}.")

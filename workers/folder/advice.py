@@ -1,6 +1,7 @@
 """The commands that mail, `status` and the web page offer the operator to copy."""
 
-from shlex import quote
+import shlex
+from collections.abc import Sequence
 
 from dprep import segments, timescale
 from dprep.archive.orders import Order
@@ -9,71 +10,97 @@ from workers.folder.root import Root
 
 
 def boot(root: Root, segment: int) -> str:
-    return f"dprep boot {quote(str(root.path))} --initial-orbit N@{segments.iso(segment)}"
+    return _command("boot", root, "--initial-orbit", f"N@{segments.iso(segment)}")
 
 
-def release(root: Root, segment: int) -> str:
-    return f"dprep release {quote(str(root.path))} {segments.iso(segment)}"
+def undo_boot(root: Root, order: Order) -> str:
+    """With N for the number, if the one before it is only an estimate."""
+    assert order.anchor
+    when = timescale.iso(order.anchor.tai93, 6 if order.anchor.tai93 % 1 else 0)
+    number = "N" if order.was_within else order.was
+    return _command("boot", root, "--initial-orbit", f"{number}@{when}")
 
 
-def reprocess(root: Root, segment: int) -> str:
-    return f"dprep reprocess {quote(str(root.path))} {segments.iso(segment)}"
+def count_change_text(order: Order) -> str:
+    if order.was_within:
+        return f"the count gave about {order.was} there, so this is some {order.shift:+d} from it"
+    return f"the count gave {order.was} there, so this is {order.shift:+d} from it"
+
+
+def release(root: Root, segment: int, streams: Sequence[Stream] = ()) -> str:
+    return _command("release", root, segments.iso(segment), *_only(streams))
+
+
+def reprocess(root: Root, segment: int, streams: Sequence[Stream] = ()) -> str:
+    return _command("reprocess", root, segments.iso(segment), *_only(streams))
+
+
+def reprocess_span(root: Root, first: int, last: int, streams: Sequence[Stream]) -> str:
+    ends = segments.iso(first), segments.iso(last + 1)
+    return _command("reprocess", root, *ends, *_only(streams))
 
 
 def deliver(root: Root, stream: Stream) -> str:
     kind = "EPHEMERIS" if stream is Stream.EPHEMERIS else "ATTITUDE"
-    return f"cp FDD_{kind}_FILE {quote(str(root.inbox))}/"
+    return drop(root, f"FDD_{kind}_FILE")
+
+
+def drop(root: Root, file: str = "FILE") -> str:
+    return f"cp {file} {shlex.quote(str(root.inbox))}/"
 
 
 def serve(root: Root) -> str:
-    return f"dprep serve {quote(str(root.path))}"
+    return _command("serve", root)
 
 
 def withdraw(root: Root, digest: str) -> str:
-    return f"dprep withdraw {quote(str(root.path))} {digest[:16]}"
+    return _command("withdraw", root, digest[:16])
 
 
 def restore(root: Root, digest: str) -> str:
-    return f"dprep restore {quote(str(root.path))} {digest[:16]}"
+    return _command("restore", root, digest[:16])
 
 
 def cancel(root: Root, request_id: str) -> str:
-    return f"dprep cancel {quote(str(root.path))} {request_id} --why 'FDD has no data'"
+    return _command("cancel", root, request_id, "--why", "FDD has no data")
 
 
-def dismiss(root: Root, name: str = "") -> str:
-    return f"dprep dismiss {quote(str(root.path))} {quote(name) if name else ''}".strip()
+def dismiss(root: Root, *names: str) -> str:
+    return _command("dismiss", root, *names)
 
 
 def resend(root: Root, granule: str) -> str:
-    return f"dprep resend {quote(str(root.path))} --granule {granule}"
-
-
-def undo_boot(root: Root, order: Order) -> str:
-    assert order.anchor
-    when = timescale.iso(order.anchor.tai93, 6 if order.anchor.tai93 % 1 else 0)
-    return f"dprep boot {quote(str(root.path))} --initial-orbit {order.was}@{when}"
+    return _command("resend", root, "--granule", granule)
 
 
 def start(root: Root, part: str) -> str:
     """`watch` or `schedule`."""
-    return f"dprep {part} {quote(str(root.path))}"
+    return _command(part, root)
 
 
 def worker(root: Root, queues: list[str]) -> str:
-    return f"dprep worker {quote(str(root.path))} --queues {','.join(queues)}"
+    return _command("worker", root, "--queues", ",".join(queues))
 
 
 def remail(root: Root, id: str) -> str:
-    return f"dprep remail {quote(str(root.path))} {quote(id)}"
+    return _command("remail", root, id)
 
 
 def detach(root: Root) -> str:
-    return f"dprep detach {quote(str(root.path))}"
+    return _command("detach", root)
 
 
 def prune(root: Root) -> str:
-    return f"dprep prune {quote(str(root.path))} --older-than 30 --dry-run"
+    return _command("prune", root, "--older-than", "30", "--dry-run")
+
+
+def _command(name: str, root: Root, *arguments: str) -> str:
+    return shlex.join(["dprep", name, str(root.path), *arguments])
+
+
+def _only(streams: Sequence[Stream]) -> list[str]:
+    """The options that keep a command to those streams. With none, it takes them all."""
+    return [word for stream in streams for word in ("--stream", str(stream))]
 
 
 def format_duration(seconds: float) -> str:

@@ -25,15 +25,24 @@ class KeptSettings:
             temporary.write_bytes(text)
         durable.write(self._source, os.fsencode(source.absolute()))
 
-    def mistake(self, craft: Spacecraft, overrides: Sequence[str] = ()) -> str:
-        """What is wrong with the settings file, if it has changed since it was last good."""
+    def changed_file(self) -> Path | None:
+        """The settings file, if it has changed since the station last read it."""
         with suppress(OSError):
             source = Path(os.fsdecode(self._source.read_bytes()))
             if source.read_bytes() != self.last_good.read_bytes():
-                try:
-                    load(source, overrides, craft)
-                except DprepError as error:
-                    return f"The last good settings stay in force, because of {error}"
+                return source
+        return None
+
+    def mistake(self, craft: Spacecraft, overrides: Sequence[str] = ()) -> str:
+        """What is wrong with the settings file, if it has changed since it was last good."""
+        source = self.changed_file()
+        if source is None:
+            return ""
+        try:
+            with suppress(OSError):
+                load(source, overrides, craft)
+        except DprepError as error:
+            return f"The last good settings stay in force, because of {error}"
         return ""
 
     def record(self, settings: Settings) -> None:

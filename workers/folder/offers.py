@@ -1,12 +1,13 @@
 """Where each granule's hand-off to the archive stands. Its record moves from folder to folder."""
 
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 
 from dprep import segments
+from dprep.archive.products import day_folders
 from dprep.files import durable, stored
 from dprep.formats.toolkit.granule import parse_name
 from workers.folder.root import Root
@@ -89,26 +90,16 @@ class Offers:
     def latest_first(self, standing: OfferState, within: range) -> Iterator[Offer]:
         """By their segments. Only the folders of the days that are reached are listed."""
         top = self.folder(standing)
-        folders: Iterable[Path] = [top]
-        if standing in SETTLED:
-            first, last = segments.folder(within[0]), segments.folder(within[-1])
-            folders = (
-                top / year / day
-                for year in reversed(durable.visible(top))
-                if first[:4] <= year <= last[:4]
-                for day in reversed(durable.visible(top / year))
-                if first <= f"{year}/{day}" <= last
-            )
+        folders = day_folders(top, within, latest_first=True) if standing in SETTLED else [top]
         for folder in folders:
-            names = (
-                (parse_name(name.removesuffix(".json")), name) for name in durable.visible(folder)
-            )
-            dated = sorted(
-                (one.segment, name) for one, name in names if one and one.segment in within
-            )
-            yield from filter(
-                None, (stored.load_if_valid(Offer, folder / name) for _, name in dated[::-1])
-            )
+            dated = []
+            for file in durable.visible(folder):
+                name = parse_name(file.removesuffix(".json"))
+                if name and name.segment in within:
+                    dated.append((name.segment, file))
+            for _, file in sorted(dated, reverse=True):
+                if offer := stored.load_if_valid(Offer, folder / file):
+                    yield offer
 
     def after(self, offer: Offer, event: Event, reason: str = "") -> Offer:
         standing = following(offer.standing, event)

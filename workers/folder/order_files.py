@@ -7,17 +7,16 @@ from dataclasses import replace
 
 from dprep import segments
 from dprep.archive.deliveries import RULES
-from dprep.archive.orders import Order, anchoring, slips
+from dprep.archive.orders import Order, anchoring
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.toolkit import reading
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Stream
-from workers.folder.root import Root
+from workers.folder import advice, expected_orbit
+from workers.folder.root import Root, spacecraft_of
 from workers.log import log
-
-_WEEK = 7 * segments.PER_DAY
 
 
 def _user() -> str:
@@ -34,50 +33,46 @@ class OrderFiles:
         self.folder = root.state / "orders"
         self._copies = root.state / "order-copies"
         self.plain_orbit = root.state / "initial-orbit"  # until there is a segment to put it on
+        self._plain_orbit_reason = root.state / "initial-orbit-reason"
 
-    def give(self, order: Order, *, once: bool = False) -> None:
-        """Store it as the latest order. With `once`, repeating an anchor later changes nothing."""
+    def give(self, order: Order, *, once: bool = False) -> bool:
+        """Store it as the latest order. With `once`, an anchor that was given so before is not
+        stored again, and the answer is False."""
         order = replace(order, given=self._root.next_ordinal(), rules=RULES, user=_user())
         identity = repr(order)
         if once and order.anchor:  # earlier releases named it by this very text
             identity = f"Anchor(number={order.anchor.number!r}, tai93={order.anchor.tai93!r})"
         name = f"{order.kind}-{sha256(identity.encode())[:16]}.json"
-        if self.read(name) is None:
+        is_new = self.read(name) is None
+        if is_new:
             stored.save(self.folder / name, order, keep_existing=True)
         self.mend(name)
+        return is_new
 
-    def give_orbit(self, orbit: Anchor | int | None) -> None:
+    def order_for(self, anchor: Anchor) -> Order:
+        """Not yet stored. It says how far the anchor is from the count."""
+        craft = spacecraft_of(self._root.path, None)
+        return expected_orbit.order_for(anchor, self.every(), self._root.archive, craft)
+
+    def give_orbit(self, orbit: Anchor | int | None, reason: str = "") -> None:
         """What `--initial-orbit` stores."""
         if isinstance(orbit, Anchor):
-            self.give(replace(anchoring(orbit, 0), was=self.count_at(orbit.tai93)), once=True)
-        elif orbit is not None and not self.has_anchor():
-            stored.save(self.plain_orbit, orbit)
-        elif orbit is not None:
+            order = replace(self.order_for(orbit), reason=reason)
+            if self.give(order, once=True) and order.shift:
+                log.warning("--initial-orbit %s: %s", orbit, advice.count_change_text(order))
+        elif orbit is not None and self.has_anchor():
             log.info("--initial-orbit %d is not used: the station has its count already", orbit)
+        elif orbit is not None:
+            stored.save(self._plain_orbit_reason, reason)
+            stored.save(self.plain_orbit, orbit)
 
-    def count_at(self, tai93: float) -> int | None:
-        """The orbit in progress by the products, before any slip of the hand in that segment."""
-        number = self._by_products(tai93)
-        segment = segments.containing(tai93)
-        for slip in slips(self.every()):
-            if slip.first == segment and slip.anchor and slip.was is not None:
-                then = self._by_products(slip.anchor.tai93)
-                return slip.was if number is None or then is None else slip.was + number - then
-        return number
-
-    def _by_products(self, tai93: float) -> int | None:
-        """From the nearest ephemeris granule within a week."""
-        archive = self._root.archive
-        own = segments.containing(tai93)
-        for segment in sorted(range(own - _WEEK, own + _WEEK + 1), key=lambda at: abs(at - own)):
-            with suppress(DprepError):
-                if product := archive.ledger(segment).slot(Stream.EPHEMERIS).current:
-                    granule = reading.read(archive.product_path(segment, product.name))
-                    begun = granule.orbits["ascending"].searchsorted(tai93, "right")
-                    orbit = granule.orbits[max(int(begun) - 1, 0)]
-                    turns = (tai93 - orbit["ascending"]) // granule.header["orbitalPeriod"]
-                    return int(orbit["number"]) + int(turns)
-        return None
+    def place_plain_orbit(self, anchor: Anchor) -> None:
+        """Store the plain number as that anchor, unless another has been given meanwhile."""
+        if not self.has_anchor():
+            self.give_orbit(anchor, stored.load_if_valid(str, self._plain_orbit_reason) or "")
+            log.info("The initial orbit is stored as %s", anchor)
+        self.plain_orbit.unlink(missing_ok=True)
+        self._plain_orbit_reason.unlink(missing_ok=True)
 
     def has_anchor(self) -> bool:
         return any(order.anchor for order in self.every())

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
@@ -93,19 +94,26 @@ def drop_if_completed(kept: Path, file: BinaryIO) -> None:
         shutil.rmtree(kept.parent)
 
 
-def latest(root: Root, most: int, dismissed: Dismissed) -> tuple[int, list[Rejection]]:
-    """How many there are that have not been dismissed, and the newest."""
-    dated = []
-    for name in durable.visible(root.rejected):
-        with suppress(OSError):
-            if not dismissed.covers(name, when := os.stat(root.rejected / name).st_mtime):
-                dated.append((when, name))
+def undismissed(root: Root, dismissed: Dismissed) -> dict[str, float]:
+    """The id of each rejection that is still shown, and its Unix time. The newest is first."""
     found = []
-    for when, name in sorted(dated, reverse=True)[:most]:
+    for id in durable.visible(root.rejected):
+        with suppress(OSError):
+            when = os.stat(root.rejected / id).st_mtime
+            if not dismissed.covers(id, when):
+                found.append((when, id))
+    return {id: when for when, id in sorted(found, reverse=True)}
+
+
+def read(root: Root, dated_ids: Iterable[tuple[str, float]]) -> list[Rejection]:
+    """Those that have a reason to be read."""
+    found = []
+    for id, when in dated_ids:
         with suppress(OSError, ValueError):
-            reason = max((root.rejected / name).glob(f"*{_REASON}"), key=lambda p: len(p.name))
+            # The rejected file may itself be named like a reason, but its own reason is longer.
+            reason = max((root.rejected / id).glob(f"*{_REASON}"), key=lambda one: len(one.name))
             if not reason.is_symlink():
-                file = reason.name.removesuffix(_REASON)
-                text = reason_of(reason.with_name(file)).replace(f": {file}: ", ": ", 1)
-                found.append(Rejection(file, text, f"rejected/{name}", when))
-    return len(dated), found
+                name = reason.name.removesuffix(_REASON)
+                text = reason_of(reason.with_name(name)).replace(f": {name}: ", ": ", 1)
+                found.append(Rejection(name, text, path=f"rejected/{id}", when=when))
+    return found

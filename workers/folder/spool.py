@@ -76,13 +76,16 @@ class Spool:
 
     def send_again(self, aside: SetAside, to: tuple[str, ...]) -> bool:
         """False if what was set aside is no longer to be found."""
-        push = stored.load_if_valid(Push, self.sent / f"{aside.id}.json")
-        item = push or self._mail_again(aside, to)
+        item = self.push_of(aside) or self._mail_again(aside, to)
         if item is None:
             return False
         stored.save(self.path(item), item)
         (self.refused / f"{aside.id}.json").unlink(missing_ok=True)
         return True
+
+    def push_of(self, aside: SetAside) -> Push | None:
+        """None if it is a mail that was set aside."""
+        return stored.load_if_valid(Push, self.sent / f"{aside.id}.json")
 
     def _mail_again(self, aside: SetAside, to: tuple[str, ...]) -> Mail | None:
         """Under a new id, since one that has been used is never queued again."""

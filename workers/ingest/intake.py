@@ -197,7 +197,9 @@ class Intake:
                 if slot.error and slot.error_file in (mended.origin.path, None)
             )
             if failed:
-                self._station.orders.give(Order("reprocess", segment, segment, 0, failed))
+                reason = f"a sound copy of {mended.origin.name} has come"
+                order = Order("reprocess", segment, segment, streams=failed, reason=reason)
+                self._station.orders.give(order)
 
     def _copy(self, opened: _Opened, raw: Path, ordinal: float) -> None:
         with durable.replacing(raw) as temporary:

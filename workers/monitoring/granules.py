@@ -9,8 +9,7 @@ from typing import Any
 from dprep import segments, timescale
 from dprep.archive.ledger import Ledger, Version
 from dprep.archive.products import Archive
-from dprep.files import durable, stored
-from dprep.formats.toolkit.granule import parse_name
+from dprep.files import stored
 from dprep.streams import Stream
 
 
@@ -69,18 +68,15 @@ def current(
         for name in (one for one in version.granules if one.startswith(f"{esdt}.")):
             with suppress(FileNotFoundError):
                 size = archive.product_path(segment, name).stat().st_size
-                yield Listing(segment, esdts[esdt], version, name, size, slot.provisional)
+                yield Listing(
+                    segment,
+                    esdts[esdt],
+                    version,
+                    name=name,
+                    size=size,
+                    provisional=slot.provisional,
+                )
 
 
 def _held(archive: Archive, esdt: str, wanted: range) -> Iterator[tuple[int, str]]:
-    if not wanted:
-        return
-    top = archive.products / esdt
-    first = segments.folder(wanted[0])
-    last = segments.folder(wanted[-1])
-    for year in (name for name in durable.visible(top) if first[:4] <= name <= last[:4]):
-        for day in (
-            name for name in durable.visible(top / year) if first <= f"{year}/{name}" <= last
-        ):
-            names = filter(None, map(parse_name, durable.visible(top / year / day)))
-            yield from ((at, esdt) for at in sorted({one.segment for one in names}) if at in wanted)
+    return ((segment, esdt) for segment in archive.segments_held(esdt, wanted))

@@ -90,10 +90,11 @@ def examine(station: Station) -> Health:
         ]
     except OUTAGES as error:
         is_away = isinstance(error, Unreachable | DprepError) and not health.reachable
-        stopped = is_away and not station.settings.station.redis_url and not _is_served(station)
-        health.problems = (
-            ["The station is stopped"] if stopped else [*health.problems, error_text(error)]
-        )
+        has_own_server = not station.settings.station.redis_url
+        if is_away and has_own_server and not _is_served(station):
+            health.problems = ["The station is stopped"]
+        else:
+            health.problems.append(error_text(error))
     health.is_silent &= health.reachable
     if health.is_silent:
         health.warnings.insert(
@@ -143,7 +144,10 @@ def _look_at_rounds(station: Station, health: Health) -> list[Due]:
         if any(part.serves(name) for part in health.parts):
             due.append(last_round._replace(job=what))
             continue
-        (health.unserved if name == SUBSCRIPTIONS else health.absent).append(name)
+        if name == SUBSCRIPTIONS:
+            health.unserved.append(name)
+        else:
+            health.absent.append(name)
         if last_round.error:
             health.problems.append(f"No {who} is running; its last error: {last_round.error}")
         else:
@@ -168,7 +172,10 @@ def _look_at_queues(station: Station, health: Health) -> list[Due]:
         if not workers and not has_a_round:
             health.unserved.append(name)
             lacking = f"No worker is running for the {name} queue"
-            (health.problems if oldest else health.warnings).append(lacking)
+            if oldest:
+                health.problems.append(lacking)
+            else:
+                health.warnings.append(lacking)
         if oldest:
             held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
             error = oldest.error or f"{held}, and the {name} queue has {depths[name]}"
@@ -219,7 +226,8 @@ def _look_at_folder(station: Station, settings: Settings, health: Health) -> Non
     health.silent_seconds = feed.silent_seconds()
     health.is_silent = feed.is_silent(settings)
     health.disk_warning = disk.warning(root, settings)
-    health.warnings += filter(None, [health.disk_warning])
+    if health.disk_warning:
+        health.warnings.append(health.disk_warning)
     health.warnings += _iers_warnings(settings)
 
 
@@ -228,15 +236,17 @@ def _iers_warnings(settings: Settings) -> list[str]:
         table = iers.refresh()
     except DprepError as error:
         return [f"The IERS table is not renewed: {error.file}: {error.cause}"]
-    today = timescale.parse(timescale.wall_iso(time.time()))
-    if (
-        not settings.craft.packet.is_earth_fixed
-        or today < table.trusted_until - _IERS_NOTICE_SECONDS
-    ):
+    if not settings.craft.packet.is_earth_fixed:
         return []
-    harm = "will soon rest on old predictions"
-    if today > table.trusted_until:
-        harm = "are flagged" if today > table.known_until else "rest on old predictions"
+    today = timescale.parse(timescale.wall_iso(time.time()))
+    if today > table.known_until:
+        harm = "are flagged"
+    elif today > table.trusted_until:
+        harm = "rest on old predictions"
+    elif today >= table.trusted_until - _IERS_NOTICE_SECONDS:
+        harm = "will soon rest on old predictions"
+    else:
+        return []
     return [f"New states {harm}, since {table.age()}; {iers.RENEW}"]
 
 

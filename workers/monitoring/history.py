@@ -13,10 +13,9 @@ from dprep.archive.products import Archive
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
 from dprep.formats.toolkit import reading
+from dprep.segments import FAR
 from dprep.streams import Stream
-from workers.monitoring.overview import order_text
 from workers.station import Station
-from workers.store.index import FAR
 
 _NOT_RECORDED = "not recorded"
 _OLDER_SOFTWARE = "0.1.0, as every release before 0.4.0 called itself"
@@ -28,8 +27,15 @@ class Entry:
     version: Version
     is_current: bool
     is_first: bool
+    is_last: bool
     cause: str
     change: Change | None  # None for the first, or if it is not known
+
+    @property
+    def standing(self) -> str:
+        if self.is_current:
+            return "current"
+        return "out of use" if self.is_last else "superseded"
 
     @property
     def software(self) -> str:
@@ -39,19 +45,32 @@ class Entry:
 
     def lines(self) -> list[tuple[str, str]]:
         """Each a label and its text."""
-        settings = self.version.settings
-        unusual = ", ".join(f"{name}={value}" for name, value in (settings or {}).items())
-        lines = [("Cause", self.cause)]
+        version = self.version
+        lines = [("QA", self._quality_text()), ("Cause", self.cause)]
         if not self.is_first:
             lines.append(("Change", str(self.change or _NOT_RECORDED)))
         lines += [
-            ("Inputs", ", ".join(ur.split(":", 3)[-1] for ur in self.version.urs)),
+            ("Inputs", ", ".join(ur.split(":", 3)[-1] for ur in version.urs)),
             ("Software", self.software),
-            ("Settings", _NOT_RECORDED if settings is None else unusual or "the defaults"),
+            ("Settings", self._settings_text()),
         ]
-        if self.version.iers_table:
-            lines.append(("IERS", str(self.version.iers_table)))
+        if version.iers_table:
+            lines.append(("IERS", str(version.iers_table)))
         return lines
+
+    def _quality_text(self) -> str:
+        if self.version.is_recovered:
+            return _NOT_RECORDED
+        summary = self.version.summary
+        if summary.percent_usable is None:
+            return summary.verdict
+        return f"{summary.verdict}; {summary.percent_usable:.2f}% usable"
+
+    def _settings_text(self) -> str:
+        if self.version.settings is None:
+            return _NOT_RECORDED
+        unusual = [f"{name}={value}" for name, value in self.version.settings.items()]
+        return ", ".join(unusual) or "the defaults"
 
     def facts(self) -> dict[str, Any]:
         version = self.version
@@ -66,6 +85,7 @@ class Entry:
             "settings": version.settings,
             "iers_table": asdict(version.iers_table) if version.iers_table else None,
             "verdict": version.summary.verdict,
+            "percent_usable": version.summary.percent_usable,
         }
         if not self.is_first:
             facts["change"] = (
@@ -86,7 +106,7 @@ class History:
                 "kind": one.kind,
                 "user": one.user or None,
                 "time": timescale.wall_iso(one.given),
-                "reason": one.reason or (one.why if one.kind == "cancel" else None),
+                "reason": reason_of(one) or None,
             }
             for one in self.orders
         ]
@@ -104,7 +124,15 @@ def history_of(station: Station, segment: int) -> History:
                 change = _change_of_files(archive, segment, earlier, version)
             cause = version.cause or _likely_cause(earlier, version)
             entries.append(
-                Entry(stream, version, version is slot.current, not earlier, cause, change)
+                Entry(
+                    stream,
+                    version,
+                    is_current=version is slot.current,
+                    is_first=earlier is None,
+                    is_last=version is oldest_first[-1],
+                    cause=cause,
+                    change=change,
+                )
             )
     entries.sort(key=lambda one: one.version.produced)
     return History(entries, _orders_about(segment, station.orders.every(), entries))
@@ -130,23 +158,59 @@ def _change_of_files(archive: Archive, segment: int, old: Version, new: Version)
     return None
 
 
-def _orders_about(segment: int, orders: list[Order], entries: list[Entry]) -> list[Order]:
-    """Those that name it or a neighbour's deliveries, and the anchors that it counts from."""
-    anchored = [one.first for one in orders if one.anchor]
-    counts_from = max((at for at in anchored if at <= segment), default=min(anchored, default=None))
-    stamp = segments.stamp(segment)
+def _orders_about(segment: int, given: list[Order], entries: list[Entry]) -> list[Order]:
+    made = [entry.version.produced for entry in entries]
+    anchors = _anchors_counted_from(segment, given, made)
+    # How a dismissal or a mail names it: by a failure, a granule, a request or an anchor.
+    marks = [segments.stamp(segment), *(anchor.id for anchor in anchors)]
 
     def bears_on_it(order: Order) -> bool:
-        if order.anchor:
-            return order.first == segment or (bool(entries) and order.first == counts_from)
-        if order.kind in ("withdraw", "restore"):
-            return order.first - 1 <= segment <= order.last + 1
-        if order.kind in ("dismiss", "remail"):
-            return any(stamp in subject for subject in order.subjects)
-        if order.kind in ("prune", "detach"):
-            return bool(order.reason and entries and order.given > entries[0].version.produced)
-        if order.first <= -FAR:  # a release of every wait
-            return bool(entries) and order.given < entries[-1].version.produced + 1
+        match order.kind:
+            case "anchor":
+                return order in anchors
+            case "withdraw" | "restore":  # of its own delivery, or a neighbour's
+                return order.first - 1 <= segment <= order.last + 1
+            case "dismiss" | "remail":
+                return any(mark in subject for mark in marks for subject in order.subjects)
+            case "prune" | "detach":  # these name no segment, and a prune may be run every night
+                return bool(order.reason and made) and order.given > made[0]
+            case "release" if order.first <= -FAR:  # of every wait, so only while it had any
+                return bool(made) and order.given < made[-1] + 1
         return order.first <= segment <= order.last
 
-    return list(filter(bears_on_it, orders))
+    return [order for order in given if bears_on_it(order)]
+
+
+def _anchors_counted_from(segment: int, given: list[Order], made: list[float]) -> list[Order]:
+    """Those within it, and in the segment that each of its versions was counted from."""
+    anchors = [order for order in given if order.anchor]
+    places = {segment}
+    for when in made:
+        known = [order.first for order in anchors if order.given <= when + 1]
+        earlier = [place for place in known if place <= segment]
+        if earlier:
+            places.add(max(earlier))
+        elif known:
+            places.add(min(known))  # it was counted back from a later one
+    return [order for order in anchors if order.first in places]
+
+
+def order_text(order: Order) -> str:
+    """An order in a few words."""
+    match order.kind:
+        case "anchor":
+            return f"boot {order.anchor}"
+        case "cancel":
+            return f"cancel {order.subjects[0]}"
+        case "withdraw" | "restore" | "dismiss" | "remail" | "prune" | "detach":
+            return f"{order.kind} {order.why}".strip()
+    if order.subjects:
+        return f"{order.kind} {', '.join(order.subjects)}"
+    span = "all" if order.first <= -FAR else segments.span(order.first, order.last)
+    only = "" if len(order.streams) == len(Stream) else f" ({', '.join(order.streams)})"
+    return f"{order.kind} {span}{only}"
+
+
+def reason_of(order: Order) -> str:
+    """As given with --why. A release before 0.4.0 kept that of `cancel` in another field."""
+    return order.reason or (order.why if order.kind == "cancel" else "")

@@ -34,6 +34,9 @@ def exposition(seen: Overview) -> bytes:
     gauge("handoffs_failed", "Granules that the archive refused or did not answer").set(
         len(seen.failed_offers)
     )
+    gauge("orbit_count_changes", "Anchors that moved the count, less those dismissed").set(
+        len(seen.count_changes)
+    )
     states = gauge("segments", "Segments of a stream in a state", "stream", "state")
     for stream, counts in seen.counts.items():
         for state, count in counts.items():

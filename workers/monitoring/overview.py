@@ -1,192 +1,163 @@
-"""The station at a glance, for `dprep status`, the web page and the metrics."""
+"""The facts about a station at one moment, for `dprep status`, the console and the metrics."""
 
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
-from dprep import segments
-from dprep.archive.orders import Dismissed, Order, slips, withdrawn
+from dprep import segments, timescale
+from dprep.archive import orders
+from dprep.archive.ledger import Ledger
+from dprep.archive.orders import Dismissed, Order
 from dprep.files import stored
 from dprep.planning.planner import State
 from dprep.segments import PER_DAY
 from dprep.streams import Stream
-from workers.folder import advice, rejections
+from workers.folder import rejections
 from workers.folder.offers import Offer, Offers, OfferState
 from workers.folder.rejections import Rejection
 from workers.folder.requests import Request, Requests
 from workers.folder.spool import SetAside, Spool
-from workers.monitoring import health
+from workers.monitoring import days, health
 from workers.monitoring.health import Health
-from workers.monitoring.states import SegmentStates
+from workers.monitoring.states import SegmentStates, extent_of
 from workers.station import Station
-from workers.store.index import FAR
 from workers.store.views import View
 
-DAYS_SHOWN = 7
-_EMPTY_DAYS_SHOWN = 14  # at each end of a hole
-MOST_LISTED = 200
+MOST_LISTED = 200  # segments in one state
 MISSING = View(State.MISSING, "no data has arrived")
+_MOST_REJECTIONS_READ = 20
 
 
 @dataclass(frozen=True)
-class Item:
-    """A segment that is held up, in one or more streams."""
+class HeldUp:
+    """A segment that waits, has halted or has failed, in one or more streams for one reason."""
 
     segment: int
-    streams: tuple[Stream, ...]
-    view: View
-    command: str
+    views: dict[Stream, View]
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return tuple(self.views)
+
+    @property
+    def view(self) -> View:
+        return next(iter(self.views.values()))
 
 
 @dataclass(frozen=True)
 class Overview:
+    """What the operator has dismissed is left out of each list."""
+
     health: Health
     counts: dict[Stream, dict[State, int]]
-    days: list[int]  # newest first
+    days: list[int]  # the latest first
     cells: dict[tuple[Stream, int], View]
-    waiting: list[Item]
-    halted: list[Item]
-    failed: list[Item]
+    waiting: list[HeldUp]
+    halted: list[HeldUp]
+    failed: list[HeldUp]
+    past_iers_table: list[int]  # segments whose ephemeris is flagged for want of a newer table
     requests: list[Request]  # open ones, for data
-    rejected: list[Rejection]
+    rejected: list[Rejection]  # the latest few
     rejected_count: int
+    rejected_in_last_day: int
     set_aside: list[SetAside]
     failed_offers: list[Offer]
+    recalled_offers: list[Offer]  # the archive holds them, though their input is withdrawn
     orders: list[Order]  # the latest first
     withdrawn: list[Order]  # those that stand
-    slips: list[Order]  # anchors that have moved the count
-
-    @property
-    def unnumbered(self) -> list[Item]:
-        """Those that wait for an orbit number, and so for the operator."""
-        return [one for one in self.waiting if one.view.lacks_orbit_number]
+    count_changes: list[Order]
 
 
-def latest_days(
-    states: SegmentStates, before: int = FAR, most: int = DAYS_SHOWN, way: int = -1
-) -> list[int]:
-    """The nearest days that have data, going from the segment `before` (exclusive)."""
-    days: list[int] = []
-    streams = list(Stream)
-    while len(days) < most:
-        found = {s: at for s in streams if (at := states.nearest(s, before, way)) is not None}
-        if not found:
-            break
-        streams = list(found)
-        days.append((max if way < 0 else min)(found.values()) // PER_DAY)
-        before = days[-1] * PER_DAY + (0 if way < 0 else PER_DAY - 1)
-    return days
-
-
-def calendar_days(states: SegmentStates, day: int, way: int) -> Iterator[int]:
-    """From `day` to one end of the data, empty days too. Of a long hole, only its two ends."""
-
-    def nearest(direction: int) -> int | None:
-        edge = day * PER_DAY + (PER_DAY if direction < 0 else -1)
-        return next(iter(latest_days(states, edge, 1, direction)), None)
-
-    while (ahead := nearest(way)) is not None:
-        behind = day if ahead == day else nearest(-way)
-        if behind is None:
-            day = ahead
-        elif min(abs(day - behind), abs(day - ahead)) > _EMPTY_DAYS_SHOWN:
-            day = ahead - way * _EMPTY_DAYS_SHOWN
-        yield day
-        day += way
-
-
-def gather(station: Station, states: SegmentStates, days: Iterable[int] | None = None) -> Overview:
-    shown = latest_days(states) if days is None else list(days)
-    wanted = [day * PER_DAY + slot for day in shown for slot in range(PER_DAY)]
-    cells = states.views(wanted)
-    counts = states.counts()
-    for stream in Stream:
-        first = states.nearest(stream, -FAR, 1)
-        last = states.nearest(stream, FAR, -1)
-        if first is not None and last is not None and (known := sum(counts[stream].values())):
-            counts[stream][State.MISSING] += max(last - first + 1 - known, 0)
-            for segment in wanted:
-                if first < segment < last:
-                    cells.setdefault((stream, segment), MISSING)
-
-    def items(state: State) -> list[Item]:
-        # The dismissed may be the earliest, and must not hide the rest.
-        most = MOST_LISTED + dismissed.count * (state is State.FAILED)
-        held = sorted(
-            {at for s in Stream if counts[s][state] for at in states.having(s, state, most)}
-        )
-        alike: dict[tuple[int, str], list[Stream]] = {}
-        views = states.views(held[:most])
-        for (stream, segment), view in views.items():
-            if view.state is state and not (view.failure and dismissed.covers(view.failure)):
-                alike.setdefault((segment, view.detail), []).append(stream)
-        return [
-            Item(at, tuple(same), views[same[0], at], command(station, at, views[same[0], at]))
-            for (at, _), same in alike.items()
-        ]
-
+def gather(
+    station: Station, states: SegmentStates, days_wanted: Iterable[int] | None = None
+) -> Overview:
     root = station.root
     given = station.orders.every()
-    dismissed, out_of_use = Dismissed(given), withdrawn(given)
-    rejected_count, rejected = rejections.latest(root, 20, dismissed)
+    dismissed = Dismissed(given)
+    shown = days.latest_with_data(states) if days_wanted is None else list(days_wanted)
+    cells, counts = _grid(states, shown)
+
     found = health.examine(station)
     if not states.live:
         found.add_damage(states.damaged)
-    standing = {
-        o.subjects[0]: o for o in given if o.kind == "withdraw" and o.subjects[0] in out_of_use
-    }
+    rejected = rejections.undismissed(root, dismissed)
+    yesterday = time.time() - timescale.DAY
+    set_aside = stored.load_all(SetAside, Spool(root).refused)
     return Overview(
-        found,
-        counts,
-        shown,
-        cells,
-        items(State.WAITING),
-        items(State.HALTED),
-        items(State.FAILED),
-        [one for one in Requests(root).as_ordered(given) if one.kind != "halt"],
-        rejected,
-        rejected_count,
-        [
-            one
-            for one in stored.load_all(SetAside, Spool(root).refused)
-            if not dismissed.covers(one.id, one.when)
-        ],
-        [
-            one
-            for one in Offers(root).having(OfferState.FAILED)
-            if not dismissed.covers(one.pdr_name, one.since)
-        ],
-        given[::-1],
-        list(standing.values())[::-1],
-        slips(given),
+        health=found,
+        counts=counts,
+        days=shown,
+        cells=cells,
+        waiting=held_up(states, State.WAITING, dismissed),
+        halted=held_up(states, State.HALTED, dismissed),
+        failed=held_up(states, State.FAILED, dismissed),
+        past_iers_table=_past_iers_table(station, states),
+        requests=[one for one in Requests(root).as_ordered(given) if one.kind != "halt"],
+        rejected=rejections.read(root, islice(rejected.items(), _MOST_REJECTIONS_READ)),
+        rejected_count=len(rejected),
+        rejected_in_last_day=sum(when > yesterday for when in rejected.values()),
+        set_aside=[one for one in set_aside if not dismissed.covers(one.id, one.when)],
+        failed_offers=_offers(station, OfferState.FAILED, dismissed),
+        recalled_offers=_offers(station, OfferState.RECALLED, dismissed),
+        orders=given[::-1],
+        withdrawn=_standing_withdrawals(given),
+        count_changes=orders.count_changes(given),
     )
 
 
-def order_text(order: Order) -> str:
-    """An order in a few words."""
-    if order.anchor:
-        return f"boot {order.anchor}"
-    if order.kind in ("withdraw", "restore"):
-        return f"{order.kind} {order.why}"
-    if order.kind == "cancel":
-        return f"cancel {order.subjects[0]}" + ("" if order.reason else f": {order.why}")
-    if order.kind in ("dismiss", "remail", "prune", "detach"):
-        return f"{order.kind} {order.why}".strip()
-    if order.subjects:
-        return f"{order.kind} {', '.join(order.subjects)}"
-    return (
-        f"{order.kind} {'all' if order.first <= -FAR else segments.span(order.first, order.last)}"
-    )
+def held_up(
+    states: SegmentStates, state: State, dismissed: Dismissed, most: int = MOST_LISTED
+) -> list[HeldUp]:
+    """The earliest segments in a state."""
+    if state is State.FAILED:
+        most += dismissed.count  # those may be the earliest, and must not hide the rest
+    wanted = sorted({at for stream in Stream for at in states.having(stream, state, most)})[:most]
+    if not wanted:
+        return []
+    alike: dict[tuple[int, str], dict[Stream, View]] = {}
+    for (stream, segment), view in states.views(wanted).items():
+        is_dismissed = view.failure and dismissed.covers(view.failure)
+        if view.state is state and not is_dismissed:
+            alike.setdefault((segment, view.detail), {})[stream] = view
+    return [HeldUp(segment, views) for (segment, _), views in alike.items()]
 
 
-def command(station: Station, segment: int, view: View) -> str:
-    """What the operator can run about a segment in this state; empty if nothing."""
-    if view.lacks_orbit_number:
-        return advice.boot(station.root, segment)
-    if view.state is State.FAILED:
-        return advice.reprocess(station.root, segment)
-    return advice.release(station.root, segment) if view.until else ""
+def _grid(
+    states: SegmentStates, shown: list[int]
+) -> tuple[dict[tuple[Stream, int], View], dict[Stream, dict[State, int]]]:
+    """The cells of those days, and the counts of the whole archive, each with what never came."""
+    wanted = [day * PER_DAY + slot for day in shown for slot in range(PER_DAY)]
+    cells = states.views(wanted)
+    counts = states.counts()
+    if not states.is_whole:  # a segment with no ledger may have come, and be waiting
+        return cells, counts
+    for stream in Stream:
+        extent = extent_of(states, stream)
+        counts[stream][State.MISSING] += max(len(extent) - sum(counts[stream].values()), 0)
+        for segment in wanted:
+            if segment in extent:
+                cells.setdefault((stream, segment), MISSING)
+    return cells, counts
 
 
-def days_of(span: segments.Span) -> range:
-    touched = segments.touching(span)
-    return range(touched[-1] // PER_DAY, touched[0] // PER_DAY - 1, -1)
+def _past_iers_table(station: Station, states: SegmentStates) -> list[int]:
+    found = []
+    for segment in states.latest_having(Stream.EPHEMERIS, State.FLAGGED, MOST_LISTED, segments.ALL):
+        ledger = stored.load_if_valid(Ledger, station.root.archive.ledger_path(segment))
+        product = ledger.slot(Stream.EPHEMERIS).current if ledger else None
+        if product and product.summary.past_iers_table:
+            found.append(segment)
+    return sorted(found)
+
+
+def _offers(station: Station, standing: OfferState, dismissed: Dismissed) -> list[Offer]:
+    found = Offers(station.root).latest_first(standing, segments.ALL)
+    return [one for one in found if not dismissed.covers(one.pdr_name, one.since)][::-1]
+
+
+def _standing_withdrawals(given: list[Order]) -> list[Order]:
+    """The latest first."""
+    out_of_use = orders.withdrawn(given)
+    latest = {order.subjects[0]: order for order in given if order.kind == "withdraw"}
+    return [order for digest, order in latest.items() if digest in out_of_use][::-1]

@@ -9,14 +9,15 @@ from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
 from dprep.files import stored
 from dprep.files.stored import Damaged
+from dprep.segments import FAR
 from dprep.streams import Stream
 from workers.folder import disk, state_files
 from workers.folder.state_files import Mending
 from workers.log import log, log_once
+from workers.scheduling.checksums import ChecksumScan
 from workers.station import Station
 from workers.store.arrivals import Job, JobKind
 from workers.store.catalogue import StoredCatalogue
-from workers.store.index import FAR
 from workers.store.views import checked
 from workers.store.work_queues import Replan
 
@@ -32,6 +33,7 @@ class IntegrityScan:
         self._before = FAR  # it goes from the newest segment to the oldest, and starts again
         self._stepped = self._small_files_seen = 0.0
         self._low_disk = ""
+        self._checksums = ChecksumScan(station)
 
     def step(self) -> None:
         try:
@@ -51,6 +53,7 @@ class IntegrityScan:
             if warning and not self._low_disk:
                 log.warning("%s", warning)
             self._low_disk = warning
+        self._checksums.step()
 
     def _segments(self) -> None:
         """Look over the next few segments, and have any replanned that is not as the index says."""
@@ -88,8 +91,7 @@ class IntegrityScan:
         for stream, view in catalogue.views(segment).items():
             slot = catalogue.ledger(segment).slot(stream)
             product = slot.current.name if slot.current else ""
-            was_lost = view.failure and view.failure == view.product
-            if product != view.product or was_lost:
+            if product != view.product or view.is_lost:
                 return True
             if checked(view, self._station.root.archive, segment, slot) != view:
                 return True

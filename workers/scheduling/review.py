@@ -191,5 +191,4 @@ def _news(old: View | None, new: View) -> str:
         return ""
     if new.state is State.WAITING:
         return new.detail + (f", until {timescale.wall_iso(new.until)}" if new.until else "")
-    is_lost = new.state is State.FAILED and new.failure == new.product
-    return f"{new.state}: {new.detail}" if is_lost or new.state is State.HALTED else ""
+    return f"{new.state}: {new.detail}" if new.is_lost or new.state is State.HALTED else ""

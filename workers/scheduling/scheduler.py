@@ -9,6 +9,7 @@ from dprep import segments
 from dprep.archive import products
 from dprep.files import stored
 from dprep.orbit.numbering import Anchor
+from dprep.segments import FAR
 from dprep.streams import Pge, Stream
 from workers.log import log
 from workers.membership import repeat_as_leader
@@ -18,7 +19,6 @@ from workers.station import Station
 from workers.store.broker import WorkerWaker
 from workers.store.catalogue import StoredCatalogue
 from workers.store.connection import Conflict
-from workers.store.index import FAR
 from workers.store.planning import planning
 from workers.store.queues import SUBSCRIPTIONS
 from workers.store.rebuild import Rebuild, identity
@@ -144,10 +144,7 @@ class Scheduler:
         first = planner.nearest(Stream.EPHEMERIS, -FAR, 1)
         if first is None or catalogue.clock < min(p.origin.arrived for p in planner.pieces(first)):
             return False
-        if not orders.has_anchor():
-            orders.give_orbit(anchor := Anchor(number, segments.start(first)))
-            log.info("The initial orbit is stored as %s", anchor)
-        orders.plain_orbit.unlink(missing_ok=True)
+        orders.place_plain_orbit(Anchor(number, segments.start(first)))
         return True
 
     def _call_workers(self) -> None:

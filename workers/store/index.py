@@ -10,6 +10,7 @@ from dprep.files.stored import sha256
 from dprep.intake import datasets
 from dprep.planning.planner import State
 from dprep.planning.sources import streams_fed
+from dprep.segments import FAR
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 from workers.folder.receipts import Receipts
@@ -18,8 +19,6 @@ from workers.store.catalogue import StoredCatalogue, ask_nearest
 from workers.store.connection import Batch, Connection
 from workers.store.keys import Key
 from workers.store.work_queues import Replan, WorkQueues
-
-FAR = 10**7  # beyond any segment
 
 
 class Index:
@@ -137,6 +136,13 @@ class Index:
         key = self._key(Key.STATE, stream, state)
         bounds = within.stop - 1, within.start, "LIMIT", 0, most
         return list(map(int, self._connection.call("ZREVRANGEBYSCORE", key, *bounds)))
+
+    def count_shown(self, stream: Stream, within: range) -> int:
+        """How many of those segments are in any state."""
+        batch = self._connection.batch(atomic=True)
+        for state in State:
+            batch.zcount(self._key(Key.STATE, stream, state), within.start, within.stop - 1)
+        return sum(batch.execute())
 
     def counts(self) -> dict[Stream, dict[State, int]]:
         batch = self._connection.batch(atomic=True)

@@ -23,6 +23,7 @@ from dprep.formats.level0 import construction
 from dprep.orbit.numbering import Reference
 from dprep.planning.counting import Count
 from dprep.quality.paper.consistency import LONGEST_DELIVERY_DAYS
+from dprep.segments import FAR
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 from workers.folder import state_files
@@ -33,7 +34,6 @@ from workers.log import log
 from workers.store import Store
 from workers.store.catalogue import LAYOUT
 from workers.store.connection import Batch, Conflict, Connection
-from workers.store.index import FAR
 from workers.store.keys import Key
 from workers.store.planning import Pass, planning
 from workers.store.work_queues import PLANNING, Replan

@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from dprep import segments
-from dprep.archive.ledger import Slot
+from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.planning.planner import Planner, State, state_of
-from dprep.planning.rules import ORBIT_NUMBER, Decision, Recipe, Wait
+from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.streams import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING, State.PROVISIONAL)
+_DETAILS = {
+    State.HALTED: "no orbit number within the look-back",
+    State.QUEUED: "ready for a worker",
+    State.MISSING: "no data has arrived, and the gap cannot be filled",
+}
 
 
 class View(NamedTuple):
@@ -21,14 +26,21 @@ class View(NamedTuple):
     until: float | None = None  # Unix time
     hole_from: int | None = None  # the first of the segments before it that it has given up on
     failure: str = ""  # names this one failure, so that it can be dismissed
+    awaits_orbit_number: bool = False
 
     @property
     def lacks_orbit_number(self) -> bool:
-        return self.state is State.HALTED or ORBIT_NUMBER in self.waits_for
+        return self.state is State.HALTED or self.awaits_orbit_number
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether it has failed because its product is gone or damaged."""
+        return self.state is State.FAILED and self.failure == self.product
 
     def packed(self) -> list[Any]:
         """Without the defaults at its end: the index holds three for every segment."""
-        return list(self if any(self[3:]) or self.hole_from == 0 else self[:3])
+        has_only_defaults = self == View(self.state, self.detail, self.product)
+        return list(self[:3] if has_only_defaults else self)
 
     @classmethod
     def unpacked(cls, values: Sequence[Any]) -> "View":
@@ -39,38 +51,55 @@ class View(NamedTuple):
 def view_of(
     planner: Planner, archive: Archive, stream: Stream, segment: int, decision: Decision | None
 ) -> View | None:
-    ledger = planner.catalogue.ledger(segment)
-    slot = ledger.slot(stream)
+    """None where the stream has nothing to show."""
+    view = view_of_ledger(archive, planner.catalogue.ledger(segment), stream, decision)
+    if view is None:
+        return None
+    hole = planner.hole_before(stream, segment)
+    return view._replace(hole_from=hole.first) if hole and hole.due <= planner.now else view
+
+
+def view_of_ledger(
+    archive: Archive, ledger: Ledger, stream: Stream, decision: Decision | None = None
+) -> View | None:
+    """With no `decision`, it is as the last run left it."""
     state = state_of(decision, ledger, stream)
     if state is None:
         return None
-    hole = planner.hole_before(stream, segment)
-    hole_from = hole.first if hole and hole.due <= planner.now else None
-    product = slot.current.name if slot.current else ""
+    slot = ledger.slot(stream)
+    view = View(state, _detail(state, slot), product=slot.current.name if slot.current else "")
     if isinstance(decision, Wait):
-        detail = "waits for " + "; ".join(decision.reasons)
-        return View(state, detail, product, decision.reasons, decision.until, hole_from)
-    details = {
-        State.HALTED: "no orbit number within the look-back",
-        State.QUEUED: "ready for a worker",
-        State.FAILED: slot.error,
-        State.MISSING: "no data has arrived, and the gap cannot be filled",
-    }
-    detail = details.get(state) or (slot.current.summary.verdict if slot.current else "")
+        return view._replace(
+            detail="waits for " + "; ".join(decision.reasons),
+            waits_for=decision.reasons,
+            until=decision.until,
+            awaits_orbit_number=decision.lacks_orbit_number,
+        )
     if isinstance(decision, Recipe) and state is State.PROVISIONAL:
-        return View(state, slot.error or detail, product, (), decision.provisional_until, hole_from)
-    if state is State.REPLACED:
-        detail += " from FDD"
-    failure = f"{segments.stamp(segment)}.{slot.fingerprint[:8]}" if state is State.FAILED else ""
-    view = View(state, detail, product, hole_from=hole_from, failure=failure)
-    return checked(view, archive, segment, slot)
+        return view._replace(until=decision.provisional_until)
+    if state is State.FAILED:
+        return view._replace(failure=f"{segments.stamp(ledger.segment)}.{slot.fingerprint[:8]}")
+    return checked(view, archive, ledger.segment, slot)
+
+
+def _detail(state: State, slot: Slot) -> str:
+    if state in _DETAILS:
+        return _DETAILS[state]
+    if slot.error:
+        return slot.error
+    verdict = slot.current.summary.verdict if slot.current else ""
+    return f"{verdict} from FDD" if state is State.REPLACED else verdict
 
 
 def checked(view: View, archive: Archive, segment: int, slot: Slot) -> View:
-    """A product that is not there has not passed."""
-    settled = view.state not in (*UNSETTLED, State.HALTED, State.FAILED)
-    if settled and slot.current and (lost := archive.lost(segment, slot.current)):
-        is_there = archive.product_path(segment, lost[0]).exists()
-        detail = f"{lost[0]} is {'damaged in' if is_there else 'missing from'} the archive"
-        return view._replace(state=State.FAILED, detail=detail, failure=slot.current.name)
-    return view
+    """A product that is not there, or not whole, has not passed."""
+    if view.state in (*UNSETTLED, State.HALTED, State.FAILED) or not slot.current:
+        return view
+    lost = archive.lost(segment, slot.current)
+    return as_lost(view, archive, segment, slot.current, lost[0]) if lost else view
+
+
+def as_lost(view: View, archive: Archive, segment: int, product: Version, file: str) -> View:
+    is_there = archive.product_path(segment, file).exists()
+    detail = f"{file} is {'damaged in' if is_there else 'missing from'} the archive"
+    return view._replace(state=State.FAILED, detail=detail, failure=product.name)

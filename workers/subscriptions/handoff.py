@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dprep.archive.ledger import Version
 from dprep.archive.orders import Order, withdrawn
+from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError, is_transient, printable, unless_absent
 from dprep.files import durable, stored
 from dprep.formats.daac import replies
@@ -74,6 +75,7 @@ class HandOff:
         self._spool = Spool(station.root)
         self._to = station.settings.mail.to
         self._next_timeouts = 0.0
+        self._strange_replies: set[str] = set()  # those that have been logged
         tray = _OfferTray(self._offers, self._due_offers, self._refuse)
         self._outbox = Outbox("an offer", tray, self._folder)
 
@@ -83,7 +85,7 @@ class HandOff:
             slot = catalogue.ledger(segment).slot(stream)
             view = catalogue.views(segment).get(stream)
             is_settled = view is not None and view.state not in UNSETTLED and not slot.provisional
-            is_lost = view is not None and view.failure == view.product
+            is_lost = view is not None and view.is_lost
             resends = [
                 order
                 for order in catalogue.orders
@@ -168,8 +170,11 @@ class HandOff:
             self._offers.after(offer, Event.NEWER_VERSION, offer.reason)
 
     def _is_superseded(self, offer: Offer) -> bool:
-        slots = self._root.archive.ledger(offer.segment).slots.values()
-        return any(offer.granule in old.files for s in slots if s.current for old in s.superseded)
+        ledger = ledger_of(self._root.archive, offer.segment, self._station.settings.craft)
+        for slot in ledger.slots.values():
+            if slot.current and any(offer.granule in old.files for old in slot.superseded):
+                return True
+        return False
 
     def _withdraw(self, offer: Offer | None) -> None:
         if not offer or following(offer.standing, Event.WITHDRAWAL) is offer.standing:
@@ -199,7 +204,11 @@ class HandOff:
                 self._withdraw(offer)
 
     def _read_reply(self, path: Path, written: float) -> None:
-        if not (offer := self._offer_named(REPLY.sub(r"\1", path.name))):
+        offer = self._offer_named(REPLY.sub(r"\1", path.name))
+        if offer is None and path.name not in self._strange_replies:
+            self._strange_replies.add(path.name)
+            log.warning("The reply %s is not used: it answers no offer of ours", path)
+        if offer is None or offer.standing is OfferState.DUE:
             return
         age = abs(time.time() - written)
         times = self._station.settings.station
@@ -227,10 +236,9 @@ class HandOff:
         # Whatever case the archive has given the name, ours is upper but for `.hdf`.
         granule = re.sub(r"\.HDF$", ".hdf", stem.upper())
         name = parse_name(granule)
-        offer = name and (
-            self._offers.find(name.segment, stem) or self._offers.find(name.segment, granule)
-        )
-        return None if not offer or offer.standing is OfferState.DUE else offer
+        if name is None:
+            return None
+        return self._offers.find(name.segment, stem) or self._offers.find(name.segment, granule)
 
     def _notice_silence(self) -> None:
         limit = self._wanted.reply_seconds
@@ -251,9 +259,11 @@ class HandOff:
                 path.unlink()
 
     def _refuse(self, offer: Offer, reason: str) -> None:
-        if told := self._tell(offer, reason, wording.offer_failed):
+        is_superseded = self._is_superseded(offer)
+        words = wording.superseded_offer_failed if is_superseded else wording.offer_failed
+        if told := self._tell(offer, reason, words):
             failed = self._offers.after(told, Event.REFUSAL, told.told[-1])
-            if self._is_superseded(failed):
+            if is_superseded:
                 self._let_go(failed)
 
     def _tell(self, offer: Offer, reason: str, words: wording.OfOffer) -> Offer | None:

@@ -3,12 +3,11 @@
 A mail is queued before the request that it speaks of is saved or closed, so none is lost.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
 from urllib.parse import unquote
 
+from dprep import segments
 from dprep.archive.ledger import Ledger, Version
 from dprep.archive.orders import withdrawn
 from dprep.planning.planner import State
@@ -25,12 +24,6 @@ from workers.subscriptions import wording
 from workers.subscriptions.matching import SubscriptionMatcher, recipients
 
 _SETTLED = [state for state in State if state not in (*UNSETTLED, State.MISSING)]
-
-
-def _runs(ascending: Iterable[int]) -> list[tuple[int, int]]:
-    """The first and last of each run of consecutive segments."""
-    groups = groupby(enumerate(ascending), lambda pair: pair[1] - pair[0])
-    return [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
 
 
 def _never_came(first: int, last: int) -> str:
@@ -105,9 +98,12 @@ class RequestReview:
     ) -> None:
         if earlier and earlier.source_key == version.source_key:
             return
-        if earlier:
-            self._close(earlier, "new data came, but it also falls short", quietly=True)
-        if is_cancelled(self._orders, stream, segment, version.source_key):
+        asks_again = not is_cancelled(self._orders, stream, segment, version.source_key)
+        if earlier and self._lost_a_delivery(earlier):
+            self._close(earlier, "its data was withdrawn, and what is left also falls short")
+        elif earlier:  # the mail about a new request says enough
+            self._close(earlier, "new data came, but it also falls short", quietly=asks_again)
+        if not asks_again:
             return
         request = Request(
             kind="granule",
@@ -121,6 +117,14 @@ class RequestReview:
             summary=version.summary,
         )
         self._raise(request)
+
+    def _lost_a_delivery(self, request: Request) -> bool:
+        """Whether one that its granule was made from has been withdrawn or condemned."""
+        out = withdrawn(self._catalogue.orders)
+        for version in self._catalogue.ledger(request.first).slot(request.stream).versions:
+            if version.name == request.granule:
+                return not self._station.receipts.are_in_use(version, out)
+        return False
 
     def _announce_product(self, stream: Stream, segment: int, version: Version) -> None:
         """Mail those who subscribe to a product that asks for nothing."""
@@ -175,7 +179,9 @@ class RequestReview:
         in_use = {segment for segment in received if self._planner.source(stream, segment)}
         if in_use - settled:
             return
-        if request.kind == "halt" and not by_state[State.HALTED]:
+        if request.kind == "halt" and not in_use:
+            self._close(request, "its data was withdrawn")
+        elif request.kind == "halt" and not by_state[State.HALTED]:
             self._close(request, "the orbit number is known", quietly=True)
         elif request.kind == "hole" and in_use:
             self._narrow(request, in_use)
@@ -197,10 +203,13 @@ class RequestReview:
             for o in self._orders
             if is_cancelled([o], stream, o.first, "hole")
         ]
-        for first, last in _runs(at for at in hole if not any(at in span for span in asked)):
+        for first, last in segments.runs_of(
+            at for at in hole if not any(at in span for span in asked)
+        ):
             self._check_never_came(first, last)
             to = recipients(self._matcher.of_product(stream, 100, 0))
-            self._raise(Request("hole", stream, first, last, self._why(stream, first, last), to))
+            reason = self._why(stream, first, last)
+            self._raise(Request("hole", stream, first, last, reason=reason, to=to))
 
     def _awaits_fill(self, hole: range) -> bool:
         if not self._planner.hole_to_fill(hole.start):
@@ -237,11 +246,12 @@ class RequestReview:
                     )
                 return
         reason = f"no orbit number is known within {settings.station.lookback_days:g} days"
-        self._raise(Request("halt", Stream.EPHEMERIS, segment, segment, reason, settings.mail.to))
+        to = settings.mail.to
+        self._raise(Request("halt", Stream.EPHEMERIS, segment, segment, reason=reason, to=to))
 
     def _narrow(self, hole: Request, received: set[int]) -> None:
         """What is still missing stays open, with no more mail: it has been asked for."""
-        runs = _runs(at for at in range(hole.first, hole.last + 1) if at not in received)
+        runs = segments.runs_of(at for at in range(hole.first, hole.last + 1) if at not in received)
         if not runs:
             self._close(hole, "the missing data has arrived")
         known = {(one.first, one.last) for one in self._opened("hole", hole.stream)}

@@ -161,6 +161,14 @@ def offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> 
     return Mail(_id_of(offer, reason), to, f"Hand-off failed: {offer.pdr_name}", body)
 
 
+def superseded_offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:
+    body = (
+        f"The archive has not taken a granule.\n\nPDR:     {offer.pdr_name}\n"
+        f"Reason:  {reason}\n\nA newer version has taken its place, so it is not offered again.\n"
+    )
+    return Mail(_id_of(offer, reason), to, f"Hand-off failed: {offer.pdr_name}", body)
+
+
 def reply_not_understood(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:
     body = (
         "The archive has answered, and DPREP cannot tell what it says. The offer stands as it\n"

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import BinaryIO, Literal
 
@@ -11,6 +12,7 @@ from dprep.formats.daac import checksums, pdr
 from dprep.formats.daac.pdr import Listed
 
 _CHECKSUM_FILES = {".md5": "MD5", ".sha256": "SHA256"}
+_MOST_LINES_NAMED = 10
 _GNU_LINE = re.compile(r"\\?(?P<value>[0-9a-fA-F]+)(?:[ \t]+\*?(?P<name>.*))?")
 _BSD_LINE = re.compile(r"\\?\w+ ?\((?P<name>.*)\) ?= ?(?P<value>[0-9a-fA-F]+)")
 
@@ -41,32 +43,62 @@ def warnings_of(name: str, file: BinaryIO) -> list[str]:
     """About the lines of a checksum file that `read` passes over."""
     if kind_of(name) != "checksum":
         return []
-    kind = _CHECKSUM_FILES[os.path.splitext(plain_name(name))[1].lower()]
-    lines = map(str.strip, text.decode(content_of(file)).split("\n"))
-    bad = [
-        str(number)
-        for number, line in enumerate(lines, 1)
-        if line and line[0] != "#" and not _sum_in(line, kind)
-    ]
-    numbers = ", ".join(bad[:10]) + (f" and {len(bad) - 10} more" if len(bad) > 10 else "")
-    return [f"line {numbers} is malformed: it gives no {kind}, and checks no file"] if bad else []
+    malformed = []
+    overruled = []
+    earlier: dict[tuple[str, str], tuple[int, Listed]] = {}
+    for number, listed in _lines(plain_name(name), content_of(file)):
+        if listed is None:
+            malformed.append(number)
+            continue
+        place = listed.directory, listed.name
+        if place in earlier and earlier[place][1] != listed:
+            overruled.append(earlier[place][0])
+        earlier[place] = number, listed
+    warnings = []
+    if malformed:
+        kind = _checksum_type(plain_name(name))
+        warnings.append(f"{_which(malformed)} malformed: it gives no {kind}, and checks no file")
+    if overruled:
+        warnings.append(f"{_which(overruled)} not used: a later line gives that file another sum")
+    return warnings
 
 
-def _sum_in(line: str, kind: str) -> re.Match[str] | None:
-    match = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
-    return match if match and checksums.is_valid(kind, match["value"].lower()) else None
+def _which(numbers: list[int]) -> str:
+    shown = ", ".join(map(str, numbers[:_MOST_LINES_NAMED]))
+    if len(numbers) > _MOST_LINES_NAMED:
+        shown += f" and {len(numbers) - _MOST_LINES_NAMED} more"
+    return f"line {shown} is" if len(numbers) == 1 else f"each of lines {shown} is"
+
+
+def _checksum_type(name: str) -> str:
+    return _CHECKSUM_FILES[os.path.splitext(name)[1].lower()]
+
+
+def _lines(name: str, data: bytes) -> Iterator[tuple[int, Listed | None]]:
+    """The number of each line that is not blank or a comment, with None if it is malformed."""
+    stem = os.path.splitext(name)[0]
+    kind = _checksum_type(name)
+    for number, line in enumerate(map(str.strip, text.decode(data).split("\n")), 1):
+        if not line or line.startswith("#"):
+            continue
+        match = _GNU_LINE.fullmatch(line) or _BSD_LINE.fullmatch(line)
+        if not (match and checksums.is_valid(kind, match["value"].lower())):
+            yield number, None
+            continue
+        folder, listed_name = os.path.split((match["name"] or stem).replace("\\", "/"))
+        if listed_name.lower() in (stem.lower(), "-", ""):
+            listed_name = stem
+        checksum = match["value"].lower()
+        yield (
+            number,
+            Listed(folder, listed_name, "DATA", size=None, checksum_type=kind, checksum=checksum),
+        )
 
 
 def _sums(name: str, data: bytes) -> tuple[Listed, ...]:
     stem, suffix = os.path.splitext(name)
-    kind = _CHECKSUM_FILES[suffix.lower()]
-    found = {}
-    for line in map(str.strip, text.decode(data).split("\n")):
-        if match := _sum_in(line, kind):
-            value = match["value"].lower()
-            folder, inner = os.path.split((match["name"] or stem).replace("\\", "/"))
-            inner = stem if inner.lower() in (stem.lower(), "-", "") else inner
-            found[folder, inner] = Listed(folder, inner, "DATA", None, kind, value)
+    kind = _checksum_type(name)
+    found = {(one.directory, one.name): one for _, one in _lines(name, data) if one}
     if len(data) > pdr.LARGEST_BYTES or len(found) > pdr.MOST_FILES:
         cause = f"it is over the limit of 1 MiB or {pdr.MOST_FILES} files"
         raise DprepError("DPREP_E_FILE_ACCESS", cause)

@@ -80,6 +80,11 @@ class Summary:
         return None if self.usable is None else min(100 * self.usable / self.nominal, 100.0)
 
     @property
+    def has_many_unusable(self) -> bool:
+        """Whether over 1% of the records that it has are masked. It may pass all the same."""
+        return self.usable is not None and 100 * self.usable < 99 * self.records
+
+    @property
     def faults(self) -> list[str]:
         """Why the granule fails, in words. Empty if it passes."""
         if self.past_iers_table:
@@ -126,7 +131,7 @@ class Summary:
         if self.dynamics_failed and 2 * self.dynamics_failed >= self.records:
             share = "all" if self.dynamics_failed == self.records else f"{self.dynamics_failed} of"
             remarks.append(f"{share} {self.records} records fail the dynamics check")
-        elif self.usable is not None and 100 * self.usable < 99 * self.records:
+        elif self.has_many_unusable:
             remarks.append(f"only {self.usable} records ({self.percent_usable:.0f}%) are usable")
         return remarks
 

@@ -9,12 +9,11 @@ from flask import Response, jsonify, request, url_for
 from dprep import segments, timescale
 from dprep.errors import BAD_SETTING, DprepError
 from dprep.formats.toolkit.granule import parse_name
-from dprep.segments import Span
+from dprep.segments import FAR, Span
 from dprep.streams import Stream
 from workers.monitoring import granules
 from workers.monitoring.granules import Listing
 from workers.station import Station
-from workers.store.index import FAR
 
 _PAGE = 100
 _LARGEST_PAGE = 1000
@@ -48,26 +47,37 @@ def _link(one: Listing) -> str:
 
 
 def _query(streams: dict[str, Stream]) -> tuple[dict[str, Stream], range, tuple[int, str], int]:
-    given = request.args
-    if esdt := given.get("esdt", "").upper():
+    """The ESDTs and segments that are asked for, the granule to start after, and how many."""
+    if esdt := request.args.get("esdt", "").upper():
         if esdt not in streams:
             raise DprepError(BAD_SETTING, f"esdt must be one of {', '.join(streams)}")
         streams = {esdt: streams[esdt]}
-    # A `+` that was not percent-encoded arrives as a blank.
-    start, end = (
-        timescale.parse(
-            re.sub(r"(:\d\d(?:\.\d+)?) (?=\d\d:?\d\d$)", r"\1+", given.get(name) or default)
-        )
-        for name, default in (("from", "1972-01-02"), ("to", "2199-01-01"))
-    )
+    start = _time("from", default="1972-01-02")
+    end = _time("to", default="2199-01-01")
     if end < start:
         raise DprepError(BAD_SETTING, "`to` must not be earlier than `from`")
-    limit = given.get("limit", str(_PAGE))
-    last = parse_name(given.get("after", ""))
-    if not (re.fullmatch("[0-9]{1,4}", limit) and 1 <= int(limit) <= _LARGEST_PAGE):
-        raise DprepError(BAD_SETTING, f"limit must be from 1 to {_LARGEST_PAGE}")
-    if given.get("after") and not last:
-        raise DprepError(BAD_SETTING, "after must be the name of a granule")
-    after = (last.segment, given["after"].partition(".")[0]) if last else (-FAR, "")
     wanted = segments.touching(Span(start, end)) if end > start else range(0)
-    return streams, wanted, after, int(limit)
+    return streams, wanted, _after(), _limit()
+
+
+def _time(name: str, default: str) -> float:
+    text = request.args.get(name) or default
+    # The `+` of a time zone arrives as a blank, unless it was percent-encoded.
+    return timescale.parse(re.sub(r"(:\d\d(?:\.\d+)?) (?=\d\d:?\d\d$)", r"\1+", text))
+
+
+def _after() -> tuple[int, str]:
+    text = request.args.get("after")
+    if not text:
+        return -FAR, ""
+    name = parse_name(text)
+    if name is None:
+        raise DprepError(BAD_SETTING, "after must be the name of a granule")
+    return name.segment, name.esdt
+
+
+def _limit() -> int:
+    text = request.args.get("limit", str(_PAGE))
+    if not (re.fullmatch("[0-9]{1,4}", text) and 1 <= int(text) <= _LARGEST_PAGE):
+        raise DprepError(BAD_SETTING, f"limit must be from 1 to {_LARGEST_PAGE}")
+    return int(text)

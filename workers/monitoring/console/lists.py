@@ -1,9 +1,9 @@
 """The lists of segments and of offers: latest first, filtered, a page at a time."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import StrEnum
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any, TypeVar
 
 from flask import abort, render_template, request, url_for
@@ -13,11 +13,9 @@ from dprep.errors import DprepError
 from dprep.planning.planner import State
 from dprep.streams import Stream
 from workers.folder.offers import Offers, OfferState
-from workers.folder.requests import Requests
 from workers.monitoring.overview import MISSING
-from workers.monitoring.states import SegmentStates
+from workers.monitoring.states import SegmentStates, never_came
 from workers.station import Station
-from workers.store.views import View
 
 _ROWS = 100
 _PASSING = State.PASSED, State.REPAIRED, State.REPLACED
@@ -25,24 +23,23 @@ Choice = TypeVar("Choice", bound=StrEnum)
 Row = TypeVar("Row")
 
 
-def of_segments(station: Station, states: SegmentStates) -> str:
+def of_segments(states: SegmentStates) -> str:
     within = _span()
     wanted = _chosen("state", State) or [one for one in State if one not in _PASSING]
     streams = _chosen("stream", Stream) or list(Stream)
-    found = {
-        (segment, stream)
-        for stream in streams
-        for state in wanted
-        for segment in states.latest_having(stream, state, _ROWS + 1, within)
-    }
-    if State.MISSING in wanted:
-        found.update(one for one in _never_came(station, within) if one[1] in streams)
-    latest, earlier = _page((segment, (segment, s)) for segment, s in sorted(found, reverse=True))
+    if not states.is_whole:
+        abort(503, "An archive this large can be listed only while the station runs.")
+    found: set[tuple[int, Stream]] = set()
+    for stream in streams:
+        for state in wanted:
+            found.update((at, stream) for at in _latest_having(states, stream, state, within))
+    latest, earlier = _page((place[0], place) for place in sorted(found, reverse=True))
     views = states.views({segment for segment, _ in latest})
-    rows: list[tuple[int, Stream, View]] = [
-        (at, s, views.get((s, at), MISSING)) for at, s in latest
-    ]
-    rows = [row for row in rows if row[2].state in wanted]
+    rows = []
+    for segment, stream in latest:
+        view = views.get((stream, segment), MISSING)
+        if view.state in wanted:  # it may have moved on meanwhile
+            rows.append((segment, stream, view))
     return render_template("segments.html", rows=rows, earlier=earlier, query=request.args)
 
 
@@ -57,18 +54,12 @@ def of_offers(station: Station) -> str:
     )
 
 
-def _never_came(station: Station, within: range) -> Iterator[tuple[int, Stream]]:
-    """The index holds only what came, so these are known by their requests, open or cancelled."""
-    cancelled = [
-        one for one in station.orders.every() if one.kind == "cancel" and "hole" in one.subjects
-    ]
-    holes = [(one.first, one.last, one.streams[0]) for one in cancelled]
-    holes += [
-        (r.first, r.last, r.stream) for r in Requests(station.root).open_ones() if r.kind == "hole"
-    ]
-    for first, last, stream in holes:
-        shown = range(max(first, within.start), min(last + 1, within.stop))[-_ROWS - 1 :]
-        yield from ((segment, stream) for segment in shown)
+def _latest_having(states: SegmentStates, stream: Stream, state: State, within: range) -> list[int]:
+    """One more than a page holds, to tell whether there is another page."""
+    found = states.latest_having(stream, state, _ROWS + 1, within)
+    if state is State.MISSING:
+        found += islice(never_came(states, stream, within), _ROWS + 1)
+    return found
 
 
 def _page(latest_first: Iterable[tuple[int, Row]]) -> tuple[list[Row], str]:

@@ -16,7 +16,7 @@ from workers.monitoring.console.pages import create_app
 from workers.station import Station
 
 
-class Front:
+class Application:
     """Answers for the console until there is a station, and then hands every request on."""
 
     def __init__(self, root: Path) -> None:
@@ -31,12 +31,12 @@ class Front:
         return (self._console or Response(text, 503, mimetype="text/plain"))(environ, start)
 
 
-def start(front: Front, web: WebSettings) -> bool:
+def start(application: Application, web: WebSettings) -> bool:
     """Serve in the background. False if the port cannot be had."""
     os.nice(10)  # it draws plots, which must never slow production
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     try:
-        server = waitress.create_server(front, host=web.host, port=web.port, ident="dprep")
+        server = waitress.create_server(application, host=web.host, port=web.port, ident="dprep")
     except (OSError, ValueError) as error:
         log.error(
             "No web page: %s port %d is taken or not allowed (%s). Processing is not affected. "

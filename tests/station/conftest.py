@@ -1,0 +1,19 @@
+import pytest
+from chaos import Fleet
+from desks import DAY, GRACE, WAIT, Desk
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    with Fleet(tmp_path) as site:
+        site.configure(
+            {
+                "station.redis_url": f"redis://127.0.0.1:{site.port}",
+                "station.grace_seconds": GRACE,
+                "station.wait_seconds": WAIT,
+                "handoff.folder": "daac",
+                "handoff.reply_seconds": 100 * DAY,
+            }
+        )
+        site.launch("redis").until(lambda: "Ready to accept" in site.log)
+        yield Desk(site, monkeypatch)

@@ -1,0 +1,120 @@
+"""`dprep status`: the console's front page, for a terminal."""
+
+import json
+
+import click
+
+from dprep import timescale
+from dprep.commands.options import TIME, Command, as_json
+from dprep.errors import counted, printable
+from dprep.planning.planner import State
+from dprep.segments import PER_DAY, Span
+from dprep.streams import Stream
+from workers.commands import status_json
+from workers.commands.options import with_station
+from workers.monitoring import attention, days, overview
+from workers.monitoring.attention import Group
+from workers.monitoring.overview import Overview
+from workers.monitoring.states import states_of
+from workers.station import Station
+from workers.store.queues import SUBSCRIPTIONS
+
+_MOST_DAYS = 400
+_MOST_ENTRIES = 12
+_SYMBOLS = {
+    State.PASSED: ".",
+    State.REPAIRED: "r",
+    State.REPLACED: "R",
+    State.FLAGGED: "f",
+    State.NEEDS_REPLACEMENT: "!",
+    State.PROVISIONAL: "p",
+    State.QUEUED: "q",
+    State.WAITING: "w",
+    State.HALTED: "H",
+    State.FAILED: "X",
+    State.MISSING: "-",
+}
+
+
+@click.command(cls=Command)
+@with_station(uses=["station.stuck_seconds"])
+@click.option("--from", "start", type=TIME, help="Default: the latest seven days with data.")
+@click.option("--to", "end", type=TIME, help="Default: a week after --from.")
+@as_json
+def status(station: Station, start: float | None, end: float | None, as_json: bool) -> None:
+    """Show each stream's segments, what waits and until when, and what needs action."""
+    wanted = _days_wanted(start, end)
+    seen = overview.gather(station, states_of(station), wanted)
+    if as_json:
+        click.echo(json.dumps(status_json.of_status(station.root, seen), indent=2))
+    else:
+        print_status(station, seen)
+
+
+def _days_wanted(start: float | None, end: float | None) -> range | None:
+    week = days.SHOWN * timescale.DAY
+    if start is not None:
+        span = Span(start, start + week if end is None else end)
+    elif end is not None:
+        span = Span(end - week, end)
+    else:
+        return None
+    if span.end < span.start:
+        raise click.UsageError("--to must not be earlier than --from.")
+    wanted = days.of_span(span)
+    if len(wanted) > _MOST_DAYS:
+        raise click.UsageError(f"Ask for no more than {_MOST_DAYS} days at once.")
+    return wanted
+
+
+def print_status(station: Station, seen: Overview) -> None:
+    for problem in seen.health.problems:
+        click.echo(printable(f"Problem: {problem}"))
+    for warning in seen.health.warnings:
+        click.echo(printable(f"Warning: {warning}"))
+    if not seen.health.problems:
+        queued = sum(queue.depth for queue in seen.health.queues if queue.name != SUBSCRIPTIONS)
+        click.echo(f"The station is running, with {counted(queued, 'job')} queued.")
+    if not seen.days:
+        click.echo(printable(f"No data yet. Drop files in {station.root.inbox}"))
+
+    for stream in Stream:
+        _print_grid(seen, stream)
+    used = {view.state for view in seen.cells.values()}
+    if used:
+        legend = (f"{_SYMBOLS[state]} {state}" for state in State if state in used)
+        click.echo("\n" + "   ".join(legend))
+
+    for group in attention.groups(station.root, seen, station.settings.station.reach):
+        _print_group(group)
+    _print_group(attention.withdrawals(station.root, seen.withdrawn))
+
+
+def _print_grid(seen: Overview, stream: Stream) -> None:
+    counts = [f"{count} {state}" for state, count in seen.counts[stream].items() if count]
+    if not counts:
+        return
+    click.echo(f"\n{stream.label}: {', '.join(counts)}")
+    click.echo(" " * 12 + " ".join(f"{2 * slot:02d}" for slot in range(PER_DAY)))
+    day_before = None
+    for day in reversed(seen.days):
+        if day_before is not None and day > day_before + 1:
+            click.echo(f"{' ' * 12}{counted(day - day_before - 1, 'day')} with no data")
+        cells = (seen.cells.get((stream, day * PER_DAY + slot)) for slot in range(PER_DAY))
+        marks = "  ".join(_SYMBOLS[view.state] if view else " " for view in cells)
+        click.echo(f"{timescale.date_of(day)}   {marks}".rstrip())
+        day_before = day
+
+
+def _print_group(group: Group) -> None:
+    if not group.entries:
+        return
+    click.echo(f"\n{group.heading}:")
+    for entry in group.entries[:_MOST_ENTRIES]:
+        click.echo(printable(f"  {entry.title}: {entry.detail}"))
+        for remedy in entry.remedies:
+            click.echo(printable(f"    {remedy.purpose}: {remedy.command}"))
+    if left_out := len(group.entries[_MOST_ENTRIES:]) + group.unlisted:
+        click.echo(f"  and {left_out} more")
+    if group.for_all:
+        click.echo(printable(f"  {group.for_all.purpose}: {group.for_all.command}"))
