@@ -1,6 +1,7 @@
 """The three PGEs and the three streams of products that they make."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 # The `source` of a granule's header.
 ON_BOARD = "On-Board"
@@ -51,12 +52,17 @@ class Form(StrEnum):
 
     @property
     def pge(self) -> Pge:
-        return _FORMS[self][0]
+        return _FORMS[self].pge
 
     @property
     def streams(self) -> tuple["Stream", ...]:
         """Those that are made from it."""
-        return _FORMS[self][1]
+        return _FORMS[self].streams
+
+    @property
+    def is_inertial(self) -> bool:
+        """Whether it is FDD attitude that needs the ephemeris to be turned into angles."""
+        return _FORMS[self].is_inertial
 
     @property
     def has_states(self) -> bool:
@@ -92,13 +98,21 @@ _STREAMS: dict[Stream, tuple[str, tuple[Pge, ...]]] = {
     Stream.EDOS_ATTITUDE: ("EDOS attitude", (Pge.EDOS,)),
     Stream.FDD_ATTITUDE: ("FDD attitude", (Pge.FDD_ATTITUDE,)),
 }
-_FORMS: dict[Form, tuple[Pge, tuple[Stream, ...]]] = {
-    Form.LEVEL0: (Pge.EDOS, (Stream.EPHEMERIS, Stream.EDOS_ATTITUDE)),
-    Form.LEVEL0_STATES: (Pge.EDOS, (Stream.EPHEMERIS,)),
-    Form.LEVEL0_ATTITUDE: (Pge.EDOS, (Stream.EDOS_ATTITUDE,)),
-    Form.CONSTRUCTION: (Pge.EDOS, ()),
-    Form.EPHEM: (Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
-    Form.OEM: (Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
-    Form.AEM: (Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
-    Form.FIXED_ATTITUDE: (Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
+
+
+class _Holds(NamedTuple):
+    pge: Pge  # which takes it
+    streams: tuple[Stream, ...]
+    is_inertial: bool = False
+
+
+_FORMS = {
+    Form.LEVEL0: _Holds(Pge.EDOS, (Stream.EPHEMERIS, Stream.EDOS_ATTITUDE)),
+    Form.LEVEL0_STATES: _Holds(Pge.EDOS, (Stream.EPHEMERIS,)),
+    Form.LEVEL0_ATTITUDE: _Holds(Pge.EDOS, (Stream.EDOS_ATTITUDE,)),
+    Form.CONSTRUCTION: _Holds(Pge.EDOS, ()),
+    Form.EPHEM: _Holds(Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
+    Form.OEM: _Holds(Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
+    Form.AEM: _Holds(Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,), is_inertial=True),
+    Form.FIXED_ATTITUDE: _Holds(Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
 }

@@ -44,7 +44,13 @@ def write(
     }
     files = {}
     found = product.summary
-    qa = met.Qa(found.faults, found.met_interpolated, found.met_missing, found.met_out_of_bounds)
+    qa = met.Qa(
+        found.faults,
+        interpolated=found.met_interpolated,
+        missing=found.met_missing,
+        out_of_bounds=found.met_out_of_bounds,
+        remark=found.few_usable_text,
+    )
     inventory = met.Inventory(
         product.granule,
         qa,

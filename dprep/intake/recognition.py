@@ -10,7 +10,7 @@ from dprep.formats.toolkit import reading
 from dprep.intake.decoding import READERS
 from dprep.settings.station import Settings
 from dprep.spacecraft import known
-from dprep.streams import Form
+from dprep.streams import Form, Pge
 
 
 def check_size(size: int, settings: Settings) -> None:
@@ -43,9 +43,9 @@ def identify(file: BinaryIO, settings: Settings) -> Form:
     advice = known.advice(
         lambda one: head.startswith(f"{one.esdt.fdd_attitude_input} START=".encode())
     )
+    *others, last = (form for form in READERS if form.pge is not Pge.EDOS)
     raise DprepError(
         "DPREP_E_NO_MATCHING_APID",
-        "not Level-0 packets, a construction record, EPHEM, OEM, "
-        f"AEM or FDD attitude ({what}){advice}",
+        f"not {Form.LEVEL0}, a {Form.CONSTRUCTION}, {', '.join(others)} or {last} ({what}){advice}",
         cut=len(head) < 128 and not head.endswith(b"\n"),
     )

@@ -10,7 +10,7 @@ from dprep.archive.deliveries import Extent, Piece
 from dprep.orbit.phase import Phase
 from dprep.segments import Cadence
 from dprep.settings.station import Settings
-from dprep.streams import Form, Pge, Stream
+from dprep.streams import Pge, Stream
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Source:
 
     @property
     def is_inertial(self) -> bool:
-        return any(piece.form is Form.AEM for piece in self.pieces)
+        return any(piece.form.is_inertial for piece in self.pieces)
 
     def shortfall(self, cadence: Cadence) -> tuple[float, bool]:
         """The seconds of the segment that it lacks, and whether by a long gap."""

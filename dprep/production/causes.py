@@ -51,7 +51,9 @@ def _changes(recipe: Recipe, old: Basis) -> list[str]:
     if new.own != old.own:
         found.append(_delivery(recipe.own, old.own))
     elif new.orbit_number != old.orbit_number:
-        found.append(f"an order: boot, which made orbit {old.orbit_number} {new.orbit_number}")
+        found.append(
+            f"an order: boot, which changed orbit {old.orbit_number} to {new.orbit_number}"
+        )
     for side, source in (("preceding", recipe.preceding), ("following", recipe.following)):
         if getattr(new, side) != getattr(old, side):
             what = f"now has {source.name}" if source else "has gone"

@@ -104,6 +104,8 @@ def test_lists_empty_days_usable_share_and_a_phone(tmp_path, page):
         expect(page.locator("#ephemeris th[scope=row]")).to_have_text(["2021-04-10", "2021-04-09"])
         assert page.locator("#ephemeris tr").nth(1).locator(".missing").count() == 12
 
+        expect(page.locator("#edos-attitude .share")).to_have_text("29%")
+
         page.get_by_role("link", name="Segments").click()
         page.get_by_label("To").fill("2021-04-09")
         page.get_by_role("button", name="Show").click()

@@ -107,6 +107,19 @@ def test_every_rejected_file_is_counted_and_can_be_dismissed_by_itself(desk):
     assert "rejected in the last day" not in desk.card("verdict")
 
 
+def test_the_usable_share_shows_wherever_a_pass_would_hide_it(desk):
+    made(desk, edos([0], [Fault("safe-mode", at(APRIL, 1000), 5000)]))
+    assert desk.site.states("edos-attitude") == ["passed"]
+    assert ">29%</span>" in desk.card("grid")
+    assert "has passed, but only 29% of it is usable" in desk.site.run("status").output
+    assert "28.88% usable" in desk.site.run("history", "2021-04-09").output
+    (listed,) = json.loads(desk.page("/api/granules?esdt=AM1ATTN0"))["granules"]
+    assert listed["qa"]["percent_usable"] == pytest.approx(28.88, abs=0.01)
+    for metadata in (".met", ".cmr.json"):
+        (staged,) = desk.daac.glob(f"staged/AM1ATTN0*/*{metadata}")
+        assert "only 2031 records (29%) are usable" in staged.read_text()
+
+
 def test_two_halts_far_apart_each_get_a_command(desk):
     made(desk, scraps([200, 201, 400]))
     wanted = [f"N@{segments.iso(APRIL + step)}" for step in (200, 400)]

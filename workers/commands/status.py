@@ -4,7 +4,7 @@ import json
 
 import click
 
-from dprep import timescale
+from dprep import segments, timescale
 from dprep.commands.options import TIME, Command, as_json
 from dprep.errors import counted, printable
 from dprep.planning.planner import State
@@ -104,6 +104,10 @@ def _print_grid(seen: Overview, stream: Stream) -> None:
         marks = "  ".join(_SYMBOLS[view.state] if view else " " for view in cells)
         click.echo(f"{timescale.date_of(day)}   {marks}".rstrip())
         day_before = day
+    for (its_stream, segment), view in sorted(seen.cells.items()):
+        if its_stream is stream and view.percent_usable is not None:
+            when = segments.in_brief(segment)
+            click.echo(f"{when} has passed, but only {view.percent_usable}% of it is usable")
 
 
 def _print_group(group: Group) -> None:

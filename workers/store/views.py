@@ -11,6 +11,7 @@ from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.streams import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING, State.PROVISIONAL)
+PASSING = (State.PASSED, State.REPAIRED, State.REPLACED)
 _DETAILS = {
     State.HALTED: "no orbit number within the look-back",
     State.QUEUED: "ready for a worker",
@@ -27,6 +28,7 @@ class View(NamedTuple):
     hole_from: int | None = None  # the first of the segments before it that it has given up on
     failure: str = ""  # names this one failure, so that it can be dismissed
     awaits_orbit_number: bool = False
+    percent_usable: int | None = None  # only if it has passed, though much of it is unusable
 
     @property
     def lacks_orbit_number(self) -> bool:
@@ -79,6 +81,9 @@ def view_of_ledger(
         return view._replace(until=decision.provisional_until)
     if state is State.FAILED:
         return view._replace(failure=f"{segments.stamp(ledger.segment)}.{slot.fingerprint[:8]}")
+    summary = slot.current.summary if slot.current else None
+    if state in PASSING and summary and summary.has_many_unusable:
+        view = view._replace(percent_usable=round(summary.percent_usable or 0))
     return checked(view, archive, ledger.segment, slot)
 
 
@@ -102,4 +107,6 @@ def checked(view: View, archive: Archive, segment: int, slot: Slot) -> View:
 def as_lost(view: View, archive: Archive, segment: int, product: Version, file: str) -> View:
     is_there = archive.product_path(segment, file).exists()
     detail = f"{file} is {'damaged in' if is_there else 'missing from'} the archive"
-    return view._replace(state=State.FAILED, detail=detail, failure=product.name)
+    return view._replace(
+        state=State.FAILED, detail=detail, failure=product.name, percent_usable=None
+    )

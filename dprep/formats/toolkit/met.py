@@ -19,6 +19,7 @@ class Qa(NamedTuple):
     interpolated: int  # per cent
     missing: int
     out_of_bounds: int
+    remark: str = ""  # what the flag and the percentages do not show
 
 
 class Inventory:
@@ -106,10 +107,13 @@ def values_of(text: str) -> dict[str, list[str]]:
 
 def _quality(granule: Granule, qa: Qa) -> str:
     unassessed = "Not Investigated"
+    explanation = "; ".join(qa.faults) or "No long gap or range violation"
+    if qa.remark:
+        explanation += f"; {qa.remark}"
     flags = _items(
         1,
         AUTOMATICQUALITYFLAG="Failed" if qa.faults else "Passed",
-        AUTOMATICQUALITYFLAGEXPLANATION="; ".join(qa.faults) or "No long gap or range violation",
+        AUTOMATICQUALITYFLAGEXPLANATION=explanation,
         OPERATIONALQUALITYFLAG=unassessed,
         OPERATIONALQUALITYFLAGEXPLANATION="For the DAAC to set",
         SCIENCEQUALITYFLAG=unassessed,

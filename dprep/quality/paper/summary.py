@@ -132,8 +132,15 @@ class Summary:
             share = "all" if self.dynamics_failed == self.records else f"{self.dynamics_failed} of"
             remarks.append(f"{share} {self.records} records fail the dynamics check")
         elif self.has_many_unusable:
-            remarks.append(f"only {self.usable} records ({self.percent_usable:.0f}%) are usable")
+            remarks.append(self.few_usable_text)
         return remarks
+
+    @property
+    def few_usable_text(self) -> str:
+        """Empty unless many records are unusable."""
+        if not self.has_many_unusable:
+            return ""
+        return f"only {self.usable} records ({self.percent_usable:.0f}%) are usable"
 
     def rounded_percent(self, count: int) -> int:
         return min((200 * count + self.nominal) // (2 * self.nominal), 100)

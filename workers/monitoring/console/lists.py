@@ -16,16 +16,16 @@ from workers.folder.offers import Offers, OfferState
 from workers.monitoring.overview import MISSING
 from workers.monitoring.states import SegmentStates, never_came
 from workers.station import Station
+from workers.store.views import PASSING
 
 _ROWS = 100
-_PASSING = State.PASSED, State.REPAIRED, State.REPLACED
 Choice = TypeVar("Choice", bound=StrEnum)
 Row = TypeVar("Row")
 
 
 def of_segments(states: SegmentStates) -> str:
     within = _span()
-    wanted = _chosen("state", State) or [one for one in State if one not in _PASSING]
+    wanted = _chosen("state", State) or [one for one in State if one not in PASSING]
     streams = _chosen("stream", Stream) or list(Stream)
     if not states.is_whole:
         abort(503, "An archive this large can be listed only while the station runs.")
