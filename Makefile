@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test test-long test-hosts test-compose test-unit test-lowest lint bench
+.PHONY: install demo test test-long test-hosts test-compose test-unit test-lowest lint generated bench
 
 install: $(VENV)/.product
 
@@ -36,6 +36,13 @@ lint: $(VENV)/.tools
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy --strict dprep workers
 	$(VENV)/bin/lint-imports
+
+# The files that are made from the settings' declarations.
+generated: $(VENV)/.product
+	$(VENV)/bin/dprep config toml > config/station.toml
+	for pge in edos fdd-attitude fdd-ephemeris; do $(VENV)/bin/dprep config $$pge > config/$$pge.pcf || exit 1; done
+	{ sed '/^## Reference/q' docs/settings.md; echo; $(VENV)/bin/dprep config markdown; } > docs/settings.new
+	mv docs/settings.new docs/settings.md
 
 bench: $(VENV)/.tools
 	for name in segment timeline fleet index dynamics fills large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done

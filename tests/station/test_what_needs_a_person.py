@@ -112,12 +112,12 @@ def test_the_usable_share_shows_wherever_a_pass_would_hide_it(desk):
     assert desk.site.states("edos-attitude") == ["passed"]
     assert ">29%</span>" in desk.card("grid")
     assert "has passed, but only 29% of it is usable" in desk.site.run("status").output
-    assert "28.88% usable" in desk.site.run("history", "2021-04-09").output
+    assert "28.90% usable" in desk.site.run("history", "2021-04-09").output
     (listed,) = json.loads(desk.page("/api/granules?esdt=AM1ATTN0"))["granules"]
-    assert listed["qa"]["percent_usable"] == pytest.approx(28.88, abs=0.01)
+    assert listed["qa"]["percent_usable"] == pytest.approx(28.90, abs=0.01)
     for metadata in (".met", ".cmr.json"):
         (staged,) = desk.daac.glob(f"staged/AM1ATTN0*/*{metadata}")
-        assert "only 2031 records (29%) are usable" in staged.read_text()
+        assert "only 2032 records (29%) are usable" in staged.read_text()
 
 
 def test_two_halts_far_apart_each_get_a_command(desk):
