@@ -24,11 +24,7 @@ test-unit: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not long" tests/unit
 
 # The same, on the lowest version of each dependency that pyproject.toml declares.
-test-lowest:
-	$(PYTHON) -m venv $(VENV)-lowest
-	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
-	$(VENV)-lowest/bin/pip install --quiet --disable-pip-version-check \
-		--constraint $(VENV)-lowest/constraints.txt --editable '.[test]'
+test-lowest: $(VENV)-lowest/.tools
 	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
 
 lint: $(VENV)/.tools
@@ -55,4 +51,11 @@ $(VENV)/.product: pyproject.toml constraints.txt
 
 $(VENV)/.tools: $(VENV)/.product
 	$(INSTALL) --editable '.[spice,netcdf,test,judges,lint]'
+	touch $@
+
+$(VENV)-lowest/.tools: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
+	$(VENV)-lowest/bin/pip install --quiet --disable-pip-version-check \
+		--constraint $(VENV)-lowest/constraints.txt --editable '.[test]'
 	touch $@

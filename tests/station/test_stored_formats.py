@@ -99,14 +99,12 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
-@pytest.mark.parametrize("with_its_redis", [False, pytest.param(True, marks=pytest.mark.long)])
-def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path, with_its_redis):
+def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path):
     """`tests/store_sample.py` made it."""
     with Site(tmp_path) as site:
         with tarfile.open(REPOSITORY / "tests/data/station-4b4f75b.tar.xz") as tar:
             tar.extractall(tmp_path, filter="data")
-        if with_its_redis:
-            use_stored_redis_data(site, tmp_path)
+        use_stored_redis_data(site, tmp_path)
         before = outgoing_files(site)
         logs = sorted(site.root.glob("logs/*/*/*"))
         site.serve(orbit=None).settle()

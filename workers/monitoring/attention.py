@@ -56,7 +56,7 @@ def groups(root: Root, seen: Overview, reach: int) -> list[Group]:
     unnumbered = [one for one in seen.waiting if one.view.lacks_orbit_number]
     every = [
         _count_changes(root, seen.count_changes),
-        _unnumbered(root, _first_of_each_run(unnumbered, reach)),
+        _unnumbered(root, unnumbered),
         _halted(root, _first_of_each_run(seen.halted, reach)),
         _failed(root, seen),
         _past_iers_table(root, seen.past_iers_table),
@@ -127,9 +127,12 @@ def _first_of_each_run(held: Sequence[HeldUp], reach: int) -> list[HeldUp]:
     return firsts
 
 
-def _unnumbered(root: Root, firsts: Sequence[HeldUp]) -> Group:
-    detail = "It will halt without one, and so will those that follow it."
-    entries = [_of_segment(root, one, detail, _GIVE_A_NUMBER) for one in firsts]
+def _unnumbered(root: Root, waiting: Sequence[HeldUp]) -> Group:
+    """Only the earliest. Each of the others has its own command among the waits."""
+    entries = []
+    if waiting:
+        detail = "It will halt without one, and so will those that follow it."
+        entries.append(_of_segment(root, waiting[0], detail, _GIVE_A_NUMBER))
     heading = "Waiting for an orbit number"
     return Group("unnumbered", heading, entries, alert=heading)
 
@@ -237,9 +240,9 @@ def _requests(root: Root, requests: Sequence[Request]) -> Group:
 def _waits(root: Root, seen: Overview) -> Group:
     entries = []
     for one in seen.waiting:
-        until = f" Until {timescale.wall_iso(one.view.until)}." if one.view.until else ""
+        until = f", until {timescale.wall_iso(one.view.until)}" if one.view.until else ""
         purpose = _GIVE_A_NUMBER if one.view.lacks_orbit_number else "To end the wait now"
-        detail = f"For {'; '.join(one.view.waits_for)}.{until}"
+        detail = f"For {'; '.join(one.view.waits_for)}{until}."
         entries.append(_of_segment(root, one, detail, purpose))
     waiting = sum(counts.get(State.WAITING, 0) for counts in seen.counts.values())
     unlisted = max(waiting - sum(len(one.streams) for one in seen.waiting), 0)
