@@ -63,12 +63,11 @@ class Archive:
 
     def altered(self, segment: int, version: Version) -> list[str]:
         """The files of a current product whose checksum has changed. It reads them all."""
-        found = []
-        for name, digest in version.files.items():
-            with suppress(FileNotFoundError), open(self._place(segment, name), "rb") as file:
-                if digest and stored.sha256_of(file) != digest:
-                    found.append(name)
-        return found
+        return [
+            name
+            for name, digest in version.files.items()
+            if is_altered(self._place(segment, name), digest)
+        ]
 
     @cached_property
     def alteration_marks(self) -> Path:
@@ -213,6 +212,15 @@ def day_folders(top: Path, within: range, *, latest_first: bool = False) -> Iter
         for day in sorted(durable.visible(top / year), reverse=latest_first):
             if first_day <= f"{year}/{day}" <= last_day:
                 yield top / year / day
+
+
+def is_altered(path: Path | str, digest: str) -> bool:
+    """False if the file is gone, or its checksum is not known."""
+    try:
+        with open(path, "rb") as file:
+            return bool(digest) and stored.sha256_of(file) != digest
+    except FileNotFoundError:
+        return False
 
 
 def _has_size(path: str, size: int | None) -> bool:

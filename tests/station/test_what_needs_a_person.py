@@ -82,6 +82,29 @@ def test_a_product_that_is_restored_from_a_backup_passes_again(desk):
     assert desk.site.states() == ["passed"] and paths(desk.site.archive)[APRIL] == path
 
 
+@pytest.mark.parametrize("suffix", ["", ".met"])
+def test_a_damaged_file_that_no_scan_has_met_is_neither_handed_on_nor_served(desk, suffix):
+    made(desk, edos([0]))
+    granule = paths(desk.site.archive)[APRIL]
+    (desk.daac / f"{granule.name}.PAN").write_bytes(YES)
+    desk.after(10)
+    address = f"/segment/ephemeris/2021-04-09T00:00:00Z/files/{granule.name}{suffix}"
+    assert f'{address}"' in desk.page("/segment/ephemeris/2021-04-09")
+
+    flip_a_byte(granule.with_name(granule.name + suffix))
+    assert "is damaged in the archive" in desk.page(address, status=404)
+    assert f'{address}"' not in desk.page("/segment/ephemeris/2021-04-09")
+    desk.order("resend", "--granule", granule.name)
+    desk.after(0)
+    assert granule.name not in desk.offered()
+    assert "is damaged in the archive" in desk.card("hand-offs")
+
+    desk.copy_and_run(desk.commands("failed")[0])
+    assert paths(desk.site.archive)[APRIL].name in desk.offered()
+    assert not desk.card("hand-offs") and not desk.card("failed")
+    assert not (desk.daac / "staged" / granule.name).exists()
+
+
 def test_each_dismiss_and_release_leaves_the_other_streams_alone(desk):
     made(desk, edos([0]))
     for esdt in ("AM1EPHN0", "AM1ATTN0"):
@@ -148,6 +171,26 @@ def test_a_late_refusal_of_a_superseded_granule_asks_for_nothing(desk):
     (mail,) = desk.mailed("Hand-off failed")
     assert "A newer version" in mail and "dprep resend" not in mail
     assert not desk.card("hand-offs") and old not in desk.offered()
+
+
+@pytest.mark.parametrize("ending", ["resend", "dismiss", "a better reply"])
+def test_a_reply_that_cannot_be_understood_is_shown_until_it_is_dealt_with(desk, ending):
+    made(desk, edos([0]))
+    granule = paths(desk.site.archive)[APRIL].name
+    reply = desk.daac / f"{granule}.PAN"
+    reply.write_bytes(b"<html>Service unavailable</html>")
+    desk.after(10)
+    assert "1 answer from the archive not understood" in desk.card("verdict")
+    assert f"{reply.name} cannot be read" in desk.card("not-understood")
+
+    resend, dismiss = desk.commands("not-understood")
+    if ending == "a better reply":
+        reply.write_bytes(YES)
+    else:
+        desk.copy_and_run(resend if ending == "resend" else dismiss)
+    desk.after(10)
+    assert not desk.card("not-understood")
+    assert (granule in desk.offered()) == (ending != "a better reply")
 
 
 def test_a_reply_to_no_offer_is_named_once(desk, caplog):

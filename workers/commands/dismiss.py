@@ -67,7 +67,8 @@ def _failures(station: Station, dismissed: Dismissed) -> OtherNames:
         for view in held.views.values():
             found[view.failure] = {segments.iso(held.segment), segments.stamp(held.segment)}
     ids = [one.id for one in seen.set_aside] + [one.id for one in seen.count_changes]
-    ids += [offer.pdr_name for offer in seen.failed_offers + seen.recalled_offers]
+    offers = seen.failed_offers + seen.offers_not_understood + seen.recalled_offers
+    ids += [offer.pdr_name for offer in offers]
     return found | {id: set() for id in ids}
 
 

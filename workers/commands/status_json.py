@@ -35,6 +35,9 @@ def of_status(root: Root, seen: Overview) -> Facts:
         "failed_handoffs": [
             {"pdr": one.pdr_name, "reason": one.reason} for one in seen.failed_offers
         ],
+        "replies_not_understood": [
+            {"pdr": one.pdr_name, "reason": one.reason} for one in seen.offers_not_understood
+        ],
         "recalled": [one.granule for one in seen.recalled_offers],
         "withdrawn": [{"name": one.why, "sha256": one.subjects[0]} for one in seen.withdrawn],
         "count_changes": [

@@ -74,6 +74,8 @@ class Offer:
 class Offers:
     def __init__(self, root: Root) -> None:
         self._top = root.state / "offers"
+        # A copy of each offer whose reply cannot be understood, until its next event.
+        self.not_understood = self._top / "not-understood"
 
     def folder(self, standing: OfferState) -> Path:
         return self._top / standing
@@ -107,7 +109,12 @@ class Offers:
             standing = OfferState.UNWANTED
         if standing is OfferState.ACCEPTED:
             offer = replace(offer, was_accepted=time.time(), told=())
+        (self.not_understood / f"{offer.granule}.json").unlink(missing_ok=True)
         return self.save(replace(offer, standing=standing, since=time.time(), reason=reason))
+
+    def note_not_understood(self, offer: Offer, reason: str) -> None:
+        note = replace(offer, since=time.time(), reason=reason)
+        stored.save(self.not_understood / f"{offer.granule}.json", note)
 
     def save(self, offer: Offer) -> Offer:
         """The new record is written first. `find` takes the earliest standing, so after a crash

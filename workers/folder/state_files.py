@@ -75,6 +75,7 @@ def declared(root: Root) -> list[StateFolder]:
         StateFolder(awaiting.held, Delivery, Mending.BY_CHECKING_THE_DATA_SET),
         StateFolder(awaiting.manifests, Manifest),
         StateFolder(awaiting.parked, Parked),
+        StateFolder(Offers(root).not_understood, Offer),
     ]
     for state in OfferState:
         path = Offers(root).folder(state)

@@ -62,6 +62,7 @@ def groups(root: Root, seen: Overview, reach: int) -> list[Group]:
         _past_iers_table(root, seen.past_iers_table),
         _set_aside(root, seen),
         _failed_offers(root, seen.failed_offers),
+        _not_understood(root, seen.offers_not_understood),
         _recalls(root, seen.recalled_offers),
         _requests(root, seen.requests),
         _waits(root, seen),
@@ -193,19 +194,22 @@ def _set_aside(root: Root, seen: Overview) -> Group:
 
 
 def _failed_offers(root: Root, offers: Sequence[Offer]) -> Group:
-    entries = [
-        Entry(
-            title=offer.pdr_name,
-            detail=offer.reason,
-            remedies=[
-                Remedy("To offer it again", advice.resend(root, offer.granule)),
-                Remedy(_LET_IT_GO, advice.dismiss(root, offer.pdr_name)),
-            ],
-            since=offer.since,
-        )
-        for offer in offers
-    ]
+    entries = [_of_offer(root, offer) for offer in offers]
     return Group("hand-offs", "Failed hand-offs", entries, counted(len(entries), "failed hand-off"))
+
+
+def _not_understood(root: Root, offers: Sequence[Offer]) -> Group:
+    entries = [_of_offer(root, offer) for offer in offers]
+    alert = f"{counted(len(entries), 'answer')} from the archive not understood"
+    return Group("not-understood", "Replies not understood", entries, alert)
+
+
+def _of_offer(root: Root, offer: Offer) -> Entry:
+    remedies = [
+        Remedy("To offer it again", advice.resend(root, offer.granule)),
+        Remedy(_LET_IT_GO, advice.dismiss(root, offer.pdr_name)),
+    ]
+    return Entry(offer.pdr_name, offer.reason, remedies, since=offer.since)
 
 
 def _recalls(root: Root, offers: Sequence[Offer]) -> Group:

@@ -63,6 +63,7 @@ class Overview:
     rejected_in_last_day: int
     set_aside: list[SetAside]
     failed_offers: list[Offer]
+    offers_not_understood: list[Offer]  # each has a reply that cannot be read
     recalled_offers: list[Offer]  # the archive holds them, though their input is withdrawn
     orders: list[Order]  # the latest first
     withdrawn: list[Order]  # those that stand
@@ -99,6 +100,7 @@ def gather(
         rejected_in_last_day=sum(when > yesterday for when in rejected.values()),
         set_aside=[one for one in set_aside if not dismissed.covers(one.id, one.when)],
         failed_offers=_offers(station, OfferState.FAILED, dismissed),
+        offers_not_understood=_not_understood(station, dismissed),
         recalled_offers=_offers(station, OfferState.RECALLED, dismissed),
         orders=given[::-1],
         withdrawn=_standing_withdrawals(given),
@@ -154,6 +156,11 @@ def _past_iers_table(station: Station, states: SegmentStates) -> list[int]:
 def _offers(station: Station, standing: OfferState, dismissed: Dismissed) -> list[Offer]:
     found = Offers(station.root).latest_first(standing, segments.ALL)
     return [one for one in found if not dismissed.covers(one.pdr_name, one.since)][::-1]
+
+
+def _not_understood(station: Station, dismissed: Dismissed) -> list[Offer]:
+    found = stored.load_all(Offer, Offers(station.root).not_understood)
+    return [one for one in found if not dismissed.covers(one.pdr_name, one.since)]
 
 
 def _standing_withdrawals(given: list[Order]) -> list[Order]:

@@ -1,17 +1,13 @@
-"""Reading the products back, a segment at a time, to find any whose bytes have changed.
-
-Such a product is marked on disk. From then on it shows as failed, and is not offered.
-"""
+"""Reading the products back, a segment at a time, to find any whose bytes have changed."""
 
 import time
 
-from dprep.archive.ledger import Ledger
-from dprep.files import durable, stored
+from dprep.files import durable
 from dprep.formats.toolkit.granule import parse_name
 from dprep.segments import FAR
 from dprep.streams import Stream
+from workers import alterations
 from workers.station import Station
-from workers.store.work_queues import Replan
 
 _RECHECK_SECONDS = 10.0  # with the scan turned off
 
@@ -33,7 +29,7 @@ class ChecksumScan:
         wanted = {self._next_marked(), self._next_in_turn() if interval else None}
         for segment in wanted:
             if segment is not None:
-                self._check(segment)
+                alterations.check(self._station, segment)
 
     def _next_in_turn(self) -> int | None:
         index = self._station.store.index
@@ -48,27 +44,3 @@ class ChecksumScan:
         marked = sorted({name.segment for name in names})
         self._rechecks += 1
         return marked[self._rechecks % len(marked)] if marked else None
-
-    def _check(self, segment: int) -> None:
-        ledger = stored.load_if_valid(Ledger, self._archive.ledger_path(segment))
-        if ledger is None:
-            return
-        has_changed = False
-        for slot in ledger.slots.values():
-            for version in slot.versions:
-                altered = self._archive.altered(segment, version) if version is slot.current else []
-                has_changed |= self._mark(version.name, altered)
-        if has_changed:
-            with self._station.store.connection.together() as batch:
-                self._station.store.work.replan(batch, Replan.LOOK, [segment])
-
-    def _mark(self, product: str, altered: list[str]) -> bool:
-        """Make a product's mark list those files, or remove it for none. True if that is news."""
-        mark = self._archive.alteration_marks / product
-        if altered == (stored.load_if_valid(list[str], mark) or []):
-            return False
-        if altered:
-            stored.save(mark, altered)
-        else:
-            mark.unlink()
-        return True

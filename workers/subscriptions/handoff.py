@@ -65,6 +65,12 @@ def _latest_resend(resends: list[Order], granule: str, *, is_current: bool) -> f
     return latest
 
 
+def _decoded(path: Path) -> replies.Reply:
+    """It follows no link, and does not wait on a pipe."""
+    with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+        return replies.decode(file.read(replies.LARGEST_BYTES) or b"")
+
+
 class HandOff:
     def __init__(self, station: Station) -> None:
         self._station = station
@@ -204,26 +210,20 @@ class HandOff:
                 self._withdraw(offer)
 
     def _read_reply(self, path: Path, written: float) -> None:
-        offer = self._offer_named(REPLY.sub(r"\1", path.name))
-        if offer is None and path.name not in self._strange_replies:
-            self._strange_replies.add(path.name)
-            log.warning("The reply %s is not used: it answers no offer of ours", path)
+        offer = self._offer_answered_by(path)
         if offer is None or offer.standing is OfferState.DUE:
             return
         age = abs(time.time() - written)
         times = self._station.settings.station
         try:
-            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-                reply = replies.decode(file.read(replies.LARGEST_BYTES) or b"")
+            reply = _decoded(path)
         except FileNotFoundError:
             return
         except (DprepError, OSError) as error:
             if isinstance(error, OSError) and is_transient(error):
                 raise
             if age > times.settle_seconds + times.grace_seconds:
-                reason = f"its reply {path.name} cannot be read: {error}"
-                if told := self._tell(offer, reason, wording.reply_not_understood):
-                    self._offers.save(told)
+                self._tell_not_understood(offer, f"its reply {path.name} cannot be read: {error}")
             return
         if reply.is_success:
             self._accept(offer, written)
@@ -231,6 +231,19 @@ class HandOff:
             path.unlink(missing_ok=True)
         elif age > times.settle_seconds:  # or it may be only the start of one
             self._refuse(offer, f"{reply.message_type}: {reply.reason}")
+
+    def _tell_not_understood(self, offer: Offer, reason: str) -> None:
+        if told := self._tell(offer, reason, wording.reply_not_understood):
+            if offer.standing is OfferState.OFFERED:
+                self._offers.note_not_understood(offer, told.told[-1])
+            self._offers.save(told)
+
+    def _offer_answered_by(self, reply: Path) -> Offer | None:
+        offer = self._offer_named(REPLY.sub(r"\1", reply.name))
+        if offer is None and reply.name not in self._strange_replies:
+            self._strange_replies.add(reply.name)
+            log.warning("The reply %s is not used: it answers no offer of ours", reply)
+        return offer
 
     def _offer_named(self, stem: str) -> Offer | None:
         # Whatever case the archive has given the name, ours is upper but for `.hdf`.

@@ -8,11 +8,14 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
+from dprep.archive.products import is_altered
+from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import sha256
 from dprep.formats.daac import checksums, pdr, umm
 from dprep.formats.daac.pdr import Listed
+from workers import alterations
 from workers.folder.offers import Offer, Offers, OfferState
 from workers.log import log
 from workers.outbox.outbox import SENT, Result, refused, try_later
@@ -27,6 +30,7 @@ class HandoffFolder:
     may_be_slow = False
 
     def __init__(self, station: Station) -> None:
+        self._station = station
         self._root = station.root
         self._wanted = station.settings.handoff
         self._notes = station.root.state / "offers/folders"
@@ -84,10 +88,7 @@ class HandoffFolder:
         staged = self._staged(offer)
         version = self._wanted.collection_version
         for name in (offer.granule, f"{offer.granule}.met"):
-            if not (source := self._root.archive.find(offer.segment, name)):
-                raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
-            with source.open("rb") as file:
-                durable.copy(file, staged / name)
+            self._copy_checked(offer.segment, name, staged / name)
         record = umm.of_granule(staged / offer.granule, self._wanted.cmr_version or version)
         durable.write(staged / f"{offer.granule}{umm.SUFFIX}", record)
         files = [
@@ -98,6 +99,21 @@ class HandoffFolder:
         node = self._wanted.node_name or socket.gethostname()
         esdt = offer.granule.partition(".")[0]
         durable.write(self.path / offer.pdr_name, pdr.encode(esdt, version, node, files))
+
+    def _copy_checked(self, segment: int, name: str, copy: Path) -> None:
+        """The PDR's checksum is taken from the copy, so it would vouch for a damaged file."""
+        archive = self._root.archive
+        source = archive.find(segment, name)
+        if source is None:
+            raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
+        with source.open("rb") as file:
+            durable.copy(file, copy)
+        ledger = ledger_of(archive, segment, self._station.settings.craft)
+        for slot in ledger.slots.values():
+            for version in slot.versions:
+                if name in version.files and is_altered(copy, version.files[name]):
+                    alterations.check(self._station, segment)
+                    raise DprepError("DPREP_E_FILE_ACCESS", "it is damaged in the archive", name)
 
     def _has(self, offer: Offer) -> bool:
         """After a crash the archive may already have the PDR, and must not get it twice."""

@@ -9,6 +9,7 @@ from flask import Response, abort, render_template, send_file
 from dprep import segments, timescale
 from dprep.archive.deliveries import Origin
 from dprep.archive.ledger import Slot, Version
+from dprep.archive.products import is_altered
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
 from dprep.formats.toolkit import reading
@@ -60,8 +61,10 @@ class SegmentPages:
 
         granule = None
         summary = None
+        altered = []
         if slot.current:
-            granule, view = self._read_checked(segment, slot.current, view)
+            altered = self._archive.altered(segment, slot.current)
+            granule, view = self._read_checked(segment, slot.current, view, altered)
             summary = slot.current.summary
             if granule:  # an older release did not count these
                 summary = replace(summary, usable=granule.usable)
@@ -82,15 +85,18 @@ class SegmentPages:
             log=self._log(segment, slot),
             history=history_of(self._station, segment),
             offers=self._offers(segment, slot),
-            present=self._files_present(segment, slot),
+            present=self._files_present(segment, slot) - set(altered),
             deliveries=self._deliveries(slot),
         )
 
     def download(self, stream_name: str, start: str, name: str) -> Response:
         _, segment, slot = self._slot(stream_name, start)
         path = None
-        if any(name in version.files for version in slot.versions):
+        owner = next((version for version in slot.versions if name in version.files), None)
+        if owner:
             path = self._product(segment, name)
+            if path and is_altered(path, owner.files[name]):
+                abort(404, f"{name} is damaged in the archive, and so is not served.")
         elif name in (slot.log, *(version.log for version in slot.versions)):
             path = self._inside(self._archive.log_path(segment, name))
         if path is None:
@@ -115,10 +121,9 @@ class SegmentPages:
         return stream, segment, ledger.slot(stream)
 
     def _read_checked(
-        self, segment: int, product: Version, view: View
+        self, segment: int, product: Version, view: View, altered: list[str]
     ) -> tuple[Granule | None, View]:
         """The granule if it is sound; and the view, failed if any of its files has changed."""
-        altered = self._archive.altered(segment, product)
         if altered:
             view = as_lost(view, self._archive, segment, product, altered[0])
         path = self._product(segment, product.name)
