@@ -1,5 +1,6 @@
 """Times as callers hold them, as TAI93. astropy, Skyfield and pandas are known by their shape."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from typing import Any
@@ -25,19 +26,14 @@ def to_tai93(times: Any) -> Floats:
     if isinstance(times, float):
         return np.array([times])
     if isinstance(times, np.ma.MaskedArray):
-        given = ~np.ma.getmaskarray(times).ravel()
-        tai93 = np.full(times.size, np.nan)
-        tai93[given] = to_tai93(np.ma.getdata(times).ravel()[given])
-        return tai93
-    if hasattr(times, "jd1"):
+        return _of_masked(times)
+    if hasattr(times, "jd1"):  # astropy
         masked = np.ravel(times.mask)
         return np.where(masked, np.nan, _of_julian_date(times.tai.jd1, times.tai.jd2))
-    if hasattr(times, "tai_fraction"):
+    if hasattr(times, "tai_fraction"):  # Skyfield
         return _of_julian_date(times.whole, times.tai_fraction)
-    if isinstance(times, list | tuple):
-        kinds = set(map(type, times))
-        if len(kinds) > 1 or not all(issubclass(k, str | int | float | np.generic) for k in kinds):
-            return np.concatenate([to_tai93(one) for one in times])
+    if isinstance(times, list | tuple) and not _are_of_one_plain_type(times):
+        return np.concatenate([to_tai93(one) for one in times])
     if isinstance(times, datetime):
         return _of_array(np.array([_datetime64(times)]))
     if isinstance(times, date):
@@ -69,6 +65,20 @@ def as_date(number: float) -> float | None:
 
 def from_unix(seconds: Floats) -> Floats:
     return timescale.from_elapsed(timescale.day_of(date(1970, 1, 1)), seconds)
+
+
+def _of_masked(times: Any) -> Floats:
+    is_given = ~np.ma.getmaskarray(times).ravel()
+    tai93 = np.full(times.size, np.nan)
+    tai93[is_given] = to_tai93(np.ma.getdata(times).ravel()[is_given])
+    return tai93
+
+
+def _are_of_one_plain_type(times: Iterable[Any]) -> bool:
+    """Whether NumPy would make an array of them without converting any."""
+    kinds = set(map(type, times))
+    are_plain = all(issubclass(kind, str | int | float | np.generic) for kind in kinds)
+    return are_plain and len(kinds) <= 1
 
 
 def _of_julian_date(whole: Any, fraction: Any) -> Floats:

@@ -183,14 +183,7 @@ class OrbitSteps:
         noise = self.noise[:, ends].max(axis=1)
         cancels = left < noise + LEFT_WHEN_CANCELLED * jump
         returns = is_shown & (cancels | self._sides_meet(first, last, jump))
-        # Routine updates often all but cancel. A fault of their size must come back exactly, and
-        # must be short unless it jumps at both ends and the flight shows next to no updates.
-        is_exact = (left < noise + _LEFT_WHEN_EXACT * self.size[:, first]).all(axis=0)
-        is_short = last - first <= excursions.FEW_RECORDS
-        is_quiet = np.count_nonzero(either(self.over)) <= excursions.FEW_JUMPS
-        is_quiet &= self.jumps[ends].all(axis=0)
-        is_update = self.is_routine_update[ends] | ~self.jumps[ends]
-        returns &= ~is_update.all(axis=0) | (is_exact & (is_short | is_quiet))
+        returns &= ~self._may_be_two_updates(first, last, left, noise)
 
         is_beyond_chance = jump[POSITION] > self._jump_by_chance(first, last)
         wrong_position = returns[POSITION] & is_beyond_chance
@@ -200,6 +193,21 @@ class OrbitSteps:
         is_expected = (~self._one_source[ends] & ~self.breaks[ends]).any(axis=0)
         is_fault: Mask = (wrong_position | wrong_velocity) & ~is_expected
         return is_fault
+
+    def _may_be_two_updates(
+        self, first: Integers, last: Integers, left: Floats, noise: Floats
+    ) -> Mask:
+        """Routine updates often all but cancel. A fault of their size must come back exactly, and
+        must be short unless it jumps at both ends and the flight shows next to no updates."""
+        ends = np.array([first, last])
+        is_update = self.is_routine_update[ends] | ~self.jumps[ends]
+        is_exact = (left < noise + _LEFT_WHEN_EXACT * self.size[:, first]).all(axis=0)
+        is_short = last - first <= excursions.FEW_RECORDS
+        has_few_updates = np.count_nonzero(either(self.over)) <= excursions.FEW_JUMPS
+        jumps_at_both_ends = self.jumps[ends].all(axis=0)
+        stands_out = is_exact & (is_short | (has_few_updates & jumps_at_both_ends))
+        may_be: Mask = is_update.all(axis=0) & ~stands_out
+        return may_be
 
     def _left_over(self, residual: Floats, first: Integers, last: Integers) -> Floats:
         """(2, pairs): what is left of position and of velocity when the two steps are added."""
