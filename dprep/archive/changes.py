@@ -57,22 +57,31 @@ def _orbits_are_alike(old: Records, new: Records) -> bool:
 
 
 def between(old: Granule, new: Granule) -> Change:
+    unit = "metres" if new.is_ephemeris else "arcseconds"
+    is_same_form = new.is_ephemeris or old.euler_order == new.euler_order
+    if is_same_form and old.records.tobytes() == new.records.tobytes():
+        return Change(0, 0.0, unit)  # as after most reprocessing, which the rest would slow
     with np.errstate(all="ignore"):
         count = _count_differing(old.records, new.records)
-        before, after = _usable(old), _usable(new)
         if new.is_ephemeris:
-            return Change(count, round(_largest_metres(before, after), 3), "metres")
-        return Change(
-            count, round(_largest_radians(before, after) / rotations.ARCSECOND, 3), "arcseconds"
-        )
+            largest = _largest_metres(_usable(old), _usable(new))
+        else:
+            largest = _largest_radians(_usable(old), _usable(new)) / rotations.ARCSECOND
+    return Change(count, round(largest, 3), unit)
 
 
 def _count_differing(old: Records, new: Records) -> int:
     at = old["time"].searchsorted(new["time"] - _SAME_RECORD_SECONDS).clip(0, len(old) - 1)
     has_twin = np.abs(old["time"][at] - new["time"]) <= _SAME_RECORD_SECONDS
     twins = int(np.count_nonzero(has_twin))
-    changed = int(np.count_nonzero(old[at[has_twin]] != new[has_twin]))
+    differs = (_as_words(old).take(at, axis=0) != _as_words(new)).any(axis=1)
+    changed = int(np.count_nonzero(differs & has_twin))
     return changed + max(len(old), len(new)) - twins
+
+
+def _as_words(records: Records) -> Records:
+    """A row for each. NumPy compares these several times as fast as it does records."""
+    return np.ascontiguousarray(records).view(np.uint64).reshape(len(records), -1)
 
 
 def _usable(granule: Granule) -> Records:

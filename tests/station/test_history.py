@@ -109,6 +109,17 @@ def test_a_node_that_moves_within_the_margin_is_no_change(tmp_path, seconds, is_
     assert changes.are_alike(old, new) == is_alike
 
 
+def test_a_change_counts_each_record_that_differs_or_is_gone(tmp_path):
+    process(write(tmp_path / "in", edos([0])), tmp_path / "out")
+    old = granules(tmp_path / "out")[APRIL]
+    assert changes.between(old, old) == changes.Change(0, 0, "metres")
+
+    records = old.records[3:].copy()
+    records["position"][100] += 3, 4, 0
+    records["flags"][200] |= 1
+    assert changes.between(old, replace(old, records=records)) == changes.Change(5, 5, "metres")
+
+
 def test_a_neighbour_that_only_confirms_the_nodes_makes_no_new_version(tmp_path):
     raw = write(tmp_path / "in", edos(range(3)))
     process(raw, tmp_path / "out")

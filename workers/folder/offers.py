@@ -77,6 +77,9 @@ class Offers:
         # A copy of each offer whose reply cannot be understood, until its next event.
         self.not_understood = self._top / "not-understood"
 
+    def were_ever_made(self) -> bool:
+        return durable.exists(self._top)
+
     def folder(self, standing: OfferState) -> Path:
         return self._top / standing
 

@@ -87,6 +87,8 @@ class HandOff:
 
     def consider(self, catalogue: StoredCatalogue, segment: int) -> None:
         """Make the offers of a segment agree with its products, and with what is still in use."""
+        if not (self._wanted.folder or self._offers.were_ever_made()):
+            return
         for stream in Stream:
             slot = catalogue.ledger(segment).slot(stream)
             view = catalogue.views(segment).get(stream)

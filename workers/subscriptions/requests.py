@@ -145,7 +145,8 @@ class RequestReview:
                 for one in fired
                 if name.startswith(one.esdt) and self._matcher.saw(one, version)
             ]
-            self._spool.queue(wording.notice(name, segment, version, recipients(wanting)))
+            if wanting:
+                self._spool.queue(wording.notice(name, segment, version, recipients(wanting)))
 
     def _fired_by(self, stream: Stream, summary: Summary) -> list[Subscription]:
         missing = summary.met_missing
