@@ -3,14 +3,12 @@
 Usage: python benchmarks/fills.py [GAPS OF EACH LENGTH] [FLIGHT...]
 """
 
+from harness import heading  # isort: skip
+
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-
 from fill_campaign import MINUTES, NAMES, draw
 
 
@@ -41,6 +39,7 @@ def measure(name: str, minutes: int, count: int) -> str:
 
 if __name__ == "__main__":
     gaps = int(sys.argv[1]) if sys.argv[1:] else 100
+    heading(f"{gaps} gaps of each length")
     print(
         "| Flight | Minutes | Fill: median, worst (m) | Coast | Over its bound | Bound / error "
         "| Refused | Burns of 0.2 m/s missed | Time, against the coast |"
