@@ -166,3 +166,27 @@ def test_a_missing_worker_is_named_before_any_work_comes(tmp_path, page):
             ]
         )
         expect(page.locator("#verdict h1")).to_contain_text("All is well")
+
+
+def test_a_time_to_be_asked_for_is_never_broken_over_two_lines(tmp_path, page):
+    lines_of_each_time = r"""paragraph => {
+        const texts = document.createTreeWalker(paragraph, NodeFilter.SHOW_TEXT);
+        const lines = [];
+        while (texts.nextNode()) {
+            for (const time of texts.currentNode.data.matchAll(/\d{4}-\d\d-\d\dT[\d:.]+Z/g)) {
+                const range = new Range();
+                range.setStart(texts.currentNode, time.index);
+                range.setEnd(texts.currentNode, time.index + time[0].length);
+                lines.push(range.getClientRects().length);
+            }
+        }
+        return lines;
+    }"""
+    with Site(tmp_path) as site:
+        site.serve().drop(edos([0], [Fault("gap", at(APRIL, 3000), 400)]))
+        page.goto(site.url)
+        request = page.locator("#requests .item p").first
+        expect(request).to_contain_text("Ask FDD for 2021-04-09T")
+        for width in range(320, 1400, 40):
+            page.set_viewport_size({"width": width, "height": 700})
+            assert request.evaluate(lines_of_each_time) == [1, 1], width
