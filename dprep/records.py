@@ -27,7 +27,7 @@ ORBIT = np.dtype(
 )
 
 
-class Against(IntEnum):
+class AttitudeFrame(IntEnum):
     """What a record of delivered FDD attitude gives. All but the first need the ephemeris."""
 
     ORBITAL = 0  # `axes` is roll, pitch and yaw against the orbital frame; inertial rates

@@ -11,7 +11,7 @@ from dprep import rotations
 from dprep.formats.level0 import ancillary
 from dprep.pge import edos_attitude, fdd_attitude
 from dprep.pge.run import Input
-from dprep.records import RAW_ATTITUDE, Against, ephemeris_records
+from dprep.records import RAW_ATTITUDE, AttitudeFrame, ephemeris_records
 from dprep.rotations import ARCSECOND
 from dprep.runlog import RunLog
 from dprep.settings.load import load
@@ -60,7 +60,7 @@ def delivered(path, flight, turned, rates):
     elif path == "Terra's packets":
         kind, values["axes"] = states.dtype, np.rint(axes / ARCSECOND) * ARCSECOND
     elif path != "FDD's layout":
-        values |= {"frame": Against.J2000, "rates": rates if "rates" in path else np.nan}
+        values |= {"frame": AttitudeFrame.J2000, "rates": rates if "rates" in path else np.nan}
     records = np.zeros(len(states), kind)
     for name in values.keys() & set(kind.names):
         records[name] = values[name]

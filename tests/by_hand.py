@@ -17,7 +17,7 @@ from workers.ingest.task import Ingester
 from workers.production.producer import Producer
 from workers.scheduling.scheduler import Scheduler
 from workers.station import Station
-from workers.store.arrivals import Settled
+from workers.store.arrivals import SettledFile
 from workers.subscriptions.subscriber import Subscriber
 
 
@@ -39,7 +39,7 @@ class ByHand:
             (path := self.station.root.inbox / name).parent.mkdir(exist_ok=True)
             path.write_bytes(files[name])
             os.utime(path, (now := time.time(), now))
-            arrivals.offer([Settled(name, Signature.of(path.stat()), now, now)])
+            arrivals.offer([SettledFile(name, Signature.of(path.stat()), now, now)])
             self._ingest()
             path.unlink()
         arrivals.advance(time.time(), [])

@@ -28,7 +28,7 @@ class Version:
     hand_off: bool = False  # it was made while the hand-off to the archive was on
     rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
     long_gaps: tuple[LongGap, ...] = ()
-    iers_table: iers.Use | None = None
+    iers_table: iers.TableUsed | None = None
     # For `dprep history`. Releases before 0.4.0 kept none of these.
     cause: str = ""
     software: str = ""

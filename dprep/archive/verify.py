@@ -59,7 +59,8 @@ def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
             before = last_read.pop(stream, None)
             if granule is None:
                 continue
-            after = last_read[stream] = _Placed(segment, granule)
+            after = _Placed(segment, granule)
+            last_read[stream] = after
             if before:
                 for fault in _seam(stream, before, after, reach):
                     yield f"{where}: {fault}"

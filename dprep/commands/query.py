@@ -82,7 +82,7 @@ def query(
         ]
         click.echo(json.dumps(rows, indent=2))
     else:
-        for utc, tai93, *rest in text_exports.rows(states, False, ground):
+        for utc, tai93, *rest in text_exports.rows(states, words=False, ground=ground):
             orbit_flags, attitude_flags, usable = rest[16:19]
             lines: list[tuple[str, str]] = [
                 (label, "no data" if part[0] is None else "  ".join(f"{v:{form}}" for v in part))

@@ -18,7 +18,7 @@ _JUMP_DEVIATIONS = 20.0
 
 
 @dataclass(frozen=True)
-class Jump:
+class JumpAcrossGap:
     deviations: float  # of all six states together
     burn_metres_a_second: float  # the one impulse that explains it best
     burn_deviations: float
@@ -34,7 +34,7 @@ class Jump:
         return ""
 
 
-def jump_in(gap: Floats, grid: Grid, orbit: Linearised, problem: wander.Problem) -> Jump:
+def jump_in(gap: Floats, grid: Grid, orbit: Linearised, problem: wander.Problem) -> JumpAcrossGap:
     """Fit again with six more parameters, which move only the orbit after the `gap` times."""
     after_only = problem.design[..., STATE] * (problem.time > gap[0])[:, None]
     with_jump = replace(
@@ -57,7 +57,7 @@ def jump_in(gap: Floats, grid: Grid, orbit: Linearised, problem: wander.Problem)
     impulses = np.linalg.solve(weighted @ of_impulse, right[..., None])[..., 0]
     explained = (impulses * right).sum(axis=1)
     best = explained.argmax()
-    return Jump(
+    return JumpAcrossGap(
         deviations=float(np.sqrt(jump @ weight @ jump)),
         burn_metres_a_second=float(np.linalg.norm(impulses[best])),
         burn_deviations=float(np.sqrt(explained[best])),

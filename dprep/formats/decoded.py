@@ -9,7 +9,7 @@ from dprep.streams import Form
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
+class FilePart:
     """Records under one header: a whole file, or a block of a CCSDS message."""
 
     rows: slice
@@ -40,7 +40,7 @@ class Packets:
 @dataclass(frozen=True)
 class Decoded:
     records: Records
-    parts: tuple[Part, ...]
+    parts: tuple[FilePart, ...]
     elements: Elements | None = None  # from an EPHEM header
     packets: Packets | None = None
     other_form: Form | None = None  # what else an NDM holds

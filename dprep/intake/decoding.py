@@ -10,7 +10,7 @@ from typing import BinaryIO
 from dprep.errors import DprepError
 from dprep.files import compression
 from dprep.formats.ccsds import aem, message, oem
-from dprep.formats.decoded import Decoded, Part
+from dprep.formats.decoded import Decoded, FilePart
 from dprep.formats.fdd import ephem, fixed_attitude
 from dprep.formats.level0 import ancillary, construction, packets
 from dprep.formats.level0.construction import ConstructionRecord
@@ -74,7 +74,11 @@ def _ephem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
             f"it is for satellite {found.satellite}, not {satellite} (fdd_ephemeris.satellite_id)"
             + known.advice(lambda one: one.fdd_satellite_id == found.satellite),
         )
-    whole = Part(slice(0, len(found.records)), (found.start_tai93, found.end_tai93), found.frame)
+    whole = FilePart(
+        rows=slice(0, len(found.records)),
+        stated=(found.start_tai93, found.end_tai93),
+        frame=found.frame,
+    )
     return Decoded(found.records, (whole,), found.elements)
 
 

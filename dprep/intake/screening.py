@@ -9,7 +9,7 @@ import numpy as np
 from dprep import rotations, segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import BREAKS_LAWS
-from dprep.formats.decoded import Decoded, Part
+from dprep.formats.decoded import Decoded, FilePart
 from dprep.formats.level0.packets import SALVAGE_ADVICE
 from dprep.intake.content import Content
 from dprep.orbit import iers
@@ -71,7 +71,7 @@ def flag_past_the_tables(records: Records) -> None:
         records["flags"][records["time"] > iers.current().known_until] |= BREAKS_LAWS
 
 
-def useable(records: Records, part: Part, epsilon: float) -> Records:
+def useable(records: Records, part: FilePart, epsilon: float) -> Records:
     """Those within the span that their block says to use."""
     start, stop = part.useable
     if np.isinf(start) and np.isinf(stop):
@@ -108,7 +108,7 @@ def without_closing_record(content: Content, epsilon: float, end: float | None =
     return content.records[:-1] if closes and len(content.records) > 1 else content.records
 
 
-def _check_header(part: Part, time: Floats, epsilon: float) -> None:
+def _check_header(part: FilePart, time: Floats, epsilon: float) -> None:
     if not part.stated:
         return
     start, stop = part.stated

@@ -16,7 +16,7 @@ from dprep.timescale import REAL_TIMES
 
 
 @lru_cache(maxsize=4096)
-def knot(index: int, table: iers.Table) -> Floats:
+def knot(index: int, table: iers.IersTable) -> Floats:
     """What is slow in the Earth's orientation, and its change until the next knot.
 
     `table` is the one in use, so that no value outlives it.

@@ -43,7 +43,7 @@ class OldTableWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class Use:
+class TableUsed:
     """The table that a product's Earth-fixed input was turned with. The ledger keeps this."""
 
     name: str
@@ -69,10 +69,10 @@ class Use:
         )
 
 
-class Table:
+class IersTable:
     """One line for each day. Days before its first come from the `earlier` table."""
 
-    def __init__(self, path: Path, earlier: "Table | None" = None) -> None:
+    def __init__(self, path: Path, earlier: "IersTable | None" = None) -> None:
         self.path = path
         self._earlier = earlier
         with path.open("rb") as file:
@@ -95,12 +95,12 @@ class Table:
         line = self._line(day)
         return float(line[_UT1]), float(line[_X]) * ARCSECOND, float(line[_Y]) * ARCSECOND
 
-    def use_until(self, tai93: float, tolerance_metres: float) -> Use:
+    def use_until(self, tai93: float, tolerance_metres: float) -> TableUsed:
         day = timescale.day_and_seconds(tai93)[0]
         line = self._line(day)
         ut1, x, y = (float(line[one].strip() or 0) for one in (_UT1_ERROR, _X_ERROR, _Y_ERROR))
         metres = _ORBIT_METRES * float(np.linalg.norm([ut1 * _SPIN, x * ARCSECOND, y * ARCSECOND]))
-        return Use(
+        return TableUsed(
             name=self.path.name,
             sha256=self.sha256,
             measured_until=str(timescale.date_of(self.last_measured_day)),
@@ -148,19 +148,21 @@ def _checked_lines(data: bytes) -> list[bytes]:
 
 
 class _InUse:
-    installed: Table | None = None
-    table: Table | None = None
+    installed: IersTable | None = None
+    table: IersTable | None = None
     seen: tuple[object, ...] = ()  # the path, time and size of the file as it was read
 
 
-def current() -> Table:
+def current() -> IersTable:
     """The same table until the next `refresh`, so that one run never mixes two."""
     return _InUse.table or refresh()
 
 
-def refresh() -> Table:
+def refresh() -> IersTable:
     """Read `$DPREP_IERS` again if it has changed. A bad file leaves the last table in use."""
-    installed = _InUse.installed = _InUse.installed or Table(Path(astropy_iers_data.IERS_A_FILE))
+    if _InUse.installed is None:
+        _InUse.installed = IersTable(Path(astropy_iers_data.IERS_A_FILE))
+    installed = _InUse.installed
     name = os.environ.get(VARIABLE)
     if not name:
         _InUse.table = installed
@@ -170,7 +172,7 @@ def refresh() -> Table:
         status = os.stat(name)
         seen = name, status.st_mtime_ns, status.st_ctime_ns, status.st_size
         if _InUse.table is None or seen != _InUse.seen:
-            _InUse.table = Table(Path(name), installed)
+            _InUse.table = IersTable(Path(name), installed)
             _InUse.seen = seen
     except (OSError, ValueError) as error:
         why = error.strerror if isinstance(error, OSError) else error

@@ -20,7 +20,7 @@ _REACH_SECONDS = 2.1
 UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
 
 
-class Table:
+class IntervalTable:
     """Interval k runs from record k to the next; the last holds its own record only."""
 
     def __init__(self, records: Records) -> None:
@@ -47,7 +47,7 @@ class Table:
         return at, into, flags, exact
 
 
-class EphemerisTable(Table):
+class EphemerisTable(IntervalTable):
     """The cubic Hermite polynomial through each pair of states.
 
     Velocity is its slope, unless the stored velocities are asked for. They also serve across a
@@ -130,7 +130,7 @@ class EphemerisTable(Table):
         return position, start + (end - start) * into / self.width[at], known
 
 
-class AttitudeTable(Table):
+class AttitudeTable(IntervalTable):
     """Spherical interpolation of the body-to-orbital quaternion, and linear rates."""
 
     def __init__(self, records: Records) -> None:

@@ -65,6 +65,7 @@ def count(
     granule: Records,
     good: Records,
     nodes: Records,
+    *,
     known: tuple[float, float] | None,
     origin: Anchor | Reference,
     log: RunLog,

@@ -70,7 +70,7 @@ _ANGLE_SUMS = np.array(
 
 
 @lru_cache(maxsize=4096)
-def _orientation(index: int, table: iers.Table) -> tuple[float, Floats]:
+def _orientation(index: int, table: iers.IersTable) -> tuple[float, Floats]:
     """Between two knots: the Earth's rate, and the matrix from J2000 to the stretched axes.
 
     That is (9, 6), to be taken times 1, cos, sin, and each of those times the angle turned.

@@ -7,7 +7,7 @@ from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule
-from dprep.formats.toolkit.pcf import Entry
+from dprep.formats.toolkit.pcf import FileEntry
 from dprep.intake import datasets, screening, steps
 from dprep.intake.content import Content
 from dprep.intake.steps import Arrival, Described, Refused
@@ -37,7 +37,7 @@ _UNREADABLE = {
 
 
 def raw(
-    pge: Pge, stream: Stream, entries: Sequence[Entry], settings: Settings, within: Span | None
+    pge: Pge, stream: Stream, entries: Sequence[FileEntry], settings: Settings, within: Span | None
 ) -> Input | None:
     """The files listed under one logical ID, end to end. None if they lack that stream."""
     epsilon = settings.of(pge).clock_epsilon_seconds
@@ -77,7 +77,9 @@ def raw(
     )
 
 
-def _take(entry: Entry, pge: Pge, settings: Settings) -> tuple[Delivery | Described, list[Content]]:
+def _take(
+    entry: FileEntry, pge: Pge, settings: Settings
+) -> tuple[Delivery | Described, list[Content]]:
     contents: list[Content] = []
     with entry.path.open("rb") as file:
         arrival = Arrival(entry.path.name)
@@ -107,7 +109,7 @@ def check_replacement(run: Run, settings: Settings) -> None:
 
 
 def product(
-    entry: Entry, craft: Spacecraft, *, ephemeris: bool, code: str
+    entry: FileEntry, craft: Spacecraft, *, ephemeris: bool, code: str
 ) -> tuple[Input, Granule]:
     try:
         granule = reading.read(entry.path)
@@ -129,7 +131,7 @@ def product(
 
 
 def preceding_ephemeris(
-    entry: Entry, craft: Spacecraft, p: EphemerisParameters, code: str
+    entry: FileEntry, craft: Spacecraft, p: EphemerisParameters, code: str
 ) -> tuple[Input, Reference]:
     """A preceding product, and its last orbit, from which counting resumes."""
     preceding, granule = product(entry, craft, ephemeris=True, code=code)

@@ -15,7 +15,7 @@ from dprep.errors import DprepError, SettingError, Status, naming_file
 from dprep.files import durable
 from dprep.files.text import read_text
 from dprep.formats.toolkit import pcf as pcf_format
-from dprep.formats.toolkit.pcf import Entry, Pcf
+from dprep.formats.toolkit.pcf import FileEntry, Pcf
 from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.pcf import inputs, unused
@@ -50,7 +50,7 @@ def run(
         with naming_file(path, pcf_format.CODE, always=True):
             pcf = pcf_format.decode(read_text(path, pcf_format.CODE))
             settings = _settings(pge, pcf, path, partial(load, config, overrides, craft))
-            job = _Job(pge, pcf, settings, log)
+            job = _PcfJob(pge, pcf, settings, log)
             warnings = [f"Warning: {text}" for text in unused.parts_of(pcf, pge, settings)]
             for warning in warnings:
                 log.add("DPREP_N_NOTICE", warning)
@@ -98,7 +98,7 @@ def _settings(
 
 
 @dataclass
-class _Job:
+class _PcfJob:
     pge: Pge
     pcf: Pcf
     settings: Settings
@@ -126,7 +126,7 @@ class _Job:
             self.log.add("DPREP_W_NO_OUTPUT_GEN", "Logical IDs 5028 and 5029 are both 0")
         return products
 
-    def _make_ephemeris(self, run: Run, entry: Entry | None, profile: int) -> Product:
+    def _make_ephemeris(self, run: Run, entry: FileEntry | None, profile: int) -> Product:
         preceding, origin = self._origin(entry, run.span, profile)
         run = replace(run, preceding=preceding)
         if self.pge is Pge.FDD_EPHEMERIS:
@@ -134,7 +134,7 @@ class _Job:
             inputs.check_replacement(run, self.settings)
         return ephemeris.make(run, origin, self.settings, self.log)
 
-    def _make_attitude(self, run: Run, entry: Entry | None, made: list[Product]) -> Product:
+    def _make_attitude(self, run: Run, entry: FileEntry | None, made: list[Product]) -> Product:
         if entry:
             code = "DPREP_E_OPEN_PREV_ATT_DATA"
             preceding, _ = inputs.product(entry, run.craft, ephemeris=False, code=code)
@@ -211,7 +211,7 @@ class _Job:
             raise DprepError(_ID_ERROR, "two output files have the same name")
         return targets
 
-    def _files(self, id: int) -> list[Entry]:
+    def _files(self, id: int) -> list[FileEntry]:
         if id not in self.pcf.files:
             raise DprepError(pcf_format.CODE, f"no file is listed under logical ID {id}")
         return self.pcf.files[id]
@@ -256,7 +256,7 @@ class _Job:
                 self.log.add("DPREP_N_NOTICE", f"The following input is not used: {error}")
         return None
 
-    def _preceding(self, numbers: ids.StreamIds) -> Entry | None:
+    def _preceding(self, numbers: ids.StreamIds) -> FileEntry | None:
         code = "DPREP_E_PARSE_PCF_PREID_ERROR"
         chosen = self._integer(numbers.preceding_choice, code, 0) if numbers.preceding_choice else 0
         if chosen and chosen not in numbers.preceding:
@@ -267,7 +267,7 @@ class _Job:
         return next((self.pcf.files[id][0] for id in listed), None)
 
     def _origin(
-        self, entry: Entry | None, span: Span, profile: int
+        self, entry: FileEntry | None, span: Span, profile: int
     ) -> tuple[Input | None, Anchor | Reference]:
         edos = self.pge is Pge.EDOS
         code = "DPREP_E_OPEN_PREV_EPHEM_DATA" if edos else "DPREP_E_PRENAT_OPEN_ERROR"

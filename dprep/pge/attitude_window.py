@@ -10,9 +10,9 @@ from dprep.flags import Flag, bits
 from dprep.pge.run import Input, Run
 from dprep.quality.dynamics import body_rates, pointing
 from dprep.quality.dynamics.attitude_steps import Pointing
-from dprep.quality.dynamics.pointing import Verdict
+from dprep.quality.dynamics.pointing import AttitudeVerdict
 from dprep.quality.paper.limits import range_flags
-from dprep.records import ATTITUDE, RAW_ATTITUDE, Against, Flags, Floats, Mask, Records
+from dprep.records import ATTITUDE, RAW_ATTITUDE, AttitudeFrame, Flags, Floats, Mask, Records
 from dprep.rotations import ARCSECOND
 from dprep.settings.parameters import AttitudeParameters, EdosParameters
 from dprep.spacecraft.description import Spacecraft
@@ -35,11 +35,11 @@ class AttitudeWindow:
         self.rates = self._verdict.rates[self._own]
         self.follows_jump = self._verdict.follows_jump[self._own]
 
-    def _check_dynamics(self) -> Verdict:
+    def _check_dynamics(self) -> AttitudeVerdict:
         sizes = [len(part.time) for part in self._parts]
         with np.errstate(all="ignore"):
             if not self._p.dynamics_check or self._is_smooth():
-                return Verdict.clean(sum(sizes))
+                return AttitudeVerdict.clean(sum(sizes))
             inputs = np.repeat(np.arange(len(sizes)), sizes)
             return pointing.analyse(Pointing.joined(self._parts), inputs, self._tolerance)
 
@@ -93,7 +93,7 @@ class AttitudeWindow:
         if records.dtype == RAW_ATTITUDE:
             frame = records["frame"]
             q = body_rates.quaternions(records)
-            return q, frame == Against.J2000, frame == Against.ORBITAL, every
+            return q, frame == AttitudeFrame.J2000, frame == AttitudeFrame.ORBITAL, every
         if records.dtype == ATTITUDE:  # a preceding product
             q = rotations.from_euler(records["euler"].T, self._p.euler_order)
             return q, ~every, every, records["flags"] & bits(Flag.SAFE_MODE) == 0

@@ -265,7 +265,9 @@ def _count_orbits(
             known = run.preceding.revolution or numbering.revolution(measured[~near], limits)
         whence = "the preceding granule" if known else "the orbital elements"
         log.add("DPREP_W_USING_DEFAULT_ORBIT", f"Taking the period from {whence}")
-    orbits = numbering.count(draft.unsmoothed, own, measured[near], known, origin, log)
+    orbits = numbering.count(
+        draft.unsmoothed, own, measured[near], known=known, origin=origin, log=log
+    )
     if run.preceding and run.preceding.times[-1] > run.span.start - _ADJACENT_SECONDS:
         numbering.share(orbits.records[:1], measured, good, run.span.start)
     if run.following:

@@ -27,7 +27,7 @@ from dprep.quality import findings
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper.limits import limit_flags, range_flags
 from dprep.records import (
-    Against,
+    AttitudeFrame,
     Flags,
     Floats,
     Mask,
@@ -51,7 +51,7 @@ def make(
     axes = raw["axes"].copy()
     rates = raw["rates"].copy()
     has_orbit = np.ones(len(raw), bool)
-    needs_orbit = raw["frame"] != Against.ORBITAL
+    needs_orbit = raw["frame"] != AttitudeFrame.ORBITAL
     if needs_orbit.any():
         found = _against_orbit(picked(raw, needs_orbit), ephemeris, mask)
         axes[needs_orbit], rates[needs_orbit], has_orbit[needs_orbit] = found
@@ -79,7 +79,7 @@ def _with_rates(run: Run, window: AttitudeWindow) -> Records:
     raw = run.current.records
     if (lacking := np.isnan(raw["rates"][:, 0])).any():
         raw = raw.copy()
-        is_fixed = raw["frame"] == Against.ORBITAL
+        is_fixed = raw["frame"] == AttitudeFrame.ORBITAL
         with np.errstate(all="ignore"):
             turning = body_rates.frame_turning(window.own.q, is_fixed * run.craft.orbit.rate)
             raw["rates"][lacking] = (window.derived_rates() + turning).T[lacking]
@@ -94,7 +94,7 @@ def _against_orbit(
     q = raw["quaternion"].T
     body = frame.from_body(q)
     rates = raw["rates"]
-    is_orbital = raw["frame"] == Against.LVLH
+    is_orbital = raw["frame"] == AttitudeFrame.LVLH
     if is_orbital.any():
         body = np.where(is_orbital, q, body)
         turning = body_rates.frame_turning(body, orbital_rate(frame.position, frame.velocity))

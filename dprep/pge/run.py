@@ -91,7 +91,7 @@ class Product:
     replace: bool  # whether it asks for replacement data
     findings: tuple[Finding, ...] = ()
     long_gaps: tuple[LongGap, ...] = ()
-    iers_table: iers.Use | None = None
+    iers_table: iers.TableUsed | None = None
 
 
 def profile_of(has_preceding: bool, has_following: bool) -> int:

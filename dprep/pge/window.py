@@ -14,7 +14,7 @@ from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
 from dprep.orbit import iers, nodes
 from dprep.pge.run import Input, Run
 from dprep.quality.dynamics import orbit
-from dprep.quality.dynamics.orbit import Jump, Verdict
+from dprep.quality.dynamics.orbit import Jump, OrbitVerdict
 from dprep.quality.paper import gaps, spikes, suspects
 from dprep.quality.paper.gaps import Gaps
 from dprep.quality.paper.limits import range_flags
@@ -44,7 +44,7 @@ class Window:
         self._run = run
         self._settings = settings
         self._inputs = run.preceding, run.current, run.following
-        self.verdict: Verdict | None = None  # None with the dynamics check off
+        self.verdict: OrbitVerdict | None = None  # None with the dynamics check off
         self.records: Records = np.zeros(0, EPHEMERIS)
         self.own = slice(0, 0)  # the segment's own records among them
         self.has_poor_neighbour = False  # with a long stretch that has no good record
@@ -137,12 +137,12 @@ class Window:
         left = replace(found, lacking=np.where(filled, 0, found.lacking))
         return Repaired(mended.records, granule, left)
 
-    def _judge_motion(self) -> tuple[Verdict, list[Flags | None]]:
+    def _judge_motion(self) -> tuple[OrbitVerdict, list[Flags | None]]:
         """The verdict, and the flags that it gives each of the three inputs."""
         is_checked = [bool(one and self.parameters(one).dynamics_check) for one in self._inputs]
         inputs = [one for one, on in zip(self._inputs, is_checked, strict=True) if one and on]
         if self._is_smooth(inputs):
-            return Verdict(np.zeros(0, bool)), [None, None, None]
+            return OrbitVerdict(np.zeros(0, bool)), [None, None, None]
 
         states = [self._states(one.records) for one in inputs]
         parameters = [self.parameters(one) for one in inputs]

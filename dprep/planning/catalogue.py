@@ -7,7 +7,7 @@ from typing import Protocol
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Order
-from dprep.planning.counting import Count
+from dprep.planning.counting import OrbitCount
 from dprep.planning.sources import streams_fed
 from dprep.streams import Stream
 
@@ -22,9 +22,9 @@ class Catalogue(Protocol):
 
     def ledger(self, segment: int) -> Ledger: ...
 
-    def count(self, segment: int) -> Count | None: ...
+    def count(self, segment: int) -> OrbitCount | None: ...
 
-    def set_count(self, segment: int, count: Count | None) -> None: ...
+    def set_count(self, segment: int, count: OrbitCount | None) -> None: ...
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         """The nearest other received segment, earlier (-1) or later (+1)."""
@@ -36,7 +36,7 @@ class MemoryCatalogue:
         self.received: dict[Stream, list[int]] = {stream: [] for stream in Stream}
         self.ledgers: dict[int, Ledger] = {}
         self._pieces: dict[int, tuple[Piece, ...]] = {}
-        self._counts: dict[int, Count | None] = {}
+        self._counts: dict[int, OrbitCount | None] = {}
 
     @property
     def segments(self) -> list[int]:
@@ -55,10 +55,10 @@ class MemoryCatalogue:
     def ledger(self, segment: int) -> Ledger:
         return self.ledgers.get(segment) or Ledger(segment)
 
-    def count(self, segment: int) -> Count | None:
+    def count(self, segment: int) -> OrbitCount | None:
         return self._counts.get(segment)
 
-    def set_count(self, segment: int, count: Count | None) -> None:
+    def set_count(self, segment: int, count: OrbitCount | None) -> None:
         self._counts[segment] = count
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:

@@ -11,7 +11,7 @@ _ASTRAY = 0.05  # of an orbit: a phase this far from the running one is not our 
 
 
 @dataclass(frozen=True, slots=True)
-class Count:
+class OrbitCount:
     origin: Anchor | Reference
     # Forward counts rest only on earlier ones, so no two segments can hold each other up.
     forward: bool
@@ -22,7 +22,7 @@ class Count:
 @dataclass(frozen=True, slots=True)
 class Neighbour:
     segment: int
-    count: Count | None
+    count: OrbitCount | None
 
 
 Origins = dict[int, Anchor | Reference]
@@ -36,7 +36,7 @@ def count(
     earlier: Neighbour | None,
     later: Neighbour | None,
     reach: int,
-) -> Count | None:
+) -> OrbitCount | None:
     """The count of one segment, from the `anchors` (oldest decision first) and the nearest
     received segment on each side. None if nothing is within `reach` segments."""
     anchor_in = {segments.containing(anchor.tai93): anchor for anchor in anchors}
@@ -52,9 +52,9 @@ def count(
     if segment in anchor_in:
         return _anchored(anchor_in[segment], phase, running=from_behind)
     if from_behind:
-        return Count(from_behind, forward=True)
+        return OrbitCount(from_behind, forward=True)
     from_ahead = _from_nearest(ahead, phase, reach)
-    return Count(from_ahead, forward=False) if from_ahead else None
+    return OrbitCount(from_ahead, forward=False) if from_ahead else None
 
 
 def _from_nearest(origins: Origins, phase: Phase | None, reach: int) -> Anchor | Reference | None:
@@ -63,13 +63,15 @@ def _from_nearest(origins: Origins, phase: Phase | None, reach: int) -> Anchor |
     return _carried(origins[min(origins)], phase)
 
 
-def _anchored(anchor: Anchor, phase: Phase | None, running: Anchor | Reference | None) -> Count:
+def _anchored(
+    anchor: Anchor, phase: Phase | None, running: Anchor | Reference | None
+) -> OrbitCount:
     origin = _carried(anchor, phase)
     warning = ""
     if isinstance(origin, Reference) and isinstance(running, Reference) and origin != running:
         shift = origin.number - running.number
         warning = f"The anchor {anchor} changes the running count by {shift:+d}"
-    return Count(origin, forward=True, boots=True, warning=warning)
+    return OrbitCount(origin, forward=True, boots=True, warning=warning)
 
 
 def _carried(origin: Anchor | Reference, phase: Phase | None) -> Anchor | Reference:

@@ -13,8 +13,17 @@ from dprep.archive.ledger import Ledger
 from dprep.pge import long_gaps
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
-from dprep.planning.replacements import Judge
-from dprep.planning.rules import Decision, Halt, Recipe, Situation, Supply, Wait, decide
+from dprep.planning.replacements import ReplacementCheck
+from dprep.planning.rules import (
+    Decision,
+    EphemerisProgress,
+    Halt,
+    NeededEphemeris,
+    Recipe,
+    Situation,
+    Wait,
+    decide,
+)
 from dprep.planning.sources import Source
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
@@ -115,9 +124,9 @@ class Planner:
         slot = self.catalogue.ledger(segment).slot(stream)
         following = self.source(stream, segment + 1)
         has_waited_once = slot.pge is own.pge and not slot.provisional
-        ephemeris: tuple[tuple[int, Supply, str], ...] = ()
+        ephemeris: tuple[NeededEphemeris, ...] = ()
         if self.needs_ephemeris(stream, segment):
-            ephemeris = tuple(map(self._supply, range(segment - 1, segment + 2)))
+            ephemeris = tuple(map(self._needed_ephemeris, range(segment - 1, segment + 2)))
         ephemeris_slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
         situation = Situation(
             stream=stream,
@@ -183,7 +192,7 @@ class Planner:
             own=Source(segment, Pge.EDOS, pieces=(), overruled=(), arrived=0.0, ordinal=0.0),
             preceding=None,
             following=None,
-            count=counting.Count(count.origin, forward=False),
+            count=counting.OrbitCount(count.origin, forward=False),
             ephemeris=(),
             redo=self._latest("reprocess", Stream.EPHEMERIS, segment),
             context=self._context(segment),
@@ -266,13 +275,13 @@ class Planner:
         offered = [one for one in self.pieces(segment) if one.pge is Pge.FDD_EPHEMERIS]
         if not (offered and self.settings.fdd_ephemeris.dynamics_check):
             return []
-        judge = Judge(
+        check = ReplacementCheck(
             self.pieces,
             self._nearest_edos,
             self.settings.station.reach,
             sees_breaks_within=not self.has_old_rules(Stream.EPHEMERIS, segment),
         )
-        return [(one, why) for one in offered if (why := judge.refusal(one))]
+        return [(one, why) for one in offered if (why := check.refusal(one))]
 
     def _nearest_edos(self, segment: int, direction: int) -> int | None:
         """The nearest other segment that has Level-0 states."""
@@ -311,13 +320,18 @@ class Planner:
         )
         return max(given, default=0.0)
 
-    def _supply(self, segment: int) -> tuple[int, Supply, str]:
+    def _needed_ephemeris(self, segment: int) -> NeededEphemeris:
         decision = self.decision(Stream.EPHEMERIS, segment)
         slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
-        supply = Supply.ABSENT if decision is None else Supply.HELD
-        if isinstance(decision, Recipe):
-            supply = Supply.SETTLED if decision.is_met_by(slot) else Supply.DUE
-        return segment, supply, slot.current.name if slot.current else ""
+        if decision is None:
+            progress = EphemerisProgress.ABSENT
+        elif not isinstance(decision, Recipe):
+            progress = EphemerisProgress.HELD
+        elif decision.is_met_by(slot):
+            progress = EphemerisProgress.SETTLED
+        else:
+            progress = EphemerisProgress.DUE
+        return NeededEphemeris(segment, progress, slot.current.name if slot.current else "")
 
 
 def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State | None:

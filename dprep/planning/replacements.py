@@ -82,7 +82,7 @@ def refusal(found: Iterable[Comparison | None]) -> str:
 
 
 @dataclass(frozen=True)
-class Judge:
+class ReplacementCheck:
     """Weighs replacements against the EDOS data that a planner knows."""
 
     pieces: Callable[[int], Sequence[Piece]]

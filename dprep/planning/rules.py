@@ -9,13 +9,13 @@ from dprep.archive.ledger import Slot
 from dprep.archive.orders import Order
 from dprep.files.stored import sha256
 from dprep.orbit.numbering import Anchor, Reference
-from dprep.planning.counting import Count
+from dprep.planning.counting import OrbitCount
 from dprep.planning.sources import Source
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
 
 
-class Supply(Enum):
+class EphemerisProgress(Enum):
     """How far the ephemeris of a segment has come, for attitude that needs it."""
 
     ABSENT = auto()
@@ -25,17 +25,24 @@ class Supply(Enum):
 
 
 @dataclass(frozen=True)
+class NeededEphemeris:
+    segment: int
+    progress: EphemerisProgress
+    product: str  # the name of its current one; empty if there is none
+
+
+@dataclass(frozen=True)
 class Situation:
     stream: Stream
     own: Source
     preceding: Source | None  # the nearest earlier input within the look-back
     following: Source | None  # the next segment's
-    count: Count | None
+    count: OrbitCount | None
     needs_count: bool
     wait_over: bool = False  # released by the operator, or already waited out once
     following_is_poor: bool = False  # it is EDOS data with a long gap
     redo: float = 0.0
-    ephemeris: tuple[tuple[int, Supply, str], ...] = ()  # segment, supply and product name
+    ephemeris: tuple[NeededEphemeris, ...] = ()
     may_be_provisional: bool = False
     has_provisional_ephemeris: bool = False
     last_order: Order | None = None
@@ -62,7 +69,7 @@ class Recipe:
     own: Source
     preceding: Source | None
     following: Source | None
-    count: Count | None
+    count: OrbitCount | None
     ephemeris: tuple[tuple[int, str], ...]
     redo: float
     provisional_until: float | None = None  # Unix time at which the wait ends
@@ -148,30 +155,36 @@ def _wanted(s: Situation) -> list[str]:
         wanted.append(f"FDD ephemeris for the following segment, {segments.iso(segment + 1)}")
     if s.needs_count and s.count is None:
         wanted.append("an orbit number")
-    for at, supply, _ in s.ephemeris:
+    for needed in s.ephemeris:
+        if needed.progress is EphemerisProgress.SETTLED or _is_required(needed, segment):
+            continue
         # The segment with the anchor has no predecessor to wait for.
-        is_before_boot = at < segment and s.count is not None and s.count.boots
-        is_wanted = supply is not Supply.SETTLED and not _is_required(at, supply, segment)
-        if is_wanted and not (is_before_boot and s.stream is Stream.EDOS_ATTITUDE):
-            wanted.append(f"the ephemeris product of {segments.iso(at)}")
+        is_before_boot = needed.segment < segment and s.count is not None and s.count.boots
+        if not (is_before_boot and s.stream is Stream.EDOS_ATTITUDE):
+            wanted.append(f"the ephemeris product of {segments.iso(needed.segment)}")
     return wanted
 
 
 def _required(s: Situation) -> list[str]:
     """What is waited for however long it takes, since it is sure to come."""
     return [
-        f"the ephemeris product of {segments.iso(at)}"
-        for at, supply, _ in s.ephemeris
-        if _is_required(at, supply, s.own.segment)
+        f"the ephemeris product of {segments.iso(needed.segment)}"
+        for needed in s.ephemeris
+        if _is_required(needed, s.own.segment)
     ]
 
 
-def _is_required(at: int, supply: Supply, segment: int) -> bool:
-    return supply is Supply.DUE or (supply is Supply.HELD and at == segment)
+def _is_required(needed: NeededEphemeris, own_segment: int) -> bool:
+    if needed.progress is EphemerisProgress.HELD:
+        return needed.segment == own_segment
+    return needed.progress is EphemerisProgress.DUE
 
 
 def _lacks_own_ephemeris(s: Situation) -> bool:
-    return any(at == s.own.segment and supply is Supply.ABSENT for at, supply, _ in s.ephemeris)
+    return any(
+        needed.segment == s.own.segment and needed.progress is EphemerisProgress.ABSENT
+        for needed in s.ephemeris
+    )
 
 
 def _has_adjacent_preceding(s: Situation) -> bool:
@@ -195,7 +208,7 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
         preceding=preceding,
         following=s.following,
         count=s.count,
-        ephemeris=tuple((at, name) for at, _, name in s.ephemeris if name),
+        ephemeris=tuple((one.segment, one.product) for one in s.ephemeris if one.product),
         redo=s.redo,
         provisional_until=provisional_until,
         context=s.context,

@@ -145,7 +145,7 @@ def _check_spacecraft(archive: Archive, craft: Spacecraft) -> None:
 
 
 def _read(
-    given: given_files.Given,
+    given: given_files.GivenFiles,
     each: Mapper,
     settings: Settings,
     report: Report,

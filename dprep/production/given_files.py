@@ -23,7 +23,7 @@ _MOST_NAMED = 5
 
 
 @dataclass
-class Given:
+class GivenFiles:
     """What is left to process once PDRs and checksum files have had their say."""
 
     files: list[Path] = field(default_factory=list)
@@ -32,8 +32,8 @@ class Given:
     notes: list[str] = field(default_factory=list)
 
 
-def gather(paths: Sequence[Path], out: Path) -> Given:
-    given = Given()
+def gather(paths: Sequence[Path], out: Path) -> GivenFiles:
+    given = GivenFiles()
     every = [file for path in paths for file in _under(path, out, given.notes)]
     if not every:
         raise DprepError("DPREP_E_FILE_ACCESS", "no files to process", str(paths[0]))
@@ -63,7 +63,7 @@ def _under(path: Path, out: Path, notes: list[str]) -> Iterator[Path]:
             yield from _under(inner, out, notes)
 
 
-def _check_manifest(path: Path, by_name: dict[str, list[Path]], given: Given) -> set[Path]:
+def _check_manifest(path: Path, by_name: dict[str, list[Path]], given: GivenFiles) -> set[Path]:
     """Returns the files that are not as it lists them."""
     try:
         with naming_file(path), _opened(path) as file:

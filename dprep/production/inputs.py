@@ -21,7 +21,7 @@ from dprep.pge import long_gaps
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
 from dprep.production import merging
-from dprep.production.merging import Copy
+from dprep.production.merging import DecodedPiece
 from dprep.records import Records, joined, picked
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge
@@ -43,9 +43,9 @@ class RawInputs:
     def input(self, source: Source) -> Input:
         return self._kept(source, iers.current())
 
-    def _input(self, source: Source, table: iers.Table) -> Input:
+    def _input(self, source: Source, table: iers.IersTable) -> Input:
         """`table` is the one in use, so that no records outlive it."""
-        copies = [Copy(piece, self._read(piece)) for piece in reversed(source.pieces)]
+        copies = [DecodedPiece(piece, self._read(piece)) for piece in reversed(source.pieces)]
         warnings: list[str] = []
         if len(copies) > 1 and source.merges:
             copies, warnings = merging.merged(copies, self._settings.edos.clock_epsilon_seconds)
@@ -145,8 +145,8 @@ class RawInputs:
         return settings.changed(piece.pge, interval_seconds=piece.step)
 
 
-def _less_spans(copy: Copy, spans: tuple[Extent, ...]) -> Copy:
+def _less_spans(copy: DecodedPiece, spans: tuple[Extent, ...]) -> DecodedPiece:
     records = copy.records
     for start, end in spans:
         records = picked(records, (records["time"] < start) | (records["time"] > end))
-    return Copy(copy.piece, records)
+    return DecodedPiece(copy.piece, records)

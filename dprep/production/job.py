@@ -31,7 +31,7 @@ from dprep.version import software
 
 
 @dataclass
-class Outcome:
+class RunOutcome:
     ledger: Ledger  # the segment's next revision
     log: RunLog
     made: list[Version] = field(default_factory=list)
@@ -79,7 +79,7 @@ class Runner:
         recipes: Sequence[Recipe],
         staging: Path,
         refusal: DprepError | None = None,
-    ) -> Outcome:
+    ) -> RunOutcome:
         """Run one PGE's recipes into `staging`. With a `refusal`, fail them all unrun."""
         pge = recipes[0].pge
         log = RunLog(pge.executable)
@@ -89,7 +89,7 @@ class Runner:
         now = time.strftime("%Y%j%H%M%S", time.gmtime())
         log_name = f"{pge}.{segments.stamp(ledger.segment)}.{now}.{secrets.token_hex(2)}.log"
         slots = dict(ledger.slots)
-        outcome = Outcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
+        outcome = RunOutcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
         for recipe in recipes:
             slots[recipe.stream] = self._try(recipe, log_name, staging, outcome, refusal)
         if not outcome.failures:
@@ -104,7 +104,7 @@ class Runner:
         recipe: Recipe,
         log_name: str,
         staging: Path,
-        outcome: Outcome,
+        outcome: RunOutcome,
         refusal: DprepError | None,
     ) -> Slot:
         """The recipe's slot after its run."""
@@ -143,7 +143,7 @@ class Runner:
             recipe.segment, sources, lambda at: self.inputs.input(sources[at]), self.settings
         )
 
-    def _keep_or_publish(self, made: _Made, slot: Slot, staging: Path, outcome: Outcome) -> Slot:
+    def _keep_or_publish(self, made: _Made, slot: Slot, staging: Path, outcome: RunOutcome) -> Slot:
         """The old product stands if the new one would be the same."""
         old = slot.current
         last_granule = self._last_granule(made.recipe.segment, slot)

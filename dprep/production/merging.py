@@ -19,15 +19,17 @@ _CLOCK_SECONDS = 0.1  # along the orbit this is 750 m, which is more than any ro
 
 
 @dataclass(frozen=True)
-class Copy:
+class DecodedPiece:
     piece: Piece
     records: Records
 
 
-def merged(latest_first: Sequence[Copy], epsilon: float) -> tuple[list[Copy], list[str]]:
+def merged(
+    latest_first: Sequence[DecodedPiece], epsilon: float
+) -> tuple[list[DecodedPiece], list[str]]:
     """What each copy gives, and any warnings."""
     warnings = []
-    eligible: list[Copy] = []
+    eligible: list[DecodedPiece] = []
     for copy in latest_first:
         for later in eligible:
             if _clocks_differ(later, copy, epsilon):
@@ -35,7 +37,7 @@ def merged(latest_first: Sequence[Copy], epsilon: float) -> tuple[list[Copy], li
                     f"The clocks of {copy.piece.origin.name} and {later.piece.origin.name} "
                     "differ, so the first does not fill the gaps of the second"
                 )
-                copy = Copy(copy.piece, _outside(copy.records, later))
+                copy = DecodedPiece(copy.piece, _outside(copy.records, later))
         eligible.append(copy)
 
     # A doubtful packet may have been cut short, and so comes after every other copy of it.
@@ -50,7 +52,8 @@ def merged(latest_first: Sequence[Copy], epsilon: float) -> tuple[list[Copy], li
             is_chosen |= is_new
             taken = np.sort(np.concatenate([taken, time[is_new]]))
     given = [
-        Copy(c.piece, picked(c.records, mask)) for c, mask in zip(eligible, chosen, strict=True)
+        DecodedPiece(c.piece, picked(c.records, mask))
+        for c, mask in zip(eligible, chosen, strict=True)
     ]
     return given, warnings
 
@@ -59,13 +62,13 @@ def _nearest(times: Floats, wanted: Floats) -> Integers:
     return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
 
 
-def _outside(records: Records, other: Copy) -> Records:
+def _outside(records: Records, other: DecodedPiece) -> Records:
     margin = other.piece.step / 2
     first, last = other.records["time"][[0, -1]]
     return picked(records, (records["time"] < first - margin) | (records["time"] > last + margin))
 
 
-def _clocks_differ(later: Copy, earlier: Copy, epsilon: float) -> bool:
+def _clocks_differ(later: DecodedPiece, earlier: DecodedPiece, epsilon: float) -> bool:
     if not (len(later.records) and len(earlier.records)):
         return False
     if len(_outside(earlier.records, later)) == len(earlier.records):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from dprep import timescale
-from dprep.spacecraft.packet import DateText, Packet, Table
+from dprep.spacecraft.packet import DateText, Packet, TomlTable
 from dprep.streams import Pge, Stream, universal_reference
 
 ESDT_PATTERN = "[A-Z][A-Z0-9_]{2,15}"
@@ -14,7 +14,7 @@ EsdtName = Annotated[str, Field(pattern=f"^{ESDT_PATTERN}$")]
 PlainName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 ()/._-]{0,63}$")]
 
 
-class NominalOrbit(Table):
+class NominalOrbit(TomlTable):
     launch: DateText
     orbits_a_day: float = Field(gt=10, lt=17)
     semi_major_axis_metres: float = Field(gt=6.5e6, lt=9.5e6)
@@ -26,12 +26,12 @@ class NominalOrbit(Table):
         return round(-math.tau * self.orbits_a_day / timescale.DAY, 5)
 
 
-class Encodings(Table):
+class Encodings(TomlTable):
     native: EsdtName
     hdf: EsdtName
 
 
-class Esdts(Table):
+class Esdts(TomlTable):
     level0: EsdtName
     fdd_ephemeris_input: EsdtName
     fdd_attitude_input: EsdtName
@@ -58,7 +58,7 @@ class Esdts(Table):
         return self
 
 
-class Spacecraft(Table):
+class Spacecraft(TomlTable):
     name: PlainName
     toolkit_id: str = Field(pattern=r"^[A-Za-z0-9_-]{1,23}$")
     platform_letter: str = Field("A", pattern="^[A-Za-z]$")

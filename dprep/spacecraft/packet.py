@@ -22,7 +22,7 @@ _COUNTS = {"position": 3, "velocity": 3, "angles": 3, "rates": 3, "quaternion": 
 CALENDAR = ("year", "day", "hour", "minute", "second", "microsecond")
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """A table of a description."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -60,7 +60,7 @@ class KeyFault(ValueError):
         self.key = key
 
 
-class Number(Table):
+class Number(TomlTable):
     """One number, or the components of a vector end to end.
 
     With `bit_offset` it is a field of `bits` bits, anywhere. With `bits` alone it is the low
@@ -137,7 +137,7 @@ class Validity(Number):
         return self
 
 
-class TimeCode(Table):
+class TimeCode(TomlTable):
     """`cds` is u2 days, u4 milliseconds and u2 microseconds. `cuc` is u4 seconds, and then
     `fine_bytes` of their fraction. `seconds` is one f8, to which a `week` adds that many.
     `calendar` is a number for each part of the date."""
@@ -174,7 +174,7 @@ class TimeCode(Table):
         return 4 + self.fine_bytes if self.code == "cuc" else 8
 
 
-class EphemerisFields(Table):
+class EphemerisFields(TomlTable):
     frame: Annotated[_Frame, Lower]
     time: TimeCode | None = None  # with none, the packet's
     position: Number
@@ -182,7 +182,7 @@ class EphemerisFields(Table):
     valid: Validity | None = None
 
 
-class AttitudeFields(Table):
+class AttitudeFields(TomlTable):
     apid: _Apid | None = None  # with none, it is in the same packets as the ephemeris
     bytes: _PacketBytes | None = None
     interval_seconds: _Interval | None = None
@@ -214,7 +214,7 @@ class AttitudeFields(Table):
         return self
 
 
-class Packet(Table):
+class Packet(TomlTable):
     apid: _Apid
     bytes: _PacketBytes
     byte_order: Annotated[Literal["big", "little"], Lower] = "big"
@@ -270,7 +270,7 @@ class Packet(Table):
         return self
 
 
-def _fields_of(table: Table | None, prefix: str) -> Iterator[tuple[str, Number | TimeCode]]:
+def _fields_of(table: TomlTable | None, prefix: str) -> Iterator[tuple[str, Number | TimeCode]]:
     """Each number and time code of a table, by its dotted key."""
     for name, value in table or ():
         if isinstance(value, Number | TimeCode):

@@ -16,7 +16,7 @@ from dprep.orbit.interpolation import (
     SAME_TIME_SECONDS,
     AttitudeTable,
     EphemerisTable,
-    Table,
+    IntervalTable,
 )
 from dprep.records import Flags, Floats, Integers, Mask, Records, joined, picked
 from dprep.streams import EULER_ORDER, Stream
@@ -37,7 +37,7 @@ class Tables:
     orbit: EphemerisTable | None
     attitude: AttitudeTable | None
 
-    def __iter__(self) -> Iterator[Table | None]:
+    def __iter__(self) -> Iterator[IntervalTable | None]:
         return iter((self.orbit, self.attitude))
 
     def evaluate(self, places: Sequence[tuple[Integers, Floats]], out: Floats) -> None:

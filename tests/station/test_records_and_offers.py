@@ -23,7 +23,7 @@ from dprep.settings.station import StationSettings
 from dprep.simulator.deliveries import Fault
 from workers.folder.offers import Event, Offers, OfferState, following
 from workers.ingest import claims
-from workers.ingest.claims import Claim, Copy, Match, Outcome, Voucher
+from workers.ingest.claims import Claim, Copy, Match, Outcome, VerifiedBy
 
 
 def day(step, name="L0.PDS"):
@@ -292,7 +292,7 @@ def test_the_manual_has_both_tables_as_the_code_does():
         Match.HELD: [Copy(DAY, held=True)],
         Match.REFUSED: [Copy(DAY, in_raw=False)],
         Match.WRONG: [Copy(DAY, mismatch=wrong)],
-        Match.ALIKE: [Copy(0, voucher=Voucher.ANOTHER_RECORD)],
+        Match.ALIKE: [Copy(0, verified_by=VerifiedBy.ANOTHER_RECORD)],
         Match.OTHER: [Copy(0, mismatch=wrong)],
         Match.PART: [Copy(DAY, incomplete=True)],
         Match.NOTHING: [],

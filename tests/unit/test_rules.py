@@ -15,7 +15,7 @@ from dprep.archive.orders import Order
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.orbit.phase import Phase
 from dprep.planning.catalogue import MemoryCatalogue
-from dprep.planning.counting import Count
+from dprep.planning.counting import OrbitCount
 from dprep.planning.planner import Planner
 from dprep.planning.rules import Halt, Recipe, Wait
 from dprep.planning.sources import Source
@@ -192,7 +192,7 @@ def test_a_recipes_fingerprint_is_that_of_the_releases():
 
     def fingerprint(stream, origin, ephemeris=(), redo=0.0):
         sources = source(5, "a"), source(4, "b"), None
-        return Recipe(stream, *sources, Count(origin, True), ephemeris, redo).fingerprint
+        return Recipe(stream, *sources, OrbitCount(origin, True), ephemeris, redo).fingerprint
 
     assert fingerprint(EPHEMERIS, Reference(17000, phase)) == "a20c284f7dc8f7c0"
     assert fingerprint(EPHEMERIS, Anchor(17000, 8.5), redo=12.5) == "995beb9aa8004ca5"

@@ -57,7 +57,8 @@ def prune(station: Station, days: float, dry_run: bool) -> None:
 
     A raw input, a current product, or a file that `restore` could put back is never removed.
     """
-    count = size = 0
+    count = 0
+    size = 0
     for path, bytes_held in _old(station.root, time.time() - days * timescale.DAY):
         count = count + 1
         size = size + bytes_held

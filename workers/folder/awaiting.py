@@ -33,7 +33,7 @@ class Manifest:
 
 
 @dataclass(frozen=True)
-class Parked:
+class ParkedFile:
     """A file that is no delivery, but that a PDR may yet list."""
 
     origin: Origin

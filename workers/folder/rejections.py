@@ -17,10 +17,10 @@ from dprep.files.stored import sha256
 from workers.folder.root import Root
 
 _REASON = ".reason"
-_GROUNDS = ".grounds"  # a hidden file beside the reason
+_REJECTED_BY = ".grounds"  # a hidden file beside the reason
 
 
-class Grounds(StrEnum):
+class RejectedBy(StrEnum):
     """Whose word a file was rejected on. A record may be wrong, and then can be overruled."""
 
     OWN_CHECKS = "own checks"
@@ -45,9 +45,11 @@ def folder_of(root: Root, name: str, mark: str) -> Path:
     return root.rejected / sha256(f"{name} {mark}".encode())[:12]
 
 
-def note(folder: Path, name: str, error: DprepError, grounds: Grounds = Grounds.OWN_CHECKS) -> Path:
+def note(
+    folder: Path, name: str, error: DprepError, rejected_by: RejectedBy = RejectedBy.OWN_CHECKS
+) -> Path:
     """Write the reason. Returns the place for the file itself."""
-    durable.write(folder / _GROUNDS, grounds.encode())
+    durable.write(folder / _REJECTED_BY, rejected_by.encode())
     durable.write(folder / f"{name}{_REASON}", f"{error}\n".encode())
     return folder / name
 
@@ -58,24 +60,24 @@ def reason_of(kept: Path) -> str:
     return ""
 
 
-def grounds_of(kept: Path) -> Grounds:
+def who_rejected(kept: Path) -> RejectedBy:
     with unless_absent(), suppress(ValueError):
-        return Grounds((kept.parent / _GROUNDS).read_text("ascii", "replace"))
-    return _grounds_of_older_release(reason_of(kept))
+        return RejectedBy((kept.parent / _REJECTED_BY).read_text("ascii", "replace"))
+    return _rejected_by_in_older_release(reason_of(kept))
 
 
-def _grounds_of_older_release(reason: str) -> Grounds:
+def _rejected_by_in_older_release(reason: str) -> RejectedBy:
     """Releases up to 0.1.0 stored only a message. These are their words, which cannot change."""
     if re.search("POST-TRANSFER FILE SIZE CHECK FAILURE|CHECKSUM VERIFICATION FAILURE", reason):
-        return Grounds.LISTING
+        return RejectedBy.LISTING
     if re.search(r"construction record .* \(by .+\)$", reason):
-        return Grounds.CONSTRUCTION_RECORD
-    return Grounds.OWN_CHECKS
+        return RejectedBy.CONSTRUCTION_RECORD
+    return RejectedBy.OWN_CHECKS
 
 
 def is_condemned(kept: Path) -> bool:
     """Whether it was rejected on the word of a record, and is still there to be restored."""
-    return grounds_of(kept) is not Grounds.OWN_CHECKS and kept.is_file()
+    return who_rejected(kept) is not RejectedBy.OWN_CHECKS and kept.is_file()
 
 
 def condemned(root: Root) -> list[Path]:

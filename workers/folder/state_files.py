@@ -16,7 +16,7 @@ from dprep.files import durable, stored
 from dprep.files.stored import Damaged
 from dprep.intake.steps import Described
 from workers.folder import failures
-from workers.folder.awaiting import Awaiting, Manifest, Parked
+from workers.folder.awaiting import Awaiting, Manifest, ParkedFile
 from workers.folder.failures import Failure
 from workers.folder.offers import SETTLED, Offer, Offers, OfferState
 from workers.folder.order_files import OrderFiles
@@ -25,7 +25,7 @@ from workers.folder.root import Root
 from workers.folder.spool import Mail, Push, SetAside, Spool
 
 
-class Mending(Enum):
+class Recovery(Enum):
     """How the station makes a damaged record again."""
 
     FROM_PRODUCTS = auto()
@@ -37,8 +37,8 @@ class Mending(Enum):
 
 
 _REMEDIES = {
-    Mending.FROM_PRODUCTS: "the next run on its segment makes it again",
-    Mending.FROM_RAW_COPY: "send the file of that SHA-256 again, or restore this from a backup",
+    Recovery.FROM_PRODUCTS: "the next run on its segment makes it again",
+    Recovery.FROM_RAW_COPY: "send the file of that SHA-256 again, or restore this from a backup",
 }
 _USUAL_REMEDY = "restore it from a backup, or delete it"
 
@@ -47,7 +47,7 @@ _USUAL_REMEDY = "restore it from a backup, or delete it"
 class StateFolder:
     path: Path  # a folder of records, or one record
     record_type: type
-    mending: Mending = Mending.NOT_AT_ALL
+    recovery: Recovery = Recovery.NOT_AT_ALL
     grows_with_archive: bool = False  # so it is too large to read in one go
 
     def files(self) -> list[Path]:
@@ -61,20 +61,20 @@ def declared(root: Root) -> list[StateFolder]:
     awaiting = Awaiting(root)
     orders = OrderFiles(root)
     folders = [
-        StateFolder(root.archive.ledgers, Ledger, Mending.FROM_PRODUCTS, grows_with_archive=True),
-        StateFolder(root.receipts, Delivery, Mending.FROM_RAW_COPY, grows_with_archive=True),
-        StateFolder(orders.folder, Order, Mending.FROM_SECOND_COPY),
+        StateFolder(root.archive.ledgers, Ledger, Recovery.FROM_PRODUCTS, grows_with_archive=True),
+        StateFolder(root.receipts, Delivery, Recovery.FROM_RAW_COPY, grows_with_archive=True),
+        StateFolder(orders.folder, Order, Recovery.FROM_SECOND_COPY),
         StateFolder(orders.plain_orbit, int),
-        StateFolder(Requests(root).folder, Request, Mending.BY_REVIEWING_REQUESTS),
+        StateFolder(Requests(root).folder, Request, Recovery.BY_REVIEWING_REQUESTS),
         StateFolder(failures.unannounced(root), Failure),
         StateFolder(spool.mail, Mail),
         StateFolder(spool.digest, Mail),
         StateFolder(spool.pushes, Push),
         StateFolder(spool.refused, SetAside),
-        StateFolder(awaiting.records, Described, Mending.BY_CHECKING_THE_DATA_SET),
-        StateFolder(awaiting.held, Delivery, Mending.BY_CHECKING_THE_DATA_SET),
+        StateFolder(awaiting.records, Described, Recovery.BY_CHECKING_THE_DATA_SET),
+        StateFolder(awaiting.held, Delivery, Recovery.BY_CHECKING_THE_DATA_SET),
         StateFolder(awaiting.manifests, Manifest),
-        StateFolder(awaiting.parked, Parked),
+        StateFolder(awaiting.parked, ParkedFile),
         StateFolder(Offers(root).not_understood, Offer),
     ]
     for state in OfferState:
@@ -105,5 +105,5 @@ def audit(root: Root) -> Iterator[Damaged]:
 
 def described(root: Root, error: Damaged) -> str:
     """A line for the operator: the file, what is wrong with it, and what to do."""
-    mending = folder_of(root, Path(error.file)).mending
-    return f"{error.file} is {error.cause}: {_REMEDIES.get(mending, _USUAL_REMEDY)}"
+    recovery = folder_of(root, Path(error.file)).recovery
+    return f"{error.file} is {error.cause}: {_REMEDIES.get(recovery, _USUAL_REMEDY)}"

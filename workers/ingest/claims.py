@@ -21,7 +21,7 @@ class Claim:
     has_checksum: bool = False
 
 
-class Voucher(Enum):
+class VerifiedBy(Enum):
     """Which record has already found a copy to be as it said."""
 
     NONE = auto()
@@ -42,7 +42,7 @@ class Copy:
     unreadable: bool = False
     incomplete: bool = False  # some files of a data set have not come
     held: bool = False  # it waits for its construction record
-    voucher: Voucher = Voucher.NONE
+    verified_by: VerifiedBy = VerifiedBy.NONE
     in_meant_folder: bool = True
     answered: bool = False  # its sender has been told that it failed
     awaits_a_record: bool = False  # it was put aside as metadata, or on another record's word
@@ -126,14 +126,14 @@ def _match(claim: Claim, copy: Copy, times: StationSettings) -> Match:
     if copy.mismatch:
         if copy.answered:
             return Match.NOTHING
-        is_meant = came_together and copy.voucher is Voucher.NONE and copy.in_meant_folder
+        is_meant = came_together and copy.verified_by is VerifiedBy.NONE and copy.in_meant_folder
         return Match.WRONG if is_meant else Match.OTHER
 
     # It is as claimed. With no checksum, that may be so of an old file by chance.
     is_surely_meant = came_together or claim.has_checksum
     if not copy.in_raw:
         return Match.REFUSED if is_surely_meant or copy.awaits_a_record else Match.NOTHING
-    if not is_surely_meant and copy.voucher is Voucher.ANOTHER_RECORD:
+    if not is_surely_meant and copy.verified_by is VerifiedBy.ANOTHER_RECORD:
         return Match.ALIKE
     return Match.HELD if copy.held else Match.SOUND
 

@@ -19,7 +19,7 @@ from dprep.intake.listings import Mismatch
 from dprep.intake.steps import Described
 from dprep.streams import Pge
 from workers.folder.awaiting import Awaiting, mark
-from workers.folder.rejections import Grounds
+from workers.folder.rejections import RejectedBy
 from workers.ingest import claims
 from workers.ingest.claims import Claim, Copy, Outcome
 from workers.ingest.raw_store import RawStore
@@ -192,8 +192,12 @@ class DataSets:
             if not (self._awaiting.verified / one.origin.sha256).exists():
                 raw = root / one.origin.path
                 self._raw_store.withdraw(
-                    raw, one.origin.sha256, fault, grounds=Grounds.CONSTRUCTION_RECORD
+                    raw, one.origin.sha256, fault, rejected_by=RejectedBy.CONSTRUCTION_RECORD
                 )
         self._raw_store.withdraw(
-            root / record.path, record.sha256, error, grounds=Grounds.OWN_CHECKS, report_as=Pge.EDOS
+            root / record.path,
+            record.sha256,
+            error,
+            rejected_by=RejectedBy.OWN_CHECKS,
+            report_as=Pge.EDOS,
         )

@@ -32,7 +32,7 @@ from workers.ingest.manifests import Manifests
 from workers.ingest.raw_store import RawStore
 from workers.log import log
 from workers.station import MOST_ATTEMPTS, Station
-from workers.store.arrivals import Ingested, Settled, Unfinished
+from workers.store.arrivals import Ingested, SettledFile, Unfinished
 
 _LARGEST_COPIED_JUNK = 32 << 20  # a larger file that is no delivery is moved, not copied
 
@@ -46,7 +46,7 @@ class _Opened:
     file: BinaryIO
     name: str
     signature: Signature
-    settled: Settled
+    settled: SettledFile
 
     def check_unchanged(self) -> None:
         if Signature.of(os.fstat(self.file.fileno())) != self.signature:
@@ -74,7 +74,7 @@ class Intake:
         self._inputs = RawInputs(station.root.path, station.root.cache, station.settings)
         allocator.keep_freed_memory()
 
-    def take(self, settled: Settled, deaths: int = 0) -> Ingested:
+    def take(self, settled: SettledFile, deaths: int = 0) -> Ingested:
         path = inbox.path_of(self._root.inbox, settled.id)
         done = Ingested(settled.id, settled.signature)
         name = plain_name(path.name)
@@ -114,7 +114,13 @@ class Intake:
         """A rejected copy that a later record vouches for."""
         with kept.open("rb") as file:
             signature = Signature.of(os.fstat(file.fileno()))
-            settled = Settled(quote(kept.name), signature, ordinal, min(ordinal, time.time()), True)
+            settled = SettledFile(
+                id=quote(kept.name),
+                signature=signature,
+                ordinal=ordinal,
+                arrived=min(ordinal, time.time()),
+                complete=True,
+            )
             self._take_sound(_Opened(file, kept.name, signature, settled), sha256_of(file))
 
     def _take_opened(self, opened: _Opened) -> Unfinished | None:

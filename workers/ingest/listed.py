@@ -20,7 +20,7 @@ from dprep.intake.listings import Mismatch
 from dprep.streams import Pge
 from workers.folder.awaiting import ArrivalNote, Awaiting, Manifest
 from workers.ingest import claims
-from workers.ingest.claims import Claim, Copy, Decision, Match, Voucher
+from workers.ingest.claims import Claim, Copy, Decision, Match, VerifiedBy
 from workers.station import Station
 
 _NAME_BYTES = 200
@@ -98,17 +98,19 @@ class ListedFiles:
             has_reason = not in_raw and durable.exists(path.parent)
             return replace(copy, unreadable=True) if has_reason else None
         if in_raw:
-            copy = replace(copy, voucher=self._voucher(record, path), held=self._is_held(path))
+            copy = replace(
+                copy, verified_by=self._verified_by(record, path), held=self._is_held(path)
+            )
         if mismatch:
             in_meant_folder = self._is_from_there(record, listed, note)
             copy = replace(copy, mismatch=mismatch, in_meant_folder=in_meant_folder)
         return copy
 
-    def _voucher(self, record: Manifest, raw: Path) -> Voucher:
+    def _verified_by(self, record: Manifest, raw: Path) -> VerifiedBy:
         with unless_absent():
             digest = (self._awaiting.vouched / raw.parent.name).read_text("ascii", "replace")
-            return Voucher.THIS_RECORD if digest == record.sha256 else Voucher.ANOTHER_RECORD
-        return Voucher.NONE
+            return VerifiedBy.THIS_RECORD if digest == record.sha256 else VerifiedBy.ANOTHER_RECORD
+        return VerifiedBy.NONE
 
     def _is_held(self, raw: Path) -> bool:
         waiting = durable.visible(self._awaiting.held) + durable.visible(self._awaiting.records)

@@ -18,8 +18,8 @@ from dprep.formats.daac import manifest, pdr, replies
 from dprep.formats.daac.pdr import InvalidPdr, Listed
 from dprep.intake import listings, recognition
 from workers.folder import rejections
-from workers.folder.awaiting import ArrivalNote, Awaiting, Manifest, Parked
-from workers.folder.rejections import Grounds
+from workers.folder.awaiting import ArrivalNote, Awaiting, Manifest, ParkedFile
+from workers.folder.rejections import RejectedBy
 from workers.folder.spool import Spool
 from workers.ingest import claims
 from workers.ingest.answers import Answers, not_as_listed
@@ -28,7 +28,7 @@ from workers.ingest.listed import ListedFiles, disposition_of, names_of
 from workers.ingest.raw_store import RawStore
 from workers.log import log
 from workers.station import Station
-from workers.store.arrivals import Job, JobKind, Settled
+from workers.store.arrivals import Job, JobKind, SettledFile
 
 _METADATA = (".met", ".xml", ".cmr.json")
 _LOOK_AGAIN_SECONDS = 0.5
@@ -46,7 +46,7 @@ class Manifests:
         self._answers = Answers(station)
         self.take_again: Callable[[Path, float], None] = lambda kept, ordinal: None
 
-    def take(self, id: str, origin: Origin, file: BinaryIO, settled: Settled) -> None:
+    def take(self, id: str, origin: Origin, file: BinaryIO, settled: SettledFile) -> None:
         job = Job(JobKind.MANIFEST, id)
         name = origin.name
         if not (durable.exists(self._open(id)) or durable.exists(self._closed(id))):
@@ -98,7 +98,7 @@ class Manifests:
             file,
             folder=origin.folder,
             blamed=listed,
-            grounds=Grounds.LISTING,
+            rejected_by=RejectedBy.LISTING,
         )
         return True
 
@@ -125,7 +125,9 @@ class Manifests:
         id = sha256(f"{origin.name} {origin.sha256}".encode())[:16]
         copy = self._awaiting.parked_files / id / origin.name
         durable.copy(file, copy)
-        stored.save(self._awaiting.parked / f"{id}.json", Parked(origin, error.code, error.cause))
+        stored.save(
+            self._awaiting.parked / f"{id}.json", ParkedFile(origin, error.code, error.cause)
+        )
         self._raw_store.note_arrival(origin.name, copy, stray=True, folder=origin.folder)
         self._arrivals.wake([Job(JobKind.PARKED, id)])
         if not known:
@@ -136,7 +138,7 @@ class Manifests:
         """Reject a parked file that no PDR has claimed in time."""
         state = self._awaiting.parked / f"{id}.json"
         folder = self._awaiting.parked_files / id
-        if not (parked := stored.load_if_valid(Parked, state)):
+        if not (parked := stored.load_if_valid(ParkedFile, state)):
             return None
         name = parked.origin.name
         clock = self._arrivals.clock()
@@ -194,7 +196,7 @@ class Manifests:
         path = self._path_of(copy)
         if copy.note.stray and not listed.is_data:
             self._keep_as_metadata(record, copy.name, copy.note)
-        elif rejections.grounds_of(path) is Grounds.LISTING:
+        elif rejections.who_rejected(path) is RejectedBy.LISTING:
             self._take_back(path, self._root.next_ordinal())
         return self._listed.decide(record, listed, clock)
 
@@ -233,7 +235,7 @@ class Manifests:
             self._raw_store.report(pge, path, error)
         elif claims.came_with(record.arrived, path.stat().st_mtime, self._times):  # not a repeat
             self._raw_store.withdraw(
-                path, digest, error, grounds=Grounds.LISTING, report_as=pge, blamed=listed
+                path, digest, error, rejected_by=RejectedBy.LISTING, report_as=pge, blamed=listed
             )
             (self._awaiting.records / f"{digest}.json").unlink(missing_ok=True)
 

@@ -18,7 +18,7 @@ from dprep.streams import Form, Pge, Stream
 from workers.folder import failures, rejections
 from workers.folder.awaiting import ArrivalNote, Awaiting
 from workers.folder.feed import Feed
-from workers.folder.rejections import Grounds
+from workers.folder.rejections import RejectedBy
 from workers.log import log
 from workers.station import Station
 from workers.store.arrivals import JobKind
@@ -56,11 +56,13 @@ class RawStore:
         stray: bool = False,
         folder: str | None = None,
         blamed: Listed | None = None,
-        grounds: Grounds = Grounds.OWN_CHECKS,
+        rejected_by: RejectedBy = RejectedBy.OWN_CHECKS,
     ) -> Path:
         """Returns the file's place under `rejected/`, which is empty with no `copy`."""
         error = DprepError(error.code, error.cause, name)
-        kept = rejections.note(rejections.folder_of(self._root, name, mark), name, error, grounds)
+        kept = rejections.note(
+            rejections.folder_of(self._root, name, mark), name, error, rejected_by
+        )
         if copy:
             durable.copy(copy, kept)
         log.warning("Rejected %s: %s: %s", name, error.code, error.cause)
@@ -77,14 +79,14 @@ class RawStore:
         digest: str,
         error: DprepError,
         *,
-        grounds: Grounds,
+        rejected_by: RejectedBy,
         report_as: Pge | None = None,
         blamed: Listed | None = None,
     ) -> None:
         """Move a raw copy to `rejected/` and take it out of use, as if it had been refused on
         arrival. Safe to repeat after a crash at any step."""
         with suppress(FileNotFoundError), raw.open("rb") as file:
-            kept = self.reject(raw.name, digest, error, file, grounds=grounds)
+            kept = self.reject(raw.name, digest, error, file, rejected_by=rejected_by)
             came = raw.stat().st_mtime
             os.utime(kept, (came, came))  # its place in the order, should it be restored
             place = str(kept.relative_to(self._root.path))

@@ -16,9 +16,9 @@ from workers.ingest.intake import Intake
 from workers.ingest.manifests import Manifests
 from workers.ingest.raw_store import RawStore
 from workers.station import Station
-from workers.store.arrivals import Ingested, Job, JobKind, Settled
+from workers.store.arrivals import Ingested, Job, JobKind, SettledFile
 from workers.store.leases import Lease
-from workers.store.queues import Taken
+from workers.store.queues import TakenJob
 
 _TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues get their turn
 
@@ -48,15 +48,15 @@ class Ingester:
             what = f"Taking in {unquote(Job.parse(taken[0].job).id)}"
             self._station.attempt(queue, lease, what, partial(self._do, taken[0], lease))
 
-    def _do(self, taken: Taken, lease: Lease) -> None:
+    def _do(self, taken: TakenJob, lease: Lease) -> None:
         job = Job.parse(taken.job)
         if job.kind is not JobKind.FILE:
             self._arrivals.finish(lease, None, self._checks[job.kind](job.id))
         else:
-            file = stored.loads(Settled, taken.note) if taken.note else None
+            file = stored.loads(SettledFile, taken.note) if taken.note else None
             self._arrivals.finish(lease, self._take(file) if file else None, None)
 
-    def _take(self, file: Settled) -> Ingested:
+    def _take(self, file: SettledFile) -> Ingested:
         """Each try leaves a mark until it ends. Those of the dead outlast Redis."""
         folder = (
             self._station.root.cache

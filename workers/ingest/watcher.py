@@ -23,7 +23,7 @@ from workers.ingest.inbox import Changes, Signature
 from workers.log import error_text, log
 from workers.membership import repeat_as_leader
 from workers.station import Station
-from workers.store.arrivals import Settled, Unfinished
+from workers.store.arrivals import SettledFile, Unfinished
 from workers.store.broker import WorkerWaker
 from workers.store.queues import INGEST
 
@@ -48,7 +48,7 @@ class _Seen:
     stage: int  # files of a lower stage speak of those of a higher, and so are taken first
     unfinished: Unfinished | None = None
     signalled: bool = False
-    offer: Settled | None = None
+    offer: SettledFile | None = None
     stays: bool = False
 
 
@@ -78,7 +78,10 @@ class Watcher:
         self._lasting_folders: set[str] = set()  # which are not cleared with their files
         self._faults: list[str] = []
         self._active = False
-        self._scanned = self._scan_due = self._scan_seconds = self._scan_clock = 0.0
+        self._scanned = 0.0
+        self._scan_due = 0.0
+        self._scan_seconds = 0.0
+        self._scan_clock = 0.0
 
     def run(self) -> None:
         log.info("Watching %s", self._inbox)
@@ -245,10 +248,10 @@ class Watcher:
             self._offered[path] = self._settling.pop(path)
             self._offered[path].offer = offer
 
-    def _offer_of(self, path: str, one: _Seen) -> Settled:
+    def _offer_of(self, path: str, one: _Seen) -> SettledFile:
         begun = one.unfinished.kept if one.unfinished else ""
         id = inbox.id_of(self._inbox, path)
-        return Settled(
+        return SettledFile(
             id,
             one.signature,
             ordinal=one.ordinal,

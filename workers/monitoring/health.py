@@ -29,7 +29,7 @@ from workers.station import OUTAGES, Station
 from workers.store import fitness
 from workers.store.connection import Denied, Unreachable
 from workers.store.parts import Part
-from workers.store.queues import INGEST, SUBSCRIPTIONS, Due
+from workers.store.queues import INGEST, SUBSCRIPTIONS, DueJob
 from workers.store.work_queues import PLANNING
 
 # Each round, with who does it and what it is.
@@ -43,7 +43,7 @@ _IERS_NOTICE_SECONDS = 5 * timescale.DAY
 
 
 @dataclass(frozen=True)
-class Queue:
+class QueueHealth:
     name: str
     depth: int
     workers: int
@@ -54,7 +54,7 @@ class Queue:
 class Health:
     reachable: bool = False
     parts: list[Part] = field(default_factory=list)
-    queues: list[Queue] = field(default_factory=list)
+    queues: list[QueueHealth] = field(default_factory=list)
     unplanned: int = 0  # replan jobs that the scheduler has yet to handle
     absent: list[str] = field(default_factory=list)  # `watch` or `schedule`, if none is running
     unserved: list[str] = field(default_factory=list)  # queues that have no worker
@@ -105,7 +105,7 @@ def examine(station: Station) -> Health:
     return health
 
 
-def _overdue_text(due: Due) -> str:
+def _overdue_text(due: DueJob) -> str:
     if math.isinf(due.seconds):
         text = f"{due.job} has yet to be done once"
     else:
@@ -113,7 +113,7 @@ def _overdue_text(due: Due) -> str:
     return f"{text}: {due.error}" if due.error else text
 
 
-def _look_at_redis(station: Station, health: Health) -> list[Due]:
+def _look_at_redis(station: Station, health: Health) -> list[DueJob]:
     """Note what is plainly wrong. Returns each round, and the oldest job of each queue."""
     store = station.store
     with suppress(Denied):  # the check of fitness names the command
@@ -137,7 +137,7 @@ def _look_at_redis(station: Station, health: Health) -> list[Due]:
     return due
 
 
-def _look_at_rounds(station: Station, health: Health) -> list[Due]:
+def _look_at_rounds(station: Station, health: Health) -> list[DueJob]:
     due = []
     for name, (who, what) in _ROUNDS.items():
         last_round = station.store.parts.round(name)
@@ -155,7 +155,7 @@ def _look_at_rounds(station: Station, health: Health) -> list[Due]:
     return due
 
 
-def _look_at_queues(station: Station, health: Health) -> list[Due]:
+def _look_at_queues(station: Station, health: Health) -> list[DueJob]:
     depths = station.store.work.depths()
     health.unplanned = depths[PLANNING]
     due = []
@@ -166,7 +166,7 @@ def _look_at_queues(station: Station, health: Health) -> list[Due]:
         workers = sum(part.serves(name) for part in health.parts)
         if name != PLANNING:
             health.queues.append(
-                Queue(name, depths[name], workers, oldest.seconds if oldest else 0)
+                QueueHealth(name, depths[name], workers, oldest.seconds if oldest else 0)
             )
         has_a_round = name in (PLANNING, SUBSCRIPTIONS)  # whose absent part is named already
         if not workers and not has_a_round:
@@ -179,11 +179,11 @@ def _look_at_queues(station: Station, health: Health) -> list[Due]:
         if oldest:
             held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
             error = oldest.error or f"{held}, and the {name} queue has {depths[name]}"
-            due.append(Due(_job_in_words(name, oldest.job), oldest.seconds, error))
+            due.append(DueJob(_job_in_words(name, oldest.job), oldest.seconds, error))
     return due
 
 
-def _due_on_disk(station: Station, settings: Settings) -> Iterator[Due]:
+def _due_on_disk(station: Station, settings: Settings) -> Iterator[DueJob]:
     """The oldest mail, FTP push and offer."""
     spool = Spool(station.root)
     kinds = [
@@ -201,7 +201,7 @@ def _due_on_disk(station: Station, settings: Settings) -> Iterator[Due]:
             error = station.store.parts.round(round_name).error
             if not error and done.exists():
                 since = max(since, done.stat().st_mtime)  # when the last one went
-            yield Due(f"{what} {name.removesuffix('.json')}", time.time() - since, error)
+            yield DueJob(f"{what} {name.removesuffix('.json')}", time.time() - since, error)
 
 
 def _job_in_words(queue: str, job: str) -> str:

@@ -22,7 +22,7 @@ _OLDER_SOFTWARE = "0.1.0, as every release before 0.4.0 called itself"
 
 
 @dataclass(frozen=True)
-class Entry:
+class VersionEntry:
     stream: Stream
     version: Version
     is_current: bool
@@ -96,7 +96,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class History:
-    versions: list[Entry]  # oldest first, as are the orders
+    versions: list[VersionEntry]  # oldest first, as are the orders
     orders: list[Order]
 
     def facts(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def history_of(station: Station, segment: int) -> History:
                 change = _change_of_files(archive, segment, earlier, version)
             cause = version.cause or _likely_cause(earlier, version)
             entries.append(
-                Entry(
+                VersionEntry(
                     stream,
                     version,
                     is_current=version is slot.current,
@@ -158,7 +158,7 @@ def _change_of_files(archive: Archive, segment: int, old: Version, new: Version)
     return None
 
 
-def _orders_about(segment: int, given: list[Order], entries: list[Entry]) -> list[Order]:
+def _orders_about(segment: int, given: list[Order], entries: list[VersionEntry]) -> list[Order]:
     made = [entry.version.produced for entry in entries]
     anchors = _anchors_counted_from(segment, given, made)
     # How a dismissal or a mail names it: by a failure, a granule, a request or an anchor.

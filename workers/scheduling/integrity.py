@@ -12,7 +12,7 @@ from dprep.files.stored import Damaged
 from dprep.segments import FAR
 from dprep.streams import Stream
 from workers.folder import disk, state_files
-from workers.folder.state_files import Mending
+from workers.folder.state_files import Recovery
 from workers.log import log, log_once
 from workers.scheduling.checksums import ChecksumScan
 from workers.station import Station
@@ -31,7 +31,8 @@ class IntegrityScan:
         self._station = station
         self._index = station.store.index
         self._before = FAR  # it goes from the newest segment to the oldest, and starts again
-        self._stepped = self._small_files_seen = 0.0
+        self._stepped = 0.0
+        self._small_files_seen = 0.0
         self._low_disk = ""
         self._checksums = ChecksumScan(station)
 
@@ -111,13 +112,13 @@ class IntegrityScan:
     def _mend(self, path: Path) -> bool:
         """Mend a record and return True, or else prompt the part that can make it again."""
         store = self._station.store
-        mending = state_files.folder_of(self._station.root, path).mending
-        if mending is Mending.FROM_SECOND_COPY and self._station.orders.mend(path.name):
+        recovery = state_files.folder_of(self._station.root, path).recovery
+        if recovery is Recovery.FROM_SECOND_COPY and self._station.orders.mend(path.name):
             log.warning("Made the damaged order %s again", path.name)
             return True
-        if mending is Mending.BY_CHECKING_THE_DATA_SET:
+        if recovery is Recovery.BY_CHECKING_THE_DATA_SET:
             store.arrivals.wake([Job(JobKind.DATA_SET, path.stem)])
-        if mending is Mending.BY_REVIEWING_REQUESTS:
+        if recovery is Recovery.BY_REVIEWING_REQUESTS:
             with suppress(DprepError):
                 first = segments.from_stamp(path.name)
                 after = (self._index.nearest_shown(stream, first, 1) for stream in Stream)

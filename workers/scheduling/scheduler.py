@@ -41,7 +41,8 @@ class Scheduler:
         self._integrity_scan = IntegrityScan(station)
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
-        self._swept = self._subscribed = 0.0
+        self._swept = 0.0
+        self._subscribed = 0.0
         # An index that no scheduler was tending may be of the folder before it was restored.
         self._is_trusted = False
 

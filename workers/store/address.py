@@ -31,7 +31,7 @@ class Address:
         """No message quotes the URL, as any part of it may be a password."""
         parts = urlsplit(url)
         allowed = _OPTIONS + _TLS_OPTIONS if parts.scheme == "rediss" else _OPTIONS
-        if not {name for name, _ in parse_qsl(parts.query, True)} <= set(allowed):
+        if not {name for name, _ in parse_qsl(parts.query, keep_blank_values=True)} <= set(allowed):
             raise DprepError(
                 BAD_SETTING, f"station.redis_url: after `?` it takes only {', '.join(allowed)}"
             )

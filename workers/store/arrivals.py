@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settled:
+class SettledFile:
     """A file of the inbox that has stopped changing."""
 
     id: str  # its path from the inbox, percent-encoded
@@ -85,15 +85,15 @@ class Arrivals:
         self._key = connection.key
         self.queue = queue
 
-    def offer(self, files: Sequence[Settled]) -> None:
+    def offer(self, files: Sequence[SettledFile]) -> None:
         """The latest arrivals go first, so that a new file does not wait behind thousands."""
         jobs = {str(Job(JobKind.FILE, one.id)): one for one in files}
         with self._connection.together() as batch:
             notes = {job: stored.dumps(one) for job, one in jobs.items()}
             self.queue.add(batch, {job: -one.ordinal for job, one in jobs.items()}, notes=notes)
 
-    def offered(self) -> list[Settled]:
-        return [stored.loads(Settled, text) for text in self.queue.notes()]
+    def offered(self) -> list[SettledFile]:
+        return [stored.loads(SettledFile, text) for text in self.queue.notes()]
 
     def held_up(self) -> list[str]:
         """The files that a worker has tried to take in, and could not."""

@@ -17,7 +17,7 @@ from dprep.archive.recovery import ledger_of
 from dprep.files import stored
 from dprep.files.stored import Damaged
 from dprep.orbit.numbering import Reference
-from dprep.planning.counting import Count
+from dprep.planning.counting import OrbitCount
 from dprep.planning.planner import Hole, Planner
 from dprep.planning.rules import Decision
 from dprep.planning.sources import feeds
@@ -61,7 +61,7 @@ class StoredCatalogue:
         self._entries: dict[int, _Entry] = {}
         self._pieces: dict[int, tuple[Piece, ...]] = {}
         self._ledgers: dict[int, Ledger] = {}
-        self._counts: dict[int, Count | None] = {}
+        self._counts: dict[int, OrbitCount | None] = {}
         self._nearest: dict[tuple[Stream, int, int], int | None] = {}
         batch = connection.batch()
         batch.mget([self._key(key) for key in (Key.EPOCH, Key.FLOOR, Key.CLOCK, Key.BUILDING)])
@@ -139,12 +139,12 @@ class StoredCatalogue:
                     self._connection.call("DEL", self._key(Key.EPOCH))
                     raise Conflict("the index has lost a delivery, and is to be built again")
 
-    def count(self, segment: int) -> Count | None:
+    def count(self, segment: int) -> OrbitCount | None:
         if segment not in self._counts:
             self._counts[segment] = self._unpacked(segment, self._entry(segment).count)
         return self._counts[segment]
 
-    def set_count(self, segment: int, count: Count | None) -> None:
+    def set_count(self, segment: int, count: OrbitCount | None) -> None:
         self._counts[segment] = count
         self._entry(segment).count = self._packed(segment, count)
 
@@ -166,7 +166,7 @@ class StoredCatalogue:
         views = [entry.views[s].packed() if s in entry.views else 0 for s in Stream]
         return json.dumps([entry.count, *views], separators=(",", ":"))
 
-    def _packed(self, segment: int, count: Count | None) -> Any:
+    def _packed(self, segment: int, count: OrbitCount | None) -> Any:
         """Nearly every count is a number on the phase of one of the segment's own pieces."""
         if count and isinstance(count.origin, Reference) and not count.warning:
             for piece in self.pieces(segment):
@@ -175,13 +175,13 @@ class StoredCatalogue:
                     return [count.origin.number, *flags, piece.origin.sha256[:10]]
         return stored.dumps(count).decode() if count else 0
 
-    def _unpacked(self, segment: int, packed: Any) -> Count | None:
+    def _unpacked(self, segment: int, packed: Any) -> OrbitCount | None:
         if not isinstance(packed, list):
-            return stored.loads(Count, packed) if packed else None
+            return stored.loads(OrbitCount, packed) if packed else None
         number, forward, boots, digest = packed
         for piece in self.pieces(segment):
             if piece.phase and piece.origin.sha256.startswith(digest):
-                return Count(Reference(number, piece.phase), bool(forward), bool(boots))
+                return OrbitCount(Reference(number, piece.phase), bool(forward), bool(boots))
         return None
 
     def _entry(self, segment: int) -> _Entry:

@@ -15,7 +15,7 @@ from workers.log import error_text
 from workers.store.connection import Connection, StoreError
 from workers.store.keys import Key
 from workers.store.leases import Lease, repeating
-from workers.store.queues import Due
+from workers.store.queues import DueJob
 
 HEARTBEAT_SECONDS = 1.0
 SILENT_SECONDS = 10.0
@@ -77,10 +77,10 @@ class Parts:
                 batch.zadd(self._since, {name: self._connection.now()})
                 batch.hdel(self._errors, name)
 
-    def round(self, name: str) -> Due:
+    def round(self, name: str) -> DueJob:
         """One that has never been done has been due for ever."""
         batch = self._connection.batch()
         batch.zscore(self._since, name)
         batch.hget(self._errors, name)
         since, error = batch.execute()
-        return Due(name, self._connection.now() - since if since else math.inf, error or "")
+        return DueJob(name, self._connection.now() - since if since else math.inf, error or "")

@@ -80,13 +80,13 @@ end
 )
 
 
-class Taken(NamedTuple):
+class TakenJob(NamedTuple):
     job: str
     attempt: int
     note: str | None
 
 
-class Due(NamedTuple):
+class DueJob(NamedTuple):
     job: str
     seconds: float
     error: str
@@ -121,12 +121,12 @@ class Queue:
         if again:
             batch.sadd(self._key["again"], *urgency)
 
-    def take(self, most: int = 1) -> tuple[list[Taken], Lease]:
+    def take(self, most: int = 1) -> tuple[list[TakenJob], Lease]:
         """The most urgent jobs that nobody holds."""
         lease = Lease(self._connection, self._leases, (), self._seconds)
         found = self._connection.call("EVAL", _TAKE, *self._keys, lease.token, self._seconds, most)
         lease.names = [job for job, *_ in found]
-        return [Taken(*one) for one in found], lease
+        return [TakenJob(*one) for one in found], lease
 
     def finish(self, batch: Batch, lease: Lease, jobs: Iterable[str]) -> None:
         batch.eval(_FINISH, *self._keys, lease.token, *jobs)
@@ -152,7 +152,7 @@ class Queue:
         held = self._connection.call("HGET", self._leases, job)
         return bool(held) and float(held.split()[1]) > self._connection.now()
 
-    def oldest(self) -> Due | None:
+    def oldest(self) -> DueJob | None:
         """The job that has gone longest with nothing done for it.
 
         One that has yet to be begun counts from when the queue last moved, so a backlog that is
@@ -169,4 +169,4 @@ class Queue:
         ages += [(max(since, last_moved), job) for job, since in first_due]
         since, job = min(ages)
         error = self._connection.call("HGET", self._key["errors"], job)
-        return Due(job, max(self._connection.now() - since, 0), error or "")
+        return DueJob(job, max(self._connection.now() - since, 0), error or "")

@@ -21,7 +21,7 @@ from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.level0 import construction
 from dprep.orbit.numbering import Reference
-from dprep.planning.counting import Count
+from dprep.planning.counting import OrbitCount
 from dprep.quality.paper.consistency import LONGEST_DELIVERY_DAYS
 from dprep.segments import FAR
 from dprep.settings.station import Settings
@@ -210,7 +210,7 @@ class Rebuild:
                     continue
                 if slot.current.source_key == own.key:
                     catalogue.set_count(
-                        segment, Count(Reference(slot.orbit, own.phase), forward=True)
+                        segment, OrbitCount(Reference(slot.orbit, own.phase), forward=True)
                     )
                     current.keep_count(segment)
                     return segment

@@ -142,7 +142,7 @@ def resumed(before: float, last: float, to: tuple[str, ...]) -> Mail:
     return Mail(f"{id}-ended", to, "Feed resumed: Level 0 is coming again", body, reply_to=id)
 
 
-def past_iers_table(root: Root, segment: int, use: iers.Use, to: tuple[str, ...]) -> Mail:
+def past_iers_table(root: Root, segment: int, use: iers.TableUsed, to: tuple[str, ...]) -> Mail:
     """One for each table, however many segments it is too short for."""
     body = (
         f"From {segments.iso(segment)}, Earth-fixed states lie past the end of the IERS table\n"

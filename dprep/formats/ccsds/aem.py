@@ -10,9 +10,9 @@ import numpy as np
 
 from dprep import rotations
 from dprep.formats.ccsds import blocks, kvn, message
-from dprep.formats.ccsds.blocks import Block, Gatherer
-from dprep.formats.decoded import Decoded, Part
-from dprep.records import RAW_ATTITUDE, Against, Floats, Records
+from dprep.formats.ccsds.blocks import Block, BlockCollector
+from dprep.formats.decoded import Decoded, FilePart
+from dprep.records import RAW_ATTITUDE, AttitudeFrame, Floats, Records
 from dprep.streams import Form
 from dprep.timescale import iso
 
@@ -56,13 +56,13 @@ class _Convention:
 
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
     """Attitude, and body rates or NaN. With no `object_names`, any spacecraft is read."""
-    gatherer = Gatherer("AEM", ("1.0", "2.0"), partial(_reader, object_names))
-    records = message.gather(file, gatherer)
-    parts = tuple(map(_part, gatherer.blocks))
-    return Decoded(records, parts, other_form=Form.OEM if gatherer.holds_other_kind else None)
+    collector = BlockCollector("AEM", ("1.0", "2.0"), partial(_reader, object_names))
+    records = message.gather(file, collector)
+    parts = tuple(map(_part, collector.blocks))
+    return Decoded(records, parts, other_form=Form.OEM if collector.holds_other_kind else None)
 
 
-def _part(block: Block) -> Part:
+def _part(block: Block) -> FilePart:
     is_icrf = any(blocks.INERTIAL_FRAMES.get(block.get(f"REF_FRAME_{s}")) == "icrf" for s in "AB")
     return block.part(
         frame="icrf" if is_icrf else "j2000",
@@ -118,7 +118,7 @@ def _records(convention: _Convention, times: Floats, table: Floats) -> Records:
     records = np.zeros(len(times), RAW_ATTITUDE)
     records["time"] = times
     records["quaternion"] = convention.ours(given).T
-    records["frame"] = Against.LVLH if convention.frame in _ORBITAL else Against.J2000
+    records["frame"] = AttitudeFrame.LVLH if convention.frame in _ORBITAL else AttitudeFrame.J2000
     records["rates"] = np.nan  # so that they are derived
     has_rate_columns = "/" in convention.kind
     if has_rate_columns and convention.frame != _STILL_ORBITAL:

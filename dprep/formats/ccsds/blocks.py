@@ -8,7 +8,7 @@ import numpy as np
 
 from dprep import timescale
 from dprep.errors import DprepError
-from dprep.formats.decoded import Part
+from dprep.formats.decoded import FilePart
 from dprep.records import Floats, Records
 from dprep.spacecraft import known
 
@@ -60,13 +60,13 @@ class Block:
             advice = known.advice(lambda one: among(one.object_names))
             raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause + advice)
 
-    def part(self, **more: Any) -> Part:
+    def part(self, **more: Any) -> FilePart:
         """Once its rows have been gathered."""
         if self.rows.start == self.rows.stop:
             raise self.fault("it has no data", cut=True)
         start, stop = (self.time(self.get(key)) for key in _TIMES[:2])
         first, last = (self.metadata.get(key) for key in _TIMES[2:])
-        return Part(
+        return FilePart(
             self.rows,
             (start, stop),
             covariances=tuple(map(self.time, self.covariance_epochs)),
@@ -84,7 +84,7 @@ class Block:
 Reader = Callable[[Block], tuple[tuple[int, ...], Callable[[Floats, Floats], Records]]]
 
 
-class Gatherer:
+class BlockCollector:
     """Takes a message's blocks and rows in order. Like blocks are parsed together, so that ten
     thousand short ones cost little more than one long one."""
 

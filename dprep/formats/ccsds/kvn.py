@@ -8,7 +8,7 @@ import numpy as np
 
 from dprep import timescale
 from dprep.errors import DprepError
-from dprep.formats.ccsds.blocks import CODE, Block, Gatherer
+from dprep.formats.ccsds.blocks import CODE, Block, BlockCollector
 from dprep.records import Floats
 
 _VERSION = re.compile(r"^[ \t]*CCSDS_([AO]EM)_VERS[ \t]*=[ \t]*(\S*)", re.IGNORECASE | re.MULTILINE)
@@ -22,8 +22,8 @@ def kind_of(head: str) -> str | None:
     return match[1].upper() if match else None
 
 
-def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
-    reader = _Reader(gatherer)
+def read(pieces: Iterable[str], collector: BlockCollector) -> None:
+    reader = _Reader(collector)
     lines_read = 0
     tail = ""
     for piece in pieces:
@@ -33,7 +33,7 @@ def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
             if not line:
                 continue
             if reader.section in _TAKES_ROWS and not line[0].isalpha():
-                gatherer.add(number, line)
+                collector.add(number, line)
             elif not reader.take(number, line.upper()):
                 is_last = number == lines_read + len(lines)
                 cause = f"line {number} is unexpected: {line.upper()[:60]!r}"
@@ -48,9 +48,9 @@ def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
 class _Reader:
     """Follows the lines that are not rows of data."""
 
-    def __init__(self, gatherer: Gatherer) -> None:
+    def __init__(self, collector: BlockCollector) -> None:
         self.section = "HEADER"  # or the last marker, such as META_START
-        self._gatherer = gatherer
+        self._collector = collector
         self._block = Block(0, "")
 
     def take(self, number: int, line: str) -> bool:
@@ -68,7 +68,7 @@ class _Reader:
         if self.section == "META_START" and equals:
             self._block.note(key, value)
         if self.section == "HEADER" and key == "ORIGINATOR":
-            self._gatherer.originator = value
+            self._collector.originator = value
         if self.section == "HEADER" and _VERSION.match(line):
             self._block.version = value
         return bool(equals) and self.section in ("HEADER", "META_START")
@@ -81,7 +81,7 @@ class _Reader:
         elif marker == "META_STOP":
             if self.section != "META_START":
                 return False
-            self._gatherer.open(self._block)
+            self._collector.open(self._block)
         elif self.section in ("HEADER", "META_START"):
             return False
         self.section = marker

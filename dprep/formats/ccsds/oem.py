@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep.formats.ccsds import blocks, kvn, message
-from dprep.formats.ccsds.blocks import Block, Gatherer
-from dprep.formats.decoded import Decoded, Part
+from dprep.formats.ccsds.blocks import Block, BlockCollector
+from dprep.formats.decoded import Decoded, FilePart
 from dprep.records import Floats, Records, ephemeris_records
 from dprep.streams import Form
 
@@ -27,14 +27,14 @@ _ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
     """States, each in its block's frame. With no `object_names`, any spacecraft is read."""
-    gatherer = Gatherer("OEM", ("1.0", "2.0", "3.0"), partial(_reader, object_names))
-    records = message.gather(file, gatherer)
-    parts = tuple(map(_part, gatherer.blocks))
+    collector = BlockCollector("OEM", ("1.0", "2.0", "3.0"), partial(_reader, object_names))
+    records = message.gather(file, collector)
+    parts = tuple(map(_part, collector.blocks))
     return Decoded(
         records,
         parts,
-        other_form=Form.AEM if gatherer.holds_other_kind else None,
-        is_on_board=gatherer.originator == _ON_BOARD,
+        other_form=Form.AEM if collector.holds_other_kind else None,
+        is_on_board=collector.originator == _ON_BOARD,
     )
 
 
@@ -63,7 +63,7 @@ def _frame(block: Block) -> str:
     return "ITRF" if _ITRF.fullmatch(block.get("REF_FRAME")) else block.one_of("REF_FRAME", _FRAMES)
 
 
-def _part(block: Block) -> Part:
+def _part(block: Block) -> FilePart:
     name = _frame(block)
     degree = block.metadata.get("INTERPOLATION_DEGREE", "")
     frozen = block.metadata.get("REF_FRAME_EPOCH") if name != "ITRF" else None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from xml.parsers import expat
 
 from dprep.errors import DprepError
-from dprep.formats.ccsds.blocks import CODE, MOST_NAMES, Block, Gatherer
+from dprep.formats.ccsds.blocks import CODE, MOST_NAMES, Block, BlockCollector
 
 _ROOT = re.compile(r"<(?:\w+:)?(ndm|oem|aem)[\s>]", re.IGNORECASE)
 _ASIDE = re.compile(r"<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:]]>|\Z)|<\?.*?(?:\?>|\Z)", re.DOTALL)
@@ -95,24 +95,27 @@ def parse(
         raise DprepError(code, cause, cut=finished) from None
 
 
-def read(pieces: Iterable[str], gatherer: Gatherer) -> None:
-    reader = _Reader(gatherer)
+def read(pieces: Iterable[str], collector: BlockCollector) -> None:
+    reader = _Reader(collector)
     parse(pieces, reader.start, reader.end)
 
 
 class _Reader:
-    def __init__(self, gatherer: Gatherer) -> None:
-        self._gatherer = gatherer
+    def __init__(self, collector: BlockCollector) -> None:
+        self._collector = collector
         self._block = Block(0, "")
-        self._within = self._section = self._group = self._axis = ""
+        self._within = ""
+        self._section = ""
+        self._group = ""
+        self._axis = ""
         self._values: dict[str, str] = {}
 
     def start(self, name: str, attributes: dict[str, str], line: int) -> None:
         if name in ("OEM", "AEM"):
             self._within = name
             self._block = Block(line, attributes.get("version", ""))
-            self._gatherer.holds_other_kind |= name != self._gatherer.kind
-        elif self._within != self._gatherer.kind:
+            self._collector.holds_other_kind |= name != self._collector.kind
+        elif self._within != self._collector.kind:
             return
         elif name == "METADATA":
             self._section = name
@@ -147,7 +150,7 @@ class _Reader:
     def _end_section(self, line: int) -> None:
         if self._section == "METADATA":
             self._block.metadata["QUATERNION_TYPE"] = "LAST"  # as `_COLUMNS` has it
-            self._gatherer.open(self._block)
+            self._collector.open(self._block)
         elif self._section in _STATES:
             self._add_state(line)
         self._section = ""
@@ -166,10 +169,10 @@ class _Reader:
         return f"ANGLE_{number}_DOT" if self._group == "ROTATIONRATES" else f"ANGLE_{number}"
 
     def _add_state(self, line: int) -> None:
-        if not self._gatherer.blocks:
+        if not self._collector.blocks:
             raise DprepError(CODE, f"line {line}: a state comes before any metadata")
         epoch = self._values.pop("EPOCH", "(no EPOCH)")
         names = sorted(self._values, key=_RANKS.__getitem__)
         if self._within == "OEM" and tuple(names[:6]) != _COLUMNS[:6]:
             raise DprepError(CODE, f"line {line}: a state needs {', '.join(_COLUMNS[:6])}")
-        self._gatherer.add(line, " ".join([epoch, *(self._values[name] for name in names)]))
+        self._collector.add(line, " ".join([epoch, *(self._values[name] for name in names)]))

@@ -204,5 +204,13 @@ def _elements(header: Records, scale: str) -> Elements:
     if not 0 <= seconds <= timescale.DAY:
         raise DprepError("DPREP_E_FDD_TIME_CONV_SECDAY", "the elements' epoch is outside its day")
     epoch = timescale.from_elapsed(_day(year * 10000 + month * 100 + day), np.array(seconds), scale)
-    a, e, inclination, perigee, node, anomaly = header["elements"].tolist()
-    return Elements(min(a, 1e12) * 1e3, e, inclination, node, perigee, anomaly, float(epoch))
+    axis_km, eccentricity, inclination, perigee, node, anomaly = header["elements"].tolist()
+    return Elements(
+        semi_major_axis=min(axis_km, 1e12) * 1e3,
+        eccentricity=eccentricity,
+        inclination=inclination,
+        node=node,
+        perigee=perigee,
+        mean_anomaly=anomaly,
+        epoch_tai93=float(epoch),
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from dprep import timescale
 from dprep.errors import DprepError
-from dprep.formats.decoded import Decoded, Part
+from dprep.formats.decoded import Decoded, FilePart
 from dprep.records import RAW_ATTITUDE, Floats, Records
 from dprep.settings.layout import ANGLES, RATES, AttitudeLayout
 
@@ -61,7 +61,7 @@ def decode(file: BinaryIO, layout: AttitudeLayout) -> Decoded:
     except ValueError as error:
         raise DprepError("DPREP_E_CANT_READ_RECORD", f"a field is unreadable: {error}") from None
     start, end = (timescale.parse(header[name] or "", scale) for name in ("start", "end"))
-    return Decoded(records, (Part(slice(0, count), (start, end)),))
+    return Decoded(records, (FilePart(slice(0, count), (start, end)),))
 
 
 def _tai93(seconds: Floats, days: Floats | None, layout: AttitudeLayout, scale: str) -> Floats:

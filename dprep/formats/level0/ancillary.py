@@ -11,7 +11,7 @@ import numpy as np
 
 from dprep import rotations
 from dprep.errors import DprepError
-from dprep.formats.decoded import Decoded, Packets, Part
+from dprep.formats.decoded import Decoded, FilePart, Packets
 from dprep.formats.level0 import numbers, packets, resync, time_codes
 from dprep.orbit import frames
 from dprep.records import Floats, Integers, Records
@@ -56,8 +56,14 @@ def layout_of(packet: Packet, form: Form) -> Layout:
     attitude = packet.attitude
     if attitude and attitude.apid and attitude.time and attitude.interval_seconds:
         if form is Form.LEVEL0_ATTITUDE:
-            time = attitude.time
-            return Layout(attitude.apid, attitude.interval_seconds, time, time, None, attitude)
+            return Layout(
+                apid=attitude.apid,
+                interval_seconds=attitude.interval_seconds,
+                packet_time=attitude.time,
+                record_time=attitude.time,
+                states=None,
+                attitude=attitude,
+            )
         attitude = None
     time = states.time if states and states.time else packet.time
     if form is Form.LEVEL0_ATTITUDE:
@@ -119,7 +125,7 @@ def decode(
     records = np.empty(len(rows), record_type(craft.packet, form))
     with np.errstate(all="ignore"):  # a float field may hold anything
         _read_records(rows, layout, order, records)
-    whole = Part(
+    whole = FilePart(
         slice(0, len(records)),
         frame=layout.states.frame if layout.states else "j2000",
         attitude_frame=layout.attitude.frame if layout.attitude else "orbital",
@@ -171,7 +177,7 @@ def encode(records: Records, craft: Spacecraft, form: Form = Form.LEVEL0) -> byt
     return rows.tobytes()
 
 
-def _find(file: BinaryIO, craft: Spacecraft, apid: int, *, salvage: bool) -> packets.Found:
+def _find(file: BinaryIO, craft: Spacecraft, apid: int, *, salvage: bool) -> packets.FoundPackets:
     """Junk may pass for a long packet of another APID, which would hide sound ones of ours. So
     salvage searches every file that holds anything but our own."""
     try:

@@ -71,7 +71,13 @@ def decode(data: bytes) -> ConstructionRecord:
         raise DprepError("DPREP_E_L0_DATA_ERROR", "the construction record lists no packet file")
     data_set = data[4:40].decode("ascii", "replace")
     return ConstructionRecord(
-        data_set, first, last, packets, octets, tuple(sources), tuple(names[1:])
+        data_set=data_set,
+        first_tai93=first,
+        last_tai93=last,
+        packets=packets,
+        octets=octets,
+        sources=tuple(sources),
+        files=tuple(names[1:]),
     )
 
 

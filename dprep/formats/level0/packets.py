@@ -30,7 +30,7 @@ class NotPackets(DprepError):
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPackets:
     """The packets of one APID."""
 
     packets: Records  # (n, bytes) of uint8
@@ -84,7 +84,7 @@ def rows_at(data: bytes, starts: Integers, size: int) -> Records:
     return windows[starts].view(np.uint8).reshape(-1, size)
 
 
-def find(file: BinaryIO, craft: Spacecraft, apid: int) -> Found:
+def find(file: BinaryIO, craft: Spacecraft, apid: int) -> FoundPackets:
     """There may be none of that APID, if the file has the spacecraft's other kind."""
     size = craft.packet.sizes[apid]
     walk = _Walk(craft, apid)
@@ -109,7 +109,7 @@ def find(file: BinaryIO, craft: Spacecraft, apid: int) -> Found:
         raise walk.none_found(cut=is_cut)
     starts = np.concatenate(offsets)
     padding = file.tell() - walk.end_of_last_packet
-    return Found(
+    return FoundPackets(
         packets[0] if len(packets) == 1 else np.concatenate(packets),
         starts,
         walk.total,

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from dprep.formats.level0 import packets
-from dprep.formats.level0.packets import SYNC_MARKER, Found
+from dprep.formats.level0.packets import SYNC_MARKER, FoundPackets
 from dprep.spacecraft.packet import HEADER_BYTES, Packet
 
 _CUT = "packets that were cut short"
@@ -24,7 +24,7 @@ def has_header(head: bytes, packet: Packet) -> bool:
     return _headers(tuple(packet.sizes.items())).search(head) is not None
 
 
-def find(data: bytes, packet: Packet, apid: int) -> Found:
+def find(data: bytes, packet: Packet, apid: int) -> FoundPackets:
     sizes = packet.sizes
     headers = [match.start() for match in _headers(tuple(sizes.items())).finditer(data)]
     is_boundary = {*headers, len(data)}
@@ -55,7 +55,7 @@ def find(data: bytes, packet: Packet, apid: int) -> Found:
 
     offsets = np.array(starts, np.int64)
     dropped = [f"Dropped {count} {cause}" for cause, count in search.dropped.items()]
-    return Found(
+    return FoundPackets(
         packets.rows_at(data, offsets, sizes[apid]),
         offsets,
         search.total,

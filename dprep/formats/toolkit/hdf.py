@@ -101,7 +101,7 @@ def _header_row(is_ephemeris: bool, ur_bytes: int) -> np.dtype[Any]:
     return np.dtype([*header.descr, ("parentURs", f"S{ur_bytes}")])
 
 
-def _rows(file: vdata.File, table: vdata.Table, row: np.dtype[Any]) -> Records:
+def _rows(file: vdata.File, table: vdata.Vdata, row: np.dtype[Any]) -> Records:
     ours, theirs = ([kind[name].itemsize for name in kind.names or ()] for kind in (row, table.row))
     if ours != theirs or not table.count:
         raise ValueError("a table is empty, or has other fields")

@@ -28,14 +28,14 @@ PARAMETERS = 5
 
 
 @dataclass(frozen=True)
-class Entry:
+class FileEntry:
     path: Path
     ur: str
 
 
 @dataclass(frozen=True)
 class Pcf:
-    files: dict[int, list[Entry]] = field(default_factory=dict)
+    files: dict[int, list[FileEntry]] = field(default_factory=dict)
     parameters: dict[int, str] = field(default_factory=dict)
     repeated: set[int] = field(default_factory=set)  # parameters given again, with another value
 
@@ -61,7 +61,7 @@ def decode(text: str, environ: Mapping[str, str] = os.environ) -> Pcf:
             id, name, folder, ur = _fields(number, line)
             if name:
                 path = _expanded(folder or default_folder, environ) / name
-                pcf.files.setdefault(id, []).append(Entry(path, ur))
+                pcf.files.setdefault(id, []).append(FileEntry(path, ur))
     if section < len(SECTIONS) - 1:
         cause = f"it has {section + 1} of the {len(SECTIONS)} `?` lines, so it is cut or not a PCF"
         raise DprepError(CODE, cause)

@@ -36,7 +36,7 @@ _TYPES = {
 
 
 @dataclass(frozen=True)
-class Table:
+class Vdata:
     reference: int
     count: int
     row: np.dtype[np.void]
@@ -56,7 +56,7 @@ class File:
         except (struct.error, LookupError, ValueError):
             raise _damaged() from None
 
-    def rows(self, table: Table) -> Records:
+    def rows(self, table: Vdata) -> Records:
         """In this machine's byte order."""
         try:
             key = _ROWS, table.reference
@@ -90,7 +90,7 @@ class File:
         self._file.seek(start)
         return self._file.read(min(length, most))
 
-    def _table(self, reference: int) -> Table | None:
+    def _table(self, reference: int) -> Vdata | None:
         header = self._element(_HEADER, reference, 1 << 16)
         interlace, rows, row_bytes, count = struct.unpack_from(">HIHH", header)
         kinds, _, _, orders = (
@@ -110,7 +110,7 @@ class File:
         row = np.dtype([(name, ">" + _TYPES[kind], (order,)) for name, kind, order in fields])
         if interlace or row.itemsize != row_bytes:
             raise ValueError
-        return Table(reference, rows, row)
+        return Vdata(reference, rows, row)
 
     def _linked(self, reference: int) -> bytes:
         """The rows of a table that was added to later, and so lies in a chain of blocks."""

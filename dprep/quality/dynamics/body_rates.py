@@ -3,7 +3,7 @@
 import numpy as np
 
 from dprep import rotations
-from dprep.records import Against, Floats, Records, magnitude
+from dprep.records import AttitudeFrame, Floats, Records, magnitude
 
 _SAMPLE = 20_000
 _LEAST_ERROR = 2e-5  # rad/s: a fiftieth of the orbital rate
@@ -17,7 +17,7 @@ def contradict_attitude(records: Records, orbital_rate: float) -> bool:
         return False
     with np.errstate(all="ignore"):
         q = quaternions(sample)
-        is_fixed = sample["frame"][0] == Against.ORBITAL
+        is_fixed = sample["frame"][0] == AttitudeFrame.ORBITAL
         own = rotations.rates_of(sample["time"], q)
         # Quaternions that stand still may be frozen, and then it is they that are wrong.
         moving = own.any(axis=0) | is_fixed
@@ -32,7 +32,7 @@ def contradict_attitude(records: Records, orbital_rate: float) -> bool:
 def quaternions(records: Records) -> Floats:
     """Of delivered FDD attitude, by rows, each against its own frame."""
     q = records["quaternion"].T.copy()
-    is_fixed = records["frame"] == Against.ORBITAL
+    is_fixed = records["frame"] == AttitudeFrame.ORBITAL
     if is_fixed.any():
         q[:, is_fixed] = rotations.quaternions_of(records["axes"][is_fixed]).T
     return q

@@ -37,7 +37,7 @@ class Jump(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class OrbitVerdict:
     faulty: Mask
     # (2, n): the start and end of each step that holds a burn, or an update out of the routine.
     manoeuvres: Floats = field(default_factory=lambda: np.zeros((2, 0)))
@@ -84,7 +84,7 @@ def is_smooth(records: Records, p: EphemerisParameters) -> bool:
 
 def analyse(
     records: Records, tested: Mask, inputs: Integers, parameters: Sequence[EphemerisParameters]
-) -> Verdict:
+) -> OrbitVerdict:
     """Only `tested` records take part. `inputs` gives each record's place in `parameters`."""
     at = np.flatnonzero(tested)
     orbit = _orbit_of(records, inputs, parameters).take(at)
@@ -96,7 +96,7 @@ def analyse(
     faulty = np.zeros(len(records), bool)
     faulty[at], kept, steps = excursions.find_faults(len(at), steps_of)
     if steps is None:
-        return Verdict(faulty)
+        return OrbitVerdict(faulty)
     faulty[at[kept]] |= _drifting(steps)
     # An orbit that FDD has computed with simpler gravity than ours seems to be one endless burn.
     is_computed = all(isinstance(p, FddEphemerisParameters) for p in parameters)
@@ -104,7 +104,7 @@ def analyse(
         faulty[at[kept]] |= _overdriven(steps, largest_burn)
     changes_thrust = _changes_thrust(steps)
     is_real_motion = _lasting_changes(steps) | changes_thrust
-    return Verdict(
+    return OrbitVerdict(
         faulty,
         manoeuvres=_spans(steps, is_real_motion & ~(steps.is_routine_update & ~changes_thrust)),
         uneven=_spans(steps, is_real_motion),

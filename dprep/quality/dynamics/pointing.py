@@ -15,7 +15,7 @@ _TOO_FEW = 3  # records, to say anything of their own motion
 
 
 @dataclass(frozen=True)
-class Verdict:
+class AttitudeVerdict:
     """Each array has a value for each record."""
 
     faulty: Mask
@@ -24,7 +24,7 @@ class Verdict:
     follows_jump: Mask  # a step of angle that stands, such as an update, lies just before it
 
     @classmethod
-    def clean(cls, count: int) -> "Verdict":
+    def clean(cls, count: int) -> "AttitudeVerdict":
         return cls(np.zeros(count, bool), np.zeros(count), np.zeros(count), np.zeros(count, bool))
 
 
@@ -43,7 +43,7 @@ def is_smooth(pointing: Pointing, tolerance: float) -> bool:
     return bool(change.max() <= limit / 2) and not has_wrong_rate
 
 
-def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> Verdict:
+def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> AttitudeVerdict:
     """`inputs` says which input each record is from."""
     at = np.flatnonzero(pointing.tested)
     rounds: list[AttitudeSteps] = []
@@ -52,7 +52,7 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> Verdict:
         rounds.append(AttitudeSteps(pointing[at[kept]], inputs[at[kept]], tolerance))
         return rounds[-1]
 
-    verdict = Verdict.clean(len(inputs))
+    verdict = AttitudeVerdict.clean(len(inputs))
     verdict.faulty[at], kept, steps = excursions.find_faults(len(at), steps_of)
     if rounds:
         size = rounds[0].size

@@ -66,9 +66,9 @@ def find(
             continue
         width = abs(seam.time - times[at])
         if width > seam.allowance + cadence.epsilon:
-            judge = seam.edos or cadence
-            missing[at] = max(round(width / judge.interval) - 1, 1 if seam.edos else 0)
-            long[at] = missing[at] >= judge.long_gap
+            expected = seam.edos or cadence
+            missing[at] = max(round(width / expected.interval) - 1, 1 if seam.edos else 0)
+            long[at] = missing[at] >= expected.long_gap
             lacking[at] = room if missing[at] else 0
             if not seam.edos:
                 lacking[at] = min(room, missing[at])

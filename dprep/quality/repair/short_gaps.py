@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from dprep.flags import BAD, Flag, bits
 from dprep.orbit import motion
-from dprep.quality.dynamics.orbit import Verdict
+from dprep.quality.dynamics.orbit import OrbitVerdict
 from dprep.quality.paper.gaps import missing_between
 from dprep.records import EPHEMERIS, Floats, Integers, Mask, Records, joined, picked
 from dprep.settings.parameters import EdosParameters
@@ -27,7 +27,7 @@ class Repair:
 
 
 def repair(
-    records: Records, original: Mask, parameters: EdosParameters, verdict: Verdict | None
+    records: Records, original: Mask, parameters: EdosParameters, verdict: OrbitVerdict | None
 ) -> Repair:
     """Mend what the criteria allow. Only `original` records may support a repair or get one.
 
@@ -63,7 +63,7 @@ def repair(
 
 
 def _with_support(
-    time: Floats, good: Integers, p: EdosParameters, verdict: Verdict | None, wanted: Integers
+    time: Floats, good: Integers, p: EdosParameters, verdict: OrbitVerdict | None, wanted: Integers
 ) -> tuple[Integers, Integers]:
     """Those of `wanted` that have five good records close by on each side, and their holes."""
     hole = np.searchsorted(good, wanted, side="right")
