@@ -17,6 +17,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_report_header():
+    from support import SHARED  # not before the variables above are set
+
+    if SHARED.is_dir():
+        return f"reference data: {SHARED}"
+    return "reference data: none, so JPSS-1's packets are simulated and the outside references skip"
+
+
 def pytest_collection_modifyitems(items):
     """The long ones first, so that all processes finish together."""
 

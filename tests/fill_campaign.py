@@ -6,7 +6,7 @@ from functools import cache
 import campaign
 import numpy as np
 import terra_navigation
-from support import BY_GPS, TERRA, shared
+from support import BY_GPS, SHARED, TERRA
 
 from dprep import segments
 from dprep.intake import steps
@@ -26,7 +26,7 @@ NAMES = (*TARGETS, "Terra-like")
 def flights(name):
     """Packets, and the settings that they need."""
     if name == "Terra-like":
-        folders = [path for path in shared("terra/*") if path.is_dir()]
+        folders = sorted(path for path in SHARED.glob("terra/*") if path.is_dir())  # if any
         given = [b"".join(p.read_bytes() for p in sorted(one.iterdir())) for one in folders]
         found = [steps.packets_again(data, TERRA) for data in given]
         return [*found, *map(terra_navigation.flight, range(3))], load(None, [FILL])

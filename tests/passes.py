@@ -1,9 +1,16 @@
-"""JPSS-1's real packets, cut into passes as a ground station would deliver them."""
+"""JPSS-1's packets, cut into passes as a ground station would deliver them.
+
+They are the real ones where the reference data is present, and simulated ones elsewhere.
+"""
 
 from functools import cache
 
 import numpy as np
-from support import shared
+from support import APRIL, SHARED, shared
+
+from dprep.settings.load import load
+from dprep.simulator.deliveries import Simulator
+from dprep.spacecraft import known
 
 JPSS = ("--spacecraft", "jpss-1")
 SALVAGE = ("--set", "edos.salvage=true")
@@ -15,8 +22,19 @@ CDS = np.dtype([("day", ">u2"), ("ms", ">u4"), ("us", ">u2")])
 
 @cache
 def _flight():
-    data = b"".join(path.read_bytes() for path in shared("edos-jpss1/*01.PDS"))
-    return np.frombuffer(data, np.uint8).reshape(-1, SIZE)
+    if SHARED.is_dir():
+        files = [path.read_bytes() for path in shared("edos-jpss1/*01.PDS")]
+    else:
+        files = _simulated_files()
+    return np.frombuffer(b"".join(files), np.uint8).reshape(-1, SIZE)
+
+
+def _simulated_files():
+    simulator = Simulator(load(None, [], known.built_in("jpss-1")))
+    files = {}
+    for segment in range(APRIL, APRIL + 3):
+        files |= simulator.edos(segment)
+    return list(files.values())
 
 
 def flight(count=21_600):

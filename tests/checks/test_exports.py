@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import spiceypy as spice
+import terra_navigation
 import xarray
 from passes import JPSS, flight
 from scipy.spatial.transform import Rotation
-from support import all_records, dprep, process, shared, write
+from support import SHARED, all_records, dprep, process, shared, write, write_packets
 
 from dprep import Flag, Timeline, timescale
 
@@ -25,7 +26,11 @@ def made(tmp_path_factory):
     rows[12_000:12_300, 23:47] = 0
     write(top, {"pass": np.delete(rows, slice(3000, 3400), axis=0).tobytes()})
     process(top / "pass", top / "jpss", *JPSS, status=216)
-    process(shared("terra/large-updates/*")[:2], top / "terra")
+    if SHARED.is_dir():
+        terra = shared("terra/large-updates/*")[:2]
+    else:
+        terra = write_packets(top / "terra-raw", terra_navigation.flight(0))
+    process(terra, top / "terra")
     dprep("simulate", top / "raw", "--start=2016-12-31T22:00:00Z", "--segments=2")
     process(top / "raw", top / "leap")
     return top
