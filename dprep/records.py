@@ -85,3 +85,14 @@ def stretches_of(mask: Mask) -> list[tuple[int, int]]:
     """Where each stretch of true values starts, and the place after its end."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[0::2], edges[1::2], strict=True))
+
+
+def usable_share(usable: int, present: int, nominal: int, *, has_gap: bool) -> float:
+    """The percentage of a segment's records that can be used.
+
+    `nominal` is rounded up, so a whole segment may have one record fewer: at 1.024 s, three
+    in four do.
+    """
+    is_whole = present == nominal - 1 and not has_gap
+    due = present if is_whole else nominal
+    return min(100 * usable / due, 100.0)

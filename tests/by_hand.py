@@ -33,6 +33,13 @@ class ByHand:
             pass
 
     def arrive(self, files):
+        self.take_in(files)
+        while self.scheduler.plan():
+            for pge in Pge:
+                while self.station.store.work.depths()[pge]:
+                    self.producer.work(pge)
+
+    def take_in(self, files):
         """Records go first, as the watcher has it."""
         arrivals = self.station.store.arrivals
         for name in sorted(files, key=lambda name: not manifest.kind_of(name)):
@@ -44,10 +51,6 @@ class ByHand:
             path.unlink()
         arrivals.advance(time.time(), [])
         self._ingest()
-        while self.scheduler.plan():
-            for pge in Pge:
-                while self.station.store.work.depths()[pge]:
-                    self.producer.work(pge)
 
     def tell(self):
         """Take in any orders, and then give the subscriptions their turn."""

@@ -25,6 +25,10 @@ class Desk(ByHand):
         monkeypatch.setattr(Connection, "now", lambda _: time.time())
         super().__init__(site.root)
 
+    def reopen(self):
+        """As a restart does, for a change of settings."""
+        super().__init__(self.site.root)
+
     def after(self, seconds, files=None):
         self.ahead += seconds
         self.arrive({})

@@ -71,7 +71,7 @@ class Basis:
     following: str
     orbit_number: int | None
     ephemeris: tuple[str, ...]
-    last_order: float  # when a delivery near it was last withdrawn or restored
+    last_order: float  # when the latest of its recipe's orders was given
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Slot:
     error_file: str | None = None  # the file that the error names; an older release kept none
     provisional: bool = False  # the last run did not wait for the rest of the data
     has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
-    basis: Basis | None = None
+    basis: Basis | None = None  # of the last run that did not fail
 
     @property
     def versions(self) -> list[Version]:

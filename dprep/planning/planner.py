@@ -64,6 +64,7 @@ class Planner:
         self.settings = settings
         self.now = now
         self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
+        self._boots = [order for order in catalogue.orders if order.anchor]
         self._withdrawn = orders.withdrawn(catalogue.orders)
         self._orders = [one for one in catalogue.orders if one.kind in ("release", "reprocess")]
         self._undoings = [one for one in catalogue.orders if one.kind in ("withdraw", "restore")]
@@ -111,6 +112,14 @@ class Planner:
         self.catalogue.set_count(segment, count)
         return True
 
+    def beside_anchors(self, among: set[int]) -> set[int]:
+        """The nearest segments with ephemeris, on each side of those that hold an anchor.
+
+        An anchor may lie where no data came, and then these are the first counts that it changes.
+        """
+        anchored = among & {order.first for order in self._boots}
+        return {side for at in anchored for side in self._sides(at) if side is not None}
+
     def _sides(self, segment: int) -> list[int | None]:
         return [self.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
 
@@ -139,16 +148,17 @@ class Planner:
             following_is_poor=own.pge is Pge.FDD_EPHEMERIS and self._is_poor_edos(following),
             redo=self._latest("reprocess", stream, segment),
             ephemeris=ephemeris,
-            last_order=self._last_undoing(segment),
+            orders=self._orders_near(segment),
             may_be_provisional=self.settings.station.provisional,
             has_provisional_ephemeris=bool(ephemeris) and ephemeris_slot.provisional,
             context=() if ephemeris or stream is Stream.FDD_ATTITUDE else self._context(segment),
         )
         return decide(situation, self.now, self.settings.station.wait_seconds)
 
-    def _last_undoing(self, segment: int) -> orders.Order | None:
-        near = (one for one in reversed(self._undoings) if one.first - 1 <= segment <= one.last + 1)
-        return next(near, None)
+    def _orders_near(self, segment: int) -> tuple[orders.Order, ...]:
+        """The withdrawals and restorations in it or beside it, and the latest `boot`."""
+        near = [one for one in self._undoings if one.first - 1 <= segment <= one.last + 1]
+        return (*near, *self._boots[-1:])
 
     @property
     def fills(self) -> bool:
@@ -196,6 +206,7 @@ class Planner:
             ephemeris=(),
             redo=self._latest("reprocess", Stream.EPHEMERIS, segment),
             context=self._context(segment),
+            orders=self._orders_near(segment),
         )
 
     def needs_ephemeris(self, stream: Stream, segment: int) -> bool:

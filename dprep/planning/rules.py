@@ -45,7 +45,7 @@ class Situation:
     ephemeris: tuple[NeededEphemeris, ...] = ()
     may_be_provisional: bool = False
     has_provisional_ephemeris: bool = False
-    last_order: Order | None = None
+    orders: tuple[Order, ...] = ()
     context: tuple[Source, ...] = ()
 
 
@@ -75,7 +75,7 @@ class Recipe:
     provisional_until: float | None = None  # Unix time at which the wait ends
     # With `edos.fill_seconds`, all the ephemeris within reach. Only a run near a gap reads it.
     context: tuple[Source, ...] = ()
-    last_order: Order | None = None  # the last withdrawal or restoration near it; for its history
+    orders: tuple[Order, ...] = ()  # those that may have changed it; only for its history
 
     @property
     def is_provisional(self) -> bool:
@@ -212,5 +212,5 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
         redo=s.redo,
         provisional_until=provisional_until,
         context=s.context,
-        last_order=s.last_order,
+        orders=s.orders,
     )

@@ -13,6 +13,12 @@ from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 
 
+def checksums_in(key: str) -> set[str]:
+    """The short checksums of the deliveries that a `Source.key` names."""
+    _, _, joined = key.partition(":")
+    return set(joined.split("+")) if joined else set()
+
+
 @dataclass(frozen=True)
 class Source:
     """The pieces of one kind that make up a segment's input, from the lowest rank up."""

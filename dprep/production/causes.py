@@ -1,9 +1,16 @@
-"""Why a product was made, in words for its history."""
+"""Why a product was made, in words for its history.
+
+A slot keeps the `Basis` of its last run that did not fail. The cause is how the new recipe
+differs from that. An order is named only if it explains one of those differences.
+"""
+
+from collections.abc import Sequence
 
 from dprep import segments
 from dprep.archive.ledger import Basis, Slot
+from dprep.archive.orders import Order
 from dprep.planning.rules import Recipe
-from dprep.planning.sources import Source
+from dprep.planning.sources import Source, checksums_in
 from dprep.streams import Stream
 
 
@@ -15,56 +22,109 @@ def basis_of(recipe: Recipe) -> Basis:
         following=recipe.following.key if recipe.following else "",
         orbit_number=recipe.count.origin.number if recipe.count and is_counted else None,
         ephemeris=tuple(name for _, name in recipe.ephemeris),
-        last_order=recipe.last_order.given if recipe.last_order else 0.0,
+        last_order=max((order.given for order in recipe.orders), default=0.0),
     )
 
 
-def cause_of(recipe: Recipe, slot: Slot) -> str:
-    """`slot` is as the run before left it."""
+def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int]) -> str:
+    """`slot` is as the run before left it. `orbits` has the numbers of the new product's."""
     if not slot.versions:
-        return _delivery(recipe.own, "")
+        return "; ".join(_of_own_input(recipe.own, "", slot, ()))
     causes = []
-    if recipe.redo > slot.redo:
+    had_input = slot.current or slot.error  # or else there was nothing to reprocess
+    if recipe.redo > slot.redo and had_input:
         causes.append("an order: reprocess")
     if slot.basis:
-        causes += _changes(recipe, slot.basis)
-    elif recipe.own.key != slot.versions[0].source_key:  # an older release's
-        causes.append(_delivery(recipe.own, slot.versions[0].source_key))
+        causes += _differences(recipe, slot, slot.basis, orbits)
+    else:  # an older release's
+        causes += _of_own_input(recipe.own, slot.versions[0].source_key, slot, ())
     if causes:
-        return "; ".join(causes)
+        return "; ".join(dict.fromkeys(causes))  # one order may explain several differences
     if slot.provisional and not recipe.is_provisional:
         return "its wait ended"
     if slot.has_context:
-        return "a neighbour further off, on the side of a long gap"
-    return (
-        "a neighbour, or the orbit count"
-        if slot.basis is None
-        else "its records were checked again"
-    )
+        return "a neighbour, on the side of a long gap"
+    if slot.basis is None:
+        return "a neighbour, or the orbit count"
+    return "its records were checked again"
 
 
-def _changes(recipe: Recipe, old: Basis) -> list[str]:
+def _differences(recipe: Recipe, slot: Slot, old: Basis, orbits: Sequence[int]) -> list[str]:
     new = basis_of(recipe)
-    if recipe.last_order and new.last_order != old.last_order:
-        return [f"an order: {recipe.last_order.kind} {recipe.last_order.why}"]
-    found = []
-    if new.own != old.own:
-        found.append(_delivery(recipe.own, old.own))
-    elif new.orbit_number != old.orbit_number:
-        found.append(
-            f"an order: boot, which changed orbit {old.orbit_number} to {new.orbit_number}"
-        )
-    for side, source in (("preceding", recipe.preceding), ("following", recipe.following)):
-        if getattr(new, side) != getattr(old, side):
-            what = f"now has {source.name}" if source else "has gone"
-            found.append(f"a neighbour: the {side} segment {what}")
+    new_orders = [order for order in recipe.orders if order.given > old.last_order]
+    # A stream that lost all its input keeps its basis, but has no product.
+    causes = _of_own_input(recipe.own, old.own if slot.current else "", slot, new_orders)
+
+    if _is_renumbered(old, new, slot.versions[0].orbits, orbits):
+        is_booted = any(order.kind == "anchor" for order in new_orders)
+        what = "an order: boot" if is_booted else "the orbit count"
+        causes.append(f"{what}, which changed orbit {old.orbit_number} to {new.orbit_number}")
+
+    # The recipe of a fill names no neighbours, so that of real data cannot be compared with it.
+    if checksums_in(old.own) and checksums_in(new.own):
+        causes += _of_neighbour("preceding", recipe.preceding, old.preceding, new_orders)
+        causes += _of_neighbour("following", recipe.following, old.following, new_orders)
+
     if made := [name for name in new.ephemeris if name not in old.ephemeris]:
-        found.append(f"a new ephemeris product: {', '.join(made)}")
-    return found
+        causes.append(f"a new ephemeris product: {', '.join(made)}")
+    return causes
 
 
-def _delivery(own: Source, old_key: str) -> str:
+def _is_renumbered(
+    old: Basis, new: Basis, old_orbits: Sequence[int], new_orbits: Sequence[int]
+) -> bool:
+    """A count that merely starts from another orbit renumbers nothing."""
+    if new.orbit_number == old.orbit_number:
+        return False
+    if new.own == old.own:
+        return list(new_orbits) != list(old_orbits)
+    return set(new_orbits).isdisjoint(old_orbits)  # other records may touch an orbit more or less
+
+
+def _of_own_input(own: Source, old_key: str, slot: Slot, orders: Sequence[Order]) -> list[str]:
+    if own.key == old_key:
+        return []
+    causes = _orders_behind(old_key, own.key, orders)
     if not own.pieces:
-        return f"a fill, since nothing came for {segments.iso(own.segment)}"
-    names = [one.origin.name for one in own.pieces if one.origin.short_sha256 not in old_key]
-    return f"a new delivery: {', '.join(names)}" if names else "a delivery went out of use"
+        return [*causes, f"a fill, since nothing came for {segments.iso(own.segment)}"]
+
+    used_before = checksums_in(old_key)
+    for version in slot.versions:
+        used_before |= checksums_in(version.source_key)
+    new = [piece.origin for piece in own.pieces if piece.origin.short_sha256 not in used_before]
+    if causes:  # a withdrawal uncovers deliveries that were there all along
+        new = [origin for origin in new if origin.arrived > slot.versions[0].produced]
+    if new:
+        causes.append(f"a new delivery: {', '.join(origin.name for origin in new)}")
+    if causes:
+        return causes
+    if checksums_in(old_key) - checksums_in(own.key):
+        return ["a delivery went out of use"]
+    return ["a delivery came back into use"]
+
+
+def _of_neighbour(
+    side: str, source: Source | None, old_key: str, orders: Sequence[Order]
+) -> list[str]:
+    new_key = source.key if source else ""
+    if new_key == old_key:
+        return []
+    if causes := _orders_behind(old_key, new_key, orders):
+        return causes
+    what = f"now has {source.name}" if source else "has gone"
+    return [f"a neighbour: the {side} segment {what}"]
+
+
+def _orders_behind(old_key: str, new_key: str, orders: Sequence[Order]) -> list[str]:
+    """The withdrawals of deliveries that have left a source, and the restorations of those that
+    have entered it."""
+    moved = {
+        "withdraw": checksums_in(old_key) - checksums_in(new_key),
+        "restore": checksums_in(new_key) - checksums_in(old_key),
+    }
+    causes = []
+    for order in orders:
+        short_checksums = tuple(moved.get(order.kind, ()))
+        if any(sha256.startswith(short_checksums) for sha256 in order.subjects):
+            causes.append(f"an order: {order.kind} {order.why}")
+    return causes

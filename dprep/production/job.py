@@ -127,12 +127,12 @@ class Runner:
             error_file=failure.file if failure else None,
             orbit=_plain_count(recipe),
             provisional=recipe.is_provisional,
-            basis=causes.basis_of(recipe),
         )
         if failure:
             outcome.log.abort(failure)
             outcome.failures.append((recipe, failure))
             return slot
+        slot = replace(slot, basis=causes.basis_of(recipe))
         return self._keep_or_publish(made, slot, staging, outcome) if made else retired(slot)
 
     def _filler(self, recipe: Recipe) -> Filler | None:
@@ -153,9 +153,11 @@ class Runner:
             if old.is_recovered:
                 old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
             return replace(slot, current=replace(old, rests_on=made.deliveries))
+        version = self._write(made, slot, staging)
+        slot_before = outcome.ledger.slot(made.recipe.stream)
         version = replace(
-            self._write(made, slot, staging),
-            cause=causes.cause_of(made.recipe, outcome.ledger.slot(made.recipe.stream)),
+            version,
+            cause=causes.cause_of(made.recipe, slot_before, version.orbits),
             software=software(),
             settings=self._unusual_settings,
             change=changes.between(last_granule, made.product.granule) if last_granule else None,

@@ -234,6 +234,29 @@ def test_a_right_number_after_a_long_outage_is_no_slip_but_a_wrong_year_is_named
     assert "no segment lies within" in desk.order("boot", "17000@2012-04-09")
 
 
+@pytest.mark.parametrize(("empty", "renumbered"), [(0, [2, 3, 6]), (4, [6]), (9, [])])
+def test_a_number_for_a_time_with_no_data_takes_effect_at_once(desk, empty, renumbered):
+    def first_orbits():
+        found = granules(desk.site.archive)
+        return {at - APRIL: granule.orbits["number"][0] for at, granule in found.items()}
+
+    made(desk, edos([2, 3, 6]))
+    before = first_orbits()
+    count = simulator.flight.orbit_number
+    right = 17000 + count(at(APRIL + empty)) - count(at(APRIL))
+    desk.order("boot", f"{right + 5}@{segments.iso(APRIL + empty)}")
+    assert first_orbits() == {at: n + 5 * (at in renumbered) for at, n in before.items()}
+
+
+@pytest.mark.parametrize("empty", [1195, 1203])
+def test_a_number_for_a_time_with_no_data_ends_a_halt_near_it(desk, empty):
+    made(desk, edos([0]), scraps([1200]))
+    assert desk.card("halted")
+    desk.order("boot", f"18400@{segments.iso(APRIL + empty)}")
+    assert not desk.card("halted")
+    assert desk.in_use() == [0, 1200]
+
+
 def test_history_names_each_anchor_that_a_version_was_counted_from(desk):
     made(desk, edos(range(3)))
     desk.ahead += 10
@@ -245,7 +268,7 @@ def test_history_names_each_anchor_that_a_version_was_counted_from(desk):
         (f"boot 71000@{SECOND}", "a slip"),
         ("dismiss 1 rejection or failure", "it is right after all"),
     ]
-    assert {round(one["percent_usable"]) for one in told["versions"]} == {100}
+    assert {one["percent_usable"] for one in told["versions"]} == {100}
     first = json.loads(desk.site.run("history", "2021-04-09", "--json").stdout)
     assert [one["kind"] for one in first["orders"]] == ["anchor"]
 

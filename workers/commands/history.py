@@ -1,24 +1,35 @@
 """`dprep history`."""
 
 import json
+from pathlib import PurePath
 
 import click
 
 from dprep import segments, timescale
-from dprep.commands.options import TIME, Command, as_json
+from dprep.commands.options import TIME, Command, Parsed, as_json
 from dprep.errors import DprepError, printable
+from dprep.formats.toolkit.granule import parse_name
 from workers.commands.options import with_station
 from workers.monitoring.history import History, history_of, order_text, reason_of
 from workers.station import Station
 
 
+def _segment(text: str) -> int:
+    """Of a time, or of the name or path of a granule or its `.met` file."""
+    if granule := parse_name(PurePath(text).name.removesuffix(".met")):
+        return granule.segment
+    return segments.containing(TIME(text))
+
+
 @click.command(cls=Command)
 @with_station()
-@click.argument("time", type=TIME)
+@click.argument("segment", metavar="TIME", type=Parsed("time", _segment))
 @as_json
-def history(station: Station, time: float, as_json: bool) -> None:
-    """Tell the life of the segment at TIME: each version, why it was made, and every order."""
-    segment = segments.containing(time)
+def history(station: Station, segment: int, as_json: bool) -> None:
+    """Tell the life of the segment at TIME: each version, why it was made, and every order.
+
+    A granule's name or path will do for TIME.
+    """
     found = history_of(station, segment)
     if not (found.versions or found.orders):
         cause = f"the station has made nothing for {segments.span(segment)}"

@@ -61,7 +61,7 @@ class Review:
         self._catalogue.prefetch(_around(named, 1) | _around(changed, 2))
         changed |= self._judged_with(changed)
         beside = self._beside(changed)
-        recounted = self._recount(changed | beside)
+        recounted = self._recount(changed | beside | self._planner.beside_anchors(changed))
         followers = set(filter(self._follows_ephemeris, _around(named | changed, 1)))
         affected = named | changed | beside | recounted | followers
         return affected | self._about_long_gaps(changed, affected)

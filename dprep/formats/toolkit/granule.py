@@ -10,7 +10,7 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import Flag, bits
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records, stretches_of
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records, stretches_of, usable_share
 from dprep.spacecraft.description import ESDT_PATTERN
 from dprep.streams import FDD, Stream
 
@@ -72,7 +72,9 @@ class Granule:
         first, last = self.records["time"][[0, -1]]
         seconds = max(round((last - first) / segments.SECONDS), 1) * segments.SECONDS
         interval = float(self.header["interval"]) or seconds / len(self.records)
-        return min(100 * self.usable / math.ceil(seconds / interval - 1e-3), 100.0)
+        nominal = math.ceil(seconds / interval - 1e-3)
+        _, percent_missing, _, _ = self.header["qaStatistics"].tolist()
+        return usable_share(self.usable, len(self.records), nominal, has_gap=percent_missing > 0)
 
     def fills(self) -> list[tuple[slice, float]]:
         """Each run of filled records, with its bound. NaN if the file does not give one."""

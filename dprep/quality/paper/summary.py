@@ -7,7 +7,7 @@ import numpy as np
 
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range
 from dprep.quality.paper.gaps import Gaps
-from dprep.records import EPHEMERIS, Records
+from dprep.records import EPHEMERIS, Records, usable_share
 from dprep.runlog import RunLog
 from dprep.timescale import iso
 
@@ -77,7 +77,9 @@ class Summary:
 
     @property
     def percent_usable(self) -> float | None:
-        return None if self.usable is None else min(100 * self.usable / self.nominal, 100.0)
+        if self.usable is None:
+            return None
+        return usable_share(self.usable, self.records, self.nominal, has_gap=self.missing > 0)
 
     @property
     def has_many_unusable(self) -> bool:
