@@ -23,8 +23,11 @@ from workers.subscriptions.subscriber import Subscriber
 
 class ByHand:
     def __init__(self, root):
+        Station.open(root, create=True).orders.give_orbit(Anchor(17000, at(APRIL)))
+        self.start(root)
+
+    def start(self, root):
         self.station = station = Station.open(root, create=True)
-        station.orders.give_orbit(Anchor(17000, at(APRIL)))
         self.ingester, self.producer = Ingester(station), Producer(station)
         self.subscriber = Subscriber(station)
         self.scheduler = Scheduler(station, threading.Event())

@@ -25,9 +25,11 @@ class Desk(ByHand):
         monkeypatch.setattr(Connection, "now", lambda _: time.time())
         super().__init__(site.root)
 
-    def reopen(self):
-        """As a restart does, for a change of settings."""
-        super().__init__(self.site.root)
+    def reopen(self, setting=""):
+        """Restart the station, with a line added to its settings."""
+        with (self.site.root / "station.toml").open("a") as settings:
+            settings.write(f"\n{setting}\n")
+        self.start(self.site.root)
 
     def after(self, seconds, files=None):
         self.ahead += seconds

@@ -60,9 +60,7 @@ def test_all_that_happened_between_two_runs_is_named(desk):
 
 
 def test_a_fill_that_comes_and_goes_blames_no_neighbour_and_no_boot(desk):
-    with (desk.site.root / "station.toml").open("a") as settings:
-        settings.write("\nedos.fill_seconds = 14400\n")
-    desk.reopen()
+    desk.reopen("edos.fill_seconds = 14400")
     deliver(desk, edos([0, 2]))
     deliver(desk, {"late": shifted(1, 0)})
     order(desk, "withdraw", "late")

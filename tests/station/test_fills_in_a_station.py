@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from desks import WAIT, YES
 from stations import Site, body, get
-from support import APRIL, granules, packed, simulator
+from support import APRIL, edos, granules, packed, paths, simulator
 
 from dprep import Timeline
 
@@ -39,3 +40,18 @@ def test_a_segment_that_never_came_is_filled_asked_for_and_then_displaced(tmp_pa
         site.assert_same_as_process(*files.values())
         (fill,) = Timeline(site.archive).fills()
         assert fill.end - fill.start < 1100
+
+
+def test_orders_reach_a_segment_that_is_only_a_fill(desk):
+    desk.reopen("edos.fill_seconds = 14400")
+    desk.after(0, edos([0, 2]))
+    desk.after(WAIT + 5)
+    first = paths(desk.site.archive)[APRIL + 1].name
+    (desk.daac / f"{first}.PAN").write_bytes(YES)
+    desk.after(60)
+    assert first not in desk.offered()
+
+    desk.order("resend", "2021-04-09T02:00:00Z")
+    assert first in desk.offered()
+    desk.order("reprocess", "2021-04-09T02:00:00Z")
+    assert paths(desk.site.archive)[APRIL + 1].name != first

@@ -106,7 +106,7 @@ class Index:
                 if delivery := self._receipts.read_if_valid(digest):
                     self.enter(batch, delivery)
         elif order.kind in ("release", "reprocess", "resend", "cancel"):
-            found = {at for s in order.streams for at in self.received(s, order.first, order.last)}
+            found = self._segments_of(order)
             if order.kind == "resend":
                 self._work.notify(batch, found)
             else:
@@ -114,6 +114,16 @@ class Index:
             if order.kind == "reprocess" and found:  # under new rules, its input may be another
                 self._work.replan(batch, Replan.INPUT, sorted(found), bulk=True)
         batch.execute()
+
+    def _segments_of(self, order: Order) -> set[int]:
+        """Those in its range that have an input or a state. A filled segment has only a state."""
+        found: set[int] = set()
+        for stream in order.streams:
+            found.update(self.received(stream, order.first, order.last))
+            for state in State:
+                key = self._key(Key.STATE, stream, state)
+                found.update(self._between(key, order.first, order.last))
+        return found
 
     def note_damage(self, found: Mapping[str, str], mended: Collection[str] = ()) -> None:
         batch = self._connection.batch()
