@@ -8,6 +8,7 @@ from enum import IntEnum
 from os import PathLike
 
 BAD_SETTING = "DPREP_E_BAD_INPUT_PARAM"
+NO_EPHEMERIS = "DPREP_E_BAD_EPHEMERIS"
 _LOGIN = re.compile(r"(?i)(\b(?:redis|smtp|ftp|unix|http)[\w+]*:/*[^\s:]*:)(?:\S*|[^\n]*?)@")
 _PASSWORD = re.compile(r"(?i)(password=)[^&\s]*")
 _OF_THE_FILE = (

@@ -23,8 +23,11 @@ class Change:
     records: int  # that differ, or that only one of the two has
     largest: float  # wherever both are usable
     unit: str  # metres or arcseconds
+    node_seconds: float = 0.0  # only if no record differs: the most that a node or period moved
 
     def __str__(self) -> str:
+        if self.node_seconds:
+            return f"no record differs, but a node or the period moved by {self.node_seconds:g} s"
         return f"{self.records} records differ, by up to {self.largest:g} {self.unit}"
 
 
@@ -60,7 +63,8 @@ def between(old: Granule, new: Granule) -> Change:
     unit = "metres" if new.is_ephemeris else "arcseconds"
     is_same_form = new.is_ephemeris or old.euler_order == new.euler_order
     if is_same_form and old.records.tobytes() == new.records.tobytes():
-        return Change(0, 0.0, unit)  # as after most reprocessing, which the rest would slow
+        # As after most reprocessing, which the rest would slow.
+        return Change(0, 0.0, unit, node_seconds=_largest_node_seconds(old, new))
     with np.errstate(all="ignore"):
         count = _count_differing(old.records, new.records)
         if new.is_ephemeris:
@@ -68,6 +72,15 @@ def between(old: Granule, new: Granule) -> Change:
         else:
             largest = _largest_radians(_usable(old), _usable(new)) / rotations.ARCSECOND
     return Change(count, round(largest, 3), unit)
+
+
+def _largest_node_seconds(old: Granule, new: Granule) -> float:
+    if not new.is_ephemeris or len(old.orbits) != len(new.orbits):
+        return 0.0
+    largest = abs(float(old.header["orbitalPeriod"] - new.header["orbitalPeriod"]))
+    for node in ("ascending", "descending"):
+        largest = float(np.abs(old.orbits[node] - new.orbits[node]).max(initial=largest))
+    return round(largest, 4)
 
 
 def _count_differing(old: Records, new: Records) -> int:

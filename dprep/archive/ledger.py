@@ -87,6 +87,7 @@ class Slot:
     superseded: tuple[Version, ...] = ()
     orbit: int | None = None  # the count that the last run was given, to start a new index from
     error_file: str | None = None  # the file that the error names; an older release kept none
+    error_code: str = ""  # likewise
     provisional: bool = False  # the last run did not wait for the rest of the data
     has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
     basis: Basis | None = None  # of the last run that did not fail

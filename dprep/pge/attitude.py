@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dprep import rotations
-from dprep.errors import DprepError
+from dprep.errors import NO_EPHEMERIS, DprepError
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.pge.attitude_window import attitude_times
@@ -57,7 +57,7 @@ def check_overlaps(run: Run, code: str) -> None:
 def report_lack_of_orbit(run: Run, has_orbit: Mask, log: RunLog) -> None:
     if not has_orbit.any():
         cause = f"inertial attitude needs the ephemeris of {run.span}, and there is none"
-        raise DprepError("DPREP_E_BAD_EPHEMERIS", cause, run.current.urs[0])
+        raise DprepError(NO_EPHEMERIS, cause, run.current.urs[0])
     if not has_orbit.all():
         left_out = np.count_nonzero(~has_orbit)
         log.add("DPREP_W_EPHEM_QA_ERROR", f"Left out {left_out} records with no good ephemeris")

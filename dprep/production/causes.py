@@ -26,8 +26,11 @@ def basis_of(recipe: Recipe) -> Basis:
     )
 
 
-def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int]) -> str:
-    """`slot` is as the run before left it. `orbits` has the numbers of the new product's."""
+def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int], *, was_lost: bool) -> str:
+    """`slot` is as the run before left it. `orbits` has the numbers of the new product's.
+
+    `was_lost` says that a file of the product that it replaces is damaged or gone.
+    """
     if not slot.versions:
         return "; ".join(_of_own_input(recipe.own, "", slot, ()))
     causes = []
@@ -38,6 +41,8 @@ def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int]) -> str:
         causes += _differences(recipe, slot, slot.basis, orbits)
     else:  # an older release's
         causes += _of_own_input(recipe.own, slot.versions[0].source_key, slot, ())
+    if was_lost:
+        causes.append("the version before was damaged or gone")
     if causes:
         return "; ".join(dict.fromkeys(causes))  # one order may explain several differences
     if slot.provisional and not recipe.is_provisional:

@@ -125,6 +125,7 @@ class Runner:
             log=log_name,
             error=str(failure or ""),
             error_file=failure.file if failure else None,
+            error_code=failure.code if failure else "",
             orbit=_plain_count(recipe),
             provisional=recipe.is_provisional,
         )
@@ -153,11 +154,12 @@ class Runner:
             if old.is_recovered:
                 old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
             return replace(slot, current=replace(old, rests_on=made.deliveries))
+        was_lost = bool(old and self.archive.unsound(made.recipe.segment, old))
         version = self._write(made, slot, staging)
         slot_before = outcome.ledger.slot(made.recipe.stream)
         version = replace(
             version,
-            cause=causes.cause_of(made.recipe, slot_before, version.orbits),
+            cause=causes.cause_of(made.recipe, slot_before, version.orbits, was_lost=was_lost),
             software=software(),
             settings=self._unusual_settings,
             change=changes.between(last_granule, made.product.granule) if last_granule else None,

@@ -3,9 +3,10 @@
 import json
 import random
 
+import numpy as np
 import pytest
 from desks import WAIT
-from support import APRIL, at, dprep, edos, packed, paths, simulator
+from support import APRIL, at, dprep, edos, granules, packed, paths, simulator
 
 from dprep.simulator.deliveries import Fault
 
@@ -87,6 +88,21 @@ def test_a_delivery_whose_first_run_failed_is_still_the_cause(desk):
     raw.write_bytes(sound)
     order(desk, "reprocess", SECOND)
     assert causes(desk, 1)[1:] == ["an order: reprocess; a new delivery: second"]
+
+
+def test_a_version_with_the_same_records_says_what_else_changed(desk):
+    deliver(desk, edos([0]))
+    before = granules(desk.site.archive)[APRIL].orbits
+    deliver(desk, edos([1]))
+    moved = np.abs(granules(desk.site.archive)[APRIL].orbits["descending"] - before["descending"])
+    *_, last = (one for one in versions(desk, 0) if one["stream"] == "ephemeris")
+    assert last["change"]["records"] == 0
+    assert last["change"]["node_seconds"] == pytest.approx(moved.max(), abs=1e-4)
+    assert "a node or the period moved by 0.0" in desk.site.run("history", at(APRIL)).output
+
+    paths(desk.site.archive)[APRIL].unlink()
+    order(desk, "reprocess", at(APRIL))
+    assert causes(desk, 0)[-1] == "an order: reprocess; the version before was damaged or gone"
 
 
 def test_history_takes_a_granules_name_or_path(desk):

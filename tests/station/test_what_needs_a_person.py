@@ -8,6 +8,7 @@ import re
 
 import pytest
 from desks import NO, WAIT, YES
+from stations import body
 from support import APRIL, at, edos, granules, packed, paths, simulator
 
 from dprep import segments
@@ -141,6 +142,17 @@ def test_the_usable_share_shows_wherever_a_pass_would_hide_it(desk):
     for metadata in (".met", ".cmr.json"):
         (staged,) = desk.daac.glob(f"staged/AM1ATTN0*/*{metadata}")
         assert "only 2032 records (29%) are usable" in staged.read_text()
+
+
+def test_attitude_that_lacks_ephemeris_asks_for_that_and_not_for_a_reprocess(desk):
+    made(desk, simulator.fdd_attitude(APRIL, form="aem"))
+    assert "cp FDD_EPHEMERIS_FILE" in desk.card("failed")
+    assert [one.split()[1] for one in desk.commands("failed")] == ["dismiss"]
+    (mail,) = desk.site.mail()
+    assert "cp FDD_EPHEMERIS_FILE" in body(mail)
+    assert "dprep reprocess" not in body(mail)
+    made(desk, simulator.fdd_ephemeris(APRIL))
+    assert not desk.card("failed")
 
 
 def test_two_halts_far_apart_each_get_a_command(desk):

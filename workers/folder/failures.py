@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dprep import segments
 from dprep.archive.recovery import ledger_of
-from dprep.errors import DprepError
+from dprep.errors import NO_EPHEMERIS, DprepError
 from dprep.files import durable, stored
 from dprep.pcf import logical_ids
 from dprep.pge.run import profile_of
@@ -16,7 +16,7 @@ from dprep.planning.rules import Recipe
 from dprep.planning.sources import Source
 from dprep.runlog import RunLog
 from dprep.settings.station import Settings
-from dprep.streams import Pge
+from dprep.streams import Pge, Stream
 from workers.folder import advice
 from workers.folder.root import Root
 
@@ -70,14 +70,13 @@ def of_delivery(
 def of_run(
     root: Root, settings: Settings, recipe: Recipe, error: DprepError, run_log: RunLog
 ) -> None:
-    command = advice.reprocess(root, recipe.segment)
     failure = Failure(
         id=f"{segments.stamp(recipe.segment)}.{recipe.fingerprint[:8]}",
         pge=recipe.pge,
         pge_version=settings.of(recipe.pge).pge_version,
         subject=str(segments.span(recipe.segment)),
         error=str(error),
-        advice=f"{_RUNS_AGAIN}\n\n    {command}",
+        advice=_advice_for_run(root, recipe, error),
     )
     steering = {
         logical_ids.PROFILE: profile_of(recipe.preceding is not None, recipe.following is not None),
@@ -87,6 +86,13 @@ def of_run(
     pcf = logical_ids.written(recipe.pge, settings, _inputs_of(root, settings, recipe), steering)
     _write_tar(root, failure, pcf, run_log)
     stored.save(unannounced(root) / f"{failure.id}.json", failure)
+
+
+def _advice_for_run(root: Root, recipe: Recipe, error: DprepError) -> str:
+    if error.code == NO_EPHEMERIS:
+        command = advice.deliver(root, Stream.EPHEMERIS)
+        return f"It runs again by itself once that ephemeris has come:\n\n    {command}"
+    return f"{_RUNS_AGAIN}\n\n    {advice.reprocess(root, recipe.segment)}"
 
 
 def _inputs_of(root: Root, settings: Settings, recipe: Recipe) -> dict[int, list[tuple[str, str]]]:

@@ -75,6 +75,8 @@ def command_for(root: Root, segment: int, streams: Sequence[Stream], view: View)
     """What the operator can run about a segment in this state; empty if nothing."""
     if view.lacks_orbit_number:
         return advice.boot(root, segment)
+    if view.lacks_ephemeris:  # it runs again by itself once that has come
+        return advice.deliver(root, Stream.EPHEMERIS)
     if view.state is State.FAILED:
         return advice.reprocess(root, segment, streams)
     return advice.release(root, segment, streams) if view.until else ""
@@ -151,13 +153,21 @@ def _failed(root: Root, seen: Overview) -> Group:
     for one in seen.failed:
         failures = [view.failure for view in one.views.values()]
         dismissal = Remedy(_LET_IT_GO, advice.dismiss(root, *failures))
-        entries.append(_of_segment(root, one, one.view.detail, "To make it again", dismissal))
+        entries.append(_of_segment(root, one, one.view.detail, _how_to_mend(one.view), dismissal))
     lost = sum(one.view.is_lost for one in seen.failed)
     parts = {"failed run": len(entries) - lost, "lost product": lost}
     alert = " and ".join(counted(number, noun) for noun, number in parts.items() if number)
     if len({one.segment for one in seen.failed}) >= MOST_LISTED:
         alert = f"At least {alert}"
     return Group("failed", "Failed runs and lost products", entries, alert)
+
+
+def _how_to_mend(view: View) -> str:
+    if view.is_lost:
+        return "To make it again"
+    if view.lacks_ephemeris:
+        return "Deliver that ephemeris, and it is made by itself"
+    return "Once the cause is mended"
 
 
 def _past_iers_table(root: Root, flagged: Sequence[int]) -> Group:

@@ -88,9 +88,15 @@ class VersionEntry:
             "percent_usable": version.summary.percent_usable,
         }
         if not self.is_first:
-            facts["change"] = (
-                asdict(self.change) if self.change else {"records": None, "largest": None}
-            )
+            facts["change"] = self._facts_of_change()
+        return facts
+
+    def _facts_of_change(self) -> dict[str, Any]:
+        if self.change is None:
+            return {"records": None, "largest": None}
+        facts = asdict(self.change)
+        if not self.change.node_seconds:
+            del facts["node_seconds"]
         return facts
 
 

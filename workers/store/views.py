@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from dprep import segments
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
+from dprep.errors import NO_EPHEMERIS
 from dprep.planning.planner import Planner, State, state_of
 from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.streams import Stream
@@ -29,6 +30,7 @@ class View(NamedTuple):
     failure: str = ""  # names this one failure, so that it can be dismissed
     awaits_orbit_number: bool = False
     percent_usable: int | None = None  # only if it has passed, though much of it is unusable
+    lacks_ephemeris: bool = False  # which is why it has failed
 
     @property
     def lacks_orbit_number(self) -> bool:
@@ -80,7 +82,10 @@ def view_of_ledger(
     if isinstance(decision, Recipe) and state is State.PROVISIONAL:
         return view._replace(until=decision.provisional_until)
     if state is State.FAILED:
-        return view._replace(failure=f"{segments.stamp(ledger.segment)}.{slot.fingerprint[:8]}")
+        return view._replace(
+            failure=f"{segments.stamp(ledger.segment)}.{slot.fingerprint[:8]}",
+            lacks_ephemeris=slot.error_code == NO_EPHEMERIS,
+        )
     summary = slot.current.summary if slot.current else None
     if state in PASSING and summary and summary.has_many_unusable:
         view = view._replace(percent_usable=round(summary.percent_usable or 0))
