@@ -42,6 +42,7 @@ def ephemeris_versions(site):
     return [one for one in history(site)["versions"] if one["stream"] == "ephemeris"]
 
 
+@pytest.mark.long
 def test_history_tells_each_cause_and_outlasts_prune_and_redis(tmp_path):
     moved = simulator.ancillary(APRIL + 1)
     moved["position"][:, 0] += 2

@@ -52,6 +52,7 @@ def test_after_a_failover_the_station_finds_the_new_primary(tmp_path):
             assert not re.search("exited|restart", site.log, re.IGNORECASE)
 
 
+@pytest.mark.long
 def test_the_acl_line_of_the_manual_is_enough(tmp_path):
     manual = (REPOSITORY / "docs/deploying.md").read_text()
     line = re.search(r"(?s)ACL SETUSER .*?(?=```)", manual)[0]
@@ -137,6 +138,7 @@ def test_an_alarm_that_is_refused_for_good_is_set_aside(tmp_path):
             assert "refused for good" in site.banner()
 
 
+@pytest.mark.long
 def test_a_running_station_takes_up_a_renewed_iers_table(tmp_path):
     table = write_table(tmp_path, "2020-01-01", 300, ut1_error=0.1)
     page = "/segment/ephemeris/2021-04-09T00:00:00Z"

@@ -2,6 +2,7 @@
 
 from datetime import date
 
+import pytest
 from iers_tables import write_table
 from stations import Site, body
 from support import all_records, edos, process, shared
@@ -9,6 +10,7 @@ from support import all_records, edos, process, shared
 from dprep.files.stored import sha256
 
 
+@pytest.mark.long
 def test_the_real_files_unchanged_and_then_cut(tmp_path):
     files = {path.name: path.read_bytes() for path in shared("edos-jpss1/*.PDS")}
     record, middle = list(files)[2:4]

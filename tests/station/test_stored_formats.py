@@ -118,6 +118,7 @@ def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path):
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
+@pytest.mark.long
 def test_reprocess_merges_the_passes_that_a_station_of_2b9b1d3_holds(tmp_path):
     folder = unpack_2b9b1d3(tmp_path, "jpss-1")
     with Site(tmp_path, root=folder / "root") as site:
