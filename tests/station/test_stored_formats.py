@@ -1,6 +1,7 @@
 """A station's folder, as each format version wrote it, opens whole.
 
 The archives in `data/` are frozen: add one for a new version, and never make one again.
+They grow older as the calendar moves, so a test lifts each time limit that it is not about.
 """
 
 import tarfile
@@ -12,6 +13,13 @@ from support import APRIL, REPOSITORY, all_records, paths
 
 from dprep import Timeline
 from workers.folder.root import FORMAT
+
+NO_TIME_LIMITS = ("--set=station.silence_seconds=0", "--set=handoff.reply_seconds=1e10")
+
+
+def unpack(sample, folder):
+    with tarfile.open(REPOSITORY / "tests/data" / f"{sample}.tar.xz") as tar:
+        tar.extractall(folder, filter="data")
 
 
 def outgoing_files(site):
@@ -37,11 +45,10 @@ def wait_for_a_round_of_subscriptions(site):
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, version):
     with Site(tmp_path) as site:
-        with tarfile.open(REPOSITORY / "tests/data" / f"station-format-{version}.tar.xz") as tar:
-            tar.extractall(tmp_path, filter="data")
+        unpack(f"station-format-{version}", tmp_path)
         before, states = paths(site.archive), ["replaced", "replaced", "missing", "replaced"]
         assert site.states() == states and list(before) == [APRIL, APRIL + 1, APRIL + 3]
-        site.serve(orbit=None).settle()
+        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
         assert site.states() == states and paths(site.archive) == before and not site.mail()
         assert [(one["kind"], one["state"]) for one in site.requests()] == [
             ("hole", "open"),
@@ -55,12 +62,11 @@ def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, ver
 @pytest.mark.parametrize("with_its_redis", [False, True])
 def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_redis):
     with Site(tmp_path) as site:
-        with tarfile.open(REPOSITORY / "tests/data/station-60914e2.tar.xz") as tar:
-            tar.extractall(tmp_path, filter="data")
+        unpack("station-60914e2", tmp_path)
         if with_its_redis:
             use_stored_redis_data(site, tmp_path)
-        before, calm = outgoing_files(site), "--set=station.silence_seconds=0"
-        site.serve(calm, orbit=None).settle()
+        before = outgoing_files(site)
+        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
         wait_for_a_round_of_subscriptions(site)
         assert (
             outgoing_files(site) == before
@@ -74,10 +80,27 @@ def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_re
         site.until(lambda: len(site.states()) == 4)
 
 
+def test_stored_offers_that_have_since_run_out_of_time_are_each_reported_once(tmp_path):
+    """The sample also has an accepted offer, and a refused one that was mailed at the time."""
+    with Site(tmp_path) as site:
+        unpack("station-60914e2", tmp_path)
+        before = outgoing_files(site)
+        unanswered = sorted(path.stem for path in site.root.glob("state/offers/offered/*.json"))
+        assert len(unanswered) == 6
+
+        site.serve("--set=station.silence_seconds=0", "--set=handoff.reply_seconds=1", orbit=None)
+        site.until(lambda: len(site.status()["failed_handoffs"]) == 7)
+        wait_for_a_round_of_subscriptions(site)
+        site.settle()
+        assert sorted(site.subjects()) == sorted(
+            f"Hand-off failed: {granule}.PDR" for granule in unanswered
+        )
+        assert outgoing_files(site) == before
+
+
 def unpack_2b9b1d3(tmp_path, craft):
     """Each has passes that overlap, an OEM in use, offers, an open request and a condemned file."""
-    with tarfile.open(REPOSITORY / "tests/data/station-2b9b1d3.tar.xz") as tar:
-        tar.extractall(tmp_path, filter="data")
+    unpack("station-2b9b1d3", tmp_path)
     return tmp_path / craft
 
 
@@ -90,7 +113,7 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
             use_stored_redis_data(site, folder)
         before = outgoing_files(site)
         logs = sorted(site.root.glob("logs/*/*/*"))
-        site.serve("--set=station.silence_seconds=0", orbit=None).settle()
+        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
         wait_for_a_round_of_subscriptions(site)
         assert outgoing_files(site) == before and not site.mail()
         assert sorted(site.root.glob("logs/*/*/*")) == logs
@@ -102,12 +125,11 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
 def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path):
     """`tests/store_sample.py` made it."""
     with Site(tmp_path) as site:
-        with tarfile.open(REPOSITORY / "tests/data/station-4b4f75b.tar.xz") as tar:
-            tar.extractall(tmp_path, filter="data")
+        unpack("station-4b4f75b", tmp_path)
         use_stored_redis_data(site, tmp_path)
         before = outgoing_files(site)
         logs = sorted(site.root.glob("logs/*/*/*"))
-        site.serve(orbit=None).settle()
+        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
         wait_for_a_round_of_subscriptions(site)
         assert outgoing_files(site) == before and not site.mail()
         assert sorted(site.root.glob("logs/*/*/*")) == logs
@@ -123,7 +145,7 @@ def test_reprocess_merges_the_passes_that_a_station_of_2b9b1d3_holds(tmp_path):
     folder = unpack_2b9b1d3(tmp_path, "jpss-1")
     with Site(tmp_path, root=folder / "root") as site:
         before = len(all_records(site.archive, "J01ATTN0"))
-        site.serve("--set=station.silence_seconds=0", orbit=None).settle()
+        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
         assert len(all_records(site.archive, "J01ATTN0")) == before
         site.run("reprocess", "2021-04-09T00:00:00Z", "2021-04-09T04:00:00Z")
         site.until(lambda: len(all_records(site.archive, "J01ATTN0")) > before)
