@@ -101,11 +101,19 @@ def _of_own_input(own: Source, old_key: str, slot: Slot, orders: Sequence[Order]
         new = [origin for origin in new if origin.arrived > slot.versions[0].produced]
     if new:
         causes.append(f"a new delivery: {', '.join(origin.name for origin in new)}")
-    if causes:
-        return causes
-    if checksums_in(old_key) - checksums_in(own.key):
-        return ["a delivery went out of use"]
-    return ["a delivery came back into use"]
+    return causes or [_of_known_deliveries(own, old_key)]
+
+
+def _of_known_deliveries(own: Source, old_key: str) -> str:
+    """With no new delivery and no order, as when a replacement is refused or accepted anew."""
+    in_use_before = checksums_in(old_key)
+    origins = (piece.origin for piece in own.pieces)
+    returned = [origin.name for origin in origins if origin.short_sha256 not in in_use_before]
+    if not returned:
+        return "a delivery went out of use"
+    has_displaced_another = not in_use_before <= checksums_in(own.key)
+    where = ", in place of another" if has_displaced_another else ""
+    return f"a delivery came back into use{where}: {', '.join(returned)}"
 
 
 def _of_neighbour(

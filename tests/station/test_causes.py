@@ -6,8 +6,10 @@ import random
 import numpy as np
 import pytest
 from desks import WAIT
-from support import APRIL, at, dprep, edos, granules, packed, paths, simulator
+from support import APRIL, at, dprep, edos, granules, oem_text, packed, paths, simulator
 
+from dprep import timescale
+from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
 
 SECOND = "2021-04-09T02:00:00Z"
@@ -169,3 +171,42 @@ def test_each_new_version_names_what_was_just_done(desk, seed):
                 if step in had_products:
                     assert all(one.startswith(UNCOVERED) for one in others), (turn, version)
     assert len(known) > 12
+
+
+def test_a_count_that_new_data_carries_in_is_not_blamed_on_an_order(desk):
+    """Two segments are too far apart to share a count, until the one between them comes."""
+    desk.reopen("station.lookback_days = 1")
+    deliver(desk, edos([0, 20]))
+    order(desk, "boot", f"5000@{timescale.iso(at(APRIL + 24))}")
+    deliver(desk, edos([10]))
+    _, second = causes(desk, 20)
+    assert second.startswith("the orbit count, which changed orbit 499")
+    assert "an order" not in second
+
+
+def test_a_replacement_that_leaves_and_returns_with_no_order_on_it_is_named(desk):
+    """EDOS data in the next segment has it refused, for as long as that data is in use."""
+    seconds = np.arange(at(APRIL + 1), at(APRIL + 2))
+    sound = ephemeris_records(seconds, *simulator.flight.states(seconds))
+    late_clock = ephemeris_records(seconds, *simulator.flight.states(seconds - 18))
+    deliver(desk, {"sound.oem": oem_text(sound).encode()})
+    deliver(desk, {"late.oem": oem_text(late_clock).encode()})
+    deliver(desk, {"witness": shifted(2, 0)})
+    order(desk, "withdraw", "witness")
+    came_back = "a delivery came back into use, in place of another"
+    assert causes(desk, 1) == [
+        "a new delivery: sound.oem",
+        "a new delivery: late.oem",
+        f"{came_back}: sound.oem; a neighbour: the following segment now has witness",
+        f"{came_back}: late.oem; an order: withdraw witness",
+    ]
+
+
+def test_a_replacement_for_part_of_a_segment_goes_out_of_use_when_it_is_refused(desk):
+    seconds = np.arange(at(APRIL + 1), at(APRIL + 2))
+    sound = ephemeris_records(seconds, *simulator.flight.states(seconds))
+    late_clock = ephemeris_records(seconds, *simulator.flight.states(seconds - 18))
+    deliver(desk, {"sound.oem": oem_text(sound[:3600]).encode()})
+    deliver(desk, {"late.oem": oem_text(late_clock[3600:]).encode()})
+    deliver(desk, {"witness": shifted(2, 0)})
+    assert causes(desk, 1)[-1].startswith("a delivery went out of use; a neighbour")
