@@ -165,3 +165,31 @@ def test_with_no_gap_the_setting_changes_nothing_and_real_data_displaces_a_fill(
             *(granules(one, esdt).values() for one in (out, whole)), strict=True
         ):
             assert ours.records.tobytes() == theirs.records.tobytes()
+
+
+def test_a_burn_in_one_gap_does_not_keep_the_next_from_being_filled():
+    (packets,), settings = fill_campaign.flights("JPSS-1")
+    with_burn = fill_campaign.Case(packets, slice(4000, 7600), settings)
+    with_burn = with_burn.with_burn(np.random.default_rng(1), 0.3)
+    assert "burn" in with_burn.filled()[0].refusal
+
+    remaining = np.delete(with_burn.packets, with_burn.cut)
+    an_hour_later = fill_campaign.Case(remaining, slice(7600, 8200), settings)
+    gap, records = an_hour_later.filled()
+    assert not gap.refusal
+    assert an_hour_later.error_of(records) < gap.bound_metres < 30
+
+
+@pytest.mark.parametrize(("metres_a_second", "is_filled"), [(0.02, True), (0.2, False)])
+def test_a_change_of_velocity_just_after_a_gap_is_borne_only_if_small(metres_a_second, is_filled):
+    """It comes 200 s after the gap, so the side that it leaves is too short to fit by itself."""
+    (packets,), settings = fill_campaign.flights("JPSS-1")
+    changed = fill_campaign.Case(packets, slice(8400, 8401), settings)
+    changed = changed.with_burn(np.random.default_rng(1), metres_a_second)
+    case = fill_campaign.Case(changed.packets, slice(7600, 8200), settings)
+    gap, records = case.filled()
+    if is_filled:
+        assert not gap.refusal
+        assert case.error_of(records) < gap.bound_metres < 10
+    else:
+        assert gap.refusal and not len(records)
