@@ -6,6 +6,7 @@ import shlex
 import time
 
 from by_hand import ByHand
+from jinja2 import FileSystemBytecodeCache
 from stations import body
 from support import APRIL, dprep, paths
 
@@ -56,7 +57,10 @@ class Desk(ByHand):
         return [body(one) for one in self.site.mail() if subject in one["Subject"]]
 
     def page(self, path="/", status=200):
-        response = create_app(self.station).test_client().get(path)
+        """From a new console, which has remembered nothing but its compiled templates."""
+        app = create_app(self.station)
+        app.jinja_env.bytecode_cache = FileSystemBytecodeCache(str(self.site.folder.parent))
+        response = app.test_client().get(path)
         assert response.status_code == status, response.text
         return response.text
 

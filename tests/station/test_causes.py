@@ -202,6 +202,7 @@ def test_a_replacement_that_leaves_and_returns_with_no_order_on_it_is_named(desk
     ]
 
 
+@pytest.mark.long
 def test_a_replacement_for_part_of_a_segment_goes_out_of_use_when_it_is_refused(desk):
     seconds = np.arange(at(APRIL + 1), at(APRIL + 2))
     sound = ephemeris_records(seconds, *simulator.flight.states(seconds))

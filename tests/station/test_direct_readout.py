@@ -29,6 +29,7 @@ def same_as_one_file(site, rows):
     )
 
 
+@pytest.mark.long
 def test_passes_are_merged_and_a_withdrawn_one_is_made_up_from_the_rest(tmp_path):
     rows = flight(7200)
     early = np.arange(5000)

@@ -132,6 +132,7 @@ def test_a_neighbour_that_only_confirms_the_nodes_makes_no_new_version(tmp_path)
     assert [before[one] == after[one] for one in before] == [True, True, False]
 
 
+@pytest.mark.long
 def test_a_wheel_built_from_git_names_its_commit(tmp_path):
     source = tmp_path / "source"
     for name in ("dprep", "workers"):

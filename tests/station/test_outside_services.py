@@ -105,6 +105,7 @@ class FullMailbox(Mailbox):
         return await super().handle_RCPT(server, session, envelope, address, options)
 
 
+@pytest.mark.long
 def test_smtp_552_and_ftp_550_are_tried_again(tmp_path):
     with FullMailbox().start() as mailbox, ftp_server(tmp_path / "ftp") as url:
         settings = {

@@ -59,7 +59,7 @@ def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, ver
         assert Timeline(site.root).orbits()["number"][0] == 17000
 
 
-@pytest.mark.parametrize("with_its_redis", [False, True])
+@pytest.mark.parametrize("with_its_redis", [pytest.param(False, marks=pytest.mark.long), True])
 def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_redis):
     with Site(tmp_path) as site:
         unpack("station-60914e2", tmp_path)
@@ -80,6 +80,7 @@ def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_re
         site.until(lambda: len(site.states()) == 4)
 
 
+@pytest.mark.long
 def test_stored_offers_that_have_since_run_out_of_time_are_each_reported_once(tmp_path):
     """The sample also has an accepted offer, and a refused one that was mailed at the time."""
     with Site(tmp_path) as site:
@@ -98,6 +99,16 @@ def test_stored_offers_that_have_since_run_out_of_time_are_each_reported_once(tm
         assert outgoing_files(site) == before
 
 
+def serve_and_see_nothing_remade_or_sent(site):
+    before = outgoing_files(site)
+    logs = sorted(site.root.glob("logs/*/*/*"))
+    site.serve(*NO_TIME_LIMITS, orbit=None).settle()
+    wait_for_a_round_of_subscriptions(site)
+    assert outgoing_files(site) == before
+    assert not site.mail()
+    assert sorted(site.root.glob("logs/*/*/*")) == logs
+
+
 def unpack_2b9b1d3(tmp_path, craft):
     """Each has passes that overlap, an OEM in use, offers, an open request and a condemned file."""
     unpack("station-2b9b1d3", tmp_path)
@@ -111,12 +122,7 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
         unpack_2b9b1d3(tmp_path, craft)  # its own settings, in place of the harness's
         if with_its_redis:
             use_stored_redis_data(site, folder)
-        before = outgoing_files(site)
-        logs = sorted(site.root.glob("logs/*/*/*"))
-        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
-        wait_for_a_round_of_subscriptions(site)
-        assert outgoing_files(site) == before and not site.mail()
-        assert sorted(site.root.glob("logs/*/*/*")) == logs
+        serve_and_see_nothing_remade_or_sent(site)
         assert site.states() == ["replaced", "needs replacement"]
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
         assert "Restored" in site.run("restore", "listed.pkts").output
@@ -127,12 +133,7 @@ def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path):
     with Site(tmp_path) as site:
         unpack("station-4b4f75b", tmp_path)
         use_stored_redis_data(site, tmp_path)
-        before = outgoing_files(site)
-        logs = sorted(site.root.glob("logs/*/*/*"))
-        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
-        wait_for_a_round_of_subscriptions(site)
-        assert outgoing_files(site) == before and not site.mail()
-        assert sorted(site.root.glob("logs/*/*/*")) == logs
+        serve_and_see_nothing_remade_or_sent(site)
         assert site.states() == ["passed", "needs replacement"]
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
         told = site.run("history", "2021-04-09T02:00:00Z").output
