@@ -42,6 +42,16 @@ def wait_for_a_round_of_subscriptions(site):
     site.until(lambda: parts.round("subscriptions").seconds < time.time() - began - 1)
 
 
+def serve_and_see_nothing_remade_or_sent(site):
+    before = outgoing_files(site)
+    logs = sorted(site.root.glob("logs/*/*/*"))
+    site.serve(*NO_TIME_LIMITS, orbit=None).settle()
+    wait_for_a_round_of_subscriptions(site)
+    assert outgoing_files(site) == before
+    assert not site.mail()
+    assert sorted(site.root.glob("logs/*/*/*")) == logs
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, version):
     with Site(tmp_path) as site:
@@ -65,14 +75,8 @@ def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_re
         unpack("station-60914e2", tmp_path)
         if with_its_redis:
             use_stored_redis_data(site, tmp_path)
-        before = outgoing_files(site)
-        site.serve(*NO_TIME_LIMITS, orbit=None).settle()
-        wait_for_a_round_of_subscriptions(site)
-        assert (
-            outgoing_files(site) == before
-            and not site.mail()
-            and site.states() == ["needs replacement"] * 2
-        )
+        serve_and_see_nothing_remade_or_sent(site)
+        assert site.states() == ["needs replacement"] * 2
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 2
 
         (condemned,) = set(site.reasons()) - {"junk.PDR"}
@@ -97,16 +101,6 @@ def test_stored_offers_that_have_since_run_out_of_time_are_each_reported_once(tm
             f"Hand-off failed: {granule}.PDR" for granule in unanswered
         )
         assert outgoing_files(site) == before
-
-
-def serve_and_see_nothing_remade_or_sent(site):
-    before = outgoing_files(site)
-    logs = sorted(site.root.glob("logs/*/*/*"))
-    site.serve(*NO_TIME_LIMITS, orbit=None).settle()
-    wait_for_a_round_of_subscriptions(site)
-    assert outgoing_files(site) == before
-    assert not site.mail()
-    assert sorted(site.root.glob("logs/*/*/*")) == logs
 
 
 def unpack_2b9b1d3(tmp_path, craft):
