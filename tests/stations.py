@@ -24,7 +24,7 @@ import redis
 from aiosmtpd.controller import Controller
 from support import SETTINGS, differences, dprep, process, write
 
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from workers.folder.spool import Spool
 from workers.station import Station
 from workers.store.connection import StoreError

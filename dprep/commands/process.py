@@ -21,7 +21,7 @@ from dprep.commands.progress import progress_bar
 from dprep.errors import DprepError
 from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.production import batch
 from dprep.settings.load import load
 from dprep.settings.station import OF_PRODUCTS

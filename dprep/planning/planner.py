@@ -1,15 +1,13 @@
-"""Applies the rules to a catalogue: each segment's situation, its state, and the holes."""
+"""Applies the rules to a catalogue: each segment's situation, its orbit count, and the holes."""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import lru_cache
 
 from dprep import segments
 from dprep.archive import orders
 from dprep.archive.deliveries import RULES, Piece
-from dprep.archive.ledger import Ledger
 from dprep.pge import long_gaps
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
@@ -17,11 +15,9 @@ from dprep.planning.replacements import ReplacementCheck
 from dprep.planning.rules import (
     Decision,
     EphemerisProgress,
-    Halt,
     NeededEphemeris,
     Recipe,
     Situation,
-    Wait,
     decide,
 )
 from dprep.planning.sources import Source
@@ -30,20 +26,6 @@ from dprep.streams import Pge, Stream
 
 # A hole in EDOS attitude is one in the ephemeris too.
 STREAMS_WITH_HOLES = (Stream.EPHEMERIS, Stream.FDD_ATTITUDE)
-
-
-class State(StrEnum):
-    PASSED = "passed"
-    REPAIRED = "repaired"
-    REPLACED = "replaced"
-    FLAGGED = "flagged"  # it fails QA but asks for nothing
-    NEEDS_REPLACEMENT = "needs replacement"
-    PROVISIONAL = "provisional"  # made from what has come so far
-    QUEUED = "queued"
-    WAITING = "waiting"
-    HALTED = "halted"
-    FAILED = "failed"
-    MISSING = "missing"
 
 
 @dataclass(frozen=True)
@@ -343,27 +325,3 @@ class Planner:
         else:
             progress = EphemerisProgress.DUE
         return NeededEphemeris(segment, progress, slot.current.name if slot.current else "")
-
-
-def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State | None:
-    slot = ledger.slot(stream)
-    if isinstance(decision, Wait):
-        return State.WAITING
-    if isinstance(decision, Halt):
-        return State.HALTED
-    if decision and not decision.is_met_by(slot):
-        return State.QUEUED
-    if slot.provisional:
-        return State.PROVISIONAL
-    if slot.error:
-        return State.FAILED
-    if not (product := slot.current):
-        return State.MISSING if decision else None  # it never came, and could not be filled
-    if product.summary.faults:
-        return State.NEEDS_REPLACEMENT if ledger.asks(stream) else State.FLAGGED
-    redelivered = any(
-        old.replace and old.source_key != product.source_key for old in slot.superseded
-    )
-    if product.pge is Pge.FDD_EPHEMERIS or (product.pge is Pge.FDD_ATTITUDE and redelivered):
-        return State.REPLACED
-    return State.REPAIRED if product.summary.repaired else State.PASSED

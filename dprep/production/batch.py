@@ -23,9 +23,10 @@ from dprep.intake.steps import Refused
 from dprep.orbit import iers
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
-from dprep.planning.planner import Hole, Planner, State, state_of
+from dprep.planning.planner import Hole, Planner
 from dprep.planning.replacements import refusal_of
 from dprep.planning.rules import Recipe
+from dprep.planning.segment_state import State, state_of
 from dprep.production import allocator, given_files, parallel
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner, without_orphans

@@ -10,7 +10,7 @@ from dprep.commands.options import ORBIT, PATH, Command
 from dprep.errors import DprepError
 from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.segments import FAR
 from dprep.streams import Stream
 from workers.commands.options import give, with_reason, with_station

@@ -13,7 +13,7 @@ from dprep.commands.options import FOLDER, Command, with_settings
 from dprep.errors import DprepError
 from dprep.files import durable
 from dprep.orbit.numbering import Anchor
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.simulator.deliveries import Fault, Files, Simulator
 from dprep.streams import Stream
 from workers.commands.run import stop_on_signals

@@ -9,7 +9,7 @@ from dprep import segments
 from dprep.archive.orders import Dismissed, Order
 from dprep.commands.options import Command
 from dprep.errors import DprepError
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from workers.commands.options import record, with_reason, with_station
 from workers.folder import rejections
 from workers.ingest.listed import plain_name

@@ -5,7 +5,7 @@ import click
 from dprep import segments
 from dprep.commands.options import Command
 from dprep.errors import DprepError, counted
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from workers.commands.options import give, order_of_range, with_range, with_reason, with_station
 from workers.monitoring.states import states_of
 from workers.station import Station

@@ -7,7 +7,7 @@ import click
 from dprep import segments, timescale
 from dprep.commands.options import TIME, Command, as_json
 from dprep.errors import counted, printable
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.segments import PER_DAY, Span
 from dprep.streams import Stream
 from workers.commands import status_json

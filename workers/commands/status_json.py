@@ -6,7 +6,7 @@ from typing import Any
 from dprep import segments, timescale
 from dprep.archive.ledger import Ledger
 from dprep.files import stored
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.streams import Stream
 from workers.folder.requests import Request
 from workers.folder.root import Root

@@ -12,7 +12,7 @@ from dprep import segments, timescale
 from dprep.archive.orders import Order
 from dprep.errors import counted
 from dprep.orbit import iers
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.streams import Stream
 from workers.folder import advice
 from workers.folder.offers import Offer

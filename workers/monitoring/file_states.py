@@ -14,7 +14,8 @@ from dprep.archive.products import day_folders
 from dprep.files import stored
 from dprep.files.stored import Damaged
 from dprep.planning.catalogue import MemoryCatalogue
-from dprep.planning.planner import Planner, State
+from dprep.planning.planner import Planner
+from dprep.planning.segment_state import State
 from dprep.streams import Stream
 from workers.folder import state_files
 from workers.station import Station

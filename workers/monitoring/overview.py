@@ -10,7 +10,7 @@ from dprep.archive import orders
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Dismissed, Order
 from dprep.files import stored
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.segments import PER_DAY
 from dprep.streams import Stream
 from workers.folder import rejections

@@ -7,7 +7,7 @@ from typing import Protocol
 from dprep.archive.ledger import Ledger
 from dprep.errors import DprepError
 from dprep.files import stored
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.segments import FAR
 from dprep.streams import Stream
 from workers import membership

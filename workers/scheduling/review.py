@@ -8,8 +8,8 @@ from itertools import islice
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.pge import long_gaps
-from dprep.planning.planner import State
 from dprep.planning.rules import Decision, Recipe, Wait
+from dprep.planning.segment_state import State
 from dprep.streams import Pge, Stream
 from workers.log import log, log_once
 from workers.scheduling import refusals

@@ -8,7 +8,7 @@ from dprep.errors import printable
 from dprep.files import stored
 from dprep.files.stored import sha256
 from dprep.intake import datasets
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.planning.sources import streams_fed
 from dprep.segments import FAR
 from dprep.settings.station import Settings

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.streams import Pge, Stream
 from workers.store import Store
 from workers.store.connection import Batch

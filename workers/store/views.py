@@ -7,8 +7,9 @@ from dprep import segments
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.errors import NO_EPHEMERIS
-from dprep.planning.planner import Planner, State, state_of
+from dprep.planning.planner import Planner
 from dprep.planning.rules import Decision, Recipe, Wait
+from dprep.planning.segment_state import State, state_of
 from dprep.streams import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING, State.PROVISIONAL)

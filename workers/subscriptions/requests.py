@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from dprep import segments
 from dprep.archive.ledger import Ledger, Version
 from dprep.archive.orders import withdrawn
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.quality.paper.summary import Summary
 from dprep.settings.station import Subscription
 from dprep.streams import Stream

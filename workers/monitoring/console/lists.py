@@ -10,7 +10,7 @@ from flask import abort, render_template, request, url_for
 
 from dprep import segments, timescale
 from dprep.errors import DprepError
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.streams import Stream
 from workers.folder.offers import Offers, OfferState
 from workers.monitoring.overview import MISSING

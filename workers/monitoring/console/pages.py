@@ -13,7 +13,7 @@ from werkzeug.exceptions import HTTPException
 
 from dprep import segments, timescale
 from dprep.errors import DprepError, counted
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.settings.station import WebSettings
 from dprep.streams import Stream
 from workers.folder import advice

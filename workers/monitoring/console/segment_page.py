@@ -14,7 +14,7 @@ from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule
-from dprep.planning.planner import State
+from dprep.planning.segment_state import State
 from dprep.quality import findings
 from dprep.quality.findings import Finding
 from dprep.streams import Stream
