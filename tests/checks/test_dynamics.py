@@ -8,6 +8,7 @@ import campaign
 import numpy as np
 import pytest
 from campaign import FIRST, UNUSABLE, clean, errors, made, manoeuvre, orbit_axes
+from scipy.spatial.transform import Rotation
 from support import flagged
 
 from dprep.rotations import ARCSECOND
@@ -110,3 +111,24 @@ class TestSpecialCases:
         turn = pointing.slew(MIDDLE, 0.03, 2, "bang")
         assert self.attitude_findings("AEM", turn)
         assert not self.attitude_findings("AEM with rates", turn)
+
+    def flagged_attitude(self, turned, rates):
+        """The places in the whole flight of the segment's unusable records."""
+        records = pointing.delivered("AEM", "simulated", turned, rates)
+        published = pointing.made("AEM", "simulated", records).granule.records
+        times = published["time"][published["flags"] & UNUSABLE != 0]
+        return records["time"].searchsorted(times - 0.01).tolist()
+
+    def test_an_attitude_offset_may_be_fixed_on_the_frames_axes_through_a_slew(self):
+        turned, rates = pointing.moved("simulated", pointing.slew(MIDDLE + 500, 90, 600), X)
+        offset = np.zeros((len(turned), 3))
+        offset[MIDDLE : MIDDLE + 2000, 2] = 300 * ARCSECOND  # about J2000's pole
+        wrong = Rotation.from_rotvec(offset) * turned
+        assert self.flagged_attitude(wrong, rates) == list(range(MIDDLE, MIDDLE + 2000))
+
+    def test_an_attitude_fault_that_shrinks_is_known_by_its_two_sides_meeting(self):
+        turned, rates = pointing.flown("simulated")
+        offset = np.zeros((len(turned), 3))
+        offset[MIDDLE : MIDDLE + 70, 0] = np.linspace(300, 150, 70) * ARCSECOND
+        wrong = turned * Rotation.from_rotvec(offset)
+        assert self.flagged_attitude(wrong, rates) == list(range(MIDDLE, MIDDLE + 70))
