@@ -122,16 +122,19 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
-def test_a_station_of_4b4f75b_remakes_and_sends_nothing(tmp_path):
-    """`tests/store_sample.py` made it."""
+@pytest.mark.parametrize(("release", "commit"), [("0.4.0", "4b4f75b"), ("0.5.0", "da12d45")])
+def test_a_stored_sample_station_remakes_and_sends_nothing(tmp_path, release, commit):
+    """`tests/store_sample.py` made them."""
     with Site(tmp_path) as site:
-        unpack("station-4b4f75b", tmp_path)
+        unpack(f"station-{commit}", tmp_path)
         use_stored_redis_data(site, tmp_path)
         serve_and_see_nothing_remade_or_sent(site)
         assert site.states() == ["passed", "needs replacement"]
         assert len(site.status()["failed_handoffs"]) == 1 and len(site.requests("open")) == 1
         told = site.run("history", "2021-04-09T02:00:00Z").output
-        assert "0.4.0+g4b4f75b" in told and "withdraw undone, by operator: it was a test" in told
+        assert (
+            f"{release}+g{commit}" in told and "withdraw undone, by operator: it was a test" in told
+        )
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
