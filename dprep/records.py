@@ -14,6 +14,7 @@ Flags = NDArray[np.uint32]
 Records = NDArray[Any]
 
 _TAIL = [("flags", "u4"), ("spare", "u4")]
+POST_BEFORE, POST_AFTER = np.uint32(1), np.uint32(2)  # in a reader's copy of the spare word
 EPHEMERIS = np.dtype([("time", "f8"), ("position", "f8", 3), ("velocity", "f8", 3), *_TAIL])
 ATTITUDE = np.dtype([("time", "f8"), ("euler", "f8", 3), ("rates", "f8", 3), *_TAIL])
 ORBIT = np.dtype(
@@ -72,6 +73,11 @@ def joined(parts: Sequence[Records]) -> Records:
 def picked(records: Records, which: Mask | Integers) -> Records:
     """`records[which]`, as whole rows."""
     return records.view(f"V{records.itemsize}")[which].view(records.dtype)
+
+
+def values_of(records: Records) -> Floats:
+    """(n, 6): a view of the values of ephemeris or attitude records, between time and flags."""
+    return records[:, None].view(np.float64)[:, 1:7]
 
 
 def magnitude(vectors: Floats) -> Floats:

@@ -33,7 +33,7 @@ class Change:
 
 def are_alike(old: Granule, new: Granule) -> bool:
     """But for their input pointers, the software's version, and the margins on nodes."""
-    if old.records.tobytes() != new.records.tobytes():
+    if old.records.tobytes() != new.records.tobytes() or old.posts != new.posts:
         return False
     if old.packed_fill_bounds().tolist() != new.packed_fill_bounds().tolist():
         return False

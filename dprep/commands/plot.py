@@ -22,5 +22,5 @@ def plot(granule: Path, out: Path | None) -> None:
     form = out.suffix[1:].lower()
     if form not in ("png", "svg", "pdf"):
         raise click.BadParameter("the name must end in .png, .svg or .pdf", param_hint="--out")
-    durable.write(out, plots.quick_look(reading.read(granule), granule.name, form))
+    durable.write(out, plots.quick_look(reading.read_as_delivered(granule), granule.name, form))
     click.echo(f"Wrote {out}")

@@ -12,10 +12,11 @@ _DEVIATIONS = 7.0
 _UPDATES = 2.0  # the gap may hide an update of the navigation, and a larger one than any seen
 
 
-def of_fill(deviations: Sequence[Floats], update_metres: float, edge_metres: float) -> float:
-    """`deviations` are those of each model of the wander. `edge_metres` is what was faded out."""
+def of_fill(deviations: Sequence[Floats], update_metres: float, other_metres: float) -> float:
+    """`deviations` are those of each model of the wander. `other_metres` is what was faded out at
+    the edges, and how far a burn that is too small to refuse would have moved it."""
     largest_deviation = max(float(one.max()) for one in deviations)
-    metres = _DEVIATIONS * largest_deviation + _UPDATES * update_metres + edge_metres
+    metres = _DEVIATIONS * largest_deviation + _UPDATES * update_metres + other_metres
     return float(np.ceil(10 * metres) / 10)
 
 

@@ -22,6 +22,8 @@ class JumpAcrossGap:
     deviations: float  # of all six states together
     burn_metres_a_second: float  # the one impulse that explains it best
     burn_deviations: float
+    burn_time: float
+    burn_jump: Floats  # (6,): what that impulse changes of the orbit's `STATE` parameters
 
     def objection(self, largest_update_metres: float) -> str:
         """Empty if the gap may be filled."""
@@ -61,4 +63,6 @@ def jump_in(gap: Floats, grid: Grid, orbit: Linearised, problem: wander.Problem)
         deviations=float(np.sqrt(jump @ weight @ jump)),
         burn_metres_a_second=float(np.linalg.norm(impulses[best])),
         burn_deviations=float(np.sqrt(explained[best])),
+        burn_time=float(gap[best]),
+        burn_jump=of_impulse[best] @ impulses[best],
     )

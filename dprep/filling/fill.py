@@ -1,12 +1,12 @@
 """One gap: fit an orbit to the records on both sides, test it, and make the records between."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dprep.filling import bound, burns, trajectory, wander
-from dprep.filling.trajectory import Grid, Linearised
+from dprep.filling.trajectory import STATE, Grid, Linearised
 from dprep.flags import Flag, bits
 from dprep.orbit import motion
 from dprep.records import Floats, Integers, Records, ephemeris_records, joined, magnitude
@@ -85,7 +85,19 @@ def fill(before: Records, after: Records, interval: float) -> Fill:
     position, deviation = _predicted(grid, orbit, wander.SWINGING, knots)
     _, plain_deviation = _predicted(grid, orbit, wander.PLAIN, knots)
     records, edge_metres = _records(knots, position, before[-1:], after[:1], interval)
-    return Fill(records, bound.of_fill((deviation, plain_deviation), update_metres, edge_metres))
+    burn_metres = float(magnitude((_with_burn(grid, orbit, jump, knots) - position).T).max())
+    metres = bound.of_fill((deviation, plain_deviation), update_metres, edge_metres + burn_metres)
+    return Fill(records, metres)
+
+
+def _with_burn(grid: Grid, orbit: _Orbit, jump: burns.JumpAcrossGap, time: Floats) -> Floats:
+    """The positions, (3, m), if the burn that best explains the two sides did lie in the gap."""
+    problem = orbit.problem
+    of_burn = problem.design[..., STATE] @ jump.burn_jump * (problem.time > jump.burn_time)
+    without = replace(orbit, problem=replace(problem, misses=problem.misses - of_burn))
+    position, _ = _predicted(grid, without, wander.SWINGING, time)
+    moved = np.tensordot(jump.burn_jump, orbit.linearised.responses[STATE], 1)
+    return position + grid.at(moved, time) * (time > jump.burn_time)
 
 
 def _check_sides(before: Records, after: Records, interval: float) -> None:

@@ -10,7 +10,17 @@ import numpy as np
 from dprep import rotations
 from dprep.flags import Flag, bits
 from dprep.orbit import motion
-from dprep.records import Flags, Floats, Integers, Mask, Records, magnitude
+from dprep.records import (
+    POST_AFTER,
+    POST_BEFORE,
+    Flags,
+    Floats,
+    Integers,
+    Mask,
+    Records,
+    magnitude,
+    values_of,
+)
 from dprep.streams import EULER_ORDER
 
 LONGEST_GAP_SECONDS = 60.0
@@ -20,16 +30,38 @@ _REACH_SECONDS = 2.1
 UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
 
 
+def gives_no_answer(records: Records) -> Mask:
+    """Which ephemeris or attitude records are flagged as wrong, or hold no numbers."""
+    is_flagged = records["flags"] & bits(Flag.DYNAMICS_FAILED) != 0
+    found: Mask = is_flagged | np.isnan(values_of(records) @ np.ones(6))
+    return found
+
+
+def _with_stand_ins(records: Records, is_wrong: Mask) -> Records:
+    """With harmless numbers in the wrong records, since NaN would spread to their neighbours."""
+    records = records.copy()
+    values_of(records)[is_wrong] = 7e6, 0, 0, 0, 7.5e3, 0
+    return records
+
+
 class IntervalTable:
-    """Interval k runs from record k to the next; the last holds its own record only."""
+    """Interval k runs from record k to the next; the last holds its own record only.
+
+    A record that is known to be wrong gives no answer, and nor do the intervals beside it.
+    """
 
     def __init__(self, records: Records) -> None:
         self.records = records
         self.time: Floats = np.ascontiguousarray(records["time"])
         self.width: Floats = np.append(np.diff(self.time), np.inf)
         flags = records["flags"]
-        between = flags | np.roll(flags, -1) | bits(Flag.INTERPOLATED)
+        is_wrong = gives_no_answer(records)
+        self.own_flags: Flags = np.where(is_wrong, NO_DATA, flags)
         self._bridged = self.width <= LONGEST_GAP_SECONDS + SAME_TIME_SECONDS
+        if is_wrong.any():
+            self._bridged &= ~(is_wrong | np.roll(is_wrong, -1))
+            self.records = _with_stand_ins(records, is_wrong)
+        between = flags | np.roll(flags, -1) | bits(Flag.INTERPOLATED)
         self.between: Flags = np.where(self._bridged, between, NO_DATA)
         self._ranks = np.arange(len(records), dtype=np.float64)
 
@@ -42,7 +74,7 @@ class IntervalTable:
         early = np.flatnonzero(into < SAME_TIME_SECONDS)
         exact = early[into[early] >= -2 * SAME_TIME_SECONDS]
         flags[early] = NO_DATA
-        flags[exact] = self.records["flags"][at[exact]]
+        flags[exact] = self.own_flags[at[exact]]
         into[exact] = 0
         return at, into, flags, exact
 
@@ -51,14 +83,14 @@ class EphemerisTable(IntervalTable):
     """The cubic Hermite polynomial through each pair of states.
 
     Velocity is its slope, unless the stored velocities are asked for. They also serve across a
-    navigation update, where the slope would be the jump's and not the spacecraft's.
+    navigation update or a post, where the slope would be the jump's and not the spacecraft's.
     """
 
     def __init__(self, records: Records, stored_velocity: bool = False) -> None:
         super().__init__(records)
         self._terms = terms = np.zeros((4, 3, len(records)))
-        terms[0] = records["position"].T
-        terms[1] = records["velocity"].T
+        terms[0] = self.records["position"].T
+        terms[1] = self.records["velocity"].T
         self._velocity_terms: Floats | None = None
         with np.errstate(all="ignore"):
             self._complete(terms)
@@ -68,6 +100,8 @@ class EphemerisTable(IntervalTable):
             jump = (terms[3, :, :-1] * width - np.diff(pull) / 6) * (width * width / 2)
             burn = magnitude((np.diff(terms[1]) - (pull[:, 1:] + pull[:, :-1]) * (width / 2)).T)
             updated = np.append(magnitude(jump.T) > UPDATE_METRES + burn * width / 2, False)
+            marks = records["spare"]
+            updated[:-1] |= (marks[:-1] & POST_AFTER | marks[1:] & POST_BEFORE) != 0
             if stored_velocity or (updated & self._bridged).any():
                 stored = np.zeros_like(terms)  # the same kind of curve, with gravity as its slope
                 stored[:2] = terms[1], pull
@@ -137,14 +171,14 @@ class AttitudeTable(IntervalTable):
         super().__init__(records)
         # q(t) = q cos(wt) + p sin(wt), with p the unit quaternion at right angles to q.
         self._terms = terms = np.zeros((15, len(records)))
-        terms[:4] = rotations.from_euler(np.ascontiguousarray(records["euler"].T), EULER_ORDER)
+        terms[:4] = rotations.from_euler(self.records["euler"].T.copy(), EULER_ORDER)
         start, end = terms[:4, :-1], terms[:4, 1:]
         cosine = rotations.dot(start, end)
         across = (end - start * cosine) * np.copysign(1, cosine)
         sine = np.sqrt(rotations.dot(across, across))
         terms[4:8, :-1] = across / np.maximum(sine, 1e-100)
         terms[8, :-1] = np.arctan2(sine, np.abs(cosine)) / self.width[:-1]
-        terms[9:12] = records["rates"].T
+        terms[9:12] = self.records["rates"].T
         terms[12:, :-1] = np.diff(terms[9:12]) / self.width[:-1]
 
     def evaluate(self, at: Integers, into: Floats, euler: Floats, rates: Floats) -> Floats:

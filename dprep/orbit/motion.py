@@ -123,3 +123,17 @@ def _misses(
     if far.size:
         miss[:, far] = end[:, far] - coast(start[:, far], seconds[far], axis)
     return miss
+
+
+def orbit_normal(states: Floats) -> Floats:
+    """(3, n): unit vectors across the track."""
+    return rotations.unit(rotations.cross(states[:3], states[3:]))
+
+
+def on_orbit_axes(changes: Floats, states: Floats) -> Floats:
+    """(6, n): changes of position and velocity, as radial, along-track and cross-track parts."""
+    up = rotations.unit(states[:3])
+    normal = orbit_normal(states)
+    axes = up, rotations.cross(normal, up), normal
+    parts = changes[:3], changes[3:]
+    return np.array([rotations.dot(axis, part) for part in parts for axis in axes])

@@ -140,7 +140,7 @@ def preceding_ephemeris(
     )
     # NASA's granules may keep these two elsewhere in the header.
     if not (p.period_min <= period <= p.period_max and -1 < propagation < 0):
-        rough = phase.estimate(granule.records)
+        rough = phase.estimate(good_of(granule.records))
         period, propagation = (rough.period, rough.propagation) if rough else (0, 0)
     last = granule.orbits[-1].tolist() if len(granule.orbits) else None
     if not (period and last and abs(last[2] - granule.records["time"][-1]) < 86400):

@@ -146,7 +146,7 @@ class _PcfJob:
         orbit = []
         layout = run.craft.packet.attitude
         if layout and layout.frame != "orbital" and run.craft.packet.has_attitude_apart:
-            just_made = [Input(Pge.EDOS, one.granule.records, urs=()) for one in made]
+            just_made = [Input(Pge.EDOS, one.granule.records, (), is_product=True) for one in made]
             orbit = self._ephemeris() or just_made
         return edos_attitude.make(run, self.settings, self.log, orbit)
 

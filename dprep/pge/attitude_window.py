@@ -1,5 +1,7 @@
 """A segment's attitude between the whole of its neighbours', through the check of its motion."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -7,8 +9,9 @@ import numpy as np
 
 from dprep import rotations
 from dprep.flags import Flag, bits
+from dprep.pge.orbital_angles import Velocity, frame_at
 from dprep.pge.run import Input, Run
-from dprep.quality.dynamics import body_rates, pointing
+from dprep.quality.dynamics import body_rates, noise, pointing
 from dprep.quality.dynamics.attitude_steps import Pointing
 from dprep.quality.dynamics.pointing import AttitudeVerdict
 from dprep.quality.paper.limits import range_flags
@@ -16,6 +19,8 @@ from dprep.records import ATTITUDE, RAW_ATTITUDE, AttitudeFrame, Flags, Floats, 
 from dprep.rotations import ARCSECOND
 from dprep.settings.parameters import AttitudeParameters, EdosParameters
 from dprep.spacecraft.description import Spacecraft
+
+_SAMPLE_SECONDS = 16.0
 
 
 class AttitudeWindow:
@@ -34,6 +39,9 @@ class AttitudeWindow:
         self.angles = self._verdict.angles[self._own]
         self.rates = self._verdict.rates[self._own]
         self.follows_jump = self._verdict.follows_jump[self._own]
+        self.breaks = self._verdict.breaks  # in the neighbours too
+        section = run.current.pge.section
+        self.noise = noise.of_attitude(self.own.time, self.own.q, p.tolerance_arcsec, section)
 
     def _check_dynamics(self) -> AttitudeVerdict:
         sizes = [len(part.time) for part in self._parts]
@@ -41,7 +49,44 @@ class AttitudeWindow:
             if not self._p.dynamics_check or self._is_smooth():
                 return AttitudeVerdict.clean(sum(sizes))
             inputs = np.repeat(np.arange(len(sizes)), sizes)
-            return pointing.analyse(Pointing.joined(self._parts), inputs, self._tolerance)
+            whole = Pointing.joined(self._parts)
+            verdict = pointing.analyse(whole, inputs, self._tolerance)
+            # Records in safe mode condemn no others, but one that is wrong is withheld.
+            is_safe_mode = np.concatenate([self._in_safe_mode(one) for one in self._inputs])
+            is_safe_mode &= np.isfinite(whole.q[0])
+            if is_safe_mode.any():
+                with_those = replace(whole, tested=whole.tested | is_safe_mode)
+                again = pointing.analyse(with_those, inputs, self._tolerance)
+                verdict.faulty[is_safe_mode] = again.faulty[is_safe_mode]
+            return verdict
+
+    def _in_safe_mode(self, one: Input) -> Mask:
+        if not isinstance(self._p, EdosParameters) or one.records.dtype == ATTITUDE:
+            return np.zeros(len(one.records), bool)
+        found: Mask = one.records["flags"] & self._p.safe_mode_mask != 0
+        return found
+
+    def offsets(self, ephemeris: Sequence[Records]) -> tuple[Floats, Floats]:
+        """For a sample of the good records of all three segments: their times, and the turn from
+        the orbital frame to the body, as vectors, (3, n)."""
+        whole = Pointing.joined(self._parts)
+        good = np.flatnonzero(whole.tested & ~self._verdict.faulty)
+        every = max(round(_SAMPLE_SECONDS / self._p.interval_seconds), 1)
+        after_breaks = whole.time[good].searchsorted([one.after for one in self.breaks])
+        beside_breaks = np.r_[after_breaks - 1, after_breaks].clip(0, len(good) - 1)
+        at = np.union1d(np.arange(0, len(good), every), beside_breaks[: len(good)]).astype(int)
+        sample = whole[good[at]]
+        q, is_known = sample.q, ~sample.is_inertial
+        if sample.is_inertial.any():
+            frame = frame_at(sample.time, ephemeris, Velocity.STORED)
+            q = np.where(sample.is_inertial, frame.from_body(q), q)
+            is_known |= frame.is_known
+        return sample.time[is_known], rotations.rotation_vector(q[:, is_known])
+
+    def rates_of(self, time: Floats, q: Floats) -> Floats:
+        """(3, n): from the change of attitude, and steadied if that is noisy."""
+        radians = self.noise.value * ARCSECOND * self._p.dynamics_check
+        return body_rates.derived(time, q, radians, self._tolerance)
 
     def derived_rates(self) -> Floats:
         """(3, n), against each record's own frame, from the good records alone."""
@@ -55,7 +100,7 @@ class AttitudeWindow:
             changes_frame | self._verdict.follows_jump[near][good]
         )
         rates = np.zeros(around.rates.shape)
-        rates[:, good] = rotations.rates_of(time, around.q[:, good])
+        rates[:, good] = self.rates_of(time, around.q[:, good])
         first = self._own.start - near.start
         return rates[:, first : first + len(self.own.time)]
 

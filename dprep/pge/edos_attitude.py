@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,7 +29,6 @@ from dprep.pge.run import (
     log_verdict,
     with_earth_orientation,
 )
-from dprep.quality import findings
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper.limits import range_flags
 from dprep.records import (
@@ -38,6 +38,7 @@ from dprep.records import (
     Mask,
     Records,
     attitude_records,
+    ephemeris_records,
     magnitude,
     picked,
 )
@@ -45,7 +46,7 @@ from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import EdosParameters
 from dprep.settings.station import Settings
-from dprep.streams import EULER_ORDER, Form, Pge, Stream
+from dprep.streams import EULER_ORDER, Form, Stream
 
 
 def make(
@@ -67,6 +68,7 @@ def make(
     window = AttitudeWindow(run, p)  # the dynamics check
     flags = window.faulty * BREAKS_LAWS | _packet_flags(run, time, p)
     has_orbit = np.ones(len(packets), bool)
+    of_orbit = np.zeros(len(packets), np.uint32)
     with np.errstate(all="ignore"):
         if layout.frame == "orbital":
             axes = packets["axes"]
@@ -74,27 +76,36 @@ def make(
             axes, has_orbit = _against_products(run, time, ephemeris, settings)
             report_lack_of_orbit(run, has_orbit, log)
         else:
-            axes, state_flags = _against_own_states(run, time, settings, filler)
-            flags |= state_flags
+            axes, of_orbit = _against_own_states(run, time, settings, filler)
         records = attitude_records(time, axes[:, EULER_OF_AXES], np.zeros(3))
         records["flags"] = flags
         _add_rates(records, run, window, p, log)
-    if flags.any():
+    if flags.any() or of_orbit.any():
         for name in ("euler", "rates"):
             records[name] = np.nan_to_num(records[name], posinf=0, neginf=0)
 
-    kept = slice(None) if has_orbit.all() else has_orbit
     converted = Converted(
         Stream.EDOS_ATTITUDE,
-        records[kept],
-        delivered=window.own.q[:, kept],
-        findings=findings.of_attitude(records[kept], window.angles[kept], window.rates[kept]),
+        records,
+        window,
         span=Span(run.span.start - lead, run.span.end - lead),
+        orbit=partial(_orbit_around, run, ephemeris),
+        has_orbit=has_orbit,
+        of_orbit=of_orbit,
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
     product = with_earth_orientation(finish(run, converted, p, log), run, settings, log)
     log_verdict(product, run.span, log)
     return product
+
+
+def _orbit_around(run: Run, ephemeris: Sequence[Input]) -> list[Records]:
+    """The products if there are any, and else the states of the packets, unchecked."""
+    if ephemeris:
+        return [product.records for product in ephemeris]
+    inputs = (one.records for one in (run.preceding, run.current, run.following) if one)
+    with_states = [one for one in inputs if "position" in (one.dtype.names or ())]
+    return [ephemeris_records(one["time"], one["position"], one["velocity"]) for one in with_states]
 
 
 def _packet_flags(run: Run, time: Floats, p: EdosParameters) -> Flags:
@@ -123,9 +134,7 @@ def _against_products(
     run: Run, time: Floats, ephemeris: Sequence[Input], settings: Settings
 ) -> tuple[Floats, Mask]:
     """Roll, pitch and yaw of the packets' inertial attitude, and where the ephemeris allows."""
-    middle = (run.span.start + run.span.end) / 2
-    own = min(ephemeris, key=lambda one: abs(np.median(one.times) - middle), default=None)
-    is_smoothed = own and own.pge is Pge.EDOS and settings.edos.smooth_positions
+    is_smoothed = settings.edos.smooth_positions and settings.edos.dynamics_check
     velocity = Velocity.MEAN_SLOPE if is_smoothed else Velocity.SLOPE
     frame = frame_at(time, [product.records for product in ephemeris], velocity)
     body = frame.from_body(run.current.records["quaternion"].T)
@@ -141,12 +150,11 @@ def _against_own_states(
     """
     preceding = run.preceding if run.preceding and run.preceding.records.dtype != ATTITUDE else None
     checked = check_ephemeris(replace(run, preceding=preceding), settings)
-    mended = checked.repaired.records
-    own = np.searchsorted(mended["time"], run.current.times)
-    states = picked(mended, own)
-    if checked.smoothed_slopes is not None:
-        # The frame that the Toolkit will build follows the positions, not the velocities.
-        states["velocity"] += checked.smoothed_slopes[own]
+    published = checked.published
+    own = np.searchsorted(published.records["time"], run.current.times)
+    states = picked(published.records, own)
+    # The frame that the Toolkit will build follows the positions, not the velocities.
+    states["velocity"] += published.slopes[own]
     then = motion.shifted(motion.states_of(states), time - states["time"], motion.pole(time[0]))
     to_orbit = rotations.inverse(rotations.orbital_frame(then[:3], then[3:]))
     body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)
@@ -181,7 +189,7 @@ def _add_rates(
         # No rate is taken across a jump: those records are put far apart in time.
         time = records["time"] + 1e9 * np.cumsum(window.follows_jump)
         if is_sound.any():
-            rates = rotations.rates_of(time[is_sound], window.own.q[:, is_sound])
+            rates = window.rates_of(time[is_sound], window.own.q[:, is_sound])
             records["rates"][is_sound] = rates.T
     if lacks_orbital_rate:
         body = rotations.from_euler(records["euler"].T, EULER_ORDER)

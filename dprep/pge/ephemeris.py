@@ -20,11 +20,13 @@ from dprep.pge.run import (
     Product,
     Run,
     header_for,
+    log_noise,
     log_start,
     log_verdict,
     with_earth_orientation,
 )
 from dprep.pge.window import Repaired, Window, good_of
+from dprep.pge.withholding import guarded
 from dprep.quality import findings
 from dprep.quality.dynamics.orbit import Jump
 from dprep.quality.findings import Finding, LongGap
@@ -33,6 +35,7 @@ from dprep.quality.paper.gaps import Gaps
 from dprep.quality.paper.summary import Summary, log_findings, summarise
 from dprep.records import EPHEMERIS, Records, picked
 from dprep.runlog import RunLog
+from dprep.segments import Span
 from dprep.settings.parameters import EphemerisParameters
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
@@ -54,6 +57,8 @@ class _Draft:
     findings: tuple[Finding, ...]
     long_gaps: tuple[LongGap, ...] = ()
     displaced: int = 0  # unusable records that a fill has taken the place of
+    cuts: tuple[Span, ...] = ()  # the steps over which no reader may take a slope
+    too_noisy: str = ""
 
 
 def make(
@@ -71,12 +76,14 @@ def make(
     found = _report(run, window, mended, log)
     draft = _Draft(
         run=run,
-        records=checked.published(),
+        records=checked.published.records,
         unsmoothed=mended.granule,
         around=good_of(mended.records),
         gaps=mended.gaps,
         breaks=window.breaks,
         findings=found,
+        cuts=tuple(checked.published.cuts),
+        too_noisy=log_noise(window.noise(run.current), Stream.EPHEMERIS, log),
     )
     if filler:
         draft = _with_long_gaps_filled(draft, filler, filler.gaps_near(run, checked), log)
@@ -124,6 +131,7 @@ def _with_long_gaps_filled(
         unsmoothed=records,
         around=filler.orbit_near(fills.values()),
         breaks=[one for one in draft.breaks if all(one.before != gap.start for gap in fills)],
+        cuts=tuple(c for c in draft.cuts if not any(g.start <= c.start < g.end for g in fills)),
         displaced=len(draft.records) - delivered,
     )
 
@@ -143,12 +151,16 @@ def _finish(
         _summary_of(draft, p),
         no_nodes=not has_nodes,
         break_metres=max((round(one.metres) for one in draft.breaks), default=None),
+        too_noisy=draft.too_noisy,
     )
     header = header_for(EPHEMERIS_HEADER, draft.records, run, summary, p)
     kepler = run.current.elements or elements.averaged(good_of(draft.unsmoothed))
     _describe_orbit(header, orbits, kepler, log)
     header["fddReplacement"] = not is_edos
     granule = Granule(header, run.urs, draft.records, orbits.records, _fill_bounds(draft))
+    if p.dynamics_check:
+        covered = Span(run.uncovered_from, run.span.end)
+        granule = guarded(granule, covered, draft.around["time"], draft.cuts)
     asks = bool(summary.faults) and not (is_edos and settings.edos.ignore_request)
     product = Product(
         Stream.EPHEMERIS,
@@ -223,7 +235,7 @@ def _report(run: Run, window: Window, mended: Repaired, log: RunLog) -> tuple[Fi
 def _update_text(jump: Jump) -> str:
     return (
         f"A navigation update of {jump.metres:.0f} m lies between {iso(jump.before, 3)} and "
-        f"{iso(jump.after, 3)}. There the Toolkit's velocity, and its orbital frame, are wrong"
+        f"{iso(jump.after, 3)}. The Toolkit's velocity in that step is the jump's"
     )
 
 

@@ -23,7 +23,6 @@ from dprep.pge.run import (
     log_start,
     log_verdict,
 )
-from dprep.quality import findings
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper.limits import limit_flags, range_flags
 from dprep.records import (
@@ -53,20 +52,23 @@ def make(
     has_orbit = np.ones(len(raw), bool)
     needs_orbit = raw["frame"] != AttitudeFrame.ORBITAL
     if needs_orbit.any():
-        found = _against_orbit(picked(raw, needs_orbit), ephemeris, mask)
+        found = _against_orbit(picked(raw, needs_orbit), ephemeris, mask, run.craft.orbit.rate)
         axes[needs_orbit], rates[needs_orbit], has_orbit[needs_orbit] = found
         report_lack_of_orbit(run, has_orbit, log)
 
-    values = np.vstack([axes.T, rates.T])[:, has_orbit]  # roll, pitch, yaw, and their rates
-    records = attitude_records(raw["time"][has_orbit], values[EULER_OF_AXES].T, values[3:].T)
+    values = np.vstack([axes.T, rates.T])  # roll, pitch, yaw, and their rates
+    values[:, ~has_orbit] = 0
+    records = attitude_records(raw["time"], values[EULER_OF_AXES].T, values[3:].T)
     is_wrong = window.faulty | (~window.own.tested & p.dynamics_check)
-    records["flags"] = _flags(values, is_wrong[has_orbit], raw["rates_refused"][has_orbit], p)
+    records["flags"] = _flags(values, is_wrong, raw["rates_refused"], p)
     converted = Converted(
         Stream.FDD_ATTITUDE,
         records,
-        delivered=window.own.q[:, has_orbit],
-        findings=findings.of_attitude(records, window.angles[has_orbit], window.rates[has_orbit]),
+        window,
         span=run.span,
+        orbit=lambda: [product.records for product in ephemeris],
+        has_orbit=has_orbit,
+        of_orbit=np.zeros(len(raw), np.uint32),
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
     product = finish(run, converted, p, log)
@@ -87,7 +89,7 @@ def _with_rates(run: Run, window: AttitudeWindow) -> Records:
 
 
 def _against_orbit(
-    raw: Records, ephemeris: Sequence[Input], mask: int
+    raw: Records, ephemeris: Sequence[Input], mask: int, nominal_rate: float
 ) -> tuple[Floats, Floats, Mask]:
     """Roll, pitch and yaw of FDD's quaternions, their inertial rates, and where they are known."""
     frame = frame_at(raw["time"], [one.records for one in ephemeris], Velocity.STORED, mask)
@@ -97,9 +99,9 @@ def _against_orbit(
     is_orbital = raw["frame"] == AttitudeFrame.LVLH
     if is_orbital.any():
         body = np.where(is_orbital, q, body)
-        turning = body_rates.frame_turning(body, orbital_rate(frame.position, frame.velocity))
-        rates = rates + (is_orbital * turning).T
-    return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, frame.is_known
+        rate = np.where(frame.is_known, orbital_rate(frame.position, frame.velocity), nominal_rate)
+        rates = rates + (is_orbital * body_rates.frame_turning(body, rate)).T
+    return rotations.to_euler(body, EULER_ORDER)[[1, 2, 0]].T, rates, frame.is_known | is_orbital
 
 
 def _flags(

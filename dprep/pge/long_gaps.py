@@ -194,7 +194,7 @@ def _fill_once(before: bytes, after: bytes, interval: float) -> Fill | Refusal:
 
 def _usable_of(segment: int, run: Run, settings: Settings) -> _Usable:
     checked = check_ephemeris(run, settings)
-    records = checked.published()
+    records = checked.published.records
     cuts = [(one.before, one.after) for one in checked.window.breaks]
     if checked.window.verdict:
         cuts += zip(*checked.window.verdict.manoeuvres.tolist(), strict=True)

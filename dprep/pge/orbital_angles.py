@@ -12,8 +12,11 @@ import numpy as np
 
 from dprep import rotations
 from dprep.flags import BAD
+from dprep.orbit import motion
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, EphemerisTable
 from dprep.records import EPHEMERIS, Floats, Mask, Records, joined, picked
+
+_STEEPEST_SMOOTHED = 0.1  # m/s across the track. Over a steeper step no reader takes a slope
 
 
 class Velocity(Enum):
@@ -64,4 +67,8 @@ def frame_at(
     _, stored_there, _ = table.steady_states(table.time[at] + seconds)
     there, slope = np.empty((2, 3, len(time)))
     table.evaluate(at, seconds, there, slope)
-    return OrbitalFrame(position, stored + weight * is_between * (slope - stored_there), is_known)
+    departure = weight * is_between * (slope - stored_there)
+    if velocity is Velocity.MEAN_SLOPE:
+        across = rotations.dot(departure, motion.orbit_normal(np.vstack([position, stored])))
+        departure *= np.abs(across) <= _STEEPEST_SMOOTHED
+    return OrbitalFrame(position, stored + departure, is_known)

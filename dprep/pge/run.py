@@ -1,13 +1,13 @@
 """What a PGE is given and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dprep import timescale
+from dprep import segments, timescale
 from dprep.flags import Flag, bits
 from dprep.formats.toolkit.granule import (
     ATTITUDE_QA_IDS,
@@ -17,6 +17,7 @@ from dprep.formats.toolkit.granule import (
 )
 from dprep.orbit import iers
 from dprep.orbit.elements import Elements
+from dprep.quality.dynamics.noise import Noise
 from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
 from dprep.records import Floats, Records
@@ -44,6 +45,7 @@ class Input:
     deliveries: tuple[str, ...] = ()  # the short checksum of each that gave a record
     is_earth_fixed: bool = False  # as it came, so that its records depend on the IERS table
     is_on_board: bool = False  # an OEM of the spacecraft's own navigation
+    is_product: bool = False  # a granule of ours, and so checked and smoothed already
     _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def once(self, what: str, work_out: Callable[[], T]) -> T:
@@ -76,6 +78,14 @@ class Run:
         inputs = (self.current, self.preceding, self.following)
         urs = [ur for one in inputs if one for ur in one.urs]
         return tuple(dict.fromkeys([*urs, *self.more_urs]))
+
+    @property
+    def uncovered_from(self) -> float:
+        """Where the preceding granule's span ends: segments that never came lie after that."""
+        if self.preceding is None or self.preceding.is_product:
+            return self.span.start
+        after_it = segments.containing(self.preceding.times[-1]) + 1
+        return min(segments.start(after_it), self.span.start)
 
     def nominal_seconds(self, parameters: Parameters) -> float:
         """The span if it is a whole number of segments, leap second and all; else one segment."""
@@ -159,6 +169,17 @@ def with_earth_orientation(product: Product, run: Run, settings: Settings, log: 
     return replace(product, summary=summary, replace=product.replace and not late, iers_table=use)
 
 
+def log_noise(noise: Sequence[Noise], stream: Stream, log: RunLog) -> str:
+    """Returns the fault of a granule whose noise is too much to judge by; else nothing."""
+    if noise:
+        figures = " and ".join(map(str, noise))
+        log.add("DPREP_N_NOTICE", f"{stream.label}: the noise of a record is {figures}")
+    complaint = next((one.complaint for one in noise if one.is_too_much), "")
+    if complaint:
+        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {complaint}")
+    return complaint
+
+
 def log_verdict(product: Product, span: Span, log: RunLog) -> None:
     summary = product.summary
     ask = f"; ask FDD for {span}" if product.replace else ""
@@ -171,7 +192,7 @@ def log_verdict(product: Product, span: Span, log: RunLog) -> None:
     if summary.range_violation:
         log.add("DPREP_W_RANGE_VIOLATION", f"Records out of range remain{ask}")
     if summary.points_elsewhere:
-        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {summary.faults[-1]}")
+        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {summary.pointing_fault}")
     if summary.no_nodes:
         log.add("DPREP_E_NO_NODE_CROSSINGS", f"All orbits are projected{ask}")
     log.add("DPREP_M_QA_SUMMARY", f"{product.stream.label}: {summary}{ask}")

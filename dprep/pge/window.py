@@ -12,17 +12,20 @@ import numpy as np
 
 from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, with_summary_bits
 from dprep.orbit import iers, nodes
+from dprep.orbit.interpolation import gives_no_answer
 from dprep.pge.run import Input, Run
-from dprep.quality.dynamics import orbit
+from dprep.quality.dynamics import noise, orbit
+from dprep.quality.dynamics.noise import Noise
 from dprep.quality.dynamics.orbit import Jump, OrbitVerdict
 from dprep.quality.paper import gaps, spikes, suspects
 from dprep.quality.paper.gaps import Gaps
 from dprep.quality.paper.limits import range_flags
-from dprep.quality.repair import short_gaps
+from dprep.quality.repair import short_gaps, smoothing
 from dprep.records import (
     EPHEMERIS,
     Flags,
     Floats,
+    Mask,
     Records,
     ephemeris_records,
     joined,
@@ -70,6 +73,16 @@ class Window:
         if one.pge is Pge.EDOS:
             return self._settings.edos
         return self._settings.of_replacement(one.is_on_board)
+
+    def smooths(self, one: Input) -> bool:
+        return self._settings.edos.smooth_positions and self.parameters(one).dynamics_check
+
+    def noise(self, one: Input) -> tuple[Noise, ...]:
+        """Of its position and its velocity. Nothing is measured with the dynamics check off."""
+        p = self.parameters(one)
+        if not p.dynamics_check:
+            return ()
+        return one.once("orbit's noise", partial(noise.of_orbit, one.records, p, one.pge.section))
 
     @property
     def breaks(self) -> list[Jump]:
@@ -135,7 +148,7 @@ class Window:
         granule = mended.records[first:last]
         granule["flags"] = with_summary_bits(granule["flags"])
         left = replace(found, lacking=np.where(filled, 0, found.lacking))
-        return Repaired(mended.records, granule, left)
+        return Repaired(mended.records, slice(int(first), int(last)), left)
 
     def _judge_motion(self) -> tuple[OrbitVerdict, list[Flags | None]]:
         """The verdict, and the flags that it gives each of the three inputs."""
@@ -153,9 +166,16 @@ class Window:
         is_safe_mode = records["flags"] & bits(Flag.SAFE_MODE) != 0
         # What was delivered is judged, and never our own interpolation of it.
         delivered = records["flags"] & bits(Flag.REPAIRED) == 0
-        verdict = orbit.analyse(records, delivered & is_in_range & ~is_safe_mode, which, parameters)
+        products = [at for at, one in enumerate(inputs) if one.is_product]
 
+        def judged(tested: Mask) -> OrbitVerdict:
+            return orbit.analyse(records, tested, which, parameters, products)
+
+        tested = delivered & is_in_range & ~gives_no_answer(records)
+        verdict = judged(tested & ~is_safe_mode)
         faulty = verdict.faulty
+        if is_safe_mode.any():  # those condemn no other record, but one that is wrong is withheld
+            faulty = faulty | (judged(tested).faulty & is_safe_mode)
         if delivered.any() and not delivered.all():  # the rest go with the records beside them
             faulty = np.interp(records["time"], records["time"][delivered], faulty[delivered]) > 0
         flags = [faulty[which == at] * BREAKS_LAWS for at in range(len(states))]
@@ -206,6 +226,9 @@ class Window:
         wanted = np.zeros(len(records), bool)
         from_our_side = wanted[::-1] if edge == _LAST_RECORD else wanted  # a view of it
         from_our_side[: 2 * reach] = True
+        if edge == _LAST_RECORD and self.smooths(neighbour):
+            interval = self.parameters(neighbour).interval_seconds
+            from_our_side[: round(smoothing.REACH_SECONDS / interval) + reach] = True
         from_our_side[-coarse - reach :] = True  # where the coarse look could miss a node
         for at in (nodes.sign_changes(records[::coarse]) * coarse).tolist():
             wanted[max(at - reach, 0) : at + coarse + reach] = True
@@ -234,8 +257,20 @@ class Window:
 @dataclass(frozen=True)
 class Repaired:
     records: Records  # of the whole window
-    granule: Records  # the part of them that is published
+    own: slice  # the part of them that is published
     gaps: Gaps  # less what has been filled
+
+    @property
+    def before(self) -> Records:
+        return self.records[: self.own.start]
+
+    @property
+    def granule(self) -> Records:
+        return self.records[self.own]
+
+    @property
+    def after(self) -> Records:
+        return self.records[self.own.stop :]
 
 
 def good_of(records: Records) -> Records:

@@ -31,11 +31,19 @@ class Source:
     ordinal: float  # the same by the counter that also orders an operator's decisions
     merges: bool = False  # earlier pieces fill the gaps of later ones, packet by packet
     in_use: frozenset[str] = frozenset()  # short checksums of all of this kind, needed or not
+    # Earlier deliveries that add no time of their own. Reading them may yet give a sound packet
+    # for a damaged one, or attitude for a gap.
+    spares: tuple[Piece, ...] = ()
 
     @cached_property
     def key(self) -> str:
         """Equal keys mean equal records."""
-        return f"{self.segment}:" + "+".join(piece.origin.short_sha256 for piece in self.pieces)
+        return f"{self.segment}:" + "+".join(piece.origin.short_sha256 for piece in self.copies)
+
+    @property
+    def copies(self) -> list[Piece]:
+        """The pieces and the spares, from the lowest rank up."""
+        return sorted((*self.pieces, *self.spares), key=lambda one: one.origin.rank)
 
     @property
     def name(self) -> str:
@@ -102,6 +110,7 @@ def joined(
     merges = merges and pge is Pge.EDOS
     kept: list[Piece] = []
     overruled: list[tuple[Extent, ...]] = []
+    spares: list[Piece] = []
     taken: tuple[Extent, ...] = ()
     for piece in latest_first:
         if merges and kept:
@@ -115,7 +124,9 @@ def joined(
             kept.append(piece)
             overruled.append(taken)
             whole_span = (piece.runs[0][0], piece.runs[-1][1])
-            taken += _widened(piece.runs if merges else (whole_span,), piece)
+            taken = _union(taken + _widened(piece.runs if merges else (whole_span,), piece))
+        elif merges or (pge is Pge.FDD_ATTITUDE and _lies_in_a_gap(piece, kept)):
+            spares.append(piece)
     return Source(
         segment=ours[0].segment,
         pge=pge,
@@ -125,7 +136,12 @@ def joined(
         ordinal=latest_first[-1].origin.rank[0],
         merges=merges,
         in_use=frozenset(piece.origin.short_sha256 for piece in ours),
+        spares=tuple(reversed(spares)),
     )
+
+
+def _lies_in_a_gap(piece: Piece, later: Iterable[Piece]) -> bool:
+    return bool(_without(piece.runs, (run for one in later for run in _widened(one.runs, one))))
 
 
 def feeds(piece: Piece, stream: Stream) -> bool:
@@ -152,6 +168,16 @@ def select(
 def _widened(runs: Iterable[Extent], piece: Piece) -> tuple[Extent, ...]:
     margin = min(piece.step, 1.024) / 2
     return tuple((first - margin, last + margin) for first, last in runs)
+
+
+def _union(spans: Iterable[Extent]) -> tuple[Extent, ...]:
+    united: list[Extent] = []
+    for start, end in sorted(spans):
+        if united and start <= united[-1][1]:
+            united[-1] = united[-1][0], max(end, united[-1][1])
+        else:
+            united.append((start, end))
+    return tuple(united)
 
 
 def _without(runs: Iterable[Extent], taken: Iterable[Extent]) -> list[Extent]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import Extent, Origin, Piece
+from dprep.archive.deliveries import Origin, Piece
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
@@ -21,8 +21,8 @@ from dprep.pge import long_gaps
 from dprep.pge.run import Input
 from dprep.planning.sources import Source
 from dprep.production import merging
-from dprep.production.merging import DecodedPiece
-from dprep.records import Records, joined, picked
+from dprep.production.merging import DecodedPiece, Merged
+from dprep.records import Records
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge
 
@@ -45,23 +45,16 @@ class RawInputs:
 
     def _input(self, source: Source, table: iers.IersTable) -> Input:
         """`table` is the one in use, so that no records outlive it."""
-        copies = [DecodedPiece(piece, self._read(piece)) for piece in reversed(source.pieces)]
-        warnings: list[str] = []
-        if len(copies) > 1 and source.merges:
-            copies, warnings = merging.merged(copies, self._settings.edos.clock_epsilon_seconds)
-        elif len(copies) > 1:
-            copies = list(map(_less_spans, copies, reversed(source.overruled)))
-        copies = [copy for copy in copies if len(copy.records)]
-        records = copies[0].records
-        if len(copies) > 1:
-            records = joined([copy.records for copy in copies])
-            records = picked(records, np.argsort(records["time"]))
-        pieces = [copy.piece for copy in copies]
+        copies, warnings = self._copies(source)
+        merged = self._merged(source, copies)
+        counts = np.bincount(merged.owners, minlength=len(copies)).tolist()
+        pieces = [copy.piece for copy, count in zip(copies, counts, strict=True) if count]
+        warnings += merged.warnings
         warnings += [text for piece in reversed(pieces) for text in piece.warnings]
-        largest = max(reversed(copies), key=lambda copy: len(copy.records))
+        largest = copies[max(reversed(range(len(copies))), key=counts.__getitem__)]
         return Input(
             source.pge,
-            records,
+            merged.records,
             urs=tuple(self._settings.craft.ur(one.pge, one.origin.name) for one in pieces),
             elements=largest.piece.elements,
             warnings=tuple(dict.fromkeys(warnings)),
@@ -69,6 +62,27 @@ class RawInputs:
             is_earth_fixed=any(piece.is_earth_fixed for piece in pieces),
             is_on_board=any(piece.is_on_board for piece in pieces),
         )
+
+    def _copies(self, source: Source) -> tuple[list[DecodedPiece], list[str]]:
+        """The latest first, and any warnings. A spare that cannot be read is done without."""
+        copies = []
+        warnings = []
+        needed = {piece.origin.sha256 for piece in source.pieces}
+        for piece in reversed(source.copies):
+            try:
+                copies.append(DecodedPiece(piece, self._read(piece)))
+            except DprepError as error:
+                if piece.origin.sha256 in needed:
+                    raise
+                warnings.append(f"An earlier copy is not used: {error}")
+        return copies, warnings
+
+    def _merged(self, source: Source, copies: list[DecodedPiece]) -> Merged:
+        if source.merges:
+            return merging.of_level0(copies, self._settings.edos)
+        if source.pge is Pge.FDD_ATTITUDE:
+            return merging.of_attitude(copies, self._settings.fdd_attitude.tolerance_arcsec)
+        return merging.by_spans(copies, source.overruled[::-1])
 
     def split(self, content: Content, origin: Origin) -> dict[int, Records]:
         """The records of each segment, kept for later if decoding them again would be slow."""
@@ -143,10 +157,3 @@ class RawInputs:
         if 1 / 1.5 < piece.step / nominal < 1.5:
             return settings
         return settings.changed(piece.pge, interval_seconds=piece.step)
-
-
-def _less_spans(copy: DecodedPiece, spans: tuple[Extent, ...]) -> DecodedPiece:
-    records = copy.records
-    for start, end in spans:
-        records = picked(records, (records["time"] < start) | (records["time"] > end))
-    return DecodedPiece(copy.piece, records)

@@ -306,6 +306,5 @@ def product_ur(name: str) -> str:
 
 def product_input(granule: Granule, ur: str) -> Input:
     from_fdd = Pge.FDD_EPHEMERIS if granule.is_ephemeris else Pge.FDD_ATTITUDE
-    return Input(
-        from_fdd if granule.source == from_fdd.source else Pge.EDOS, granule.records, (ur,)
-    )
+    pge = from_fdd if granule.source == from_fdd.source else Pge.EDOS
+    return Input(pge, granule.records, (ur,), is_product=True)

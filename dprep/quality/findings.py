@@ -8,11 +8,13 @@ from dprep.flags import BAD, Flag, bits, in_range
 from dprep.orbit import motion
 from dprep.quality.dynamics.orbit import Jump
 from dprep.quality.dynamics.orbit_steps import sizes
+from dprep.quality.dynamics.pointing import Break
 from dprep.records import Floats, Integers, Mask, Records, stretches_of
 from dprep.rotations import ARCSECOND
 from dprep.timescale import iso
 
 MOST = 50
+_IN_DOUBT = "either side may be wrong"
 _LONGEST_COAST_SECONDS = 400  # further from a good record, a fault's size is not known
 _LARGEST_MISS = 1e3  # radians, in place of an infinite one
 
@@ -83,6 +85,29 @@ def of_attitude(records: Records, angles: Floats, rates: Floats) -> tuple[Findin
     )
 
 
+def of_unusable(time: Floats, is_unusable: Mask, test: str) -> tuple[Finding, ...]:
+    """The first runs that a `test` has caught, which gives no size."""
+    if not is_unusable.any():
+        return ()
+    return tuple(
+        Finding(float(time[a]), float(time[b - 1]), b - a, test, None, None, "left flagged")
+        for a, b in stretches_of(is_unusable)[:MOST]
+    )
+
+
+def of_step(step: Break, *, is_settled: bool) -> Finding:
+    return Finding(
+        start=step.before,
+        end=step.after,
+        records=0,
+        test="dynamics check",
+        metres=None,
+        metres_a_second=None,
+        outcome="the side that is off target is flagged" if is_settled else _IN_DOUBT,
+        arcsec=round(step.radians / ARCSECOND, 1),
+    )
+
+
 def _largest_in_arcsec(radians: Floats) -> float:
     return round(min(float(radians.max()), _LARGEST_MISS) / ARCSECOND, 1)
 
@@ -125,7 +150,7 @@ def of_break(jump: Jump) -> Finding:
         test="dynamics check",
         metres=round(jump.metres, 4),
         metres_a_second=round(jump.metres_a_second, 4),
-        outcome="either side may be wrong",
+        outcome=_IN_DOUBT,
     )
 
 

@@ -14,11 +14,16 @@ from dprep.errors import DprepError
 from dprep.filling.bound import largest_update
 from dprep.flags import BAD, Flag
 from dprep.formats.ccsds import aem, oem
-from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, SAME_TIME_SECONDS, EphemerisTable
+from dprep.orbit.interpolation import (
+    LONGEST_GAP_SECONDS,
+    SAME_TIME_SECONDS,
+    EphemerisTable,
+    gives_no_answer,
+)
 from dprep.records import RAW_ATTITUDE, Floats, Records, ephemeris_records, joined, picked
 from dprep.segments import Span
-from dprep.streams import EULER_ORDER
-from dprep.timeline.interpolation import NO_VALUE
+from dprep.streams import EULER_ORDER, Stream
+from dprep.timeline.interpolation import MARGIN_SECONDS, NO_VALUE
 from dprep.timeline.states import States
 from dprep.timeline.timeline import Timeline
 
@@ -67,12 +72,13 @@ def as_oem(batches: Iterable[States], timeline: Timeline, span: Span) -> Iterato
     stored = timeline.holdings.records(span, timeline.holdings.orbit)
     good = (picked(part, part["flags"] & BAD == 0) for part in stored)
     has_updates = any(len(part) > 1 and largest_update(part) for part in good)
-    runs = _runs(map(records, batches))
+    runs = _runs(map(records, batches), timeline, timeline.holdings.orbit)
     return oem.encode(runs, timeline.holdings.files.object_names, is_on_board=has_updates)
 
 
 def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
     """In the frame that the FDD attitude PGE uses, so that it gives the same angles back."""
+    holdings = timeline.holdings
 
     def records(states: States) -> Records:
         table = np.zeros(len(states), RAW_ATTITUDE)
@@ -83,16 +89,16 @@ def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
         times = states.tai93[keep]
         if len(times):
             reach = LONGEST_GAP_SECONDS + 1
-            orbit = EphemerisTable(timeline.ephemeris_records(times[0] - reach, times[-1] + reach))
+            near = Span(times[0] - reach, times[-1] + reach)
+            orbit = EphemerisTable(joined(list(holdings.records(near, holdings.orbit))))
             body = rotations.from_euler(states.euler[keep].T, EULER_ORDER)
             table["quaternion"] = rotations.multiply(
                 rotations.orbital_frame(*orbit.steady_states(times)[:2]), body
             ).T
         return table
 
-    return aem.encode(
-        map(_of_one_sign, _runs(map(records, batches))), timeline.holdings.files.object_names
-    )
+    runs = _runs(map(records, batches), timeline, holdings.orbit, holdings.attitude)
+    return aem.encode(map(_of_one_sign, runs), holdings.files.object_names)
 
 
 def described(timeline: Timeline, start: float | None, end: float | None) -> Iterator[Path]:
@@ -124,14 +130,31 @@ def sampled(
             yield timeline.at(times[at : at + _BATCH])
 
 
-def _runs(parts: Iterable[Records]) -> Iterator[Records]:
-    """Records regrouped so that no block spans a gap that must not be interpolated over."""
+def _holes(timeline: Timeline, span: Span, sources: Iterable[tuple[Stream, ...]]) -> Floats:
+    """A time in each stretch of the span that is not usable, in order."""
+    wider = Span(span.start - MARGIN_SECONDS, span.end + MARGIN_SECONDS)
+    holes = [np.zeros(0)]
+    for streams in sources:
+        latest = np.zeros(0)
+        for part in timeline.holdings.records(wider, streams):
+            time = np.r_[latest, part["time"]]
+            latest = time[-1:]
+            halfway = (time[1:] + time[:-1]) / 2
+            in_gaps = halfway[np.diff(time) > LONGEST_GAP_SECONDS]
+            doubtful = np.r_[part["time"][(part["flags"] != 0) | gives_no_answer(part)], in_gaps]
+            holes.append(doubtful[~timeline.at(doubtful).usable])
+    return np.sort(np.concatenate(holes))
+
+
+def _runs(
+    parts: Iterable[Records], timeline: Timeline, *sources: tuple[Stream, ...]
+) -> Iterator[Records]:
+    """Records regrouped so that no block spans a time that is not usable in those `sources`."""
     pending: list[Records] = []
-    usual = 0.0
     for part in filter(len, parts):
-        steps = np.diff(part["time"], prepend=pending[-1]["time"][-1] if pending else np.nan)
-        usual = usual or (float(np.median(steps[1:])) if len(part) > 1 else 0.0)
-        breaks = np.flatnonzero(steps > max(LONGEST_GAP_SECONDS + SAME_TIME_SECONDS, 1.5 * usual))
+        time = np.r_[pending[-1]["time"][-1] if pending else part["time"][0], part["time"]]
+        holes = _holes(timeline, Span(time[0], time[-1]), sources)
+        breaks = np.flatnonzero(np.diff(holes.searchsorted(time)))
         for at, run in enumerate(np.split(part, breaks)):
             if pending and at:
                 yield joined(pending)

@@ -162,7 +162,9 @@ class EdosParameters(EphemerisParameters, AttitudeParameters):
     repair_method: Annotated[Literal["velocity_aided", "position"], Lower] = setting(
         "velocity_aided", "velocity_aided, or position to fit position alone"
     )
-    smooth_positions: bool = setting(False, "Make positions agree with their velocities")
+    smooth_positions: bool = setting(
+        True, "Make every ephemeris's positions agree with its velocities"
+    )
     salvage: bool = setting(False, "Use the sound packets of a damaged file, and not refuse it")
     fill_seconds: float = setting(
         0.0, "The longest gap to fill by orbit determination; 0 fills none", ge=0, le=14_400

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from dprep import timescale
 from dprep.spacecraft.packet import DateText, Packet, TomlTable
@@ -67,6 +67,8 @@ class Spacecraft(TomlTable):
     ccsds_id: int = Field(ge=0, le=255)
     fdd_satellite_id: int = Field(0, ge=0)
     points_at_earth: bool = False  # with its +Z axis, most of the time
+    # The most roll, pitch and yaw against the orbital frame, when it is not slewing.
+    usual_pointing_degrees: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = None
     orbit: NominalOrbit
     esdt: Esdts
     packet: Packet

@@ -68,24 +68,21 @@ class GranuleFiles:
         craft = known.matching(lambda one: one.toolkit_id == id)
         return craft.object_names if craft else (id, "UNKNOWN")
 
-    def granules(self, streams: tuple[Stream, ...], segment: int) -> list[Granule]:
-        """What serves a segment, best first. `streams` is in order of preference."""
-        paths = self.paths(streams, segment)
+    def granules(self, stream: Stream, segment: int) -> list[Granule]:
+        """What serves a segment, best first."""
+        paths = self.paths(stream, segment)
         try:
             return [self.read(path) for path in paths]
         except DprepError:
-            if self.paths(streams, segment) == paths:
+            if self.paths(stream, segment) == paths:
                 raise
-            return self.granules(streams, segment)  # a station has just moved it
+            return self.granules(stream, segment)  # a station has just moved it
 
-    def paths(self, streams: tuple[Stream, ...], segment: int) -> list[Path]:
-        held = self._held(streams, segment)
-        for stream in streams:
-            ranked = sorted((h for h in held if h.stream is stream), key=lambda h: h.rank)[::-1]
-            if ranked:
-                best = [h for h in ranked if h.named][:1]
-                return [h.path for h in ranked if h in best or not h.named]
-        return []
+    def paths(self, stream: Stream, segment: int) -> list[Path]:
+        held = (one for one in self._held((stream,), segment) if one.stream is stream)
+        ranked = sorted(held, key=lambda one: one.rank)[::-1]
+        best = [one for one in ranked if one.named][:1]
+        return [one.path for one in ranked if one in best or not one.named]
 
     def current(self, segment: int) -> list[Path]:
         """The newest version of each of a segment's granules, in each encoding."""

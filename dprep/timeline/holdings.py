@@ -66,8 +66,8 @@ class Holdings:
                 yield part
 
     def granule_names(self, segment: int) -> list[str]:
-        paths = self.files.paths(self.orbit, segment) + self.files.paths(self.attitude, segment)
-        return [path.name for path in paths]
+        streams = self.orbit + self.interpolator.serving(self.attitude, segment)
+        return [path.name for one in streams for path in self.files.paths(one, segment)]
 
     def as_meant(self, tai93: Floats, outside: Mask) -> Floats:
         """Of numbers that lie outside the data, 20210410 is a date, and Unix time is an error."""

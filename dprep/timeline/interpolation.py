@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from dprep import rotations, segments
+from dprep.flags import Flag, bits
 from dprep.orbit.interpolation import (
     LONGEST_GAP_SECONDS,
     NO_DATA,
@@ -28,6 +29,7 @@ POSITION, VELOCITY, EULER, RATES = (slice(at, at + 3) for at in (0, 3, 6, 9))
 QUATERNION = slice(12, 16)
 _BLOCK = 4096  # points at a time: the temporaries of a block fit the processor's cache
 Streams = tuple[Stream, ...]
+_MASKED = bits(Flag.TOOLKIT_DEFAULT)
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Tables:
 
 
 class Interpolator:
+    """`attitude` is in order of preference. At each time the first that is usable there serves."""
+
     def __init__(
         self, files: GranuleFiles, orbit: Streams, attitude: Streams, stored_velocity: bool
     ) -> None:
@@ -81,29 +85,67 @@ class Interpolator:
         self._stored_velocity = stored_velocity
         self.orbit = orbit
         self.attitude = attitude
-        self.records = lru_cache(maxsize=8)(self._records_of)
+        self._stored = lru_cache(maxsize=12)(self._records_of)
 
-    def tables(self, segment: int, times: Floats | None = None) -> Tables | None:
-        """For those sorted times, or else of the segment's own records. None if a stream
-        lacks it."""
-        orbit, attitude = (self._near(one, segment, times) for one in (self.orbit, self.attitude))
-        if (orbit is None and self.orbit) or (attitude is None and self.attitude):
-            return None
-        return Tables(
-            None if orbit is None else EphemerisTable(orbit, self._stored_velocity),
-            None if attitude is None else AttitudeTable(attitude),
-        )
+    def records(self, streams: Streams, segment: int) -> Records | None:
+        """The stored records of a segment: at each time, those of the stream that serves it."""
+        held = [one for one in streams if self._stored(one, segment) is not None]
+        own = [self._stored(one, segment) for one in held]
+        if len(own) < 2:
+            return own[0] if own else None
+        preferred, other = own
+        assert preferred is not None and other is not None
+        flags_of_preferred = self._flags_at(held[0], segment, other["time"])
+        stands_in = _is_better(IntervalTable(other).own_flags, flags_of_preferred)
+        if not stands_in.any():
+            return preferred
+        flags_of_other = self._flags_at(held[1], segment, preferred["time"])
+        gives_way = _is_better(flags_of_other, IntervalTable(preferred).own_flags)
+        records = joined([picked(other, stands_in), picked(preferred, ~gives_way)])
+        return picked(records, np.unique(records["time"], return_index=True)[1])
+
+    def serving(self, streams: Streams, segment: int) -> Streams:
+        """Those that may give a record of the segment."""
+        held = tuple(one for one in streams if self._stored(one, segment) is not None)
+        is_one_enough = self.records(streams, segment) is self._first_held(streams, segment)
+        return held[:1] if is_one_enough else held
+
+    def tables(self, segment: int) -> Tables | None:
+        """Of the segment's own records, with its preferred attitude. None if a stream lacks it."""
+        orbit, attitude = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
+        return self._tables_of(orbit, attitude)
+
+    def may_give_way(self, attitude_flags: Flags) -> Mask:
+        """Where another source of attitude may serve in place of the one that gave those flags."""
+        found: Mask = (attitude_flags & _MASKED != 0) & (len(self.attitude) > 1)
+        return found
 
     def count(self, segment: int) -> int:
-        """Of its records, in both streams."""
-        held = (self.records(one, segment) for one in (self.orbit, self.attitude))
+        """Of the records in its tables."""
+        held = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
         return sum(len(one) for one in held if one is not None)
 
     def answer(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
         """At sorted times of one segment."""
+        values, flags = self._answer_with(self.attitude[:1], segment, times)
+        at = np.flatnonzero(self.may_give_way(flags[1]))
+        if len(at) == len(times) and (flags[1] == NO_DATA).all():
+            return self._answer_with(self.attitude[1:], segment, times)
+        if len(at):
+            other_values, other_flags = self._answer_with(self.attitude[1:], segment, times[at])
+            is_better = _is_better(other_flags[1], flags[1, at])
+            values[:, at[is_better]] = other_values[:, is_better]
+            flags[:, at[is_better]] = other_flags[:, is_better]
+        return values, flags
+
+    def _answer_with(self, attitude: Streams, segment: int, times: Floats) -> tuple[Floats, Flags]:
+        """`attitude` is one stream, or none."""
         values = np.full((16, len(times)), NO_VALUE)
         flags = np.full((2, len(times)), NO_DATA)
-        if tables := self.tables(segment, times):
+        near = (
+            self._near(one[0], segment, times) if one else None for one in (self.orbit, attitude)
+        )
+        if tables := self._tables_of(*near):
             for start in range(0, len(times), _BLOCK):
                 block = slice(start, start + _BLOCK)
                 tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
@@ -112,11 +154,28 @@ class Interpolator:
                 flags[:, lost] = NO_DATA
         return values, flags
 
-    def _records_of(self, streams: Streams, segment: int) -> Records | None:
+    def _tables_of(self, orbit: Records | None, attitude: Records | None) -> Tables | None:
+        if (orbit is None and self.orbit) or (attitude is None and self.attitude):
+            return None
+        return Tables(
+            None if orbit is None else EphemerisTable(orbit, self._stored_velocity),
+            None if attitude is None else AttitudeTable(attitude),
+        )
+
+    def _first_held(self, streams: Streams, segment: int) -> Records | None:
+        held = (self._stored(one, segment) for one in streams)
+        return next((one for one in held if one is not None), None)
+
+    def _flags_at(self, stream: Stream, segment: int, times: Floats) -> Flags:
+        records = self._near(stream, segment, times)
+        assert records is not None, "the stream holds that segment"
+        return IntervalTable(records).locate(times)[2]
+
+    def _records_of(self, stream: Stream, segment: int) -> Records | None:
         """Of granules that overlap, the better takes its whole span."""
         parts: list[Records] = []
-        for granule in self._files.granules(streams, segment):
-            records = granule.records
+        for granule in self._files.granules(stream, segment):
+            records = granule.marked_records() if granule.is_ephemeris else granule.records
             if not granule.is_ephemeris and granule.euler_order != EULER_ORDER:
                 records = records.copy()
                 body = rotations.from_euler(records["euler"].T, granule.euler_order)
@@ -131,17 +190,15 @@ class Interpolator:
         records = joined(parts)
         return picked(records, np.argsort(records["time"]))
 
-    def _near(self, streams: Streams, segment: int, times: Floats | None) -> Records | None:
+    def _near(self, stream: Stream, segment: int, times: Floats) -> Records | None:
         """The records on either side of each time. A neighbour is opened only for a time that
         lies near it and outside our own records."""
         span = segments.span(segment)
-        own = self.records(streams, segment)
-        if times is None:
-            return own
+        own = self._stored(stream, segment)
         parts = []
         (first, last) = (np.inf, -np.inf) if own is None else own["time"][[0, -1]]
         opens_before = times[0] < min(first, span.start + MARGIN_SECONDS)
-        if opens_before and (records := self.records(streams, segment - 1)) is not None:
+        if opens_before and (records := self._stored(stream, segment - 1)) is not None:
             bounds = records["time"].searchsorted([span.start - MARGIN_SECONDS, first])
             parts.append(records[slice(*bounds)])
         if own is not None and len(times) < len(own) // 4:
@@ -149,7 +206,14 @@ class Interpolator:
             own = picked(own, np.unique(np.r_[after - 1, after].clip(0, len(own) - 1)))
         parts = [part for part in (*parts, own) if part is not None and len(part)]
         opens_after = times[-1] > max(last, span.end - 2 * MARGIN_SECONDS)
-        if opens_after and (records := self.records(streams, segment + 1)) is not None:
+        if opens_after and (records := self._stored(stream, segment + 1)) is not None:
             reach = [parts[-1]["time"][-1] if parts else -np.inf, span.end + MARGIN_SECONDS]
             parts.append(records[slice(*records["time"].searchsorted(reach, "right"))])
         return joined(parts) if sum(map(len, parts)) else None
+
+
+def _is_better(flags: Flags, others: Flags) -> Mask:
+    """A usable answer beats one that the default mask drops, and that beats none."""
+    is_usable = (flags & _MASKED == 0) & (others & _MASKED != 0)
+    found: Mask = is_usable | ((flags != NO_DATA) & (others == NO_DATA))
+    return found

@@ -198,6 +198,8 @@ class Polynomials:
         table = _Rows.empty(room)
         count = len(knots) - 1
         excess = _fit(tables, knots[:-1], knots[1:], table, 1)
+        after_origins = table.words[3 : 2 * count + 2 : 2].copy().view(np.uint32)
+        excess[self._interpolator.may_give_way(after_origins[1::2])] = np.nan
         # A cubic's error falls with the fourth power of its span.
         parts = np.ceil(1.3 * excess**0.25)
         split = np.flatnonzero((excess > 1) & (parts <= _MOST_PARTS))

@@ -57,8 +57,8 @@ class _Fill(NamedTuple):
 class Timeline:
     """Granule files and archive folders, native or HDF, read as one.
 
-    `attitude` is `fdd` or `edos` to prefer that source, `fdd-only` or `edos-only` to use no
-    other, or `none` for ephemeris alone. A point is usable if it has an answer and its flags
+    `attitude` is `fdd` or `edos` to prefer that source at each time, `fdd-only` or `edos-only` to
+    use no other, or `none` for ephemeris alone. A point is usable if it has an answer and its flags
     share no bit with `ephemeris_mask` and `attitude_mask`, which may be changed at any time.
     `velocity` is `derivative`, that of the position's curve as in the Toolkit, or `stored`.
     """
@@ -199,7 +199,7 @@ class Timeline:
         return np.array(touched, _FILL).view(np.recarray)
 
     def _ephemeris_granules(self, segment: int) -> list[Granule]:
-        return self.holdings.files.granules(self.holdings.orbit, segment)
+        return self.holdings.files.granules(Stream.EPHEMERIS, segment)
 
     def _mask_word_of(self, ephemeris_mask: int, attitude_mask: int) -> Records:
         """Both masks as one number. That of a stream which is not there rules nothing out."""

@@ -166,7 +166,7 @@ def _plot(root: Root, granule: str) -> bytes | None:
     try:
         products = (slot.current for slot in root.archive.ledger(name.segment).slots.values())
         findings = next((one.findings for one in products if one and one.name == granule), ())
-        return plots.quick_look(reading.read(path), granule, findings=findings)
+        return plots.quick_look(reading.read_as_delivered(path), granule, findings=findings)
     except (DprepError, ValueError, ArithmeticError) as error:
         log.warning("The mail about %s goes without its plot: %s", granule, error)
         return None

@@ -150,7 +150,7 @@ class RequestReview:
 
     def _fired_by(self, stream: Stream, summary: Summary) -> list[Subscription]:
         missing = summary.met_missing
-        if summary.no_nodes or summary.break_metres is not None or summary.points_elsewhere:
+        if summary.is_wrong_as_a_whole:
             missing = max(missing, 1)  # it asks as one with a long gap does
         return self._matcher.of_product(stream, missing, summary.met_out_of_bounds)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,20 @@ import numpy as np
 from dprep import segments, timescale
 from dprep.errors import DprepError
 from dprep.flags import Flag, bits
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records, stretches_of, usable_share
+from dprep.records import (
+    ATTITUDE,
+    EPHEMERIS,
+    ORBIT,
+    POST_AFTER,
+    POST_BEFORE,
+    Floats,
+    Records,
+    joined,
+    picked,
+    stretches_of,
+    usable_share,
+    values_of,
+)
 from dprep.spacecraft.description import ESDT_PATTERN
 from dprep.streams import FDD, Stream
 
@@ -19,6 +32,7 @@ HEADER_BYTES = 512
 LONGEST_DAYS = 400
 MOST_FILL_BOUNDS = 24
 _SHORTEST_STEP_SECONDS = 1e-6
+_POST_FLAGS = bits(Flag.PLATFORM_FATAL, Flag.NO_DATA, Flag.OVERALL)
 _COMMON: list[Any] = [
     ("spacecraftId", "S24"),
     ("asciiTimeRange", "S48"),
@@ -60,6 +74,56 @@ class Granule:
     records: Records
     orbits: Records = field(default_factory=lambda: np.zeros(0, ORBIT))
     fill_bounds: tuple[float, ...] = ()  # in metres, for each run of filled records
+    # The times of the rows of NaN that keep the Toolkit from interpolating. They are no records.
+    posts: tuple[float, ...] = ()
+    # The records that hold NaN, with the values that they came with. Only HDF stores these.
+    withheld: Records | None = None
+
+    def with_posts(self) -> "Granule":
+        """As a file has it: with a row for each post, counted in the header."""
+        if not self.posts:
+            return self
+        posts = np.zeros(len(self.posts), self.records.dtype)
+        posts["time"] = self.posts
+        posts["flags"] = _POST_FLAGS
+        values_of(posts)[:] = np.nan
+        rows = joined([self.records, posts])
+        return self._holding(picked(rows, np.argsort(rows["time"])), posts=())
+
+    def without_posts(self) -> "Granule":
+        """The inverse of `with_posts`."""
+        rows = self.records
+        is_post = (rows["flags"] == _POST_FLAGS) & np.isnan(values_of(rows)[:, 0])
+        if is_post.all() or not is_post.any():
+            return self
+        return self._holding(picked(rows, ~is_post), posts=tuple(rows["time"][is_post].tolist()))
+
+    def _holding(self, rows: Records, posts: tuple[float, ...]) -> "Granule":
+        header = self.header.copy()
+        header["startTime"], header["endTime"] = rows["time"][[0, -1]]
+        header["nRecords"] = len(rows)
+        return replace(self, header=header, records=rows, posts=posts)
+
+    def marked_records(self) -> Records:
+        """With `POST_BEFORE` and `POST_AFTER` in the spare word of those beside a post."""
+        if not (self.posts or self.records["spare"].any()):
+            return self.records
+        records = self.records.copy()
+        after_posts = records["time"].searchsorted(self.posts)
+        marks = np.zeros(len(records) + 2, np.uint32)
+        marks[after_posts] |= POST_AFTER
+        marks[after_posts + 1] |= POST_BEFORE
+        records["spare"] = marks[1:-1]
+        return records
+
+    def as_delivered(self) -> "Granule":
+        """With the withheld values back in their records, for a person to look at."""
+        if self.withheld is None:
+            return self
+        records = self.records.copy()
+        at = records["time"].searchsorted(self.withheld["time"]).clip(0, len(records) - 1)
+        values_of(records)[at] = values_of(self.withheld)
+        return replace(self, records=records, withheld=None)
 
     @property
     def usable(self) -> int:

@@ -35,7 +35,9 @@ _ORBIT_ROW = np.dtype(
     [("orbitNumber", "i4")]
     + [(name, "f8") for name in ("orbitAscendTime", "orbitDescendTime", "orbitDescendLongitude")]
 )
-_FILL_ROW = np.dtype([("fillBoundMetres", "f8")])  # ours, in a fourth Vdata that the Toolkit skips
+# Two Vdatas of our own may follow those that the Toolkit reads. They are known by their fields.
+_FILL_ROW = np.dtype([("fillBoundMetres", "f8")])
+_WITHHELD_ROW = _row("withheldTime value1 value2 value3 value4 value5 value6 withheldFlag")
 _ORBIT_FIELDS = ["number", "ascending", "descending", "longitude"]
 
 
@@ -45,22 +47,24 @@ def looks_like(head: bytes) -> bool:
 
 def write(granule: Granule, path: Path) -> None:
     """`path` must not exist. A failure to write is an OSError, as for any other file."""
+    granule = granule.with_posts()
     granule = replace(granule, urs=granule.urs[:MOST_URS], header=granule.header.copy())
     granule.header["nURs"] = len(granule.urs)
     urs = granule.packed_urs().ljust(UR_BYTES, b"\0")
     header_row = _header_row(granule.is_ephemeris, len(urs))
     title = "HDF Vdata Ephemeris" if granule.is_ephemeris else "HDF Vdata Attitude"
     row = _EPHEMERIS_ROW if granule.is_ephemeris else _ATTITUDE_ROW
-    padded = np.ascontiguousarray(granule.records).view(np.uint8).reshape(len(granule.records), -1)
     tables = [
         (f"{title} Header", header_row, granule.header.tobytes() + urs),
-        (f"{title} Data", row, padded[:, : row.itemsize].view(f"V{row.itemsize}").tobytes()),
+        (f"{title} Data", row, _packed(granule.records)),
     ]
     if granule.is_ephemeris:
         orbits = granule.orbits[_ORBIT_FIELDS].astype(_ORBIT_ROW)
         tables.append((f"{title} Orbit Metadata", _ORBIT_ROW, orbits.tobytes()))
     if granule.fill_bounds:
         tables.append((f"{title} Fills", _FILL_ROW, granule.packed_fill_bounds().tobytes()))
+    if granule.withheld is not None:
+        tables.append((f"{title} Withheld", _WITHHELD_ROW, _packed(granule.withheld)))
     from dprep.formats.toolkit import hdf_library  # reading must work without it
 
     hdf_library.write(path, tables)
@@ -78,21 +82,34 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
         urs = unpacked_urs(data[-fields["parentURs"].itemsize :])[: int(header["nURs"])]
         if header_only:
             return Granule(header, urs, np.zeros(0, record_type(header)))
-        rows = _rows(found, tables[1], _EPHEMERIS_ROW)
-        records = np.zeros(len(rows), record_type(header))
-        padded = records.view(np.uint8).reshape(-1, records.itemsize)
-        padded[:, : rows.itemsize] = rows.view(np.uint8).reshape(-1, rows.itemsize)
-        if kind == ATTITUDE_HEADER:
-            return Granule(header, urs, records)
-        rows = _rows(found, tables[2], _ORBIT_ROW)
-        orbits = np.zeros(len(rows), ORBIT)
-        orbits[_ORBIT_FIELDS] = rows
-        bounds = [
-            found.rows(one).view("f8") for one in tables[3:4] if one.row.names == _FILL_ROW.names
-        ]
-        return Granule(header, urs, records, orbits, tuple(bounds[0].tolist()) if bounds else ())
+        granule = Granule(header, urs, _records(found, tables[1], header))
+        if granule.is_ephemeris:
+            rows = _rows(found, tables[2], _ORBIT_ROW)
+            granule = replace(granule, orbits=np.zeros(len(rows), ORBIT))
+            granule.orbits[_ORBIT_FIELDS] = rows
+        for table in tables[2:]:
+            if table.row.names == _FILL_ROW.names:
+                granule = replace(granule, fill_bounds=tuple(found.rows(table).view("f8").tolist()))
+            if table.row.names == _WITHHELD_ROW.names:
+                granule = replace(granule, withheld=_records(found, table, header))
+        return granule.without_posts()
     except (LookupError, ValueError) as error:
         raise DprepError("DPREP_E_HDF_OPEN", f"not a Toolkit HDF granule ({error})") from None
+
+
+def _packed(records: Records) -> bytes:
+    """Without the spare bytes of each."""
+    size = _EPHEMERIS_ROW.itemsize
+    padded = np.ascontiguousarray(records).view(np.uint8).reshape(len(records), -1)
+    return padded[:, :size].view(f"V{size}").tobytes()
+
+
+def _records(file: vdata.File, table: vdata.Vdata, header: Records) -> Records:
+    rows = _rows(file, table, _EPHEMERIS_ROW)
+    records = np.zeros(len(rows), record_type(header))
+    padded = records.view(np.uint8).reshape(-1, records.itemsize)
+    padded[:, : rows.itemsize] = rows.view(np.uint8).reshape(-1, rows.itemsize)
+    return records
 
 
 @cache

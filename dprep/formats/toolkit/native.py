@@ -37,6 +37,7 @@ def looks_like(head: bytes) -> bool:
 
 
 def encode(granule: Granule) -> bytes:
+    granule = granule.with_posts()
     header = granule.header.astype(granule.header.dtype.newbyteorder(">"))
     bounds = granule.packed_fill_bounds().astype(">f8").tobytes()
     head = header.tobytes().ljust(_FILL_BOUNDS_AT, b"\0") + bounds
@@ -69,7 +70,8 @@ def decode(data: bytes) -> Granule:
     orbits = _converted(data[end:], ORBIT, slice(0, 2), order, "=")
     spare = np.frombuffer(data, f"{order}f8", MOST_FILL_BOUNDS, _FILL_BOUNDS_AT)
     bounds = tuple(spare[spare > 0].tolist())
-    return Granule(header, unpacked_urs(data[HEADER_BYTES:start]), records, orbits, bounds)
+    urs = unpacked_urs(data[HEADER_BYTES:start])
+    return Granule(header, urs, records, orbits, bounds).without_posts()
 
 
 def _sizes(header: Records) -> tuple[int, int, int]:

@@ -1,12 +1,14 @@
 """Reading a Toolkit granule from a file, whichever its encoding."""
 
+import glob
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from dprep.errors import naming_file
+from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import hdf, native
-from dprep.formats.toolkit.granule import HEADER_BYTES, Granule, record_type
+from dprep.formats.toolkit.granule import HEADER_BYTES, Granule, parse_name, record_type
 
 
 def looks_like(head: bytes) -> bool:
@@ -24,3 +26,23 @@ def read(path: Path, *, header_only: bool = False) -> Granule:
             if not header_only:
                 granule = native.decode(head + file.read())
         return granule if header_only else granule.checked()
+
+
+def read_as_delivered(path: Path) -> Granule:
+    """A granule with its withheld values put back, for a plot.
+
+    A native granule does not hold them. They come from its HDF twin, if that lies beside it or in
+    the same archive.
+    """
+    granule = read(path)
+    if granule.withheld is not None or not parse_name(path.name):
+        return granule.as_delivered()
+    folder = path.resolve().parent
+    name = f"*.{glob.escape(path.name.partition('.')[2])}.hdf"
+    in_archive = f"*/{glob.escape(folder.parent.name)}/{glob.escape(folder.name)}/{name}"
+    for candidate in (*folder.glob(name), *folder.parent.parent.parent.glob(in_archive)):
+        with suppress(DprepError):
+            twin = read(candidate)
+            if twin.records.tobytes() == granule.records.tobytes():
+                return twin.as_delivered()
+    return granule

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dprep import rotations
-from dprep.quality.dynamics import excursions, ringing
+from dprep.quality.dynamics import excursions, noise, ringing
 from dprep.quality.dynamics.excursions import (
     FEW_RECORDS,
     LEAST_LIMIT,
@@ -28,6 +28,9 @@ _WILD = 3600 * ARCSECOND  # no update of an attitude filter is as large as a deg
 _LARGEST_UPDATE = 4.0  # tolerances
 _TORQUE_STEPS = 9  # a torque shows in all of these, but for those of a spike
 _SPIKE_STEPS = 2
+_SLEWING = 360 * ARCSECOND  # a second: from this rate, the jitter of the times shows in the turns
+_JITTER_DECILES = 4.0  # the worst jitter of Swift's times is three times their ninth decile
+_MOST_JITTER_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ class AttitudeSteps:
     median follows a kick, and ignores a spike. Vectors are (3, steps), on the body's axes.
     """
 
-    def __init__(self, pointing: Pointing, inputs: Integers, tolerance: float) -> None:
+    def __init__(self, pointing: Pointing, noise_on_axes: Floats, tolerance: float) -> None:
+        """`noise_on_axes` is (3, records): the most that noise adds to a step beside each."""
         self.time = pointing.time
         self._pointing = pointing
         self._tolerance = tolerance
@@ -73,31 +77,65 @@ class AttitudeSteps:
         self.size = magnitude(self.residual.T)
 
         # 2. How large a residual may be: for noise, for a gap, and for a panel's ringing.
-        self._noise = self._noise_of(inputs[1:])
-        self._limit = np.maximum(self._noise, LEAST_LIMIT * tolerance)
+        noise_on_axes = np.maximum(noise_on_axes[:, :-1], noise_on_axes[:, 1:])
+        self._noise: Floats = noise_on_axes.max(axis=0)
+        self._limit_on_axes = np.maximum(noise_on_axes, LEAST_LIMIT * tolerance)
+        self.limit = noise.limit_along(self.residual, self._limit_on_axes)
+        self._speed = magnitude(self._expected_rate.T)
+        self._jitter = self._turn_in_jitter()
         self._allowed = self._allowed_for_gaps(usual_seconds)
         self._swing = self._swing_of_ringing()
 
         # 3. A step that is over that is a jump, unless the delivered rates tell the same story.
-        excess = self._beyond_smooth_motion(level)
-        is_over = excess > self._limit + self._allowed + self._swing
+        misses = self._beyond_smooth_motion(level)
+        limits = self._limit_on_axes + self._allowed + self._swing
+        is_over = np.minimum(*(magnitude((miss / limits).T) for miss in misses)) > 1
         self.jumps: Mask = is_over & ~self._is_confirmed_by_rates()
-        # Small jumps that are common are a star tracker's updates, which last and are real.
-        has_updates = np.count_nonzero(self.jumps) > excursions.FEW_JUMPS
-        self._largest_update = _LARGEST_UPDATE * tolerance if has_updates else 0.0
+        self._largest_update = _LARGEST_UPDATE * tolerance if self._has_updates() else 0.0
         self.breaks: Mask = self.jumps & (self.size > self._largest_update)
-        self.wild: Mask = self.jumps & (excess > _WILD)
+        self.wild: Mask = self.jumps & (np.minimum(*(magnitude(one.T) for one in misses)) > _WILD)
 
         # 4. A fault could begin or end unseen in a gap, or where the values start to repeat.
         self._freezes = self._is_stale & ~np.r_[False, self._is_stale[:-1]]
         self.blind: Mask = self.is_gap | self._freezes
 
-    def _noise_of(self, inputs: Integers) -> Floats:
-        noise = np.empty(len(inputs))
-        for one in np.unique(inputs).tolist():
-            own = inputs == one
-            noise[own] = excursions.noise_of(self.size[own], self._tolerance)
-        return noise
+    def _turn_in_jitter(self) -> Floats:
+        """How far the body turns in the time by which a record's own may be out."""
+        slewing = np.flatnonzero((self._speed > _SLEWING) & ~self.is_gap)
+        if len(slewing) < FEW_RECORDS:
+            return np.zeros(len(self._speed))
+        along = rotations.dot(self.residual[:, slewing], self._expected_rate[:, slewing])
+        seconds_out = np.abs(along) / self._speed[slewing] ** 2
+        seconds = _JITTER_DECILES * float(np.quantile(seconds_out, 0.9))
+        return min(seconds, _MOST_JITTER_SECONDS) * self._speed
+
+    def _less_jitter(self, residual: Floats) -> Floats:
+        if not self._jitter.any():
+            return residual
+        direction = self._expected_rate / np.maximum(self._speed, 1e-30)
+        along = rotations.dot(residual, direction)
+        return residual - direction * np.clip(along, -self._jitter, self._jitter)
+
+    def _has_updates(self) -> bool:
+        """Whether small jumps that last are common. They are then a star tracker's, and real."""
+        jumps = np.flatnonzero(self.jumps)
+        is_small = self.size[jumps] <= _LARGEST_UPDATE * self._tolerance
+        if np.count_nonzero(is_small) <= excursions.FEW_JUMPS:
+            return False
+        ends = np.array([jumps[:-1], jumps[1:]])
+        is_undone = self._cancels(ends, self.size[ends].min(axis=0)) | self._is_delay(ends)
+        is_undone |= np.diff(jumps) <= _SPIKE_STEPS
+        lasts = ~np.r_[is_undone, False] & ~np.r_[False, is_undone]
+        lasts &= ~self._is_stale[np.maximum(jumps - 1, 0)] | ~self._was_moving(jumps)
+        return bool(np.count_nonzero(is_small & lasts) > max(excursions.FEW_JUMPS, len(jumps) / 4))
+
+    def _was_moving(self, steps: Integers) -> Mask:
+        """Whether the values were changing before any repeats that lead up to each step."""
+        changes = np.flatnonzero(np.r_[True, ~self._is_stale])  # the records with a new value
+        last = changes.searchsorted(steps, "right") - 1
+        earlier = changes.searchsorted(changes[last] - FEW_RECORDS, "right")
+        moving: Mask = last - earlier + 1 >= FEW_RECORDS // 4
+        return moving | self._pointing.is_inertial[steps]
 
     def _allowed_for_gaps(self, usual_seconds: float) -> Floats:
         unseen_seconds = self._seconds - usual_seconds
@@ -109,16 +147,16 @@ class AttitudeSteps:
     def _swing_of_ringing(self) -> Floats:
         """From crest to trough; zero where nothing rings."""
         could_ring = (self._allowed == 0) & ~self._is_stale
-        return 2 * ringing.swing(self._rate * self._seconds, self.size, could_ring, self._limit)
+        return 2 * ringing.swing(self._rate * self._seconds, self.size, could_ring, self.limit)
 
-    def _beyond_smooth_motion(self, level: Floats) -> Floats:
-        """The size of each residual, less what a median cannot follow of real motion."""
+    def _beyond_smooth_motion(self, level: Floats) -> tuple[Floats, Floats]:
+        """Each residual, less what a median cannot follow of real motion, in two ways."""
         # It rounds off a peak of rate, by no more than it changes in a step near by.
         rounding = _largest_near(np.abs(np.diff(level, prepend=level[:, :1]))) * self._seconds
-        beyond_median = magnitude(np.maximum(np.abs(self.residual) - rounding, 0).T)
+        beyond_median = np.maximum(np.abs(self._less_jitter(self.residual)) - rounding, 0)
         # Nor does it follow a quick wave, which a cubic through four steps does.
-        beyond_cubic = magnitude((self._rate - _cubic(self._rate)).T) * self._seconds
-        return np.minimum(beyond_median, beyond_cubic)
+        beyond_cubic = self._less_jitter((self._rate - _cubic(self._rate)) * self._seconds)
+        return beyond_median, beyond_cubic
 
     def _is_confirmed_by_rates(self) -> Mask:
         delivered = (self._pointing.rates[:, 1:] + self._pointing.rates[:, :-1]) / 2
@@ -129,7 +167,7 @@ class AttitudeSteps:
         return excursions.successive(self.jumps)
 
     def could_hide(self, jump: int) -> Mask:
-        hides: Mask = (self._allowed > 0) & (self._allowed + self._limit > self.size[jump])
+        hides: Mask = (self._allowed > 0) & (self._allowed + self.limit > self.size[jump])
         return hides
 
     def comes_back(self, first: Integers, last: Integers) -> Mask:
@@ -150,9 +188,7 @@ class AttitudeSteps:
         """Values that were changing, then repeat, and then jump by more than an update."""
         changes_so_far = np.r_[0, np.cumsum(~self._is_stale)]
         repeats = self._freezes[first] & (changes_so_far[last] == changes_so_far[first])
-        changes_before = changes_so_far[first] - changes_so_far[np.maximum(first - FEW_RECORDS, 0)]
-        was_moving = (changes_before >= FEW_RECORDS // 4) | self._pointing.is_inertial[first]
-        is_freeze: Mask = repeats & was_moving & (jump > self._largest_update)
+        is_freeze: Mask = repeats & self._was_moving(first) & (jump > self._largest_update)
         return is_freeze
 
     def _cancels(self, ends: Integers, jump: Floats) -> Mask:
@@ -162,8 +198,8 @@ class AttitudeSteps:
             excursions.left_over(self.residual, self.jumps, *ends),
             excursions.left_over(on_frame_axes, self.jumps, *ends),
         )
-        noise = np.maximum(self._noise, self._limit / 2)[ends].max(axis=0)
-        cancels: Mask = left < noise + LEFT_WHEN_CANCELLED * jump
+        doubt = np.maximum(self._noise, self.limit / 2)[ends].max(axis=0)
+        cancels: Mask = left < doubt + LEFT_WHEN_CANCELLED * jump
         return cancels
 
     def _sides_meet(self, ends: Integers, jump: Floats) -> Mask:
@@ -213,9 +249,8 @@ class AttitudeSteps:
         return np.where(is_alone, 0.0, misses)
 
     def rate_limits(self) -> Floats:
-        noise = np.minimum(self._noise / self._seconds, excursions.MOST_LIMIT * self._tolerance)
-        noise += self._swing / self._seconds
-        limits: Floats = np.maximum(np.r_[noise[0], noise], LEAST_LIMIT * self._tolerance)
+        doubt = (self._noise + self._swing + self._jitter) / self._seconds
+        limits: Floats = np.maximum(np.r_[doubt[0], doubt], LEAST_LIMIT * self._tolerance)
         return limits
 
     def stopped_dead(self) -> Mask:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from dprep import rotations
-from dprep.records import AttitudeFrame, Floats, Records, magnitude
+from dprep.records import AttitudeFrame, Floats, Records, magnitude, stretches_of
 
 _SAMPLE = 20_000
 _LEAST_ERROR = 2e-5  # rad/s: a fiftieth of the orbital rate
 _SCALE_ERROR = 0.05  # no gyro's scale, and no nominal orbital rate, is this far out
+_LONGEST_MEAN_SECONDS = 5.0
 
 
 def contradict_attitude(records: Records, orbital_rate: float) -> bool:
@@ -27,6 +28,29 @@ def contradict_attitude(records: Records, orbital_rate: float) -> bool:
         allowed = _LEAST_ERROR + _SCALE_ERROR * magnitude(own.T)[moving] + noise
         allowed += is_fixed * abs(orbital_rate) / 2  # which is known only roughly
         return bool(2 * np.count_nonzero(miss > allowed) > len(miss))
+
+
+def derived(time: Floats, q: Floats, noise: float, tolerance: float) -> Floats:
+    """(3, n): from the change of the quaternions `q`, whose `noise` is in radians.
+
+    Where that noise would put more than the `tolerance` into a rate, the rate is a running mean.
+    """
+    rates = rotations.rates_of(time, q)
+    if len(time) < 3:
+        return rates
+    seconds = np.diff(time)
+    usual = float(np.median(seconds))
+    wanted_seconds = min(3 * noise / tolerance, _LONGEST_MEAN_SECONDS)
+    half = int(wanted_seconds / usual / 2)
+    if not half:
+        return rates
+    total = np.pad(np.cumsum(rates, axis=1), ((0, 0), (1, 0)))
+    for first, last in stretches_of(seconds <= 3.5 * usual):
+        at = np.arange(first, last + 1)
+        width = min(2 * half + 1, len(at))
+        start = (at - half).clip(first, last + 1 - width)
+        rates[:, at] = (total[:, start + width] - total[:, start]) / width
+    return rates
 
 
 def quaternions(records: Records) -> Floats:

@@ -11,13 +11,11 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from dprep.records import Floats, Integers, Mask
+from dprep.records import Floats, Integers, Mask, stretches_of
 
 # A jump of this share of the tolerance is too much: noise may hide the rest of an error.
 LEAST_LIMIT = 0.75
-# Noise raises the limit up to this many tolerances. Data that is noisier still is itself a fault.
-MOST_LIMIT = 4.0
-NOISE_MEDIANS = 6.0  # the worst step of hours of Gaussian noise is under four medians
+MOST_LIMIT = 4.0  # tolerances: a small jump, such as the noise of a real navigation may make
 # Of two jumps that cancel, this share may be left, since an offset changes as the orbit turns.
 LEFT_WHEN_CANCELLED = 0.1
 LEFT_AFTER_COAST = 0.5  # and this share, where a coast from one side also meets the other
@@ -25,6 +23,8 @@ LONGEST_COAST_SECONDS = 1500.0  # over more, the records on either side say noth
 _CLOSE_SECONDS = 5.0  # neither a navigation filter nor a spacecraft jumps and recovers this fast
 FEW_RECORDS = 20  # the paper's longest burst of bad records
 FEW_JUMPS = 6  # in a segment and its neighbours; more small ones than this are a filter's updates
+_NOISY_JUMPS = 20  # so many that clash, each within a few steps of the last, are a run of noise
+_NOISY_STEPS = 8
 _PARTNERS = 24  # of the jumps that follow one, so many are tried as its return
 _MOST_ROUNDS = 40  # after so many, all jumps that are left are flagged
 
@@ -66,7 +66,8 @@ def find_faults(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, In
             return bad, kept, None
         steps = steps_of(kept)
         runs = (
-            _between_close_jumps(steps)
+            _noisy(steps)
+            or _between_close_jumps(steps)
             or _returning(steps)
             or _cut_off_by_an_end(steps)
             or _between_breaks(steps)
@@ -78,6 +79,14 @@ def find_faults(count: int, steps_of: Callable[[Integers], S]) -> tuple[Mask, In
     bad[kept] = False
     bad[kept[doubtful]] = bad[kept[doubtful + 1]] = True
     return bad, kept, steps
+
+
+def _noisy(steps: Steps) -> Runs:
+    """In a run of noise, a record whose own steps pass has only been lucky."""
+    close = [(a, b) for a, b in steps.clashes() if b - a <= _NOISY_STEPS]
+    jumps_so_far = np.cumsum(steps.jumps)
+    chains = [(first - 1, stop - 1) for first, stop in stretches_of(within(close, len(steps.time)))]
+    return [(a, b) for a, b in chains if jumps_so_far[b] - jumps_so_far[a] >= _NOISY_JUMPS]
 
 
 def _between_close_jumps(steps: Steps) -> Runs:
@@ -158,14 +167,3 @@ def left_over(residual: Floats, jumps: Mask, first: Integers, last: Integers) ->
     sums = np.array([ends, ends + total[:, last - 1] - total[:, first]])
     least: Floats = np.sqrt(np.square(sums).sum(axis=1)).min(axis=0)
     return least
-
-
-def noise_of(sizes: Floats, tolerance: float) -> float:
-    """The largest residual that noise alone would give, from those of one input."""
-    sample = sizes[:: max(len(sizes) // 1000, 1)]
-    sample = sample[sample < MOST_LIMIT * tolerance]  # or a long fault would pass for noise
-    return (
-        min(NOISE_MEDIANS * float(np.median(sample)), MOST_LIMIT * tolerance)
-        if len(sample) > 2
-        else 0.0
-    )

@@ -16,9 +16,10 @@ from dprep.quality.dynamics.orbit_steps import (
     VELOCITY,
     Orbit,
     OrbitSteps,
+    noise_limits,
     sizes,
 )
-from dprep.records import Floats, Integers, Mask, Records, magnitude, stretches_of
+from dprep.records import Floats, Integers, Mask, Records, magnitude, picked, stretches_of
 from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameters
 
 # Over 20 minutes a healthy navigation's positions part from its velocities by up to 140 m. Twice
@@ -83,11 +84,16 @@ def is_smooth(records: Records, p: EphemerisParameters) -> bool:
 
 
 def analyse(
-    records: Records, tested: Mask, inputs: Integers, parameters: Sequence[EphemerisParameters]
+    records: Records,
+    tested: Mask,
+    inputs: Integers,
+    parameters: Sequence[EphemerisParameters],
+    products: Sequence[int] = (),
 ) -> OrbitVerdict:
-    """Only `tested` records take part. `inputs` gives each record's place in `parameters`."""
+    """Only `tested` records take part. `inputs` gives each record's place in `parameters`, and
+    `products` has the places of those inputs that are products of ours."""
     at = np.flatnonzero(tested)
-    orbit = _orbit_of(records, inputs, parameters).take(at)
+    orbit = _orbit_of(picked(records, at), inputs[at], parameters, products)
     largest_burn = max(p.largest_burn_metres_a_second for p in parameters)
 
     def steps_of(kept: Integers) -> OrbitSteps:
@@ -114,19 +120,20 @@ def analyse(
 
 
 def _orbit_of(
-    records: Records, inputs: Integers, parameters: Sequence[EphemerisParameters]
+    records: Records,
+    inputs: Integers,
+    parameters: Sequence[EphemerisParameters],
+    products: Sequence[int] = (),
 ) -> Orbit:
-    tolerances = np.array([p.tolerances for p in parameters]).T
-    update_tolerances = np.array([p.update_tolerances for p in parameters]).T
-    sources = np.array([parameters.index(p) for p in parameters])
-    return Orbit(
-        time=records["time"],
-        states=motion.states_of(records),
-        tolerance=tolerances.take(inputs, axis=1),
-        update_tolerance=update_tolerances.take(inputs, axis=1),
-        inputs=inputs,
-        sources=sources[inputs],
-    )
+    time = records["time"].copy()
+    states = motion.states_of(records)
+    tolerance = np.array([p.tolerances for p in parameters]).T.take(inputs, axis=1)
+    update_tolerance = np.array([p.update_tolerances for p in parameters]).T.take(inputs, axis=1)
+    sources = np.array([parameters.index(p) for p in parameters])[inputs]
+    # A product has been smoothed, and so says nothing of the noise of a delivery.
+    is_product = np.isin(inputs, products)
+    noise = noise_limits(time, states, tolerance, inputs, np.where(is_product, -1, sources))
+    return Orbit(time, states, tolerance, update_tolerance, noise, sources)
 
 
 def rough_steps(records: Records, p: EphemerisParameters) -> tuple[Mask, Mask]:

@@ -5,13 +5,11 @@ Sizes and limits have two rows: metres of position, and m/s of velocity.
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from dprep import rotations
 from dprep.orbit import motion
-from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics import excursions, noise
 from dprep.quality.dynamics.excursions import (
     LEFT_AFTER_COAST,
     LEFT_WHEN_CANCELLED,
@@ -23,7 +21,9 @@ from dprep.records import Floats, Integers, Mask, magnitude
 
 POSITION, VELOCITY = 0, 1  # the rows of sizes and limits
 ROUNDING = np.array([1.0, 0.0015])  # the worst step of states that are held as 32-bit floats
-LARGEST_UPDATE_METRES = 1100.0  # a navigation that is a kilometre out is still of use
+_LEAST_BREAK_METRES = 100.0  # no navigation by GPS that we have seen jumps by a thirtieth of this
+_WILD_METRES = 1100.0  # no navigation at all is this far out
+_HEAVY_TAILS = 9.0  # deviations of scatter: the worst steps of a real navigation that is quiet
 _PLAIN_STEP_SECONDS = 1.6  # a longer step is a coast, and is allowed a coast's error
 _THRUST_STEPS = 21  # so that ten bad steps cannot pass for thrust
 _LEAST_THRUST = 1.5e-3  # m/s^2: five times the pull of the terms of gravity that we leave out
@@ -58,11 +58,29 @@ class Orbit:
     states: Floats  # (6, n): position and velocity
     tolerance: Floats  # (2, n)
     update_tolerance: Floats  # (2, n)
-    inputs: Integers  # which input each record is from
+    noise: Floats  # (6, n): the most that it adds to a step, on each of the orbit's axes
     sources: Integers  # where this changes, as from EDOS to FDD, some offset is expected
 
     def take(self, which: Integers) -> "Orbit":
         return Orbit(*(getattr(self, one.name).take(which, axis=-1) for one in fields(self)))
+
+
+def noise_limits(
+    time: Floats, states: Floats, tolerance: Floats, inputs: Integers, sources: Integers
+) -> Floats:
+    """For `Orbit.noise`. `inputs` says which input each record is from."""
+    if len(time) < 3:
+        return np.repeat(tolerance, 3, axis=0)
+    scatter = noise.orbit_scatter(time, states)
+    limits = np.empty(states.shape)
+    for row, most in ((POSITION, noise.MOST_OF_POSITION), (VELOCITY, noise.MOST_OF_VELOCITY)):
+        axes = slice(3 * row, 3 * row + 3)
+        found = noise.deviations(scatter[axes], inputs, sources, tolerance[row].min() / 2)
+        with_tails = np.minimum(_HEAVY_TAILS * found.usual, MOST_LIMIT * tolerance[row])
+        can_judge = (found.usual <= noise.ORBIT_GAIN * most * tolerance[row]).all(axis=0)
+        measured = np.maximum(with_tails, noise.DEVIATIONS * found.local * can_judge)
+        limits[axes] = np.maximum(measured, np.minimum(ROUNDING[row], tolerance[row]))
+    return limits
 
 
 class OrbitSteps:
@@ -83,7 +101,8 @@ class OrbitSteps:
         self.residual = self._coast_residuals()
         self.size = sizes(self.residual)
         self.pushed = self.size[VELOCITY].copy()  # m/s, before any thrust is allowed for
-        self.noise = self._noise(orbit.inputs[1:])
+        noise_on_axes = np.maximum(orbit.noise[:, :-1], orbit.noise[:, 1:]).reshape(2, 3, -1)
+        self.noise: Floats = noise_on_axes.max(axis=1)
 
         # 2. Thrust that lasts is real motion, and is taken out.
         self.thrust = self._thrust()
@@ -94,7 +113,7 @@ class OrbitSteps:
 
         # 3. A step that still misses by more than its limit is a jump. A navigation that makes
         # routine updates makes small ones by the dozen, and those do not count.
-        self._limit = np.maximum(self.noise, excursions.LEAST_LIMIT * self.tolerance)
+        self._limit = self._limits(noise_on_axes)
         self._allowed = self._allowed_for_gaps()
         whole_limit = self._limit + self._allowed
         whole_limit[POSITION] += self.pushed * self.seconds / 2  # a burn may lie at either end
@@ -107,9 +126,11 @@ class OrbitSteps:
         self.is_burning: Mask = self._is_thrust | (self.over[VELOCITY] & ~self.is_routine_update)
 
         # 4. A jump that no navigation update or burn could make is a break.
-        largest_real = self._largest_real_event(whole_limit[POSITION], largest_burn)
-        self.breaks = either(self.over & (self.size > largest_real))
-        self.wild = self.breaks
+        routine_metres = np.maximum(orbit.update_tolerance[POSITION, :-1], self._largest_update[0])
+        break_metres = np.maximum(2 * routine_metres, _LEAST_BREAK_METRES)
+        self.breaks = self._beyond(break_metres, whole_limit[POSITION], largest_burn)
+        wild_metres = np.maximum(break_metres, _WILD_METRES)
+        self.wild = self._beyond(wild_metres, whole_limit[POSITION], largest_burn)
 
         # 5. A fault could begin or end unseen in a gap, or where thrust starts.
         is_pushed = self._is_thrust | (self.pushed > self.noise[VELOCITY])
@@ -123,17 +144,32 @@ class OrbitSteps:
         residual[:3] -= residual[3:] * (is_long * self.seconds / 2)
         return residual
 
+    def _limits(self, noise_on_axes: Floats) -> Floats:
+        """In the direction of each residual."""
+        on_axes = np.maximum(noise_on_axes, excursions.LEAST_LIMIT * self.tolerance[:, None])
+        if (on_axes == on_axes[:, :1]).all():
+            return on_axes[:, 0].copy()
+        residuals = self._on_orbit_axes.reshape(2, 3, -1)
+        return np.array(list(map(noise.limit_along, residuals, on_axes)))
+
     def _allowed_for_gaps(self) -> Floats:
         is_gap = self.seconds > _PLAIN_STEP_SECONDS
         # A navigation corrects itself in bursts, and over a longer step those add up.
         allowed = allowance(self.seconds) + 2 * self.noise * is_gap
+        beyond_tolerance = np.maximum(self.noise[VELOCITY] - self.tolerance[VELOCITY], 0)
+        allowed[POSITION] += beyond_tolerance * self.seconds * is_gap / 2
         allowed[:, self.seconds > LONGEST_COAST_SECONDS] = np.inf
         return allowed
 
-    def _largest_real_event(self, position_limit: Floats, largest_burn: float) -> Floats:
-        """In a long gap an update or a burn has had time to grow, as any change of orbit does."""
+    def _beyond(self, metres: Floats, position_limit: Floats, largest_burn: float) -> Mask:
+        """The jumps that are larger than an update of so many `metres`, or than a burn.
+
+        In a long gap either has had time to grow, as any change of orbit does.
+        """
         growth = 1 + 2 * self.seconds / LONGEST_COAST_SECONDS
-        return np.array([LARGEST_UPDATE_METRES * growth + position_limit, largest_burn * growth])
+        is_gap = self.seconds > _PLAIN_STEP_SECONDS
+        largest = np.array([metres * growth + position_limit * is_gap, largest_burn * growth])
+        return either(self.over & (self.size > largest))
 
     def clashes(self) -> Runs:
         """Two jumps in a row. They are real only if they go the same way.
@@ -190,7 +226,7 @@ class OrbitSteps:
         turns_with_orbit = left_on_orbit_axes[VELOCITY] < left_in_space[VELOCITY]
         wrong_velocity = returns[VELOCITY] & ~self._are_two_burns(first, last, turns_with_orbit)
 
-        is_expected = (~self._one_source[ends] & ~self.breaks[ends]).any(axis=0)
+        is_expected = (~self._one_source[ends] & ~self.wild[ends]).any(axis=0)
         is_fault: Mask = (wrong_position | wrong_velocity) & ~is_expected
         return is_fault
 
@@ -254,29 +290,11 @@ class OrbitSteps:
     @cached_property
     def _on_orbit_axes(self) -> Floats:
         """The residuals as radial, along-track and cross-track components."""
-        position, velocity = self._states[:3, 1:], self._states[3:, 1:]
-        up = rotations.unit(position)
-        normal = rotations.unit(rotations.cross(position, velocity))
-        axes = up, rotations.cross(normal, up), normal
-        parts = self.residual[:3], self.residual[3:]
-        return np.array([rotations.dot(axis, part) for part in parts for axis in axes])
-
-    def _noise(self, inputs: Integers) -> Floats:
-        """From the change between residuals, which a steady fault or thrust does not raise."""
-        noise = np.empty(self.size.shape)
-        scatter = sizes(np.diff(self.residual, prepend=self.residual[:, :1])) / np.sqrt(2)
-        edges = [0, *np.flatnonzero(np.diff(inputs)) + 1, len(inputs)]
-        for start, stop in pairwise(edges):
-            for row in (POSITION, VELOCITY):
-                tolerance = self.tolerance[row, stop - 1]
-                measured = excursions.noise_of(scatter[row, start:stop], tolerance)
-                noise[row, start:stop] = max(measured, min(ROUNDING[row], tolerance))
-        return noise
+        return motion.on_orbit_axes(self.residual, self._states[:, 1:])
 
     def _thrust(self) -> Floats:
         """(3, n) in m/s^2, by a running median; zero where it is too weak to tell from noise."""
-        two_medians = self.noise[VELOCITY] / excursions.NOISE_MEDIANS * 2
-        least_change = np.maximum(_LEAST_THRUST * self.seconds, two_medians)
+        least_change = np.maximum(_LEAST_THRUST * self.seconds, self.noise[VELOCITY] / 3)
         thrust = np.zeros((3, len(self.seconds)))
         # The median is slow, and can find nothing unless some steps near together are pushed.
         pushed = np.flatnonzero(self.pushed > least_change)

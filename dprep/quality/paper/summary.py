@@ -49,6 +49,9 @@ class Summary:
     filled: int = 0  # of the missing: stood in for by orbit determination
     fill_bound_metres: float = 0.0  # the largest
     past_iers_table: int = 0  # of the out of bounds: Earth-fixed, and later than the table
+    break_arcsec: int | None = None  # the size of its largest lasting step of attitude
+    too_noisy: str = ""  # the noise and the setting, if the one is too much for the other
+    lacks_orbit: int = 0  # attitude that is unusable or left out only for want of good ephemeris
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -104,11 +107,25 @@ class Summary:
             faults.append(
                 f"a break of {self.break_metres} m in the orbit, within it or at its edge"
             )
+        if self.break_arcsec is not None:
+            faults.append(f"a break of {self.break_arcsec} arcsec, within it or at its edge")
         if self.no_nodes:
             faults.append("no node crossing in the good records")
+        if self.too_noisy:
+            faults.append(self.too_noisy)
         if self.points_elsewhere:
-            faults.append(_POINTS_ELSEWHERE + (_CONJUGATE_FITS if self.conjugate_fits else ""))
+            faults.append(self.pointing_fault)
         return faults
+
+    @property
+    def pointing_fault(self) -> str:
+        return _POINTS_ELSEWHERE + (_CONJUGATE_FITS if self.conjugate_fits else "")
+
+    @property
+    def is_wrong_as_a_whole(self) -> bool:
+        """Whether it has a fault that no percentage shows."""
+        has_break = self.break_metres is not None or self.break_arcsec is not None
+        return has_break or self.no_nodes or self.points_elsewhere or bool(self.too_noisy)
 
     @property
     def verdict(self) -> str:
@@ -127,6 +144,8 @@ class Summary:
     def _remarks(self) -> list[str]:
         """What the percentages hide, since those are of a whole segment."""
         remarks = []
+        if self.lacks_orbit:
+            remarks.append(f"{self.lacks_orbit} records are lost only for want of good ephemeris")
         if self.filled:
             bound = f"{self.fill_bound_metres:g} m"
             remarks.append(f"a fill stands in for {self.filled} records, within {bound}")

@@ -189,4 +189,4 @@ class SegmentPages:
 def _drawn(path: Path, found: tuple[Finding, ...]) -> bytes:
     from dprep.reports import plots
 
-    return plots.quick_look(reading.read(path), path.name, findings=found)
+    return plots.quick_look(reading.read_as_delivered(path), path.name, findings=found)
