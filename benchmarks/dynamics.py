@@ -14,6 +14,7 @@ import campaign
 import numpy as np
 import terra_navigation
 
+from dprep.filling.bound import largest_update
 from dprep.flags import Flag
 from dprep.settings.load import load
 
@@ -57,8 +58,8 @@ def orbit(name, flights, rngs):
         records, events = campaign.real_motion(rng, rng.choice(flights), metres=5000, speed=50)
         if (campaign.made(records).granule.records["flags"] & campaign.UNUSABLE).any():
             print(" ", number, events, file=sys.stderr)
-            large = any(size > {"update": 1000, "burn": 10}[kind] for kind, size in events)
-            flagged.append("over 1 km or 10 m/s" if large else "smaller")
+            large = any(size > {"update": 95, "burn": 10}[kind] for kind, size in events)
+            flagged.append("over 95 m or 10 m/s" if large else "smaller")
     return failures + tell(f"{name}, orbit: manoeuvres flagged", flagged, len(trials))
 
 
@@ -88,15 +89,18 @@ def terra(count, seed):
     """Terra-like navigation with the defaults, beside the paper's test alone."""
     checks = {"ours": load(), "the paper's": load(None, ["edos.dynamics_check=false"])}
     masked, altered, asked, missed = Counter(), Counter(), Counter(), Counter()
+    with_breaks = 0
     for number in range(count):
         healthy = terra_navigation.flight(1000 * seed + number)
+        has_break = largest_update(healthy) > 2 * load().edos.update_tolerance_metres
+        with_breaks += has_break
         rng = np.random.default_rng([seed, number])
         spoilt = healthy.copy()
         start = int(rng.integers(7500, 12000))
         wrong = slice(start, start + int(campaign.between(rng, 1, 2000)))
         spoilt["position"][wrong] += campaign.direction(rng) * campaign.between(rng, 200, 5000)
         for name, settings in checks.items():
-            for step in range(3):
+            for step in range(0 if has_break else 3):
                 product = campaign.made(healthy, settings, step)
                 flags = product.granule.records["flags"]
                 masked[name] += np.count_nonzero(flags & Flag.FATAL)
@@ -111,6 +115,7 @@ def terra(count, seed):
             f"{masked[name]} good records masked, {altered[name]} rewritten, "
             f"{asked[name]} requests; {missed[name]} faults of 200 m or more missed",
         )
+    report("  of those, with an update that is a break by its size", f"{with_breaks}, not counted")
     return masked["ours"] + asked["ours"] + missed["ours"]
 
 

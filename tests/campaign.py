@@ -154,7 +154,7 @@ def between(rng, low, high):
     return low * (high / low) ** rng.random()
 
 
-def random_manoeuvre(rng, records, start, metres=1000, speed=5):
+def random_manoeuvre(rng, records, start, metres=95, speed=5):
     """Returns its kind and size."""
     if rng.random() < 0.3:
         size = between(rng, 1, metres)
@@ -249,7 +249,7 @@ def trial(rng, flight="JPSS-1", kinds=KINDS, besides=BESIDE):
     published = made(records[kept]).granule.records
     usable = (published["flags"] & UNUSABLE) == 0
     # A repaired record is judged against a flown one, whose own noise is then counted as well.
-    metres, speed = errors(published, truth) * usable
+    metres, speed = np.where(usable, errors(published, truth), 0)
     sound = np.isin(published["time"], records["time"][~wrong & kept])
     return Trial(
         kind, beside, these,

@@ -27,6 +27,7 @@ APRIL = segments.containing(timescale.parse("2021-04-09"))
 # The flights that are packed as Terra's were navigated by GPS, which makes no routine updates.
 BY_GPS = ("edos.update_tolerance_metres=0", "edos.update_tolerance_metres_a_second=0")
 ONE_SECOND = ("--set", "edos.5050=1.0", *(f"--set={one}" for one in BY_GPS))
+UNSMOOTHED = "--set=edos.smooth_positions=false"
 METRE, DEGREE = 1.0, np.pi / 180
 SETTINGS = Settings()
 TERRA, simulator = SETTINGS.craft, Simulator(SETTINGS)
@@ -195,3 +196,8 @@ def listing(files, directory="/elsewhere", types=None, **wrong):
     )
     head = f"ORIGINATING_SYSTEM=SIPS;\nTOTAL_FILE_COUNT={len(files)};\n"
     return f"{head}OBJECT=FILE_GROUP;\nDATA_TYPE=AM1ANC;\n{specs}END_OBJECT=FILE_GROUP;\n".encode()
+
+
+def as_packed(records):
+    """With the rounding of Terra's packet."""
+    return steps.packets_again(packed(records), TERRA).copy()

@@ -37,7 +37,7 @@ def check_ephemeris(run: Run, settings: Settings) -> Checked:
 def _smoothed(run: Run, window: Window, repaired: Repaired) -> Smoothed:
     own = repaired.granule
     if not window.smooths(run.current):
-        return Smoothed(own, np.zeros((len(own), 3)), [])
+        return Smoothed(own)
     found = smoothing.smoothed(
         own,
         _last_published(run.preceding, window, repaired.before),

@@ -153,8 +153,8 @@ def _against_own_states(
     published = checked.published
     own = np.searchsorted(published.records["time"], run.current.times)
     states = picked(published.records, own)
-    # The frame that the Toolkit will build follows the positions, not the velocities.
-    states["velocity"] += published.slopes[own]
+    if published.slopes:  # the frame that the Toolkit will build follows the positions
+        states["velocity"] += published.slopes()[own]
     then = motion.shifted(motion.states_of(states), time - states["time"], motion.pole(time[0]))
     to_orbit = rotations.inverse(rotations.orbital_frame(then[:3], then[3:]))
     body = rotations.multiply(to_orbit, run.current.records["quaternion"].T)

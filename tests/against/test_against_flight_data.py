@@ -9,6 +9,7 @@ from support import (
     APRIL,
     METRE,
     ONE_SECOND,
+    UNSMOOTHED,
     all_records,
     flagged,
     flown,
@@ -53,7 +54,7 @@ def push(records, which, size, field="position"):
 
 
 def test_clean_data_gets_no_flag_and_no_altered_value(tmp_path, truth):
-    process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND)
+    process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND, UNSMOOTHED)
     ephemeris, attitude = all_records(tmp_path), all_records(tmp_path, "AM1ATTN0")
     assert not flagged(ephemeris) and not flagged(attitude)
     for name in ("time", "position", "velocity"):
@@ -98,7 +99,7 @@ def test_exactly_the_faults_are_repaired_to_within_a_metre(tmp_path, truth, gap_
     repaired = made["flags"] == REPAIRED
     assert magnitude(made["position"] - truth["position"])[repaired].max() < 1 * METRE
     assert magnitude(made["velocity"] - truth["velocity"])[repaired].max() < 0.02
-    assert np.array_equal(made["position"][~repaired], truth["position"][~repaired])
+    assert magnitude(made["position"] - truth["position"])[~repaired].max() <= 0.7
     # What fills a gap across a boundary belongs to the granule after it.
     assert len(granules(tmp_path / "out")[APRIL + 2].records) == 21600 - gap_at_boundary
     assert "DPREP_M_DATA_FILLED_REPAIRED" in logs(tmp_path / "out")

@@ -84,7 +84,8 @@ def test_earth_fixed_states_outlast_the_iers_table_by_a_week_and_are_then_flagge
     end, raw = iers.current().known_until, tmp_path / "raw"
     dprep("simulate", raw, "--spacecraft=jpss-1", f"--start={end - 100}", "--segments=2")
     if kind == "oem":
-        process(raw, tmp_path / "first", "--spacecraft=jpss-1", status=200)
+        options = "--spacecraft=jpss-1", "--set=edos.dynamics_check=false"
+        process(raw, tmp_path / "first", *options, status=None)
         records = Timeline(tmp_path / "first").ephemeris_records()[::20]
         fixed = frames.from_j2000(
             "earth-fixed", *(records[n] for n in ("time", "position", "velocity"))

@@ -9,13 +9,13 @@ from dprep.orbit import frames, motion
 
 
 @pytest.mark.parametrize("name", ["one-short-contact", "two-contacts", "large-updates"])
-def test_healthy_navigation_is_published_as_it_was_delivered(tmp_path, name):
+def test_healthy_navigation_is_published_unflagged_within_metres(tmp_path, name):
     files = shared(f"terra/{name}/*.PDS")
     process(files, tmp_path)
     delivered = np.concatenate([decoded(path.read_bytes()).records for path in files])
     published = all_records(tmp_path)
     assert not published["flags"].any()
-    assert (published["position"] == delivered["position"]).all()
+    assert np.linalg.norm(published["position"] - delivered["position"], axis=1).max() < 4
 
 
 def test_real_states_give_the_node_of_nasas_own_production(tmp_path):

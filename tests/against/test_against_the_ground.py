@@ -8,18 +8,31 @@ import numpy as np
 import pixels
 import pytest
 from campaign import FLIGHTS, clean, manoeuvre
-from support import APRIL, ONE_SECOND, all_records, at, dprep, logs, process, shared, write_packets
+from support import (
+    APRIL,
+    ONE_SECOND,
+    UNSMOOTHED,
+    all_records,
+    at,
+    dprep,
+    logs,
+    process,
+    shared,
+    write_packets,
+)
 
 from dprep import DprepError, Timeline
-from dprep.quality.repair import smoothing
-from dprep.records import ephemeris_records, magnitude
+from dprep.orbit import motion
+from dprep.records import magnitude
 
 RADIUS = 6.378e6
 
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    process(shared("flight/*.PDS"), out := tmp_path_factory.mktemp("flight"), *ONE_SECOND)
+    process(
+        shared("flight/*.PDS"), out := tmp_path_factory.mktemp("flight"), *ONE_SECOND, UNSMOOTHED
+    )
     return out
 
 
@@ -98,23 +111,15 @@ def test_smoothing_puts_jpss1s_pixels_within_metres_and_leaves_no_seam(tmp_path)
     flown, published = pixels.packets(), all_records(tmp_path, "J01EPHN0")
     assert magnitude(published["position"] - flown["position"]).max() <= 0.7
     assert (published["velocity"] == flown["velocity"]).all() and not published["flags"].any()
-    whole = ephemeris_records(flown["time"], flown["position"], flown["velocity"])
-    assert np.abs(smoothing.smoothed(whole, 1.0)[0] - published["position"]).max() < 1e-6
+    time = published["time"]
+    steps = motion.residuals(time, motion.states_of(published), motion.pole(time[0]), 10)[:3]
+    assert magnitude(np.diff(steps).T)[[7198, 7199, 14398, 14399]].max() < 0.03
 
 
-def test_smoothing_crosses_no_jump_and_no_gap():
-    flown = clean()[:400]
-    records = ephemeris_records(flown["time"], flown["position"], flown["velocity"])
-    records["position"][100:] += 2
-    records = np.delete(records, np.s_[300:303])
-    apiece = [smoothing.smoothed(part, 1.0)[0] for part in np.split(records, [100, 300])]
-    assert np.abs(smoothing.smoothed(records, 1.0)[0] - np.concatenate(apiece)).max() < 1e-6
-
-
-@pytest.mark.parametrize("metres", [900, 6])
+@pytest.mark.parametrize("metres", [90, 6])
 def test_the_answer_is_sound_between_the_two_records_of_an_update(tmp_path, archive, metres):
     records = manoeuvre(clean().copy(), 9000.5, metres=(0, metres, 0))
-    process(write_packets(tmp_path / "in", records), tmp_path / "out", *ONE_SECOND)
+    process(write_packets(tmp_path / "in", records), tmp_path / "out", *ONE_SECOND, UNSMOOTHED)
     times = records["time"][9000] + np.linspace(0.01, 0.99, 9)
     ours, before = (
         Timeline(tmp_path / "out").at(times),

@@ -40,9 +40,9 @@ def arcseconds_from_the_packets(out, clean):
 def test_attitude_is_remade_for_the_ephemeris_that_replaces(tmp_path, clean, step, late_seconds):
     files = {"pass": flight().tobytes(), **replacement(clean, step, late_seconds)}
     said = process(write(tmp_path / "in", files), tmp_path / "out", *JPSS, status=None).output
-    assert "replaced" in said
+    assert ("a break of" if late_seconds > 0.02 else "replaced") in said
     usable, error = arcseconds_from_the_packets(tmp_path / "out", clean)
-    assert np.count_nonzero(~usable) < 5
+    assert np.count_nonzero(~usable) <= 6  # beside the two breaks
     assert np.sqrt(np.mean(error**2)) < 1
     assert error.max() < 3
 

@@ -105,7 +105,7 @@ def test_one_update_of_a_steady_attitude_does_not_end_a_freeze():
     packets["axes"] = 0
     packets["axes"][5000:, 0] = 30 * ARCSECOND
     product = edos_attitude.make(run_of(packets, 0), DEFAULTS, RunLog("test"))
-    assert product.summary.dynamics_failed <= 2
+    assert not product.granule.records["flags"][:4999].any()
 
 
 @pytest.mark.parametrize("name, sign", [("axes", 1), ("axes", -1), ("rates", -1)])

@@ -4,6 +4,7 @@ import re
 import sys
 from importlib.metadata import entry_points
 
+import numpy as np
 import pytest
 from support import (
     APRIL,
@@ -56,8 +57,13 @@ def run(folder, kind, step, files, values=(), status=0):
 
 def assert_same(path, expected):
     granule = reading.read(path)
-    assert granule.records.tobytes() == expected.records.tobytes()
-    assert granule.orbits.tobytes() == expected.orbits.tobytes()
+    # A preceding product has been smoothed, which shows in a repair or a node that rests on it.
+    for name in expected.records.dtype.names:
+        margin = {"position": 0.1, "velocity": 1e-3}.get(name, 0)
+        np.testing.assert_allclose(granule.records[name], expected.records[name], 0, margin)
+    for name in expected.orbits.dtype.names:
+        np.testing.assert_allclose(granule.orbits[name], expected.orbits[name], 0, 1e-4)
+    assert granule.posts == expected.posts
     assert granule.header["qaStatistics"].tolist() == expected.header["qaStatistics"].tolist()
 
 

@@ -28,8 +28,10 @@ _WILD = 3600 * ARCSECOND  # no update of an attitude filter is as large as a deg
 _LARGEST_UPDATE = 4.0  # tolerances
 _TORQUE_STEPS = 9  # a torque shows in all of these, but for those of a spike
 _SPIKE_STEPS = 2
+_BREAK_LIMITS = 2.0
+_BY_CHANCE = 1e-4
 _SLEWING = 360 * ARCSECOND  # a second: from this rate, the jitter of the times shows in the turns
-_JITTER_DECILES = 4.0  # the worst jitter of Swift's times is three times their ninth decile
+_JITTER_DECILES = 8.0  # Swift's jitter is rare and sudden: its worst is some six ninth deciles
 _MOST_JITTER_SECONDS = 0.05
 
 
@@ -81,40 +83,33 @@ class AttitudeSteps:
         self._noise: Floats = noise_on_axes.max(axis=0)
         self._limit_on_axes = np.maximum(noise_on_axes, LEAST_LIMIT * tolerance)
         self.limit = noise.limit_along(self.residual, self._limit_on_axes)
-        self._speed = magnitude(self._expected_rate.T)
-        self._jitter = self._turn_in_jitter()
+        misses = self._beyond_smooth_motion(level)
+        least_miss = np.minimum(*(magnitude(one.T) for one in misses))
+        self._jitter = self._turn_in_jitter(least_miss)
         self._allowed = self._allowed_for_gaps(usual_seconds)
         self._swing = self._swing_of_ringing()
 
         # 3. A step that is over that is a jump, unless the delivered rates tell the same story.
-        misses = self._beyond_smooth_motion(level)
-        limits = self._limit_on_axes + self._allowed + self._swing
+        limits = np.maximum(self._limit_on_axes, self._jitter) + self._allowed + self._swing
         is_over = np.minimum(*(magnitude((miss / limits).T) for miss in misses)) > 1
         self.jumps: Mask = is_over & ~self._is_confirmed_by_rates()
         self._largest_update = _LARGEST_UPDATE * tolerance if self._has_updates() else 0.0
         self.breaks: Mask = self.jumps & (self.size > self._largest_update)
-        self.wild: Mask = self.jumps & (np.minimum(*(magnitude(one.T) for one in misses)) > _WILD)
+        self.wild: Mask = self.jumps & (least_miss > _WILD)
 
         # 4. A fault could begin or end unseen in a gap, or where the values start to repeat.
         self._freezes = self._is_stale & ~np.r_[False, self._is_stale[:-1]]
         self.blind: Mask = self.is_gap | self._freezes
 
-    def _turn_in_jitter(self) -> Floats:
+    def _turn_in_jitter(self, misses: Floats) -> Floats:
         """How far the body turns in the time by which a record's own may be out."""
-        slewing = np.flatnonzero((self._speed > _SLEWING) & ~self.is_gap)
+        speed = magnitude(self._expected_rate.T)
+        slewing = np.flatnonzero((speed > _SLEWING) & ~self.is_gap)
         if len(slewing) < FEW_RECORDS:
-            return np.zeros(len(self._speed))
-        along = rotations.dot(self.residual[:, slewing], self._expected_rate[:, slewing])
-        seconds_out = np.abs(along) / self._speed[slewing] ** 2
+            return np.zeros(len(speed))
+        seconds_out = np.maximum(misses - self._noise / 2, 0)[slewing] / speed[slewing]
         seconds = _JITTER_DECILES * float(np.quantile(seconds_out, 0.9))
-        return min(seconds, _MOST_JITTER_SECONDS) * self._speed
-
-    def _less_jitter(self, residual: Floats) -> Floats:
-        if not self._jitter.any():
-            return residual
-        direction = self._expected_rate / np.maximum(self._speed, 1e-30)
-        along = rotations.dot(residual, direction)
-        return residual - direction * np.clip(along, -self._jitter, self._jitter)
+        return min(seconds, _MOST_JITTER_SECONDS) * speed
 
     def _has_updates(self) -> bool:
         """Whether small jumps that last are common. They are then a star tracker's, and real."""
@@ -129,13 +124,24 @@ class AttitudeSteps:
         lasts &= ~self._is_stale[np.maximum(jumps - 1, 0)] | ~self._was_moving(jumps)
         return bool(np.count_nonzero(is_small & lasts) > max(excursions.FEW_JUMPS, len(jumps) / 4))
 
-    def _was_moving(self, steps: Integers) -> Mask:
-        """Whether the values were changing before any repeats that lead up to each step."""
+    def _share_changing(self, steps: Integers) -> Floats:
+        """How often the values changed, just before any repeats that lead up to each step."""
         changes = np.flatnonzero(np.r_[True, ~self._is_stale])  # the records with a new value
         last = changes.searchsorted(steps, "right") - 1
         earlier = changes.searchsorted(changes[last] - FEW_RECORDS, "right")
-        moving: Mask = last - earlier + 1 >= FEW_RECORDS // 4
-        return moving | self._pointing.is_inertial[steps]
+        share: Floats = (last - earlier + 1) / (FEW_RECORDS + 1)
+        return share
+
+    def _was_moving(self, steps: Integers) -> Mask:
+        moving: Mask = (self._share_changing(steps) > 0.2) | self._pointing.is_inertial[steps]
+        return moving
+
+    def lasting_steps(self) -> Mask:
+        """The breaks that are too large for unlucky noise, or for the torque of a hard slew."""
+        torque = _largest_near(np.abs(np.diff(self._expected_rate, prepend=self._rate[:, :1])))
+        doubt = _BREAK_LIMITS * self.limit + magnitude(torque.T) * self._seconds
+        lasting: Mask = self.breaks & (self.size > doubt)
+        return lasting
 
     def _allowed_for_gaps(self, usual_seconds: float) -> Floats:
         unseen_seconds = self._seconds - usual_seconds
@@ -153,9 +159,9 @@ class AttitudeSteps:
         """Each residual, less what a median cannot follow of real motion, in two ways."""
         # It rounds off a peak of rate, by no more than it changes in a step near by.
         rounding = _largest_near(np.abs(np.diff(level, prepend=level[:, :1]))) * self._seconds
-        beyond_median = np.maximum(np.abs(self._less_jitter(self.residual)) - rounding, 0)
+        beyond_median = np.maximum(np.abs(self.residual) - rounding, 0)
         # Nor does it follow a quick wave, which a cubic through four steps does.
-        beyond_cubic = self._less_jitter((self._rate - _cubic(self._rate)) * self._seconds)
+        beyond_cubic = (self._rate - _cubic(self._rate)) * self._seconds
         return beyond_median, beyond_cubic
 
     def _is_confirmed_by_rates(self) -> Mask:
@@ -179,9 +185,14 @@ class AttitudeSteps:
         is_beyond_chance = (last - first <= FEW_RECORDS) | (jump > self._largest_update)
         is_fault: Mask = returns & is_beyond_chance & (self.jumps | self.is_gap)[ends].all(axis=0)
 
-        # A steady spacecraft repeats its values too, so a jump's other explanation goes first.
+        # A steady spacecraft repeats its values too, so a jump's other explanation goes first,
+        # unless values that were changing so often would hardly repeat for so long by chance.
+        is_freeze = self._is_freeze(first, last, jump)
+        chance = (1 - self._share_changing(first)) ** (last - first)
+        ends_of_sure_freezes = last[is_freeze & (chance < _BY_CHANCE)]
+        is_fault &= ~np.isin(ends, ends_of_sure_freezes).any(axis=0)
         explained_jumps = ends[:, is_fault & self.jumps[ends].all(axis=0)]
-        is_fault |= self._is_freeze(first, last, jump) & ~np.isin(last, explained_jumps)
+        is_fault |= is_freeze & ~np.isin(last, explained_jumps)
         return is_fault
 
     def _is_freeze(self, first: Integers, last: Integers, jump: Floats) -> Mask:

@@ -102,7 +102,7 @@ class OrbitSteps:
         self.size = sizes(self.residual)
         self.pushed = self.size[VELOCITY].copy()  # m/s, before any thrust is allowed for
         noise_on_axes = np.maximum(orbit.noise[:, :-1], orbit.noise[:, 1:]).reshape(2, 3, -1)
-        self.noise: Floats = noise_on_axes.max(axis=1)
+        self.noise: Floats = np.sqrt(np.square(noise_on_axes).mean(axis=1))
 
         # 2. Thrust that lasts is real motion, and is taken out.
         self.thrust = self._thrust()

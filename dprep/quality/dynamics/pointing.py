@@ -13,7 +13,6 @@ from dprep.quality.dynamics.excursions import LEAST_LIMIT
 from dprep.records import Floats, Integers, Mask, magnitude
 
 _TOO_FEW = 3  # records, to say anything of their own motion
-_BREAK_LIMITS = 2.0  # a lasting step of less may be an unlucky one of noise, or of a hard slew
 
 
 class Break(NamedTuple):
@@ -77,7 +76,7 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> AttitudeV
     verdict.follows_jump[at[kept[1:]]] = steps.jumps
     verdict.faulty[at[kept]] |= (misses > steps.rate_limits()) | steps.stopped_dead()
     verdict.faulty[at] |= _too_few_to_judge(verdict.faulty[at], rounds[0].is_gap)
-    breaks = np.flatnonzero(steps.breaks & (steps.size > _BREAK_LIMITS * steps.limit))
+    breaks = np.flatnonzero(steps.lasting_steps())
     rows = np.column_stack([steps.time[breaks], steps.time[breaks + 1], steps.size[breaks]])
     return replace(verdict, breaks=tuple(Break(*row) for row in rows.tolist()))
 

@@ -9,7 +9,9 @@ A granule is smoothed by itself, and then joined to the last record of the one b
 does not change with what follows, and comes out the same after a delivery or a product.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from dprep import rotations
 from dprep.orbit import motion
 from dprep.orbit.interpolation import LONGEST_GAP_SECONDS, gives_no_answer
 from dprep.quality.dynamics.orbit_steps import ROUNDING
-from dprep.records import Floats, Mask, Records, joined, magnitude, stretches_of
+from dprep.records import Floats, Integers, Mask, Records, joined, magnitude, stretches_of
 from dprep.segments import Span
 from dprep.settings.parameters import EphemerisParameters
 
@@ -38,8 +40,9 @@ _GRAIN_METRES = 2.0**-12  # so that a record is the same, however much of its ru
 @dataclass(frozen=True)
 class Smoothed:
     records: Records
-    slopes: Floats  # (n, 3), m/s: how the positions' slope departs from the velocities at each
-    cuts: list[Span]
+    cuts: list[Span] = field(default_factory=list)
+    # For each record, (n, 3) in m/s: how the slope of the positions departs from its velocity.
+    slopes: Callable[[], Floats] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class _Steps:
     normal: Floats  # (3, records): across the track
     is_answered: Mask  # a reader interpolates over it
 
-    @property
+    @cached_property
     def across(self) -> Floats:
         return rotations.dot(self.position, self.normal[:, 1:])
 
@@ -67,7 +70,7 @@ def smoothed(
     """
     records = joined([before, own])
     if len(records) < 2 or p.interval_seconds > motion.LONGEST_SHORT_STEP:
-        return Smoothed(own, np.zeros((len(own), 3)), [])
+        return Smoothed(own)
     steps = _steps_of(records)
     is_noise, is_jump = _kinds_of(steps, p, noise)
     if len(before) and not is_one_source:
@@ -82,8 +85,7 @@ def smoothed(
         changes = _at_most(changes, _NOISE_DEVIATIONS * noise[1])
         records["velocity"] += changes.T
         residual = residual - (changes[:, 1:] + changes[:, :-1]) * (steps.seconds / 2)
-    across = rotations.dot(residual, steps.normal[:, 1:]) * is_jump
-    moves = spreader.moves(across[None], REACH_SECONDS) * steps.normal
+    moves = spreader.moves(steps.across[None] * is_jump, REACH_SECONDS) * steps.normal
     if noise[0] > _NOISY_METRES or has_noisy_velocity:
         for_noise = spreader.moves(residual * is_noise, REACH_SECONDS)
         moves += _at_most(for_noise, max(_NOISE_DEVIATIONS * noise[0], FURTHEST_METRES))
@@ -94,21 +96,23 @@ def smoothed(
     moves *= rotations.dot(moves, moves) >= _LEAST_MOVE_METRES**2
     records["position"] += moves.T
 
-    left = residual + np.diff(moves)
-    slopes = _at_records(left / steps.seconds, joins)
-    slopes[:, : len(before)] = 0
+    def slopes() -> Floats:
+        return _at_records((residual + np.diff(moves)) / steps.seconds, joins).T[len(before) :]
+
+    published = records[len(before) :]
+    cuts = _cuts(records, steps, np.flatnonzero(~joins & steps.is_answered), residual, moves)
     if has_noisy_velocity:
-        records["velocity"] += slopes.T
-        slopes[:] = 0
-    cuts = _spans(records, _is_steep(left, steps) & ~joins)
-    return Smoothed(records[len(before) :], slopes.T[len(before) :], cuts)
+        published["velocity"] += slopes()
+        return Smoothed(published, cuts)
+    return Smoothed(published, cuts, slopes)
 
 
 def cuts_between(earlier: Records, later: Records) -> list[Span]:
     """For one record of each of two navigations: the step between them, if it must be cut."""
     records = joined([earlier, later])
     steps = _steps_of(records)
-    return _spans(records, _is_steep(steps.position, steps))
+    at = np.flatnonzero(steps.is_answered)
+    return _cuts(records, steps, at, steps.position, np.zeros((3, len(records))))
 
 
 def _steps_of(records: Records) -> _Steps:
@@ -162,6 +166,8 @@ class _Spreader:
         """(rows, records): what to add to each record, given the `steps` between them."""
         reach = round(reach_seconds / self._interval) | 1
         moves = np.zeros((len(steps), steps.shape[1] + 1))
+        if not steps.any():
+            return moves
         for first, last in self._runs:
             level = np.zeros((len(steps), last - first + 1))
             np.cumsum(steps[:, first:last], axis=1, out=level[:, 1:])
@@ -207,15 +213,16 @@ def _at_records(of_steps: Floats, counted: Mask) -> Floats:
     return total
 
 
-def _is_steep(residual: Floats, steps: _Steps) -> Mask:
-    """A burn within a step moves its end too, and that slope is real."""
-    normal = steps.normal[:, 1:]
-    by_burn = np.abs(rotations.dot(steps.velocity, normal)) / 2
-    slope = np.abs(rotations.dot(residual, normal)) / steps.seconds
-    is_steep: Mask = steps.is_answered & (slope > _STEEPEST_UNCUT + by_burn)
-    return is_steep
-
-
-def _spans(records: Records, which: Mask) -> list[Span]:
-    at = np.flatnonzero(which)
+def _cuts(
+    records: Records, steps: _Steps, at: Integers, residual: Floats, moves: Floats
+) -> list[Span]:
+    """Those of the steps `at` that are too steep across the track, once the `moves` are made."""
+    if not len(at):
+        return []
+    normal = steps.normal[:, at + 1]
+    left = residual[:, at] + moves[:, at + 1] - moves[:, at]
+    slope = np.abs(rotations.dot(left, normal)) / steps.seconds[at]
+    # A burn within a step moves its end too, and that slope is real.
+    by_burn = np.abs(rotations.dot(steps.velocity[:, at], normal)) / 2
+    at = at[slope > _STEEPEST_UNCUT + by_burn]
     return list(map(Span, records["time"][at].tolist(), records["time"][at + 1].tolist()))
