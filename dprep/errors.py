@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from enum import IntEnum
 from os import PathLike
 
-BAD_SETTING = "DPREP_E_BAD_INPUT_PARAM"
-NO_EPHEMERIS = "DPREP_E_BAD_EPHEMERIS"
+from dprep.codes import Code
+
 _LOGIN = re.compile(r"(?i)(\b(?:redis|smtp|ftp|unix|http)[\w+]*:/*[^\s:]*:)(?:\S*|[^\n]*?)@")
 _PASSWORD = re.compile(r"(?i)(password=)[^&\s]*")
 _OF_THE_FILE = (
@@ -29,7 +29,7 @@ class DprepError(Exception):
     `cut` says that the file looks unfinished, so that its sender may still complete it.
     """
 
-    def __init__(self, code: str, cause: str, file: str = "", cut: bool = False) -> None:
+    def __init__(self, code: Code, cause: str, file: str = "", cut: bool = False) -> None:
         cause, file = redacted(cause), redacted(file)
         super().__init__(code, cause, file, cut)
         self.code = code
@@ -45,7 +45,7 @@ class SettingError(DprepError):
     """A setting that is wrong. `key` is its dotted name, such as `edos.window_max`."""
 
     def __init__(self, key: str, cause: str, file: str = "") -> None:
-        super().__init__(BAD_SETTING, f"{key}: {cause}", file)
+        super().__init__(Code.E_BAD_INPUT_PARAM, f"{key}: {cause}", file)
         self.key = key
 
     def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
@@ -59,7 +59,7 @@ def is_transient(error: OSError) -> bool:
 
 @contextmanager
 def naming_file(
-    file: str | PathLike[str], unreadable: str = "DPREP_E_FILE_ACCESS", *, always: bool = False
+    file: str | PathLike[str], unreadable: Code = Code.E_FILE_ACCESS, *, always: bool = False
 ) -> Iterator[None]:
     """Name `file` in any error raised inside, so that parsers need know only bytes.
 

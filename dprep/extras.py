@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import Any
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 
 _EXTRAS = {"spiceypy": "spice", "netCDF4": "netcdf", "xarray": "netcdf"}
 
@@ -17,4 +18,4 @@ def load(module: str) -> Any:
         return import_module(module)
     except ImportError:
         cause = f"this needs {module}; install it with: pip install 'dprep[{_EXTRAS[module]}]'"
-        raise MissingExtra(BAD_SETTING, cause) from None
+        raise MissingExtra(Code.E_BAD_INPUT_PARAM, cause) from None

@@ -70,6 +70,11 @@ def in_brief(first: int, last: int | None = None) -> str:
     return f"{begins[:10]} {begins[11:16]}\N{EN DASH}{end_date}{ends[11:16]}"
 
 
+def around(middles: Iterable[int], reach: int) -> set[int]:
+    """Those segments, and all within `reach` of any of them."""
+    return {segment + step for segment in middles for step in range(-reach, reach + 1)}
+
+
 def runs_of(ascending: Iterable[int]) -> list[tuple[int, int]]:
     """The first and last of each run of consecutive segments."""
     runs: list[tuple[int, int]] = []

@@ -16,6 +16,7 @@ import astropy_iers_data
 import numpy as np
 from numpy.typing import NDArray
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Floats, Integers, Mask
 
@@ -135,7 +136,7 @@ def parse(text: str, scale: str = "UTC") -> float:
         day, seconds = _clock_reading(text, scale)
     except (ValueError, OverflowError) as error:
         cause = f"{text[:40]!r} is not a time: {error}"
-        raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause) from None
+        raise DprepError(Code.E_BAD_TIME_CONVERSION, cause) from None
     return float(from_clock(np.array(day), np.array(seconds), scale))
 
 

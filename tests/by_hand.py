@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 from support import APRIL, at
@@ -13,12 +14,11 @@ from dprep.orbit.numbering import Anchor
 from dprep.streams import Pge
 from workers.folder.receipts import raw_path
 from workers.ingest.inbox import Signature
-from workers.ingest.task import Ingester
-from workers.production.producer import Producer
+from workers.jobs import Doer, PgeFailed
 from workers.scheduling.scheduler import Scheduler
 from workers.station import Station
 from workers.store.arrivals import SettledFile
-from workers.subscriptions.subscriber import Subscriber
+from workers.tries import NotYet
 
 
 class ByHand:
@@ -28,8 +28,7 @@ class ByHand:
 
     def start(self, root):
         self.station = station = Station.open(root, create=True)
-        self.ingester, self.producer = Ingester(station), Producer(station)
-        self.subscriber = Subscriber(station)
+        self.doer = Doer(station)
         self.scheduler = Scheduler(station, threading.Event())
         self.scheduler.sweep()
         while self.scheduler.build():
@@ -39,8 +38,18 @@ class ByHand:
         self.take_in(files)
         while self.scheduler.plan():
             for pge in Pge:
-                while self.station.store.work.depths()[pge]:
-                    self.producer.work(pge)
+                self.work(pge)
+
+    def work(self, queue):
+        """Do each job that has been asked for, as a worker that is sent its message does."""
+        jobs = self.station.store.work.jobs[queue]
+        while asked := jobs.asked_for.take(500):
+            for job in sorted(asked, key=lambda job: (asked[job], job)):
+                with suppress(NotYet):
+                    with suppress(PgeFailed):
+                        self.doer.do(queue, job)
+                    with self.station.store.connection.together() as batch:
+                        jobs.asked_for.finish(batch, [job])
 
     def take_in(self, files):
         """Records go first, as the watcher has it."""
@@ -50,21 +59,20 @@ class ByHand:
             path.write_bytes(files[name])
             os.utime(path, (now := time.time(), now))
             arrivals.offer([SettledFile(name, Signature.of(path.stat()), now, now)])
-            self._ingest()
+            self.work("ingest")
             path.unlink()
         arrivals.advance(time.time(), [])
-        self._ingest()
+        self.work("ingest")
 
     def tell(self):
         """Take in any orders, and then give the subscriptions their turn."""
         self.scheduler.sweep()
         self.arrive({})
-        self.subscriber.work()
-        self.subscriber.work()  # which sends what the hand-off has queued
+        self.round()
+        self.round()  # which sends what the hand-off has queued
 
-    def _ingest(self):
-        while self.station.store.work.depths()["ingest"]:
-            self.ingester.work()
+    def round(self):
+        self.doer.do("subscriptions", "round")
 
 
 def moved(station, model, segment):

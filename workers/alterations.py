@@ -3,11 +3,16 @@
 A marked product shows as failed, and is not offered.
 """
 
+from contextlib import suppress
 from pathlib import Path
 
 from dprep.archive.ledger import Ledger
-from dprep.files import stored
+from dprep.archive.products import Archive
+from dprep.errors import DprepError
+from dprep.files import durable, stored
+from dprep.formats.toolkit.granule import parse_name
 from workers.station import Station
+from workers.store.connection import StoreError
 from workers.store.work_queues import Replan
 
 
@@ -23,8 +28,19 @@ def check(station: Station, segment: int) -> None:
             altered = archive.altered(segment, version) if version is slot.current else []
             has_changed |= _mark(archive.alteration_marks / version.name, altered)
     if has_changed:
-        with station.store.connection.together() as batch:
-            station.store.work.replan(batch, Replan.LOOK, [segment])
+        have_planned_again(station, segment)
+
+
+def have_planned_again(station: Station, segment: int) -> None:
+    """With no Redis there is no need, for a new index has every segment planned."""
+    with suppress(StoreError, DprepError), station.store.connection.together() as batch:
+        station.store.work.replan(batch, Replan.LOOK, [segment])
+
+
+def marked(archive: Archive) -> list[int]:
+    """The segments that have a marked product, in order."""
+    names = filter(None, map(parse_name, durable.visible(archive.alteration_marks)))
+    return sorted({name.segment for name in names})
 
 
 def _mark(mark: Path, altered: list[str]) -> bool:

@@ -5,15 +5,18 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.files import durable
-from workers.folder import advice
+from workers.folder import advice, occupant
+from workers.folder.occupant import Occupant
 from workers.folder.root import Root
 from workers.log import error_text, log
-from workers.station import OUTAGES, Station
+from workers.station import OUTAGES, RUNNING, Station
 from workers.store import fitness
 from workers.store.connection import StoreError
 from workers.store.leases import repeating
@@ -22,6 +25,7 @@ from workers.store.parts import HEARTBEAT_SECONDS
 _LEASE_SECONDS = 5.0
 _RENEW_SECONDS = 0.2
 _STANDBY_SECONDS = 0.4
+_FIRST_HEARTBEAT_SECONDS = 5.0
 HOLD_SECONDS = 2.0
 _HELD: list[int] = []
 
@@ -53,14 +57,52 @@ def check(station: Station) -> None:
             since = station.store.connection.now()
             time.sleep(2.5 * HEARTBEAT_SECONDS)
             if station.store.parts.alive(since) and is_copy(station):
-                raise DprepError(BAD_SETTING, said_of_a_copy(station.root), str(station.root.path))
+                raise DprepError(
+                    Code.E_BAD_INPUT_PARAM, said_of_a_copy(station.root), str(station.root.path)
+                )
 
 
-def join(station: Station) -> None:
+def join(station: Station, part: str) -> None:
     """For as long as this process lives."""
-    check(station)
-    durable.never_make(station.root.path)
-    hold_place(station.root)
+    if part != "serve" or station.settings.station.redis_url:  # its own has yet to start
+        check(station)
+    root = station.root
+    durable.never_make(root.path)
+    ours = Occupant.this_process(part, station.settings.station.redis_url)
+    with suppress(OSError), durable.file_lock(root.run / "joining.lock"):  # the disk may be full
+        first = occupant.read(root) if is_in_use(root) else None
+        is_other = first and first.server != ours.server
+        if is_other and not (os.environ.get(RUNNING) or _hears_other_parts(station)):
+            cause = f"a station is already at work here: {first}. Use the same station.redis_url"
+            raise DprepError(Code.E_BAD_INPUT_PARAM, cause, str(root.path))
+        hold_place(root)
+        if first is None or (is_other and os.environ.get(RUNNING)):
+            occupant.note(root, ours)
+    hold_place(root)
+
+
+def _hears_other_parts(station: Station) -> bool:
+    """Then the two addresses are of one server. A part that has just started is waited for."""
+    deadline = time.monotonic() + _FIRST_HEARTBEAT_SECONDS
+    with suppress(StoreError, DprepError):
+        while station.settings.station.redis_url and time.monotonic() < deadline:
+            if station.store.parts.alive():
+                return True
+            time.sleep(0.1)
+    return False
+
+
+def running_station(root: Root) -> Occupant | None:
+    return occupant.read(root) if is_in_use(root) else None
+
+
+def with_running_server(station: Station) -> Station:
+    """For a command in a terminal that lacks the fleet's address, if that holds no secret."""
+    first = None if station.settings.station.redis_url else occupant.read(station.root)
+    if not (first and first.server) or first.needs_password or not is_in_use(station.root):
+        return station
+    own = station.settings.station.model_copy(update={"redis_url": first.server})
+    return replace(station, settings=station.settings.model_copy(update={"station": own}))
 
 
 def hold_place(root: Root) -> None:

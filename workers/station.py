@@ -1,32 +1,29 @@
 """What every part of a station starts from: the folder, the settings and the store."""
 
 import os
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.orbit import iers
 from dprep.settings.load import load
 from dprep.settings.station import Settings, bare_path
+from workers import migration
 from workers.folder.kept_settings import KeptSettings
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
-from workers.folder.root import Root, spacecraft_of
-from workers.log import error_text, log
+from workers.folder.root import Root, home_of, spacecraft_of
+from workers.log import log
 from workers.store import Store
 from workers.store.address import Address
 from workers.store.connection import StoreError
-from workers.store.leases import Lease
-from workers.store.queues import Queue
 
 OUTAGES = (StoreError, OSError, DprepError, MemoryError)
-MOST_ATTEMPTS = 5  # at a job that kills its worker
-_BACK_OFF_SECONDS = 2.0
 PORT_TAKEN = 3  # the exit status of `dprep web`, which is no reason to stop or restart anything
 RUNNING = "DPREP_RUNNING"  # set in the environment of a part that a running station has started
 
@@ -36,6 +33,7 @@ class Station:
     root: Root
     settings: Settings
     settings_file: tuple[Path, bytes] | None = None  # with what it held, if that was good
+    is_impatient: bool = False  # someone is looking, so a Redis that hangs is soon given up on
 
     @classmethod
     def open(
@@ -46,8 +44,8 @@ class Station:
         create: bool = False,
         spacecraft: str | None = None,
     ) -> Self:
-        craft = spacecraft_of(path, spacecraft)
-        source = config or path / "station.toml"
+        craft = migration.spacecraft_of_any_format(path, spacecraft)
+        source = config or home_of(path) / "station.toml"
         settings = load(source if config or source.exists() else None, overrides, craft)
         if settings.station.redis_url:
             Address.parse(settings.station.redis_url)  # so that a mistake in it is found now
@@ -55,8 +53,11 @@ class Station:
             try:
                 bare_path(str(path.absolute() / settings.handoff.folder))
             except ValueError as error:
-                raise DprepError(BAD_SETTING, f"handoff.folder: {error}", str(source)) from None
+                raise DprepError(
+                    Code.E_BAD_INPUT_PARAM, f"handoff.folder: {error}", str(source)
+                ) from None
         read = source, source.read_bytes() if source.is_file() else b""
+        migration.bring_up_to_date(path, settings)
         root = Root.create(path, spacecraft) if create else Root(path)
         spacecraft_of(path, spacecraft)  # another part may have been first to make the folder
         return cls(root, settings, read)
@@ -84,7 +85,7 @@ class Station:
 
     @cached_property
     def store(self) -> Store:
-        return Store(self.root, self.settings, self.receipts)
+        return Store(self.root, self.settings, self.receipts, is_impatient=self.is_impatient)
 
     @cached_property
     def receipts(self) -> Receipts:
@@ -97,21 +98,6 @@ class Station:
     @property
     def kept_settings(self) -> KeptSettings:
         return KeptSettings(self.root.path)
-
-    def attempt(self, queue: Queue, lease: Lease, what: str, job: Callable[[], None]) -> None:
-        """One job under its lease. If it is held up it is put off, with the reason for health to
-        give. That is no death of its own making, and it may be tried any number of times."""
-        try:
-            with lease.kept():
-                self.root.check()
-                _take_up_any_new_iers_table()
-                job()
-        except Exception as error:
-            is_ours = not isinstance(error, OUTAGES)
-            log.error("%s will be tried again: %s", what, error_text(error), exc_info=is_ours)
-            with self.store.connection.together() as batch:
-                queue.put_off(batch, lease, lease.names[0], _BACK_OFF_SECONDS, error)
-            time.sleep(0.1)
 
     def keep_settings(self) -> None:
         """As a part starts: keep the settings file as the last good one, or say that it is not."""
@@ -127,7 +113,7 @@ class Station:
             self.kept_settings.keep(*self.settings_file)
 
 
-def _take_up_any_new_iers_table() -> None:
+def take_up_new_tables(station: Station) -> None:
     """A file that is being written, or is no table, leaves the last one in use. Health says so."""
     with suppress(DprepError):
         iers.refresh()

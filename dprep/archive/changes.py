@@ -1,6 +1,6 @@
 """How two versions of a product differ, and whether that matters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from dprep.flags import Flag, bits
 from dprep.formats.toolkit.granule import Granule
 from dprep.orbit import frames
 from dprep.orbit.interpolation import NO_DATA, AttitudeTable, EphemerisTable
-from dprep.records import Records, magnitude, picked
+from dprep.records import Floats, Mask, Records, magnitude, picked, values_of
 from dprep.streams import EULER_ORDER
 
 # A node that moves by less than these is no reason for a new version. It is 4 m along the orbit.
@@ -19,16 +19,32 @@ _SAME_RECORD_SECONDS = 1e-3
 
 
 @dataclass(frozen=True)
+class Changed:
+    """The records that have changed in one way."""
+
+    records: int
+    largest: float  # how far any of them moved; 0 if that cannot be said
+
+
+@dataclass(frozen=True)
 class Change:
     records: int  # that differ, or that only one of the two has
-    largest: float  # wherever both are usable
+    largest: float  # by the values that were delivered, usable or not
     unit: str  # metres or arcseconds
     node_seconds: float = 0.0  # only if no record differs: the most that a node or period moved
+    # By how: added, dropped, mended, spoilt, moved, or only flagged anew.
+    kinds: dict[str, Changed] = field(default_factory=dict)
 
     def __str__(self) -> str:
         if self.node_seconds:
             return f"no record differs, but a node or the period moved by {self.node_seconds:g} s"
-        return f"{self.records} records differ, by up to {self.largest:g} {self.unit}"
+        if not self.kinds:
+            return f"{self.records} records differ" + self._by(self.largest)
+        told = (f"{one.records} {how}{self._by(one.largest)}" for how, one in self.kinds.items())
+        return f"{self.records} records differ: {'; '.join(told)}"
+
+    def _by(self, largest: float) -> str:
+        return f", by up to {largest:g} {self.unit}" if largest else ""
 
 
 def are_alike(old: Granule, new: Granule) -> bool:
@@ -66,12 +82,9 @@ def between(old: Granule, new: Granule) -> Change:
         # As after most reprocessing, which the rest would slow.
         return Change(0, 0.0, unit, node_seconds=_largest_node_seconds(old, new))
     with np.errstate(all="ignore"):
-        count = _count_differing(old.records, new.records)
-        if new.is_ephemeris:
-            largest = _largest_metres(_usable(old), _usable(new))
-        else:
-            largest = _largest_radians(_usable(old), _usable(new)) / rotations.ARCSECOND
-    return Change(count, round(largest, 3), unit)
+        kinds = _kinds(_delivered(old), _delivered(new), is_ephemeris=new.is_ephemeris)
+    count = sum(one.records for one in kinds.values())
+    return Change(count, max((one.largest for one in kinds.values()), default=0), unit, kinds=kinds)
 
 
 def _largest_node_seconds(old: Granule, new: Granule) -> float:
@@ -83,13 +96,32 @@ def _largest_node_seconds(old: Granule, new: Granule) -> float:
     return round(largest, 4)
 
 
-def _count_differing(old: Records, new: Records) -> int:
+def _kinds(old: Records, new: Records, *, is_ephemeris: bool) -> dict[str, Changed]:
     at = old["time"].searchsorted(new["time"] - _SAME_RECORD_SECONDS).clip(0, len(old) - 1)
-    has_twin = np.abs(old["time"][at] - new["time"]) <= _SAME_RECORD_SECONDS
-    twins = int(np.count_nonzero(has_twin))
-    differs = (_as_words(old).take(at, axis=0) != _as_words(new)).any(axis=1)
-    changed = int(np.count_nonzero(differs & has_twin))
-    return changed + max(len(old), len(new)) - twins
+    twins = picked(old, at)
+    has_twin = np.abs(twins["time"] - new["time"]) <= _SAME_RECORD_SECONDS
+    has_moved = (_as_words(twins)[:, :7] != _as_words(new)[:, :7]).any(axis=1)
+    was_usable = _is_usable(twins)
+    is_usable = _is_usable(new)
+    is_as_usable = has_twin & (was_usable == is_usable)
+    ways = {
+        "added": ~has_twin,
+        "mended": has_twin & is_usable & ~was_usable,
+        "made unusable": has_twin & was_usable & ~is_usable,
+        "moved": is_as_usable & has_moved,
+        "only flagged anew": is_as_usable & ~has_moved & (twins["flags"] != new["flags"]),
+    }
+    distances = (_metres if is_ephemeris else _arcseconds)(_as_known(old), new)
+    distances = np.nan_to_num(distances, posinf=0)
+    kinds = {
+        how: Changed(int(which.sum()), round(float(distances[which].max()), 3))
+        for how, which in ways.items()
+        if which.any()
+    }
+    # Records at other times, as FDD's are, stand in for the old ones and do not drop them.
+    if (dropped := len(old) - len(new)) > 0:
+        kinds["dropped"] = Changed(dropped, 0.0)
+    return kinds
 
 
 def _as_words(records: Records) -> Records:
@@ -97,32 +129,44 @@ def _as_words(records: Records) -> Records:
     return np.ascontiguousarray(records).view(np.uint64).reshape(len(records), -1)
 
 
-def _usable(granule: Granule) -> Records:
-    records = picked(
-        granule.records, granule.records["flags"] & bits(Flag.TOOLKIT_DEFAULT) == 0
-    ).copy()
+def _is_usable(records: Records) -> Mask:
+    is_usable: Mask = records["flags"] & bits(Flag.TOOLKIT_DEFAULT) == 0
+    return is_usable
+
+
+def _delivered(granule: Granule) -> Records:
+    """With any withheld values, and with angles in the usual order."""
+    records = granule.as_delivered().records.copy()
     if not granule.is_ephemeris and granule.euler_order != EULER_ORDER:
         body = rotations.from_euler(records["euler"].T, granule.euler_order)
         records["euler"] = rotations.to_euler(body, EULER_ORDER).T
     return records
 
 
-def _largest_metres(old: Records, new: Records) -> float:
+def _as_known(records: Records) -> Records:
+    """Those that hold numbers, unflagged, so that a table answers from the wrong ones too."""
+    known = picked(records, np.isfinite(values_of(records) @ np.ones(6)))
+    known["flags"] = 0
+    return known
+
+
+def _metres(old: Records, new: Records) -> Floats:
+    """How far each new record is from where the old ones put it; 0 where they do not."""
     if len(old) < 2:
-        return 0.0
+        return np.zeros(len(new))
     table = EphemerisTable(old)
     at, into, flags, _ = table.locate(new["time"])
     position, velocity = np.empty((2, 3, len(new)))
     table.evaluate(at, into, position, velocity)
-    return float(magnitude(position.T - new["position"]).max(initial=0, where=flags != NO_DATA))
+    return np.where(flags == NO_DATA, 0, magnitude(position.T - new["position"]))
 
 
-def _largest_radians(old: Records, new: Records) -> float:
+def _arcseconds(old: Records, new: Records) -> Floats:
     if len(old) < 2:
-        return 0.0
+        return np.zeros(len(new))
     table = AttitudeTable(old)
     at, into, flags, _ = table.locate(new["time"])
     before = table.evaluate(at, into, *np.empty((2, 3, len(new))))
     after = rotations.from_euler(new["euler"].T, EULER_ORDER)
     turn = rotations.rotation_vector(rotations.multiply(rotations.inverse(before), after))
-    return float(magnitude(turn.T).max(initial=0, where=flags != NO_DATA))
+    return np.where(flags == NO_DATA, 0, magnitude(turn.T) / rotations.ARCSECOND)

@@ -6,7 +6,6 @@ from dprep.orbit.elements import Elements
 from dprep.orbit.phase import Phase
 from dprep.streams import Form, Pge
 
-RULES = 2  # today's
 Extent = tuple[float, float]
 Sample = tuple[float, float, float, float, float, float, float]  # TAI93, position and velocity
 
@@ -50,14 +49,13 @@ class Piece:
     phase: Phase | None
     elements: Elements | None
     byte_range: tuple[int, int] | None
-    crc: int | None = None  # of those bytes
-    track: Track | None = None
-    warnings: tuple[str, ...] = ()
-    rules: int = 1  # the production rules under which it came; see `Planner.has_old_rules`
-    doubtful: tuple[float, ...] = ()  # times of packets that give way to any other copy
-    salvaged: bool | None = None  # whether `edos.salvage` was on; an older release did not say
-    is_earth_fixed: bool = False
-    is_on_board: bool = False  # an OEM of the spacecraft's own navigation
+    crc: int | None  # of those bytes
+    track: Track | None  # None for attitude
+    warnings: tuple[str, ...]
+    doubtful: tuple[float, ...]  # times of packets that give way to any other copy
+    salvaged: bool  # whether `edos.salvage` was on
+    is_earth_fixed: bool
+    is_on_board: bool  # an OEM of the spacecraft's own navigation
 
     @property
     def pge(self) -> Pge:
@@ -70,16 +68,12 @@ class Delivery:
     size: int  # unpacked
     packets: int
     pieces: tuple[Piece, ...]
-    stamped: Extent | None = None  # the first and last packet time of Level 0
-    has_strays: bool | None = None  # packets were dropped or moved; an older release did not say
+    stamped: Extent | None  # the first and last packet time, if it is Level 0
+    has_strays: bool  # packets were dropped or moved, so some may have had wild times
 
     @property
     def pge(self) -> Pge:
         return self.pieces[0].pge
-
-    @property
-    def may_have_wild_times(self) -> bool:
-        return bool(self.warnings) if self.has_strays is None else self.has_strays
 
     @property
     def packet_times(self) -> Extent:
@@ -92,3 +86,14 @@ class Delivery:
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(text for piece in self.pieces for text in piece.warnings))
+
+
+@dataclass(frozen=True, slots=True)
+class SourceKey:
+    """Names the input of one segment and stream. Equal keys mean equal records."""
+
+    segment: int
+    deliveries: tuple[str, ...]  # their short checksums, from the lowest rank up; none for a fill
+
+    def __str__(self) -> str:
+        return f"{self.segment}:{'+'.join(self.deliveries)}"

@@ -4,10 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dprep.archive.changes import Change
+from dprep.archive.deliveries import SourceKey
+from dprep.codes import Code
 from dprep.orbit import iers
 from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper.summary import Summary
 from dprep.streams import Pge, Stream
+
+NOT_RECORDED = "not recorded"
 
 
 @dataclass(frozen=True)
@@ -18,40 +22,35 @@ class Version:
     produced: float  # Unix time
     pge: Pge
     profile: int
-    source_key: str  # of the segment's own input
+    source: SourceKey | None  # the segment's own input; None if it is recovered
     urs: tuple[str, ...]
     summary: Summary
     replace: bool
     orbits: tuple[int, ...]
     log: str
-    findings: tuple[Finding, ...] = ()
-    hand_off: bool = False  # it was made while the hand-off to the archive was on
-    rests_on: tuple[str, ...] = ()  # those of that input's deliveries that gave a record
-    long_gaps: tuple[LongGap, ...] = ()
-    iers_table: iers.TableUsed | None = None
-    # For `dprep history`. Releases before 0.4.0 kept none of these.
-    cause: str = ""
-    software: str = ""
-    settings: dict[str, Any] | None = None  # those that differ from the spacecraft's defaults
-    change: Change | None = None  # from the version before
+    findings: tuple[Finding, ...]
+    rests_on: tuple[str, ...]  # those of that input's deliveries that gave a record
+    long_gaps: tuple[LongGap, ...]
+    iers_table: iers.TableUsed | None  # None unless its input came Earth-fixed
+    is_provisional: bool
+    # These are known once it is written.
     sizes: tuple[int, ...] = ()  # of its files, in bytes
+    hand_off: bool = False  # it was made while the hand-off to the archive was on
+    cause: str = NOT_RECORDED
+    software: str = NOT_RECORDED
+    settings: dict[str, Any] | None = None  # those that differ from the spacecraft's defaults
+    has_inputs: bool = True  # False if the folder was never given what it was made from
+    change: Change | None = None  # from the version before, if that could be read
 
     @property
     def is_recovered(self) -> bool:
         """Whether it was read back from its files, and no run has yet confirmed it."""
-        return not self.source_key
-
-    @property
-    def sources(self) -> list[str]:
-        """How the checksum of each of its segment's own deliveries begins."""
-        if self.rests_on:
-            return list(self.rests_on)
-        return [one for one in self.source_key.partition(":")[2].split("+") if one]
+        return self.source is None
 
     @property
     def is_only_a_fill(self) -> bool:
         """Whether its segment never came."""
-        return self.source_key.endswith(":")
+        return self.source is not None and not self.source.deliveries
 
     @property
     def name(self) -> str:
@@ -66,9 +65,9 @@ class Version:
 class Basis:
     """What a run was given, part by part, so that the next can tell what has changed."""
 
-    own: str
-    preceding: str
-    following: str
+    own: SourceKey
+    preceding: SourceKey | None
+    following: SourceKey | None
     orbit_number: int | None
     ephemeris: tuple[str, ...]
     last_order: float  # when the latest of its recipe's orders was given
@@ -86,11 +85,15 @@ class Slot:
     current: Version | None = None
     superseded: tuple[Version, ...] = ()
     orbit: int | None = None  # the count that the last run was given, to start a new index from
-    error_file: str | None = None  # the file that the error names; an older release kept none
-    error_code: str = ""  # likewise
+    error_file: str = ""  # the file that the error names
+    error_code: Code | None = None
     provisional: bool = False  # the last run did not wait for the rest of the data
     has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
-    basis: Basis | None = None  # of the last run that did not fail
+    basis: Basis | None = None  # of the last run that did not fail, if there was one
+
+    @property
+    def has_inputs(self) -> bool:
+        return self.current is None or self.current.has_inputs
 
     @property
     def versions(self) -> list[Version]:

@@ -1,54 +1,38 @@
-"""An operator's decisions. They are inputs like any other, and are kept like them."""
+"""An operator's decisions, with a type for each kind. They are inputs, and are kept like any."""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import Field, RootModel
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Stream
 
-Kind = Literal[
-    "anchor",
-    "release",
-    "reprocess",
-    "withdraw",
-    "restore",
-    "cancel",
-    "dismiss",
-    "resend",
-    "remail",
-    "prune",
-    "detach",  # these three are done at once, and kept only as a record
-]
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Order:
-    kind: Kind
-    first: int  # segments, inclusive
-    last: int
+    """What every kind has. Its `str` says it in a few words."""
+
+    kind: str
     given: float = 0.0  # Unix time, or later if the clock has gone back: it always rises
-    streams: tuple[Stream, ...] = tuple(Stream)
-    anchor: Anchor | None = None
-    subjects: tuple[str, ...] = ()  # checksums of deliveries, a request's id, names dismissed
-    why: str = ""  # what it is about, in words; for `cancel`, its reason
-    rules: int = 1  # the production rules of the release that gave it
     user: str = ""
     reason: str = ""  # as given with --why
-    was: int | None = None  # for an anchor: the number that the count gave before it
-    was_within: int = 0  # by how many orbits that may be out, if it is only an estimate
-
-    @property
-    def shift(self) -> int:
-        """By how much an anchor moves the count."""
-        return self.anchor.number - self.was if self.anchor and self.was is not None else 0
 
     @property
     def id(self) -> str:
         return f"order-{self.given:.3f}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class AboutSegments(Order):
+    first: int  # inclusive, as is the last
+    last: int
+    streams: tuple[Stream, ...] = tuple(Stream)
 
     @property
     def segments(self) -> range:
@@ -57,25 +41,158 @@ class Order:
     def covers(self, stream: Stream, segment: int) -> bool:
         return self.first <= segment <= self.last and stream in self.streams
 
+    def __str__(self) -> str:
+        span = "all" if self.first <= -segments.FAR else segments.span(self.first, self.last)
+        only = "" if len(self.streams) == len(Stream) else f" ({', '.join(self.streams)})"
+        return f"{self.kind} {span}{only}"
 
-def anchoring(anchor: Anchor, given: float = 0.0) -> Order:
-    segment = segments.containing(anchor.tai93)
-    return Order("anchor", segment, segment, given, anchor=anchor)
+
+@dataclass(frozen=True, kw_only=True)
+class Boot(Order):
+    """Gives the orbit number at some time."""
+
+    kind: Literal["anchor"] = "anchor"
+    anchor: Anchor
+    was: int | None = None  # the number that the count gave before it, if there was a count
+    was_within: int = 0  # by how many orbits that may be out, if it is only an estimate
+
+    @property
+    def segment(self) -> int:
+        return segments.containing(self.anchor.tai93)
+
+    @property
+    def shift(self) -> int:
+        """By how much it moved the count."""
+        return 0 if self.was is None else self.anchor.number - self.was
+
+    def __str__(self) -> str:
+        return f"boot {self.anchor}"
 
 
-def withdrawn(orders: Iterable[Order]) -> set[str]:
-    """The checksums of the deliveries that are out of use. `orders` is oldest first."""
-    latest = {
-        digest: o.kind for o in orders if o.kind in ("withdraw", "restore") for digest in o.subjects
-    }
-    return {digest for digest, kind in latest.items() if kind == "withdraw"}
+@dataclass(frozen=True, kw_only=True)
+class UndoBoot(Order):
+    """Takes a `Boot` back, as if it had never been given."""
+
+    kind: Literal["undo"] = "undo"
+    boot: Boot
+
+    def __str__(self) -> str:
+        return f"undo {self.boot}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Release(AboutSegments):
+    kind: Literal["release"] = "release"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reprocess(AboutSegments):
+    kind: Literal["reprocess"] = "reprocess"
+    is_forced: bool = False  # it makes a new version even where nothing differs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resend(AboutSegments):
+    kind: Literal["resend"] = "resend"
+    granule: str = ""  # with none, every current granule of those segments
+
+    def __str__(self) -> str:
+        return f"resend {self.granule}" if self.granule else super().__str__()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cancel(AboutSegments):
+    kind: Literal["cancel"] = "cancel"
+    request: str  # its id
+    about: str  # its kind or, for a granule, its input: other data may ask again
+
+    def __str__(self) -> str:
+        return f"cancel {self.request}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class AboutDelivery(AboutSegments):
+    sha256: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Withdraw(AboutDelivery):
+    kind: Literal["withdraw"] = "withdraw"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restore(AboutDelivery):
+    kind: Literal["restore"] = "restore"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dismiss(Order):
+    kind: Literal["dismiss"] = "dismiss"
+    ids: tuple[str, ...]
+
+    @property
+    def what(self) -> str:
+        count = len(self.ids)
+        return "1 rejection or failure" if count == 1 else f"{count} rejections or failures"
+
+    def __str__(self) -> str:
+        return f"dismiss {self.what}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Remail(Order):
+    """It is done at once, and kept only for the history."""
+
+    kind: Literal["remail"] = "remail"
+    item: str  # the id of what was set aside
+    what: str
+
+    def __str__(self) -> str:
+        return f"remail {self.what}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Upkeep(Order):
+    """It names no segment. It is done at once, and kept only for the history."""
+
+    kind: Literal["prune", "detach"]
+    what: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.what}".strip()
+
+
+AnyOrder = (
+    Boot | UndoBoot | Release | Reprocess | Resend | Cancel | Withdraw | Restore | Dismiss
+) | (Remail | Upkeep)
+
+
+class StoredOrder(RootModel[Annotated[AnyOrder, Field(discriminator="kind")]]):
+    """What to read an order's file as."""
+
+
+Kind = TypeVar("Kind", bound=Order)
+
+
+def of_kind(kind: type[Kind], orders: Iterable[Order]) -> list[Kind]:
+    return [order for order in orders if isinstance(order, kind)]
+
+
+def withdrawn(orders: Iterable[Order]) -> dict[str, Withdraw]:
+    """By the checksum of each delivery that is out of use. `orders` is oldest first."""
+    latest = {order.sha256: order for order in of_kind(AboutDelivery, orders)}
+    return {order.sha256: order for order in of_kind(Withdraw, latest.values())}
 
 
 class Dismissed:
     """What the operator has seen and cleared. `orders` is oldest first."""
 
     def __init__(self, orders: Iterable[Order]) -> None:
-        self._given = {name: o.given for o in orders if o.kind == "dismiss" for name in o.subjects}
+        self._given = {id: order.given for order in of_kind(Dismiss, orders) for id in order.ids}
 
     @property
     def count(self) -> int:
@@ -86,16 +203,15 @@ class Dismissed:
         return self._given.get(name, -1.0) >= happened
 
 
-def standing_anchors(orders: Iterable[Order]) -> dict[int, Order]:
-    """By segment: the latest anchor in each. `orders` is oldest first."""
-    return {order.first: order for order in orders if order.anchor}
+def boots(orders: Sequence[Order]) -> list[Boot]:
+    """Those that have not been undone, oldest first."""
+    undone = {order.boot.given for order in of_kind(UndoBoot, orders)}
+    return [order for order in of_kind(Boot, orders) if order.given not in undone]
 
 
-def count_changes(orders: Sequence[Order]) -> list[Order]:
-    """The anchors that moved the count, and are neither undone nor dismissed."""
-    dismissed = Dismissed(orders)
-    standing = standing_anchors(orders).values()
-    return [one for one in standing if one.shift and not dismissed.covers(one.id)]
+def standing_boots(orders: Sequence[Order]) -> dict[int, Boot]:
+    """By segment: the latest in each. `orders` is oldest first."""
+    return {order.segment: order for order in boots(orders)}
 
 
 def parse_orbit(text: str) -> Anchor | int:
@@ -103,5 +219,5 @@ def parse_orbit(text: str) -> Anchor | int:
     number, at, time = text.strip().partition("@")
     if not re.fullmatch(r"[0-9]{1,7}", number):
         cause = f"{text[:40]!r} is not an orbit number like 17000 or 17000@2021-04-09T00:00:00Z"
-        raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
+        raise DprepError(Code.E_INVALID_ORBNUM, cause)
     return Anchor(int(number), timescale.parse(time)) if at else int(number)

@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import zip_longest
 from pathlib import Path
 
 from dprep import segments, timescale
@@ -21,7 +20,6 @@ from dprep.archive.ledger import Ledger, Version
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged
-from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import parse_name
 
 _ABANDONED = ".abandoned"
@@ -57,8 +55,8 @@ class Archive:
         marked = stored.load_if_valid(list[str], f"{self.alteration_marks}/{version.name}") or []
         return [
             name
-            for name, size in zip_longest(version.files, version.sizes)
-            if name in marked or not _has_size(self._place(segment, name), size)
+            for name, size in zip(version.files, version.sizes, strict=True)
+            if name in marked or size <= 0 or size_of(self._place(segment, name)) != size
         ]
 
     def altered(self, segment: int, version: Version) -> list[str]:
@@ -223,18 +221,9 @@ def is_altered(path: Path | str, digest: str) -> bool:
         return False
 
 
-def _has_size(path: str, size: int | None) -> bool:
-    """An older release kept no sizes. A native granule's header then gives its own."""
+def size_of(path: Path | str) -> int:
+    """-1 if the file is gone."""
     try:
-        actual = os.lstat(path).st_size
+        return os.lstat(path).st_size
     except (FileNotFoundError, NotADirectoryError):
-        return False
-    if size is not None:
-        return actual == size
-    if not actual or path.endswith((".met", ".hdf")):
-        return actual > 0
-    try:
-        reading.read(Path(path), header_only=True)
-    except DprepError:
-        return False
-    return True
+        return -1

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dprep import segments
 from dprep.archive.ledger import Ledger, Slot, Version
-from dprep.archive.products import Archive
+from dprep.archive.products import Archive, size_of
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
@@ -43,22 +43,27 @@ def _versions(top: Path, segment: int, stream: Stream, esdts: Encodings) -> list
     for name in durable.visible(folder):
         if segments.stamp(segment) in name and (parsed := parse_name(name)):
             hdf = f"{esdts.hdf}{name.removeprefix(esdts.native)}.hdf"
-            paths = [folder / name, top / f"{esdts.hdf}/{day}/{hdf}"]
-            files = {
-                one.name: _digest(one) for path in paths for one in (path, Path(f"{path}.met"))
-            }
+            granules = folder / name, top / f"{esdts.hdf}/{day}/{hdf}"
+            paths = [one for path in granules for one in (path, Path(f"{path}.met"))]
+            files = {path.name: _digest(path) for path in paths}
             produced = datetime.strptime(parsed.produced, "%Y%j%H%M%S").replace(tzinfo=UTC)
             blank = Version(
                 files=files,
                 produced=produced.timestamp(),
                 pge=stream.fed_by[0],
                 profile=0,
-                source_key="",
+                source=None,
                 urs=(),
                 summary=Summary(1, 0, 0, 0, 0, long_gap=False, range_violation=False),
                 replace=False,
                 orbits=(),
                 log="",
+                findings=(),
+                rests_on=(),
+                long_gaps=(),
+                iers_table=None,
+                is_provisional=False,
+                sizes=tuple(map(size_of, paths)),
             )
             found.append(_described(blank, paths[0], stream))
     return sorted(found, key=lambda version: version.produced)
@@ -72,12 +77,12 @@ def _described(blank: Version, path: Path, stream: Stream) -> Version:
     try:
         granule = reading.read(path)
     except DprepError:
-        return blank
+        return replace(blank, sizes=(-1,) * len(blank.files))
     count = len(granule.records)
     return replace(
         blank,
         pge=stream.fed_by[-1 if granule.source == FDD else 0],
         urs=granule.urs,
-        summary=replace(blank.summary, nominal=count, records=count),
+        summary=replace(blank.summary, nominal=count, records=count, usable=granule.usable),
         orbits=tuple(granule.orbits["number"].tolist()),
     )

@@ -20,7 +20,7 @@ GROUPS = {
         "simulate": (_OURS + "simulate", "Write raw deliveries of a simulated flight."),
     },
     "Making products": {
-        "process": (_OURS + "process", "Turn raw files into products, with no server."),
+        "process": (_STATION + "process", "Turn raw files into products, with no server."),
         "pge": (_OURS + "pge", "Run one PGE from a process control file."),
         "config": (_OURS + "config", "Print the settings, a template PCF or a description."),
     },

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.commands.options import warn_of_unused_settings
 from dprep.commands.progress import Advance
 from dprep.errors import DprepError, Status
@@ -127,7 +128,7 @@ def _batches(
         if (first := next(batches, None)) is not None:
             return watched(chain([first], batches))
     cause = "no record lies in that span"
-    raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", cause, str(options.paths[0]))
+    raise DprepError(Code.E_RECORD_NOT_IN_FILE, cause, str(options.paths[0]))
 
 
 def _write_spice(options: Options, advance: Advance) -> None:
@@ -195,7 +196,7 @@ def _write_umm_g(options: Options, advance: Advance) -> None:
     )
     paths = list(text_exports.described(Timeline(options.paths), options.start, options.end))
     if not paths:
-        raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no granule lies in that span")
+        raise DprepError(Code.E_RECORD_NOT_IN_FILE, "no granule lies in that span")
     faults = 0
     for done, path in enumerate(paths, 1):
         try:

@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.commands.options import (
     PATH,
     Command,
@@ -224,7 +225,7 @@ def _granule(granule: Granule, encoding: str) -> Facts:
     if not granule.is_ephemeris:
         return facts | {"euler_order": "-".join(map(str, granule.euler_order))}
     if not (np.abs([granule.orbits["ascending"], granule.orbits["descending"]]) < 6e9).all():
-        raise DprepError("DPREP_E_FILE_ACCESS", "an orbit record has an impossible time")
+        raise DprepError(Code.E_FILE_ACCESS, "an orbit record has an impossible time")
     orbits = [
         {
             "number": number,

@@ -12,7 +12,8 @@ import click
 
 from dprep import timescale
 from dprep.archive import orders
-from dprep.errors import BAD_SETTING, DprepError, Status, printable, redacted
+from dprep.codes import Code
+from dprep.errors import DprepError, Status, printable, redacted
 from dprep.settings import load
 from dprep.settings.station import is_among
 from dprep.spacecraft import known
@@ -68,11 +69,11 @@ class Command(click.Command):
             raise
         except OSError as error:
             cause = error.strerror or str(error)
-            fault = DprepError("DPREP_E_FILE_ACCESS", cause, str(error.filename or ""))
+            fault = DprepError(Code.E_FILE_ACCESS, cause, str(error.filename or ""))
         except DprepError as error:
             fault = error
         click.echo(f"Error: {fault}", err=True)
-        sys.exit(2 if fault.code == BAD_SETTING else Status.FATAL)
+        sys.exit(2 if fault.code == Code.E_BAD_INPUT_PARAM else Status.FATAL)
 
 
 def warn(text: str) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 
 SUFFIXES = (".gz", ".bz2", ".xz")
@@ -66,14 +67,14 @@ def unpacking(file: BinaryIO) -> Iterator[BinaryIO]:
         with opener(file) as stream:
             yield stream
     except EOFError:
-        raise DprepError("DPREP_E_FILE_ACCESS", "the packed file is cut off", cut=True) from None
+        raise DprepError(Code.E_FILE_ACCESS, "the packed file is cut off", cut=True) from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
         if getattr(error, "errno", None):  # a fault of the disk, not of the file
             raise
         cause = f"it cannot be unpacked: {error}"
         if isinstance(error, lzma.LZMAError):
             cause += f" (xz is allowed {_XZ_MEMORY_BYTES >> 20} MiB of memory)"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause) from None
+        raise DprepError(Code.E_FILE_ACCESS, cause) from None
 
 
 def head_of(file: BinaryIO, size: int = 65536) -> bytes:
@@ -97,5 +98,5 @@ def unpacked(file: BinaryIO, most_bytes: int) -> Iterator[BinaryIO]:
                     plain.write(piece)
                     if plain.tell() > limit:
                         cause = f"unpacked, it is over the limit of {limit} bytes ({why})"
-                        raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+                        raise DprepError(Code.E_MEM_ALLOCATION, cause)
         yield plain

@@ -2,14 +2,15 @@
 
 import errno
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from dprep.codes import Code
 from dprep.errors import DprepError
+from dprep.files import temporaries
 
 _NEVER_MADE: set[Path] = set()
 
@@ -95,21 +96,20 @@ def write_behind(path: Path, data: bytes | None) -> None:
 
 
 @contextmanager
-def replacing(path: Path, *, keep_existing: bool = False) -> Iterator[Path]:
+def replacing(path: Path, *, keep_existing: bool = False, syncs: bool = True) -> Iterator[Path]:
     """Yield a hidden temporary path, which takes the name `path` once it is whole and synced."""
     make_folder(path.parent)
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
+    with temporaries.beside(path) as temporary:
         yield temporary
         give_to_owner(temporary)
-        sync(temporary)
+        if syncs:
+            sync(temporary)
         if not keep_existing:
             os.replace(temporary, path)
         elif not path.exists():
             _link_once(temporary, path)
-        sync(path.parent)
-    finally:
-        temporary.unlink(missing_ok=True)
+        if syncs:
+            sync(path.parent)
 
 
 def _link_once(temporary: Path, path: Path) -> None:
@@ -152,15 +152,8 @@ def locked(path: Path, otherwise: str) -> Iterator[None]:
         try:
             stack.enter_context(file_lock(path, wait=False))
         except BlockingIOError:
-            raise DprepError("DPREP_E_FILE_ACCESS", otherwise, str(path.parents[1])) from None
+            raise DprepError(Code.E_FILE_ACCESS, otherwise, str(path.parents[1])) from None
         yield
-
-
-def drop_temporaries(folder: Path) -> None:
-    """Remove what killed writers left in a folder that nobody is writing to now."""
-    for name in os.listdir(folder):
-        if name.startswith(".") and name.endswith(".tmp"):
-            (folder / name).unlink(missing_ok=True)
 
 
 def visible(folder: Path) -> list[str]:

@@ -2,15 +2,17 @@
 
 import errno
 import hashlib
+import io
 import os
 import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, TypeVar, cast
 
 from pydantic import TypeAdapter, ValidationError
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import durable
 
@@ -55,7 +57,7 @@ def load(kind: type[T], path: Path | str) -> T | None:
     except (IsADirectoryError, PermissionError) as error:
         os.lstat(path)  # if that is denied too, it is the folder's fault
         fault = str(error.strerror)
-    raise Damaged("DPREP_E_FILE_ACCESS", f"damaged ({fault[:60]})", str(path))
+    raise Damaged(Code.E_FILE_ACCESS, f"damaged ({fault[:60]})", str(path))
 
 
 def _read(path: Path | str, pauses: tuple[float, ...] = (0.0, 0.3, 1.0)) -> bytes:
@@ -89,10 +91,7 @@ def sha256(data: bytes) -> str:
 
 def digest_of(file: BinaryIO, algorithm: str) -> str:
     file.seek(0)
-    digest = hashlib.new(algorithm)
-    while piece := file.read(1 << 20):
-        digest.update(piece)
-    return digest.hexdigest()
+    return hashlib.file_digest(cast(io.BufferedIOBase, file), algorithm).hexdigest()
 
 
 def sha256_of(file: BinaryIO) -> str:

@@ -1,36 +1,25 @@
 """Text as people save it: UTF-8, UTF-16 or Windows-1252, with or without a BOM, any line end."""
 
-import codecs
 import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+import charset_normalizer
+
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import compression
 
 LARGEST_TEXT_BYTES = 4 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _PIECE_CHARACTERS = 1 << 20
+_HEAD_BYTES = 65536
 
 
 def _encoding(head: bytes) -> str:
-    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
-        return marked
-    if len(head) > 1 and (head[0] == 0) != (head[1] == 0):
-        return "utf-16-le" if head[0] else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "utf-8" if head.startswith(codecs.BOM_UTF8) else "cp1252"
-    return "utf-8"
+    match = charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS, threshold=1).best()
+    return match.encoding if match else "utf_8"
 
 
 def _plain(text: str) -> str:
@@ -45,7 +34,7 @@ def decode(data: bytes) -> str:
 def pieces(file: BinaryIO) -> Iterator[str]:
     """A file of any size, a megabyte at a time. A piece ends with a line, unless that is longer."""
     file.seek(0)
-    encoding = _encoding(file.read(65536))
+    encoding = _encoding(file.read(_HEAD_BYTES))
     file.seek(0)
     reader = io.TextIOWrapper(file, encoding, "replace")
     try:
@@ -56,7 +45,7 @@ def pieces(file: BinaryIO) -> Iterator[str]:
             reader.detach()
 
 
-def read_text(path: Path, code: str) -> str:
+def read_text(path: Path, code: Code) -> str:
     """A small text file that a person wrote: settings, a PCF, a TLE."""
     with path.open("rb") as file:
         data = file.read(LARGEST_TEXT_BYTES + 1)

@@ -2,33 +2,30 @@
 
 import re
 import tomllib
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.files.text import read_text
 
-DEEPEST = 16
 LONGEST_CHARACTERS = 1 << 18
-_TEXT = re.compile(
-    r"""#.*|\"\"\"(?:[^\\]|\\[\s\S])*?(?:\"{3,5}|\\?\Z)|'''[\s\S]*?(?:'{3,5}|\Z)"""
-    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?"""
-)
-_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{DEEPEST}}}")
+MOST_DOTS = 4096  # each may be a level of a key
 
 
 def read(path: Path) -> dict[str, Any]:
-    text = read_text(path, BAD_SETTING)
+    text = read_text(path, Code.E_BAD_INPUT_PARAM)
     if len(text) > LONGEST_CHARACTERS:
-        raise DprepError(BAD_SETTING, f"larger than the limit of {LONGEST_CHARACTERS >> 10} KiB")
-    bare = _TEXT.sub("text", text)
-    depths = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
-    if _LONG_KEY.search(bare) or max(depths, default=0) > DEEPEST:
-        raise DprepError(BAD_SETTING, f"a key or value is past the limit of depth, {DEEPEST}")
+        raise DprepError(
+            Code.E_BAD_INPUT_PARAM, f"larger than the limit of {LONGEST_CHARACTERS >> 10} KiB"
+        )
+    if text.count(".") > MOST_DOTS:
+        raise DprepError(Code.E_BAD_INPUT_PARAM, f"past the limit of {MOST_DOTS} dots")
     # TOML allows only `true` and `false`, but people write `True`.
     text = re.sub(r"(?im)^([^\"'#\n]*=[ \t]*+)(true|false)\b", lambda m: m[1] + m[2].lower(), text)
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise DprepError(Code.E_BAD_INPUT_PARAM, "a value is past the limit of depth") from None
     except ValueError as error:
-        raise DprepError(BAD_SETTING, f"not valid TOML: {str(error)[:200]}") from None
+        raise DprepError(Code.E_BAD_INPUT_PARAM, f"not valid TOML: {str(error)[:200]}") from None

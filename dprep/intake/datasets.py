@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
 from dprep.archive.deliveries import Delivery
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.level0.construction import ConstructionRecord
 from dprep.timescale import iso
@@ -24,6 +25,15 @@ def aliases(record: ConstructionRecord, record_name: str) -> list[list[str]]:
     if len(found) == 1:
         found[0].append(time_key((record.first_tai93, record.last_tai93)))
     return found
+
+
+def wanted_keys(record: ConstructionRecord, record_name: str) -> set[str]:
+    return {key for keys in aliases(record, record_name) for key in keys}
+
+
+def shares_times(record: ConstructionRecord, delivery: Delivery) -> bool:
+    first, last = delivery.packet_times
+    return first <= record.last_tai93 and record.first_tai93 <= last
 
 
 def time_key(covers: tuple[float, float]) -> str:
@@ -49,14 +59,14 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
     if len(files) < len(record.files):
         absent = [name for name, one in zip_longest(record.files, found) if not one]
         cause = f"the construction record lists {', '.join(absent)}, which is absent or unusable"
-        raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
+        raise DprepError(Code.E_L0_DATA_ERROR, cause, cut=True)
     packets = sum(one.packets for one in files)
     size = sum(one.size for one in files)
     names = ", ".join(one.origin.name for one in files)
-    is_salvaged = any(one.may_have_wild_times for one in files)
+    is_salvaged = any(one.has_strays for one in files)
     if size != record.octets or (packets != record.packets and not is_salvaged):
         raise DprepError(
-            "DPREP_E_L0_DATA_ERROR",
+            Code.E_L0_DATA_ERROR,
             f"the construction record gives {record.packets} packets in {record.octets} bytes, "
             f"but {names} has {packets} in {size}",
             cut=size < record.octets,
@@ -69,7 +79,7 @@ def check(record: ConstructionRecord, found: Sequence[Delivery | None], epsilon:
     late = record.last_tai93 - last
     if min(early, late) < -epsilon or (len(record.sources) == 1 and max(early, late) > epsilon):
         raise DprepError(
-            "DPREP_E_L0_DATA_ERROR",
+            Code.E_L0_DATA_ERROR,
             f"the construction record gives {iso(record.first_tai93, 3)} to "
             f"{iso(record.last_tai93, 3)}, but {names} has {iso(first, 3)} to {iso(last, 3)}",
         )

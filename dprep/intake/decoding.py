@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import compression
 from dprep.formats.ccsds import aem, message, oem
@@ -36,7 +37,7 @@ def construction_record(file: BinaryIO, craft: Spacecraft | None) -> Constructio
 
 def decode(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool) -> Decoded:
     if form not in READERS:
-        raise DprepError("DPREP_E_NO_MATCHING_APID", f"there is no decoder of records for {form}")
+        raise DprepError(Code.E_NO_MATCHING_APID, f"there is no decoder of records for {form}")
     file.seek(0)
     return READERS[form].decode(file, settings, any_object)
 
@@ -70,7 +71,7 @@ def _ephem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
     satellite = settings.fdd_ephemeris.satellite_id
     if not any_object and found.satellite != satellite:
         raise DprepError(
-            "DPREP_E_UNKNOWN_SATELLITE",
+            Code.E_UNKNOWN_SATELLITE,
             f"it is for satellite {found.satellite}, not {satellite} (fdd_ephemeris.satellite_id)"
             + known.advice(lambda one: one.fdd_satellite_id == found.satellite),
         )

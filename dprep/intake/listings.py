@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.daac import checksums, pdr
 from dprep.formats.daac.pdr import Listed
@@ -22,7 +23,7 @@ def check(listed: Listed, file: BinaryIO, lister: str) -> Mismatch | None:
             f"{pdr.WRONG_SIZE}: {lister} gives its size as {listed.size} bytes, but it has {size}"
         )
         return Mismatch(
-            pdr.WRONG_SIZE, DprepError("DPREP_E_FILE_ACCESS", cause, cut=size < (listed.size or 0))
+            pdr.WRONG_SIZE, DprepError(Code.E_FILE_ACCESS, cause, cut=size < (listed.size or 0))
         )
     if (
         listed.checksum_type
@@ -33,6 +34,6 @@ def check(listed: Listed, file: BinaryIO, lister: str) -> Mismatch | None:
             f"as {listed.checksum}, but it is {found}"
         )
         return Mismatch(
-            pdr.WRONG_CHECKSUM, DprepError("DPREP_E_FILE_ACCESS", cause, cut=listed.size is None)
+            pdr.WRONG_CHECKSUM, DprepError(Code.E_FILE_ACCESS, cause, cut=listed.size is None)
         )
     return None

@@ -3,6 +3,7 @@
 import os
 from typing import BinaryIO
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files.compression import head_of
 from dprep.formats.level0 import construction, packets, resync, transfer_frames
@@ -16,14 +17,14 @@ from dprep.streams import Form, Pge
 def check_size(size: int, settings: Settings) -> None:
     if size > (limit := settings.station.max_file_bytes):
         cause = f"its {size} bytes are over the limit of {limit} (station.max_file_bytes)"
-        raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+        raise DprepError(Code.E_MEM_ALLOCATION, cause)
 
 
 def identify(file: BinaryIO, settings: Settings) -> Form:
     check_size(file.seek(0, os.SEEK_END), settings)
     head = head_of(file)
     if not head:
-        raise DprepError("DPREP_E_L0_DATA_ERROR", "the file is empty", cut=True)
+        raise DprepError(Code.E_L0_DATA_ERROR, "the file is empty", cut=True)
     if construction.looks_like(head):
         return Form.CONSTRUCTION
     for form, reader in READERS.items():
@@ -34,7 +35,7 @@ def identify(file: BinaryIO, settings: Settings) -> Form:
             f"it holds CCSDS transfer frames of {size} bytes, not packets; "
             "have the ground station's software extract the packets first"
         )
-        raise DprepError("DPREP_E_NO_MATCHING_APID", cause)
+        raise DprepError(Code.E_NO_MATCHING_APID, cause)
     if not reading.looks_like(head):
         has_our_packets = resync.has_header(head, settings.craft.packet)
         if packets.looks_like(head) or has_our_packets:
@@ -45,7 +46,7 @@ def identify(file: BinaryIO, settings: Settings) -> Form:
     )
     *others, last = (form for form in READERS if form.pge is not Pge.EDOS)
     raise DprepError(
-        "DPREP_E_NO_MATCHING_APID",
+        Code.E_NO_MATCHING_APID,
         f"not {Form.LEVEL0}, a {Form.CONSTRUCTION}, {', '.join(others)} or {last} ({what}){advice}",
         cut=len(head) < 128 and not head.endswith(b"\n"),
     )

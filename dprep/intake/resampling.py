@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.flags import Flag
 from dprep.orbit import motion
@@ -61,7 +62,7 @@ class Resampler:
             return records
         if step > COARSEST_SECONDS + 1e-3:
             raise DprepError(
-                "DPREP_E_FDD_DATA_ERROR",
+                Code.E_FDD_DATA_ERROR,
                 f"its step of {step:g} s is too coarse to resample within 1 m; ask for "
                 f"{COARSEST_SECONDS:g} s or less, or set "
                 f"fdd_ephemeris.5050={step:g} to keep it as it is",
@@ -69,7 +70,7 @@ class Resampler:
         self.most_records -= int(steps.sum() / interval)
         if self.most_records < 0:
             cause = "resampled, it is over the limit (station.max_file_bytes); split it"
-            raise DprepError("DPREP_E_MEM_ALLOCATION", cause)
+            raise DprepError(Code.E_MEM_ALLOCATION, cause)
         with np.errstate(all="ignore"):
             wide = steps > min(1.5 * step, COARSEST_SECONDS + 1)
             jumps, small = orbit.rough_steps(records, self.parameters)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dprep import rotations, segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.flags import BREAKS_LAWS
 from dprep.formats.decoded import Decoded, FilePart
@@ -84,7 +85,7 @@ def chained(parts: list[Records], epsilon: float) -> Records:
     """The records of all blocks. Where one starts at the time the last ended, it has that time."""
     parts = [part for part in parts if len(part)]
     if not parts:
-        raise DprepError("DPREP_E_FDD_DATA_ERROR", "no record lies in the useable span")
+        raise DprepError(Code.E_FDD_DATA_ERROR, "no record lies in the useable span")
     if len(parts) == 1:
         return parts[0]
     for at, following in enumerate(parts[1:]):
@@ -122,7 +123,7 @@ def _check_header(part: FilePart, time: Floats, epsilon: float) -> None:
 def _check_quaternions(records: Records, tolerance: float) -> None:
     if not (sound := rotations.is_unit(records["quaternion"], tolerance)).all():
         when = timescale.iso(records["time"][sound.argmin()], 3)
-        raise DprepError("DPREP_E_BAD_QUATERNION", f"the quaternion of {when} is not of length 1")
+        raise DprepError(Code.E_BAD_QUATERNION, f"the quaternion of {when} is not of length 1")
 
 
 def refuse_before_launch(records: Records, craft: Spacecraft) -> None:
@@ -135,4 +136,4 @@ def refuse_before_launch(records: Records, craft: Spacecraft) -> None:
         f"{timescale.iso(launch)[:10]}. A GPS week may have rolled over, which puts a date "
         "1,024 weeks early: check the time code's epoch in the description"
     )
-    raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
+    raise DprepError(Code.E_BAD_TIME_CONVERSION, cause)

@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from dprep import timescale
 from dprep.archive.deliveries import Delivery, Origin, Piece
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import compression
 from dprep.files.stored import sha256_of
@@ -93,7 +94,7 @@ def take(
         raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM), arrival.name) from None
     except (ArithmeticError, LookupError, ValueError) as error:
         # One file must never stop the rest, even through a fault of our own.
-        fault = DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", f"cannot be decoded ({error!r})")
+        fault = DprepError(Code.E_UNEXPECT_RUNTIME_ERROR, f"cannot be decoded ({error!r})")
         return Refused(fault, form.pge if form else None)
     for content in contents:
         keep(content, origin)
@@ -127,7 +128,7 @@ def read_all(
     contents = [one for one in contents if len(one.records)]
     if not contents:
         cause = "none of its packets is whole, and valid by the description"
-        raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
+        raise DprepError(Code.E_L0_DATA_ERROR, cause, cut=True)
     for content in contents:
         screening.refuse_before_launch(content.records, settings.craft)
     return contents

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import segments
-from dprep.archive.deliveries import RULES, Extent, Origin, Piece, Sample, Track
+from dprep.archive.deliveries import Extent, Origin, Piece, Sample, Track
 from dprep.intake import screening
 from dprep.intake.content import Content
 from dprep.orbit import motion, phase
@@ -52,7 +52,6 @@ def survey(content: Content, origin: Origin, file: BinaryIO, settings: Settings)
                 crc=crc,
                 track=track_of(records[part], form.pge, settings) if form.has_states else None,
                 warnings=content.warnings,
-                rules=RULES,
                 doubtful=tuple(doubtful.tolist()),
                 salvaged=settings.edos.salvage,
                 is_earth_fixed=content.is_earth_fixed,

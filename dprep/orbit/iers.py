@@ -14,7 +14,8 @@ import astropy_iers_data
 import numpy as np
 
 from dprep import timescale
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.files import text
 from dprep.files.stored import sha256
 from dprep.rotations import ARCSECOND
@@ -177,5 +178,5 @@ def refresh() -> IersTable:
     except (OSError, ValueError) as error:
         why = error.strerror if isinstance(error, OSError) else error
         cause = f"${VARIABLE} must name an IERS finals2000A table, but {why}"
-        raise DprepError(BAD_SETTING, cause, name) from None
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause, name) from None
     return _InUse.table

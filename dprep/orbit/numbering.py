@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.flags import Flag, bits
 from dprep.orbit import nodes, phase
@@ -104,7 +105,7 @@ def count(
         first = origin.number + round((starts[0] - start_of_orbit(origin.tai93)) / period)
     if first < 0:
         raise DprepError(
-            "DPREP_E_INVALID_ORBNUM", f"counting from {origin} gives orbit {first}; boot again"
+            Code.E_INVALID_ORBNUM, f"counting from {origin} gives orbit {first}; boot again"
         )
     orbits = np.zeros(len(starts), ORBIT)
     orbits["number"] = first + np.arange(len(starts))
@@ -115,8 +116,8 @@ def count(
 
     projected = sorted({*starts, *crossings[:, 0].tolist()} - set(nodes["time"].tolist()))
     if projected:
-        log.add("DPREP_W_BEGIN_PROJECT_ORBIT", f"Projecting nodes with a period of {period:.3f} s")
-        log.add("DPREP_W_END_PROJECT_ORBIT", "Projected " + ", ".join(map(iso, projected)))
+        log.add(Code.W_BEGIN_PROJECT_ORBIT, f"Projecting nodes with a period of {period:.3f} s")
+        log.add(Code.W_END_PROJECT_ORBIT, "Projected " + ", ".join(map(iso, projected)))
     return Orbits(orbits, period, math.remainder(propagation, 2 * math.pi))
 
 
@@ -146,7 +147,7 @@ def _rough_phase(granule: Records, good: Records, origin: Anchor | Reference) ->
     rough = rough or phase.estimate(granule)
     if rough is None:
         raise DprepError(
-            "DPREP_E_ORB_ELEM_ERROR",
+            Code.E_ORB_ELEM_ERROR,
             "no record describes an orbit, and there is no earlier one to project from",
         )
     return rough

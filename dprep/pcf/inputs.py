@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dprep.archive.deliveries import Delivery
+from dprep.codes import Code
 from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule
@@ -30,9 +31,9 @@ from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Form, Pge, Stream, universal_reference
 
 _UNREADABLE = {
-    Pge.EDOS: "DPREP_E_L0_DATA_ERROR",
-    Pge.FDD_ATTITUDE: "DPREP_E_CANT_OPEN_FDD_FILE",
-    Pge.FDD_EPHEMERIS: "DPREP_E_FDD_OPEN_ERROR",
+    Pge.EDOS: Code.E_L0_DATA_ERROR,
+    Pge.FDD_ATTITUDE: Code.E_CANT_OPEN_FDD_FILE,
+    Pge.FDD_EPHEMERIS: Code.E_FDD_OPEN_ERROR,
 }
 
 
@@ -88,7 +89,7 @@ def _take(
         raise taken.error
     forms = [one.form for one in contents] or [Form.CONSTRUCTION]
     if all(form.pge is not pge for form in forms):
-        code = "DPREP_E_NO_MATCHING_APID" if pge is Pge.EDOS else "DPREP_E_NOT_FDD"
+        code = Code.E_NO_MATCHING_APID if pge is Pge.EDOS else Code.E_NOT_FDD
         expected = settings.craft.esdt.input(pge)
         raise DprepError(code, f"it holds {forms[0]}, where {expected} is expected")
     return taken, contents
@@ -109,7 +110,7 @@ def check_replacement(run: Run, settings: Settings) -> None:
 
 
 def product(
-    entry: FileEntry, craft: Spacecraft, *, ephemeris: bool, code: str
+    entry: FileEntry, craft: Spacecraft, *, ephemeris: bool, code: Code
 ) -> tuple[Input, Granule]:
     try:
         granule = reading.read(entry.path)
@@ -120,7 +121,7 @@ def product(
         cause = (
             f"it is a granule of spacecraft {granule.toolkit_id}, not {craft.toolkit_id}{advice}"
         )
-        raise DprepError("DPREP_E_INVALID_SCNM", cause, str(entry.path))
+        raise DprepError(Code.E_INVALID_SCNM, cause, str(entry.path))
     if granule.is_ephemeris != ephemeris:
         wanted = "ephemeris" if ephemeris else "attitude"
         raise DprepError(code, f"it is not an {wanted} granule", str(entry.path))
@@ -131,7 +132,7 @@ def product(
 
 
 def preceding_ephemeris(
-    entry: FileEntry, craft: Spacecraft, p: EphemerisParameters, code: str
+    entry: FileEntry, craft: Spacecraft, p: EphemerisParameters, code: Code
 ) -> tuple[Input, Reference]:
     """A preceding product, and its last orbit, from which counting resumes."""
     preceding, granule = product(entry, craft, ephemeris=True, code=code)
@@ -145,7 +146,7 @@ def preceding_ephemeris(
     last = granule.orbits[-1].tolist() if len(granule.orbits) else None
     if not (period and last and abs(last[2] - granule.records["time"][-1]) < 86400):
         cause = "it has no usable orbit record to count from"
-        raise DprepError("DPREP_E_PRENAT_META_READ_ERROR", cause, str(entry.path))
+        raise DprepError(Code.E_PRENAT_META_READ_ERROR, cause, str(entry.path))
     number, _, ascending, descending, longitude = last
     reference = Reference(number, Phase((ascending,), descending, longitude, period, propagation))
     return replace(preceding, revolution=(period, propagation)), reference

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from dprep import timescale
 from dprep.archive import publication
+from dprep.codes import Code
 from dprep.errors import DprepError, SettingError, Status, naming_file
 from dprep.files import durable
 from dprep.files.text import read_text
@@ -30,11 +31,11 @@ from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge, Stream
 
-_ID_ERROR = "DPREP_E_PCF_ID_ERROR"
+_ID_ERROR = Code.E_PCF_ID_ERROR
 _OWN_CODES = {
-    "spacecraft": "DPREP_E_INVALID_SCNM",
-    "satellite_id": "DPREP_E_PARSE_PCF_SCID_ERROR",
-    "first_day_only": "DPREP_E_INVALID_PROCESS_MODE",
+    "spacecraft": Code.E_INVALID_SCNM,
+    "satellite_id": Code.E_PARSE_PCF_SCID_ERROR,
+    "first_day_only": Code.E_INVALID_PROCESS_MODE,
 }
 
 
@@ -44,7 +45,7 @@ def run(
     """The exit status and the lines of LogReport. A failure leaves logs and no product."""
     log = RunLog(pge.executable)
     pcf = Pcf()
-    log.add("DPREP_M_BEGIN", f"PCF {path}")
+    log.add(Code.M_BEGIN, f"PCF {path}")
     try:
         iers.refresh()
         with naming_file(path, pcf_format.CODE, always=True):
@@ -53,16 +54,16 @@ def run(
             job = _PcfJob(pge, pcf, settings, log)
             warnings = [f"Warning: {text}" for text in unused.parts_of(pcf, pge, settings)]
             for warning in warnings:
-                log.add("DPREP_N_NOTICE", warning)
+                log.add(Code.N_NOTICE, warning)
             products = job.make()
             report = [*warnings, *job.publish(products)]
         status = Status.REPLACE if any(one.replace for one in products) else Status.SUCCESS
-        log.add("DPREP_S_SUCCESS", f"The run ended with status {status}")
+        log.add(Code.S_SUCCESS, f"The run ended with status {status}")
     except DprepError as error:
         log.abort(error)
         status = Status.FATAL
         report = [str(error)]
-    log.add("DPREP_M_END", "End of run")
+    log.add(Code.M_END, "End of run")
     text = "".join(f"{line}\n" for line in (pge.executable, *report, f"Status {status}"))
     logs = {ids.LOG_STATUS: str(log), ids.LOG_REPORT: text, ids.LOG_USER: text}
     for id, content in logs.items():
@@ -106,9 +107,9 @@ class _PcfJob:
 
     def make(self) -> list[Product]:
         span = self._span()
-        profile = self._integer(ids.PROFILE, "DPREP_E_INVALID_PROFILE_ID", 0)
+        profile = self._integer(ids.PROFILE, Code.E_INVALID_PROFILE_ID, 0)
         if profile not in (1, 2, 3, 4):
-            raise DprepError("DPREP_E_INVALID_PROFILE_ID", "logical ID 999 must be 1, 2, 3 or 4")
+            raise DprepError(Code.E_INVALID_PROFILE_ID, "logical ID 999 must be 1, 2, 3 or 4")
         products: list[Product] = []
         for stream, numbers in ids.STREAMS[self.pge].items():
             current = inputs.raw(self.pge, stream, self._files(ids.CURRENT), self.settings, span)
@@ -123,7 +124,7 @@ class _PcfJob:
             else:
                 products.append(self._make_attitude(run, entry, products))
         if not products:
-            self.log.add("DPREP_W_NO_OUTPUT_GEN", "Logical IDs 5028 and 5029 are both 0")
+            self.log.add(Code.W_NO_OUTPUT_GEN, "Logical IDs 5028 and 5029 are both 0")
         return products
 
     def _make_ephemeris(self, run: Run, entry: FileEntry | None, profile: int) -> Product:
@@ -136,7 +137,7 @@ class _PcfJob:
 
     def _make_attitude(self, run: Run, entry: FileEntry | None, made: list[Product]) -> Product:
         if entry:
-            code = "DPREP_E_OPEN_PREV_ATT_DATA"
+            code = Code.E_OPEN_PREV_ATT_DATA
             preceding, _ = inputs.product(entry, run.craft, ephemeris=False, code=code)
             run = replace(run, preceding=preceding)
         if self.pge is Pge.FDD_ATTITUDE:
@@ -168,7 +169,7 @@ class _PcfJob:
                 hidden.replace(target)
         except OSError as error:
             cause = error.strerror or str(error)
-            raise DprepError("DPREP_E_NATIVE_WRITE", cause, str(error.filename or "")) from None
+            raise DprepError(Code.E_NATIVE_WRITE, cause, str(error.filename or "")) from None
         finally:
             for hidden, _ in moves:
                 hidden.unlink(missing_ok=True)
@@ -216,27 +217,27 @@ class _PcfJob:
             raise DprepError(pcf_format.CODE, f"no file is listed under logical ID {id}")
         return self.pcf.files[id]
 
-    def _integer(self, id: int, code: str, default: int) -> int:
+    def _integer(self, id: int, code: Code, default: int) -> int:
         text = self.pcf.parameters.get(id, str(default))
         try:
             return int(text, 16 if text.lower().startswith("0x") else 10)
         except ValueError:
             raise DprepError(code, f"logical ID {id} is {text[:20]!r}, not an integer") from None
 
-    def _time(self, id: int, code: str) -> float:
+    def _time(self, id: int, code: Code) -> float:
         try:
             return timescale.parse(self.pcf.parameters.get(id, ""))
         except DprepError as error:
             raise DprepError(code, f"logical ID {id}: {error.cause}") from None
 
     def _span(self) -> Span:
-        start = self._time(ids.START, "DPREP_E_PARSE_PCF_CST_ERROR")
+        start = self._time(ids.START, Code.E_PARSE_PCF_CST_ERROR)
         end = start + self.settings.of(self.pge).segment_seconds
         if ids.STOP in self.pcf.parameters:
-            end = self._time(ids.STOP, "DPREP_E_PARSE_PCF_CSP_ERROR")
+            end = self._time(ids.STOP, Code.E_PARSE_PCF_CSP_ERROR)
         if not 0 < end - start <= 5 * timescale.DAY + 1:
             cause = "the range must end after it starts, and last no more than five days"
-            raise DprepError("DPREP_E_PARSE_PCF_CSP_ERROR", cause)
+            raise DprepError(Code.E_PARSE_PCF_CSP_ERROR, cause)
         return Span(start, end)
 
     def _following(self, stream: Stream) -> Input | None:
@@ -253,11 +254,11 @@ class _PcfJob:
                     return inputs.raw(pge, stream, self.pcf.files[id], self.settings, None)
             except DprepError as error:
                 # A bad delivery is fatal to its own run only.
-                self.log.add("DPREP_N_NOTICE", f"The following input is not used: {error}")
+                self.log.add(Code.N_NOTICE, f"The following input is not used: {error}")
         return None
 
     def _preceding(self, numbers: ids.StreamIds) -> FileEntry | None:
-        code = "DPREP_E_PARSE_PCF_PREID_ERROR"
+        code = Code.E_PARSE_PCF_PREID_ERROR
         chosen = self._integer(numbers.preceding_choice, code, 0) if numbers.preceding_choice else 0
         if chosen and chosen not in numbers.preceding:
             allowed = f"0, or {numbers.preceding[0]} to {numbers.preceding[-1]}"
@@ -270,26 +271,26 @@ class _PcfJob:
         self, entry: FileEntry | None, span: Span, profile: int
     ) -> tuple[Input | None, Anchor | Reference]:
         edos = self.pge is Pge.EDOS
-        code = "DPREP_E_OPEN_PREV_EPHEM_DATA" if edos else "DPREP_E_PRENAT_OPEN_ERROR"
+        code = Code.E_OPEN_PREV_EPHEM_DATA if edos else Code.E_PRENAT_OPEN_ERROR
         p: EphemerisParameters = self.settings.edos if edos else self.settings.fdd_ephemeris
         if entry:
             return inputs.preceding_ephemeris(entry, self.settings.craft, p, code)
-        number = self._integer(ids.INITIAL_ORBIT, "DPREP_E_PARSE_PCF_ORBNUM_ERROR", -1)
+        number = self._integer(ids.INITIAL_ORBIT, Code.E_PARSE_PCF_ORBNUM_ERROR, -1)
         if 0 <= number < 10**7:
             return None, Anchor(number, span.start)
         if profile in (1, 3):
             cause = "no preceding ephemeris is listed; boot with profile 2 and logical ID 998"
             raise DprepError(code, cause)
         cause = f"profile {profile} needs the initial orbit number in logical ID 998"
-        raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
+        raise DprepError(Code.E_INVALID_ORBNUM, cause)
 
     def _ephemeris(self) -> list[Input]:
         entries = self.pcf.files.get(ids.EPHEMERIS, [])
         found = [
-            inputs.product(e, self.settings.craft, ephemeris=True, code="DPREP_E_BAD_EPHEMERIS")[0]
+            inputs.product(e, self.settings.craft, ephemeris=True, code=Code.E_BAD_EPHEMERIS)[0]
             for e in entries
         ]
         found.sort(key=lambda one: float(one.times[0]))
         if any(a.times[-1] >= b.times[0] for a, b in pairwise(found)):
-            raise DprepError("DPREP_E_BAD_EPHEMERIS", "the granules of logical ID 10501 overlap")
+            raise DprepError(Code.E_BAD_EPHEMERIS, "the granules of logical ID 10501 overlap")
         return found

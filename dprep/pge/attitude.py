@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dprep import rotations
-from dprep.errors import NO_EPHEMERIS, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import ATTITUDE_HEADER, Granule
 from dprep.pge.attitude_window import AttitudeWindow, attitude_times
@@ -41,7 +42,7 @@ class Converted:
     ephemeris_urs: tuple[str, ...] = ()
 
 
-def check_overlaps(run: Run, code: str) -> None:
+def check_overlaps(run: Run, code: Code) -> None:
     own = attitude_times(run.current.records)[0]
     if run.preceding:
         earlier = attitude_times(run.preceding.records)[0]
@@ -54,10 +55,10 @@ def check_overlaps(run: Run, code: str) -> None:
 def report_lack_of_orbit(run: Run, has_orbit: Mask, log: RunLog) -> None:
     if not has_orbit.any():
         cause = f"inertial attitude needs the ephemeris of {run.span}, and there is none"
-        raise DprepError(NO_EPHEMERIS, cause, run.current.urs[0])
+        raise DprepError(Code.E_BAD_EPHEMERIS, cause, run.current.urs[0])
     if not has_orbit.all():
         left_out = np.count_nonzero(~has_orbit)
-        log.add("DPREP_W_EPHEM_QA_ERROR", f"Left out {left_out} records with no good ephemeris")
+        log.add(Code.W_EPHEM_QA_ERROR, f"Left out {left_out} records with no good ephemeris")
 
 
 def orbital_rate(position: Floats, velocity: Floats) -> Floats:
@@ -108,7 +109,7 @@ def finish(run: Run, converted: Converted, p: AttitudeParameters, log: RunLog) -
     found = tuple(sorted((*found, *of_breaks), key=lambda one: one.start))
     log_findings(records, "Attitude", log)
     for finding in found:
-        log.add("DPREP_W_BAD_DATA_FIT", str(finding))
+        log.add(Code.W_BAD_DATA_FIT, str(finding))
     granule = _granule(records, run, converted, summary, p)
     return Product(converted.stream, granule, summary, is_poor and not p.ignore_request, found)
 

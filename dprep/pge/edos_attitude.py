@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dprep import rotations
+from dprep.codes import Code
 from dprep.flags import BREAKS_LAWS, Flag, bits
 from dprep.orbit import iers, motion
 from dprep.pge.attitude import (
@@ -58,7 +59,7 @@ def make(
 ) -> Product:
     """`ephemeris` is the products that inertial attitude needs, unless its own states serve."""
     log_start(run, Stream.EDOS_ATTITUDE, log)
-    check_overlaps(run, "DPREP_E_L0_OVERLAP")
+    check_overlaps(run, Code.E_L0_OVERLAP)
     packets = run.current.records
     layout = run.craft.packet.attitude
     assert layout, "no run is planned for a spacecraft whose packets have no attitude"
@@ -182,7 +183,7 @@ def _add_rates(
         records["rates"] = packets["rates"]
         lacks_orbital_rate = _lacks_orbital_rate(run, p)
         if lacks_orbital_rate:
-            log.add("DPREP_N_NOTICE", "Adding the orbital rate to the packets' rates")
+            log.add(Code.N_NOTICE, "Adding the orbital rate to the packets' rates")
     else:
         lacks_orbital_rate = layout.frame == "orbital"
         is_sound = records["flags"] & bits(Flag.DYNAMICS_FAILED) == 0

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.flags import BAD, Flag, bits
 from dprep.formats.toolkit.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
@@ -95,7 +96,7 @@ def make_from_fill(
 ) -> Product | None:
     """Of a segment that never came. None if its gap stays open."""
     span = segments.span(segment)
-    log.add("DPREP_M_PROCESS_TIMES", f"{Stream.EPHEMERIS.label}, {span}, which never came")
+    log.add(Code.M_PROCESS_TIMES, f"{Stream.EPHEMERIS.label}, {span}, which never came")
     nothing = np.zeros(0, EPHEMERIS)
     run = Run(settings.craft, span, Input(Pge.EDOS, nothing, urs=()))
     whole = np.array([math.ceil(span.seconds / settings.edos.interval_seconds)])
@@ -116,7 +117,7 @@ def _with_long_gaps_filled(
         if run.current.pge is Pge.EDOS and gap.start < run.span.end and gap.end > run.span.start
     }
     for gap, filled in own.items():
-        log.add("DPREP_M_DATA_FILLED" if len(filled) else "DPREP_W_CONT_MISSING_PKTS", str(gap))
+        log.add(Code.M_DATA_FILLED if len(filled) else Code.W_CONT_MISSING_PKTS, str(gap))
     draft = replace(draft, long_gaps=tuple(own))
     fills = {gap: filled for gap, filled in near.items() if len(filled)}
     if not fills:
@@ -186,7 +187,7 @@ def _summary_of(draft: _Draft, p: EphemerisParameters) -> Summary:
     return replace(
         real,
         records=real.records + filled,
-        usable=(real.usable or 0) + filled,
+        usable=real.usable + filled,
         missing=real.missing + draft.displaced,
         long_gap=True,
         filled=filled,
@@ -207,12 +208,12 @@ def check_overlaps(run: Run) -> None:
     edos = run.current.pge is Pge.EDOS
     times = run.current.times
     if run.preceding:
-        code = "DPREP_E_L0_OVERLAP" if edos else "DPREP_E_OVERLAP_EPHEM_TIMELINE"
+        code = Code.E_L0_OVERLAP if edos else Code.E_OVERLAP_EPHEM_TIMELINE
         consistency.check_no_overlap(run.preceding.times, times, code, run.preceding.urs[0])
     if run.following:
-        code = "DPREP_E_OVERLAP_EPHEM_TIMELINE"
+        code = Code.E_OVERLAP_EPHEM_TIMELINE
         if run.following.pge is Pge.EDOS:
-            code = "DPREP_E_L0_OVERLAP" if edos else "DPREP_E_FDD_L0_OVERLAP"
+            code = Code.E_L0_OVERLAP if edos else Code.E_FDD_L0_OVERLAP
         consistency.check_no_overlap(times, run.following.times, code, run.following.urs[0])
 
 
@@ -224,8 +225,8 @@ def _report(run: Run, window: Window, mended: Repaired, log: RunLog) -> tuple[Fi
     found += findings.of_runs(window.records, window.own, mended.records)
     found.sort(key=lambda one: one.start)
     for one in found:
-        log.add("DPREP_W_BAD_DATA_FIT", str(one))
-    log.add_each("DPREP_N_NOTICE", window.updates, _update_text)
+        log.add(Code.W_BAD_DATA_FIT, str(one))
+    log.add_each(Code.N_NOTICE, window.updates, _update_text)
     if run.current.pge is Pge.EDOS:
         bad = int(np.count_nonzero(own["flags"] & BAD))
         _log_repairs(mended.granule, len(mended.granule) - len(own), bad, mended.gaps, log)
@@ -242,15 +243,15 @@ def _update_text(jump: Jump) -> str:
 def _log_repairs(granule: Records, filled: int, bad: int, found: Gaps, log: RunLog) -> None:
     left = int(np.count_nonzero(granule["flags"] & BAD))
     if filled and bad > left:
-        log.add("DPREP_M_DATA_FILLED_REPAIRED", f"Filled {filled} records, repaired {bad - left}")
+        log.add(Code.M_DATA_FILLED_REPAIRED, f"Filled {filled} records, repaired {bad - left}")
     elif filled:
-        log.add("DPREP_M_DATA_FILLED", f"Filled {filled} records")
+        log.add(Code.M_DATA_FILLED, f"Filled {filled} records")
     elif bad > left:
-        log.add("DPREP_M_DATA_REPAIRED", f"Repaired {bad - left} records")
+        log.add(Code.M_DATA_REPAIRED, f"Repaired {bad - left} records")
     if left:
-        log.add("DPREP_W_FLAGGED_DATA_REMAINS", f"{left} bad records could not be repaired")
+        log.add(Code.W_FLAGGED_DATA_REMAINS, f"{left} bad records could not be repaired")
     if short := np.count_nonzero(found.lacking * ~found.long):
-        log.add("DPREP_W_SHORT_GAP_REMAINS", f"{short} short gaps could not be filled")
+        log.add(Code.W_SHORT_GAP_REMAINS, f"{short} short gaps could not be filled")
 
 
 def _count_orbits(
@@ -272,11 +273,11 @@ def _count_orbits(
     known = numbering.revolution(measured[near], limits)
     if known is None:
         if np.count_nonzero(near) > 2:
-            log.add("DPREP_W_EST_ORBIT_PERIOD", "The nodes found give no credible period")
+            log.add(Code.W_EST_ORBIT_PERIOD, "The nodes found give no credible period")
         if run.preceding:
             known = run.preceding.revolution or numbering.revolution(measured[~near], limits)
         whence = "the preceding granule" if known else "the orbital elements"
-        log.add("DPREP_W_USING_DEFAULT_ORBIT", f"Taking the period from {whence}")
+        log.add(Code.W_USING_DEFAULT_ORBIT, f"Taking the period from {whence}")
     orbits = numbering.count(
         draft.unsmoothed, own, measured[near], known=known, origin=origin, log=log
     )
@@ -302,4 +303,4 @@ def _describe_orbit(
         header["keplerElements"] = kepler[:6]
         header["keplerEpochTai"] = kepler.epoch_tai93
     else:
-        log.add("DPREP_W_NO_ORBITAL_ELEMENTS", "No good record gives elements; they are left zero")
+        log.add(Code.W_NO_ORBITAL_ELEMENTS, "No good record gives elements; they are left zero")

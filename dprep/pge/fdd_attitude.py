@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dprep import rotations
+from dprep.codes import Code
 from dprep.flags import BREAKS_LAWS, Flag, bits
 from dprep.pge.attitude import (
     EULER_OF_AXES,
@@ -44,7 +45,7 @@ def make(
 ) -> Product:
     """`ephemeris` is the products that inertial attitude needs; `mask` rules out more of it."""
     log_start(run, Stream.FDD_ATTITUDE, log)
-    check_overlaps(run, "DPREP_E_FDD_DATA_ERROR")
+    check_overlaps(run, Code.E_FDD_DATA_ERROR)
     window = AttitudeWindow(run, p)  # the dynamics check
     raw = _with_rates(run, window)
     axes = raw["axes"].copy()

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.flags import Flag, bits
 from dprep.formats.toolkit.granule import (
     ATTITUDE_QA_IDS,
@@ -133,17 +134,17 @@ def header_for(
 
 
 def log_start(run: Run, stream: Stream, log: RunLog) -> None:
-    log.add("DPREP_M_PROCESS_TIMES", f"{stream.label}, {run.span}, profile {run.profile}")
-    log.add("DPREP_N_NOTICE", f"Inputs: {', '.join(run.urs)}")
+    log.add(Code.M_PROCESS_TIMES, f"{stream.label}, {run.span}, profile {run.profile}")
+    log.add(Code.N_NOTICE, f"Inputs: {', '.join(run.urs)}")
     for warning in run.current.warnings:
-        code = "DPREP_W_L0_FILE_WARNING" if run.current.pge is Pge.EDOS else "DPREP_W_BAD_DATA_FIT"
+        code = Code.W_L0_FILE_WARNING if run.current.pge is Pge.EDOS else Code.W_BAD_DATA_FIT
         log.add(code, warning)
     if run.span.end > timescale.midnight(timescale.leap_seconds().expires_day):
         lack = "the leap-second table has expired, so its last count is used"
-        log.add("DPREP_N_NOTICE", f"Warning: {lack}; update astropy-iers-data")
+        log.add(Code.N_NOTICE, f"Warning: {lack}; update astropy-iers-data")
     if run.span.end > timescale.midnight(iers.current().last_day):
         lack = f"{iers.current().age()}, so its last UT1 and pole are used"
-        log.add("DPREP_N_NOTICE", f"Warning: {lack}; {iers.RENEW}")
+        log.add(Code.N_NOTICE, f"Warning: {lack}; {iers.RENEW}")
 
 
 def with_earth_orientation(product: Product, run: Run, settings: Settings, log: RunLog) -> Product:
@@ -160,9 +161,9 @@ def with_earth_orientation(product: Product, run: Run, settings: Settings, log: 
     time = product.granule.records["time"]
     p = settings.edos if run.current.pge is Pge.EDOS else settings.fdd_ephemeris
     use = table.use_until(float(time[-1]), p.tolerance_metres)
-    log.add("DPREP_N_NOTICE", f"Earth orientation is from the IERS table {use}")
+    log.add(Code.N_NOTICE, f"Earth orientation is from the IERS table {use}")
     if use.warning:
-        log.add("DPREP_W_BAD_DATA_FIT", use.warning)
+        log.add(Code.W_BAD_DATA_FIT, use.warning)
     is_flagged = product.granule.records["flags"] & bits(Flag.DYNAMICS_FAILED) != 0
     late = int(np.count_nonzero(is_flagged & (time > table.known_until)))
     summary = replace(product.summary, past_iers_table=late)
@@ -173,10 +174,10 @@ def log_noise(noise: Sequence[Noise], stream: Stream, log: RunLog) -> str:
     """Returns the fault of a granule whose noise is too much to judge by; else nothing."""
     if noise:
         figures = " and ".join(map(str, noise))
-        log.add("DPREP_N_NOTICE", f"{stream.label}: the noise of a record is {figures}")
+        log.add(Code.N_NOTICE, f"{stream.label}: the noise of a record is {figures}")
     complaint = next((one.complaint for one in noise if one.is_too_much), "")
     if complaint:
-        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {complaint}")
+        log.add(Code.W_BAD_DATA_FIT, f"The granule fails: {complaint}")
     return complaint
 
 
@@ -184,26 +185,26 @@ def log_verdict(product: Product, span: Span, log: RunLog) -> None:
     summary = product.summary
     ask = f"; ask FDD for {span}" if product.replace else ""
     if summary.missing:
-        log.add("DPREP_W_MISSING_DATA", f"{summary.missing} records are missing")
+        log.add(Code.W_MISSING_DATA, f"{summary.missing} records are missing")
     if summary.filled:
-        log.add("DPREP_W_CONT_MISSING_PKTS", f"A fill stands in for {summary.filled} records{ask}")
+        log.add(Code.W_CONT_MISSING_PKTS, f"A fill stands in for {summary.filled} records{ask}")
     elif summary.long_gap:
-        log.add("DPREP_W_CONT_MISSING_PKTS", f"A long gap remains{ask}")
+        log.add(Code.W_CONT_MISSING_PKTS, f"A long gap remains{ask}")
     if summary.range_violation:
-        log.add("DPREP_W_RANGE_VIOLATION", f"Records out of range remain{ask}")
+        log.add(Code.W_RANGE_VIOLATION, f"Records out of range remain{ask}")
     if summary.points_elsewhere:
-        log.add("DPREP_W_BAD_DATA_FIT", f"The granule fails: {summary.pointing_fault}")
+        log.add(Code.W_BAD_DATA_FIT, f"The granule fails: {summary.pointing_fault}")
     if summary.no_nodes:
-        log.add("DPREP_E_NO_NODE_CROSSINGS", f"All orbits are projected{ask}")
-    log.add("DPREP_M_QA_SUMMARY", f"{product.stream.label}: {summary}{ask}")
+        log.add(Code.E_NO_NODE_CROSSINGS, f"All orbits are projected{ask}")
+    log.add(Code.M_QA_SUMMARY, f"{product.stream.label}: {summary}{ask}")
 
 
 def log_profile_change(preceding: bool, following: bool, asked: int, log: RunLog) -> None:
     """The paper's warnings for each neighbour that profile `asked` wants and does not have."""
     if asked in (1, 3) and not preceding:
         text = f"No preceding granule: profile {asked} becomes profile {asked + 1}"
-        log.add("DPREP_W_PREV_PROFILE_CHANGE", text)
+        log.add(Code.W_PREV_PROFILE_CHANGE, text)
         asked += 1
     if asked in (1, 2) and not following:
         text = f"No following granule: profile {asked} becomes profile {asked + 2}"
-        log.add("DPREP_W_NEXT_PROFILE_CHANGE", text)
+        log.add(Code.W_NEXT_PROFILE_CHANGE, text)

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 from dprep import segments
 from dprep.archive import orders
-from dprep.archive.deliveries import RULES, Piece
+from dprep.archive.deliveries import Piece
+from dprep.archive.orders import AboutDelivery, AboutSegments, Boot, Release, Reprocess, UndoBoot
 from dprep.pge import long_gaps
 from dprep.planning import counting, sources
 from dprep.planning.catalogue import Catalogue
@@ -17,6 +19,7 @@ from dprep.planning.rules import (
     EphemerisProgress,
     NeededEphemeris,
     Recipe,
+    Redo,
     Situation,
     decide,
 )
@@ -45,11 +48,14 @@ class Planner:
         self.catalogue = catalogue
         self.settings = settings
         self.now = now
-        self._anchors = [order.anchor for order in catalogue.orders if order.anchor]
-        self._boots = [order for order in catalogue.orders if order.anchor]
-        self._withdrawn = orders.withdrawn(catalogue.orders)
-        self._orders = [one for one in catalogue.orders if one.kind in ("release", "reprocess")]
-        self._undoings = [one for one in catalogue.orders if one.kind in ("withdraw", "restore")]
+        given = catalogue.orders
+        self._anchors = [order.anchor for order in orders.boots(given)]
+        self._of_the_count = [order for order in given if isinstance(order, Boot | UndoBoot)]
+        self._withdrawn = orders.withdrawn(given).keys()
+        self._releases = orders.of_kind(Release, given)
+        self._reprocessings = orders.of_kind(Reprocess, given)
+        self._forced = [order for order in self._reprocessings if order.is_forced]
+        self._undoings = orders.of_kind(AboutDelivery, given)
         self.source = lru_cache(maxsize=512)(self._source)
         self.refusals = lru_cache(maxsize=256)(self._refusals)
 
@@ -99,8 +105,34 @@ class Planner:
 
         An anchor may lie where no data came, and then these are the first counts that it changes.
         """
-        anchored = among & {order.first for order in self._boots}
+        anchored = among & {one.segment for one in orders.of_kind(Boot, self._of_the_count)}
         return {side for at in anchored for side in self._sides(at) if side is not None}
+
+    def beside(self, changed: Iterable[int]) -> set[int]:
+        """The nearest other segments with an input, on each side of those and in each stream."""
+        found = (self.nearest(*one) for one in product(Stream, changed, (-1, 1)))
+        return {segment for segment in found if segment is not None}
+
+    def judged_with(self, changed: set[int]) -> set[int]:
+        """The segments whose replacement ephemeris may be accepted or refused anew."""
+        ways = product(changed, (-1, 1))
+        return {
+            at for segment, way in ways for at in self._replacements_beyond(segment, way, changed)
+        }
+
+    def _replacements_beyond(self, segment: int, way: int, changed: set[int]) -> Iterator[int]:
+        """Those that have FDD's ephemeris, up to two in a row that have none."""
+        at = self.catalogue.nearest(Stream.EPHEMERIS, segment, way)
+        without_fdd = 0
+        while at is not None and at not in changed and without_fdd < 2:
+            if abs(at - segment) > self.settings.station.reach:
+                return
+            if any(piece.pge is Pge.FDD_EPHEMERIS for piece in self.catalogue.pieces(at)):
+                without_fdd = 0
+                yield at
+            else:
+                without_fdd += 1
+            at = self.catalogue.nearest(Stream.EPHEMERIS, at, way)
 
     def _sides(self, segment: int) -> list[int | None]:
         return [self.nearest(Stream.EPHEMERIS, segment, way) for way in (-1, 1)]
@@ -128,7 +160,7 @@ class Planner:
             needs_count=self._needs_count(own),
             wait_over=has_waited_once or self._released(stream, own),
             following_is_poor=own.pge is Pge.FDD_EPHEMERIS and self._is_poor_edos(following),
-            redo=self._latest("reprocess", stream, segment),
+            redo=self._redo(stream, segment),
             ephemeris=ephemeris,
             orders=self._orders_near(segment),
             may_be_provisional=self.settings.station.provisional,
@@ -140,7 +172,7 @@ class Planner:
     def _orders_near(self, segment: int) -> tuple[orders.Order, ...]:
         """The withdrawals and restorations in it or beside it, and the latest `boot`."""
         near = [one for one in self._undoings if one.first - 1 <= segment <= one.last + 1]
-        return (*near, *self._boots[-1:])
+        return (*near, *self._of_the_count[-1:])
 
     @property
     def fills(self) -> bool:
@@ -177,7 +209,7 @@ class Planner:
         if hole is None or count is None:
             return None
         slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
-        if hole.due > self.now and not slot.pge:
+        if (hole.due > self.now and not slot.pge) or not slot.has_inputs:
             return None
         return Recipe(
             stream=Stream.EPHEMERIS,
@@ -186,7 +218,7 @@ class Planner:
             following=None,
             count=counting.OrbitCount(count.origin, forward=False),
             ephemeris=(),
-            redo=self._latest("reprocess", Stream.EPHEMERIS, segment),
+            redo=self._redo(Stream.EPHEMERIS, segment),
             context=self._context(segment),
             orders=self._orders_near(segment),
         )
@@ -205,8 +237,7 @@ class Planner:
             return True
         # The packets' own states serve, for as long as they are what the archive holds.
         orbits = (self.source(Stream.EPHEMERIS, segment + step) for step in (-1, 0, 1))
-        is_replaced = any(one and one.pge is Pge.FDD_EPHEMERIS for one in orbits)
-        return is_replaced and not self.has_old_rules(stream, segment)
+        return any(one and one.pge is Pge.FDD_EPHEMERIS for one in orbits)
 
     def _needs_count(self, own: Source) -> bool:
         """Attitude that comes in the same packets as the states halts with them."""
@@ -237,7 +268,8 @@ class Planner:
         return [
             stream
             for stream, slot in slots.items()
-            if slot.pge and not self.source(stream, segment) and not self.decision(stream, segment)
+            if slot.pge and slot.has_inputs
+            if not self.source(stream, segment) and not self.decision(stream, segment)
         ]
 
     def hole_before(self, stream: Stream, segment: int) -> Hole | None:
@@ -252,7 +284,7 @@ class Planner:
         assert before, "`nearest` gives only a segment with an input"
         # If the earlier side came last, the hole is as new as it is.
         newest = max(after, before, key=lambda source: source.ordinal)
-        is_released = self._latest("release", stream, segment) >= newest.ordinal > 0
+        is_released = _latest(self._releases, stream, segment) >= newest.ordinal > 0
         due = 0.0 if is_released else newest.arrived + self.settings.station.wait_seconds
         return Hole(stream, first=earlier + 1, last=segment - 1, due=due)
 
@@ -260,21 +292,21 @@ class Planner:
         pieces = self.pieces(segment)
         if stream is Stream.EPHEMERIS and (refused := [one for one, _ in self.refusals(segment)]):
             pieces = tuple(one for one in pieces if one not in refused)
-        merges = not self.has_old_rules(stream, segment)
-        return sources.select(stream, pieces, self.settings, merges=merges)
+        return self._selected(stream, segment, pieces)
+
+    def _selected(self, stream: Stream, segment: int, pieces: tuple[Piece, ...]) -> Source | None:
+        return sources.select(stream, pieces, self.settings)
 
     def _refusals(self, segment: int) -> list[tuple[Piece, str]]:
         """The replacement ephemeris of a segment that EDOS's contradicts, each with the reason."""
         offered = [one for one in self.pieces(segment) if one.pge is Pge.FDD_EPHEMERIS]
         if not (offered and self.settings.fdd_ephemeris.dynamics_check):
             return []
-        check = ReplacementCheck(
-            self.pieces,
-            self._nearest_edos,
-            self.settings.station.reach,
-            sees_breaks_within=not self.has_old_rules(Stream.EPHEMERIS, segment),
-        )
+        check = self._check_of_replacements(segment)
         return [(one, why) for one in offered if (why := check.refusal(one))]
+
+    def _check_of_replacements(self, segment: int) -> ReplacementCheck:
+        return ReplacementCheck(self.pieces, self._nearest_edos, self.settings.station.reach)
 
     def _nearest_edos(self, segment: int, direction: int) -> int | None:
         """The nearest other segment that has Level-0 states."""
@@ -289,29 +321,16 @@ class Planner:
             at = self.catalogue.nearest(Stream.EPHEMERIS, at, direction)
         return None
 
-    def has_old_rules(self, stream: Stream, segment: int) -> bool:
-        """Whether a segment is still planned as release 0.1.0 did, so that an upgrade remakes
-        nothing. A new delivery for it ends that, and so does `dprep reprocess`."""
-        pieces = self.catalogue.pieces(segment)
-        if not pieces or any(piece.rules == RULES for piece in pieces):
-            return False
-        return not any(
-            order.kind == "reprocess" and order.rules == RULES and order.covers(stream, segment)
-            for order in self._orders
-        )
-
     def _is_poor_edos(self, source: Source | None) -> bool:
         cadence = self.settings.edos.ephemeris_cadence
         return source is not None and source.pge is Pge.EDOS and source.shortfall(cadence)[1]
 
     def _released(self, stream: Stream, source: Source) -> bool:
-        return self._latest("release", stream, source.segment) > source.ordinal
+        return _latest(self._releases, stream, source.segment) > source.ordinal
 
-    def _latest(self, kind: str, stream: Stream, segment: int) -> float:
-        given = (
-            one.given for one in self._orders if one.kind == kind and one.covers(stream, segment)
-        )
-        return max(given, default=0.0)
+    def _redo(self, stream: Stream, segment: int) -> Redo:
+        latest = _latest(self._reprocessings, stream, segment)
+        return Redo(latest, forced=_latest(self._forced, stream, segment))
 
     def _needed_ephemeris(self, segment: int) -> NeededEphemeris:
         decision = self.decision(Stream.EPHEMERIS, segment)
@@ -325,3 +344,8 @@ class Planner:
         else:
             progress = EphemerisProgress.DUE
         return NeededEphemeris(segment, progress, slot.current.name if slot.current else "")
+
+
+def _latest(given: Iterable[AboutSegments], stream: Stream, segment: int) -> float:
+    """When the latest of those orders that covers the segment was given; 0 if none does."""
+    return max((one.given for one in given if one.covers(stream, segment)), default=0.0)

@@ -13,6 +13,7 @@ import numpy as np
 
 from dprep import segments
 from dprep.archive.deliveries import Piece, Sample, Track
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.orbit import frames, motion
 from dprep.planning import sources
@@ -88,13 +89,11 @@ class ReplacementCheck:
     pieces: Callable[[int], Sequence[Piece]]
     nearest_edos: Callable[[int, int], int | None]
     reach: int
-    sees_breaks_within: bool = True  # False keeps the verdicts of release 0.1.0
 
     def refusal(self, piece: Piece) -> str:
         """Why this piece of FDD ephemeris may not be used; empty if it may."""
-        if piece.track is None:  # noted by a release that did not judge replacements
-            return ""
-        if self.sees_breaks_within and (arcs := self._arcs_not_in_doubt(piece.segment)):
+        assert piece.track, "ephemeris has one"
+        if arcs := self.arcs_not_in_doubt(piece.segment):
             comparisons = [compare(arc, piece.track) for arc in arcs]
             if any(one and one.agrees for one in comparisons):
                 return ""
@@ -108,7 +107,7 @@ class ReplacementCheck:
         why = refusal(found)
         return "" if why and any(self._mends_a_break(piece, way) for way in (-1, 1)) else why
 
-    def _arcs_not_in_doubt(self, segment: int) -> list[Track] | None:
+    def arcs_not_in_doubt(self, segment: int) -> list[Track] | None:
         """None unless a break lies within an EDOS segment near by. Those at seams come later."""
         around = range(segment - _SEGMENTS_AROUND, segment + _SEGMENTS_AROUND + 1)
         tracks = tuple(filter(None, map(self._edos, around)))
@@ -117,9 +116,7 @@ class ReplacementCheck:
         return not_in_doubt(tracks)
 
     def _edos(self, segment: int) -> Track | None:
-        source = sources.joined(
-            Pge.EDOS, Stream.EPHEMERIS, self.pieces(segment), merges=self.sees_breaks_within
-        )
+        source = sources.joined(Pge.EDOS, Stream.EPHEMERIS, self.pieces(segment))
         tracks = [piece.track for piece in source.pieces if piece.track] if source else []
         if len(tracks) < 2:
             return tracks[0] if tracks else None
@@ -196,4 +193,4 @@ def _likely_cause(found: Comparison) -> str:
 
 
 def refusal_of(file: str, why: str) -> DprepError:
-    return DprepError("DPREP_E_FDD_DATA_ERROR", f"refused as a replacement: {why}", file)
+    return DprepError(Code.E_FDD_DATA_ERROR, f"refused as a replacement: {why}", file)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 from dprep import segments
 from dprep.archive.ledger import Slot
@@ -31,6 +32,16 @@ class NeededEphemeris:
     product: str  # the name of its current one; empty if there is none
 
 
+class Redo(NamedTuple):
+    """When the latest order to reprocess was given, and the latest that was forced; else 0."""
+
+    given: float = 0.0
+    forced: float = 0.0
+
+
+NEVER = Redo()
+
+
 @dataclass(frozen=True)
 class Situation:
     stream: Stream
@@ -41,7 +52,7 @@ class Situation:
     needs_count: bool
     wait_over: bool = False  # released by the operator, or already waited out once
     following_is_poor: bool = False  # it is EDOS data with a long gap
-    redo: float = 0.0
+    redo: Redo = NEVER
     ephemeris: tuple[NeededEphemeris, ...] = ()
     may_be_provisional: bool = False
     has_provisional_ephemeris: bool = False
@@ -71,7 +82,7 @@ class Recipe:
     following: Source | None
     count: OrbitCount | None
     ephemeris: tuple[tuple[int, str], ...]
-    redo: float
+    redo: Redo
     provisional_until: float | None = None  # Unix time at which the wait ends
     # With `edos.fill_seconds`, all the ephemeris within reach. Only a run near a gap reads it.
     context: tuple[Source, ...] = ()
@@ -93,18 +104,18 @@ class Recipe:
     def fingerprint(self) -> str:
         """A hash of the recipe. Ledgers store it, so the hashed text must never change."""
         sources = (self.own, self.preceding, self.following)
-        keys = [source.key if source else "" for source in sources]
+        keys = [str(source.key) if source else "" for source in sources]
         origin = "None"
         if self.count and self.stream is Stream.EPHEMERIS:
             origin = _origin_text(self.count.origin)
-        text = f"{keys}{origin}{self.ephemeris}{self.redo}"
+        text = f"{keys}{origin}{self.ephemeris}{self.redo.given}"
         if self.is_provisional:
             text += " provisional"
         return sha256(text.encode())[:16]
 
     @cached_property
     def fingerprint_with_context(self) -> str:
-        keys = [source.key for source in self.context]
+        keys = [str(source.key) for source in self.context]
         return sha256(f"{self.fingerprint}{keys}".encode())[:16]
 
     def is_met_by(self, slot: Slot) -> bool:

@@ -37,9 +37,7 @@ def state_of(decision: Decision | None, ledger: Ledger, stream: Stream) -> State
         return State.MISSING if decision else None  # it never came, and could not be filled
     if product.summary.faults:
         return State.NEEDS_REPLACEMENT if ledger.asks(stream) else State.FLAGGED
-    redelivered = any(
-        old.replace and old.source_key != product.source_key for old in slot.superseded
-    )
+    redelivered = any(old.replace and old.source != product.source for old in slot.superseded)
     if product.pge is Pge.FDD_EPHEMERIS or (product.pge is Pge.FDD_ATTITUDE and redelivered):
         return State.REPLACED
     return State.REPAIRED if product.summary.repaired else State.PASSED

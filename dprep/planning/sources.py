@@ -6,17 +6,11 @@ from functools import cached_property
 from itertools import pairwise
 
 from dprep import segments
-from dprep.archive.deliveries import Extent, Piece
+from dprep.archive.deliveries import Extent, Piece, SourceKey
 from dprep.orbit.phase import Phase
 from dprep.segments import Cadence
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
-
-
-def checksums_in(key: str) -> set[str]:
-    """The short checksums of the deliveries that a `Source.key` names."""
-    _, _, joined = key.partition(":")
-    return set(joined.split("+")) if joined else set()
 
 
 @dataclass(frozen=True)
@@ -29,16 +23,14 @@ class Source:
     overruled: tuple[tuple[Extent, ...], ...]  # for each piece, the spans that later ones take
     arrived: float  # when the first of this kind came
     ordinal: float  # the same by the counter that also orders an operator's decisions
-    merges: bool = False  # earlier pieces fill the gaps of later ones, packet by packet
     in_use: frozenset[str] = frozenset()  # short checksums of all of this kind, needed or not
     # Earlier deliveries that add no time of their own. Reading them may yet give a sound packet
     # for a damaged one, or attitude for a gap.
     spares: tuple[Piece, ...] = ()
 
     @cached_property
-    def key(self) -> str:
-        """Equal keys mean equal records."""
-        return f"{self.segment}:" + "+".join(piece.origin.short_sha256 for piece in self.copies)
+    def key(self) -> SourceKey:
+        return SourceKey(self.segment, tuple(piece.origin.short_sha256 for piece in self.copies))
 
     @property
     def copies(self) -> list[Piece]:
@@ -95,19 +87,17 @@ class Source:
         )
 
 
-def joined(
-    pge: Pge, stream: Stream, pieces: Iterable[Piece], *, merges: bool = True
-) -> Source | None:
+def joined(pge: Pge, stream: Stream, pieces: Iterable[Piece]) -> Source | None:
     """Where deliveries overlap, the later is used.
 
-    Level 0 `merges`: earlier deliveries fill its gaps. A file of FDD's is one solution, and takes
+    Level 0 is merged: earlier deliveries fill its gaps. A file of FDD's is one solution, and takes
     its whole span in the segment, gaps included.
     """
     ours = [one for one in pieces if one.pge is pge and stream in one.form.streams]
     if not ours:
         return None
     latest_first = sorted(ours, key=lambda one: one.origin.rank, reverse=True)
-    merges = merges and pge is Pge.EDOS
+    merges = pge is Pge.EDOS
     kept: list[Piece] = []
     overruled: list[tuple[Extent, ...]] = []
     spares: list[Piece] = []
@@ -134,7 +124,6 @@ def joined(
         overruled=tuple(reversed(overruled)),
         arrived=min(piece.origin.arrived for piece in ours),
         ordinal=latest_first[-1].origin.rank[0],
-        merges=merges,
         in_use=frozenset(piece.origin.short_sha256 for piece in ours),
         spares=tuple(reversed(spares)),
     )
@@ -149,14 +138,12 @@ def feeds(piece: Piece, stream: Stream) -> bool:
     return not piece.padding and stream in piece.form.streams
 
 
-def select(
-    stream: Stream, pieces: tuple[Piece, ...], settings: Settings, *, merges: bool
-) -> Source | None:
+def select(stream: Stream, pieces: tuple[Piece, ...], settings: Settings) -> Source | None:
     if not any(feeds(piece, stream) for piece in pieces):
         return None
     if stream is not Stream.EPHEMERIS:
-        return joined(stream.fed_by[0], stream, pieces, merges=merges)
-    edos = joined(Pge.EDOS, stream, pieces, merges=merges)
+        return joined(stream.fed_by[0], stream, pieces)
+    edos = joined(Pge.EDOS, stream, pieces)
     fdd = joined(Pge.FDD_EPHEMERIS, stream, pieces)
     if not (edos and fdd):
         return edos or fdd

@@ -7,10 +7,11 @@ differs from that. An order is named only if it explains one of those difference
 from collections.abc import Sequence
 
 from dprep import segments
+from dprep.archive.deliveries import SourceKey
 from dprep.archive.ledger import Basis, Slot
-from dprep.archive.orders import Order
+from dprep.archive.orders import Boot, Order, Restore, UndoBoot, Withdraw, of_kind
 from dprep.planning.rules import Recipe
-from dprep.planning.sources import Source, checksums_in
+from dprep.planning.sources import Source
 from dprep.streams import Stream
 
 
@@ -18,8 +19,8 @@ def basis_of(recipe: Recipe) -> Basis:
     is_counted = recipe.count and recipe.stream is Stream.EPHEMERIS
     return Basis(
         own=recipe.own.key,
-        preceding=recipe.preceding.key if recipe.preceding else "",
-        following=recipe.following.key if recipe.following else "",
+        preceding=recipe.preceding.key if recipe.preceding else None,
+        following=recipe.following.key if recipe.following else None,
         orbit_number=recipe.count.origin.number if recipe.count and is_counted else None,
         ephemeris=tuple(name for _, name in recipe.ephemeris),
         last_order=max((order.given for order in recipe.orders), default=0.0),
@@ -32,15 +33,15 @@ def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int], *, was_lost: boo
     `was_lost` says that a file of the product that it replaces is damaged or gone.
     """
     if not slot.versions:
-        return "; ".join(_of_own_input(recipe.own, "", slot, ()))
+        return "; ".join(_of_own_input(recipe.own, None, slot, ()))
     causes = []
     had_input = slot.current or slot.error  # or else there was nothing to reprocess
-    if recipe.redo > slot.redo and had_input:
+    if recipe.redo.given > slot.redo and had_input:
         causes.append("an order: reprocess")
     if slot.basis:
         causes += _differences(recipe, slot, slot.basis, orbits)
-    else:  # an older release's
-        causes += _of_own_input(recipe.own, slot.versions[0].source_key, slot, ())
+    else:  # it was recovered
+        causes += _of_own_input(recipe.own, slot.versions[0].source, slot, ())
     if was_lost:
         causes.append("the version before was damaged or gone")
     if causes:
@@ -58,15 +59,15 @@ def _differences(recipe: Recipe, slot: Slot, old: Basis, orbits: Sequence[int]) 
     new = basis_of(recipe)
     new_orders = [order for order in recipe.orders if order.given > old.last_order]
     # A stream that lost all its input keeps its basis, but has no product.
-    causes = _of_own_input(recipe.own, old.own if slot.current else "", slot, new_orders)
+    causes = _of_own_input(recipe.own, old.own if slot.current else None, slot, new_orders)
 
     if _is_renumbered(old, new, slot.versions[0].orbits, orbits):
-        is_booted = any(order.kind == "anchor" for order in new_orders)
+        is_booted = any(isinstance(order, Boot | UndoBoot) for order in new_orders)
         what = "an order: boot" if is_booted else "the orbit count"
         causes.append(f"{what}, which changed orbit {old.orbit_number} to {new.orbit_number}")
 
     # The recipe of a fill names no neighbours, so that of real data cannot be compared with it.
-    if checksums_in(old.own) and checksums_in(new.own):
+    if old.own.deliveries and new.own.deliveries:
         causes += _of_neighbour("preceding", recipe.preceding, old.preceding, new_orders)
         causes += _of_neighbour("following", recipe.following, old.following, new_orders)
 
@@ -86,17 +87,19 @@ def _is_renumbered(
     return set(new_orbits).isdisjoint(old_orbits)  # other records may touch an orbit more or less
 
 
-def _of_own_input(own: Source, old_key: str, slot: Slot, orders: Sequence[Order]) -> list[str]:
+def _of_own_input(
+    own: Source, old_key: SourceKey | None, slot: Slot, orders: Sequence[Order]
+) -> list[str]:
     if own.key == old_key:
         return []
     causes = _orders_behind(old_key, own.key, orders)
     if not own.pieces:
         return [*causes, f"a fill, since nothing came for {segments.iso(own.segment)}"]
 
-    used_before = checksums_in(old_key)
+    used_before = _deliveries_of(old_key)
     for version in slot.versions:
-        used_before |= checksums_in(version.source_key)
-    new = [piece.origin for piece in own.pieces if piece.origin.short_sha256 not in used_before]
+        used_before |= _deliveries_of(version.source)
+    new = [piece.origin for piece in own.copies if piece.origin.short_sha256 not in used_before]
     if causes:  # a withdrawal uncovers deliveries that were there all along
         new = [origin for origin in new if origin.arrived > slot.versions[0].produced]
     if new:
@@ -104,22 +107,22 @@ def _of_own_input(own: Source, old_key: str, slot: Slot, orders: Sequence[Order]
     return causes or [_of_known_deliveries(own, old_key)]
 
 
-def _of_known_deliveries(own: Source, old_key: str) -> str:
+def _of_known_deliveries(own: Source, old_key: SourceKey | None) -> str:
     """With no new delivery and no order, as when a replacement is refused or accepted anew."""
-    in_use_before = checksums_in(old_key)
+    in_use_before = _deliveries_of(old_key)
     origins = (piece.origin for piece in own.pieces)
     returned = [origin.name for origin in origins if origin.short_sha256 not in in_use_before]
     if not returned:
         return "a delivery went out of use"
-    has_displaced_another = not in_use_before <= checksums_in(own.key)
+    has_displaced_another = not in_use_before <= _deliveries_of(own.key)
     where = ", in place of another" if has_displaced_another else ""
     return f"a delivery came back into use{where}: {', '.join(returned)}"
 
 
 def _of_neighbour(
-    side: str, source: Source | None, old_key: str, orders: Sequence[Order]
+    side: str, source: Source | None, old_key: SourceKey | None, orders: Sequence[Order]
 ) -> list[str]:
-    new_key = source.key if source else ""
+    new_key = source.key if source else None
     if new_key == old_key:
         return []
     if causes := _orders_behind(old_key, new_key, orders):
@@ -128,16 +131,17 @@ def _of_neighbour(
     return [f"a neighbour: the {side} segment {what}"]
 
 
-def _orders_behind(old_key: str, new_key: str, orders: Sequence[Order]) -> list[str]:
+def _orders_behind(
+    old_key: SourceKey | None, new_key: SourceKey | None, orders: Sequence[Order]
+) -> list[str]:
     """The withdrawals of deliveries that have left a source, and the restorations of those that
     have entered it."""
-    moved = {
-        "withdraw": checksums_in(old_key) - checksums_in(new_key),
-        "restore": checksums_in(new_key) - checksums_in(old_key),
-    }
-    causes = []
-    for order in orders:
-        short_checksums = tuple(moved.get(order.kind, ()))
-        if any(sha256.startswith(short_checksums) for sha256 in order.subjects):
-            causes.append(f"an order: {order.kind} {order.why}")
-    return causes
+    left = _deliveries_of(old_key) - _deliveries_of(new_key)
+    entered = _deliveries_of(new_key) - _deliveries_of(old_key)
+    behind: list[Order] = [one for one in of_kind(Withdraw, orders) if one.sha256[:24] in left]
+    behind += [one for one in of_kind(Restore, orders) if one.sha256[:24] in entered]
+    return [f"an order: {order}" for order in behind]
+
+
+def _deliveries_of(key: SourceKey | None) -> set[str]:
+    return set(key.deliveries if key else ())

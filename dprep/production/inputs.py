@@ -1,7 +1,5 @@
 """Reading one segment's raw records back, at the cost of that segment whatever the file's size."""
 
-import os
-import secrets
 import zlib
 from contextlib import suppress
 from functools import lru_cache
@@ -11,6 +9,7 @@ import numpy as np
 
 from dprep import segments
 from dprep.archive.deliveries import Origin, Piece
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
@@ -78,82 +77,85 @@ class RawInputs:
         return copies, warnings
 
     def _merged(self, source: Source, copies: list[DecodedPiece]) -> Merged:
-        if source.merges:
+        if source.pge is Pge.EDOS:
             return merging.of_level0(copies, self._settings.edos)
         if source.pge is Pge.FDD_ATTITUDE:
             return merging.of_attitude(copies, self._settings.fdd_attitude.tolerance_arcsec)
         return merging.by_spans(copies, source.overruled[::-1])
 
-    def split(self, content: Content, origin: Origin) -> dict[int, Records]:
-        """The records of each segment, kept for later if decoding them again would be slow."""
-        epsilon = self._settings.of(content.form.pge).clock_epsilon_seconds
+    def split(self, content: Content, origin: Origin) -> None:
+        """Keep the records of each segment for later, if decoding them again would be slow."""
+        if not content.in_place:
+            self._split(content, origin, self._settings)
+
+    def _split(self, content: Content, origin: Origin, settings: Settings) -> dict[int, Records]:
+        epsilon = settings.of(content.form.pge).clock_epsilon_seconds
         records = screening.without_closing_record(content, epsilon)
         parts = {segment: records[part] for segment, part in segments.split(records["time"])}
         if not content.in_place and len(parts) > 1:
-            folder = self._folder(origin, content.form, content.is_earth_fixed)
-            durable.make_folder(folder)
+            folder = self._folder(origin, content.form, content.is_earth_fixed, settings)
             for segment, part in parts.items():
-                temporary = folder / f".{secrets.token_hex(8)}.npy"
-                np.save(temporary, part)
-                os.replace(temporary, folder / f"{segment}.npy")
+                target = folder / f"{segment}.npy"
+                with durable.replacing(target, syncs=False) as path, path.open("wb") as file:
+                    np.save(file, part)
         return parts
 
-    def _folder(self, origin: Origin, form: Form, is_earth_fixed: bool) -> Path:
-        """Named for all that decides the records of a file."""
-        layouts = stored.dumps(self._settings.fdd_attitude.layout) + stored.dumps(
-            self._settings.craft.packet
-        )
+    def _folder(self, origin: Origin, form: Form, is_earth_fixed: bool, settings: Settings) -> Path:
+        """Named for all that decides the records of a file, so that it holds just what decoding
+        that again would give."""
+        parameters = _whole_files(settings).of(form.pge)
+        deciding = stored.dumps(parameters) + stored.dumps(settings.craft.packet) + form.encode()
         if is_earth_fixed:
-            layouts += iers.current().sha256.encode()
-        return self._cache / f"{origin.sha256[:24]}-{sha256(layouts + form.encode())[:8]}-{_LAYOUT}"
+            deciding += iers.current().sha256.encode()
+        return self._cache / f"{origin.sha256[:24]}-{sha256(deciding)[:8]}-{_LAYOUT}"
 
     def _read(self, piece: Piece) -> Records:
         try:
             records = self._decode(piece)
         except FileNotFoundError:
             raise DprepError(
-                "DPREP_E_FILE_ACCESS", "it has gone; send it again", piece.origin.path
+                Code.E_FILE_ACCESS, "it has gone; send it again", piece.origin.path
             ) from None
         except DprepError as error:
             raise DprepError(error.code, error.cause, piece.origin.path) from None
-        if records is None or not any(
-            a <= records["time"][-1] and records["time"][0] <= b for a, b in piece.runs
-        ):
+        if records is not None:  # on arrival, `first_day_only` may have cut it short
+            first, last = piece.runs[0][0] - piece.step / 2, piece.runs[-1][1] + piece.step / 2
+            records = records[slice(*records["time"].searchsorted([first, last]))]
+        if records is None or not len(records):
             cause = "it no longer holds what it held on arrival; send it again"
-            raise DprepError("DPREP_E_FILE_ACCESS", cause, piece.origin.path)
+            raise DprepError(Code.E_FILE_ACCESS, cause, piece.origin.path)
         records.flags.writeable = False
         return records
 
     def _decode(self, piece: Piece) -> Records | None:
+        """None if its bytes have changed."""
+        settings = self._as_on_arrival(piece)
         if not piece.byte_range:
+            folder = self._folder(piece.origin, piece.form, piece.is_earth_fixed, settings)
             with suppress(OSError, ValueError, EOFError):
-                cached: Records = np.load(
-                    self._folder(piece.origin, piece.form, piece.is_earth_fixed)
-                    / f"{piece.segment}.npy"
-                )
+                cached: Records = np.load(folder / f"{piece.segment}.npy")
                 return cached
         with (self._base / piece.origin.path).open("rb") as file:
             if piece.byte_range:
                 file.seek(piece.byte_range[0])
                 data = file.read(piece.byte_range[1] - piece.byte_range[0])
-                whole = (
-                    piece.crc == zlib.crc32(data)
-                    if piece.crc is not None
-                    else sha256_of(file) == piece.origin.sha256
-                )
-                return (
-                    steps.packets_again(data, self._settings.craft, piece.form) if whole else None
-                )
+                if zlib.crc32(data) != piece.crc:
+                    return None
+                return steps.packets_again(data, settings.craft, piece.form)
             if sha256_of(file) != piece.origin.sha256:
                 return None
-            content = steps.read(file, piece.form, self._as_on_arrival(piece), any_object=True)
-        return self.split(content, piece.origin).get(piece.segment)
+            content = steps.read(file, piece.form, settings, any_object=True)
+        return self._split(content, piece.origin, settings).get(piece.segment)
 
     def _as_on_arrival(self, piece: Piece) -> Settings:
         """What was accepted stays readable, and as coarse as it was, whatever has been
         set since."""
-        settings = self._settings.changed(Pge.EDOS, salvage=piece.salvaged is not False)
+        settings = _whole_files(self._settings).changed(Pge.EDOS, salvage=piece.salvaged)
         nominal = settings.for_form(piece.form).of(piece.pge).interval_seconds
         if 1 / 1.5 < piece.step / nominal < 1.5:
             return settings
         return settings.changed(piece.pge, interval_seconds=piece.step)
+
+
+def _whole_files(settings: Settings) -> Settings:
+    return settings.changed(Pge.FDD_EPHEMERIS, first_day_only=False)

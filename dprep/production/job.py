@@ -2,7 +2,6 @@
 
 import secrets
 import time
-import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +12,9 @@ from dprep import segments
 from dprep.archive import changes, publication
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
+from dprep.codes import Code
 from dprep.errors import DprepError
+from dprep.files import stored
 from dprep.formats.toolkit import reading
 from dprep.formats.toolkit.granule import Granule, parse_name
 from dprep.orbit.numbering import Reference
@@ -22,6 +23,7 @@ from dprep.pge.long_gaps import Filler
 from dprep.pge.run import Input, Product, Run, log_profile_change
 from dprep.planning.rules import Recipe
 from dprep.production import causes
+from dprep.production.failure_policy import GaveUp
 from dprep.production.inputs import RawInputs
 from dprep.runlog import RunLog
 from dprep.settings.load import defaults
@@ -54,7 +56,7 @@ class _Made:
             produced=produced,
             pge=self.recipe.pge,
             profile=self.profile,
-            source_key=self.recipe.own.key,
+            source=self.recipe.own.key,
             urs=granule.urs,
             summary=self.product.summary,
             replace=self.product.replace,
@@ -64,6 +66,7 @@ class _Made:
             long_gaps=self.product.long_gaps,
             iers_table=self.product.iers_table,
             rests_on=self.deliveries,
+            is_provisional=self.recipe.is_provisional,
         )
 
 
@@ -78,24 +81,28 @@ class Runner:
         ledger: Ledger,
         recipes: Sequence[Recipe],
         staging: Path,
-        refusal: DprepError | None = None,
+        gave_up: GaveUp | None = None,
     ) -> RunOutcome:
-        """Run one PGE's recipes into `staging`. With a `refusal`, fail them all unrun."""
+        """Run one PGE's recipes into `staging`; or, if its caller `gave_up`, fail them unrun.
+
+        A fault of the input fails a recipe. Any other error is raised, for the caller's policy.
+        """
         pge = recipes[0].pge
         log = RunLog(pge.executable)
-        log.add(
-            "DPREP_M_BEGIN", f"Version {self.settings.of(pge).pge_version}, of DPREP {software()}"
-        )
+        log.add(Code.M_BEGIN, f"Version {self.settings.of(pge).pge_version}, of DPREP {software()}")
         now = time.strftime("%Y%j%H%M%S", time.gmtime())
         log_name = f"{pge}.{segments.stamp(ledger.segment)}.{now}.{secrets.token_hex(2)}.log"
         slots = dict(ledger.slots)
         outcome = RunOutcome(replace(ledger, revision=ledger.revision + 1, slots=slots), log)
+        refusal = gave_up.error(recipes[0].own.name) if gave_up else None
+        for line in gave_up.traceback.splitlines() if gave_up else ():
+            log.add(Code.E_ERROR, line)
         for recipe in recipes:
             slots[recipe.stream] = self._try(recipe, log_name, staging, outcome, refusal)
         if not outcome.failures:
             asks = any(one and one.replace for one in (slots[r.stream].current for r in recipes))
-            log.add("DPREP_S_SUCCESS", f"The run ended with status {216 if asks else 0}")
-        log.add("DPREP_M_END", "End of run")
+            log.add(Code.S_SUCCESS, f"The run ended with status {216 if asks else 0}")
+        log.add(Code.M_END, "End of run")
         (staging / log_name).write_bytes(str(log).encode())
         return outcome
 
@@ -124,8 +131,8 @@ class Runner:
             pge=recipe.pge,
             log=log_name,
             error=str(failure or ""),
-            error_file=failure.file if failure else None,
-            error_code=failure.code if failure else "",
+            error_file=failure.file if failure else "",
+            error_code=failure.code if failure else None,
             orbit=_plain_count(recipe),
             provisional=recipe.is_provisional,
         )
@@ -148,12 +155,19 @@ class Runner:
         """The old product stands if the new one would be the same."""
         old = slot.current
         last_granule = self._last_granule(made.recipe.segment, slot)
-        is_ordered = made.recipe.redo > slot.redo
-        if old and last_granule and not is_ordered and self._is_same(old, last_granule, made):
-            outcome.log.add("DPREP_N_NOTICE", f"Nothing changes, so {old.name} stands")
+        recipe = made.recipe
+        if old and self._is_known_and_better(old, made):
+            outcome.log.add(Code.N_NOTICE, f"The inputs at hand give less, so {old.name} stands")
+            return replace(slot, redo=recipe.redo.given)
+        is_forced = recipe.redo.forced > slot.redo
+        if old and last_granule and not is_forced and self._is_same(old, last_granule, made):
+            outcome.log.add(Code.N_NOTICE, f"Nothing changes, so {old.name} stands")
             if old.is_recovered:
-                old = replace(made.version(old.files, old.produced, slot.log), urs=old.urs)
-            return replace(slot, current=replace(old, rests_on=made.deliveries))
+                confirmed = made.version(old.files, old.produced, slot.log)
+                old = replace(confirmed, urs=old.urs, sizes=old.sizes)
+            old = replace(old, rests_on=made.deliveries, is_provisional=recipe.is_provisional)
+            old = replace(old, has_inputs=True)
+            return replace(slot, current=old, redo=recipe.redo.given)
         was_lost = bool(old and self.archive.unsound(made.recipe.segment, old))
         version = self._write(made, slot, staging)
         slot_before = outcome.ledger.slot(made.recipe.stream)
@@ -164,33 +178,29 @@ class Runner:
             settings=self._unusual_settings,
             change=changes.between(last_granule, made.product.granule) if last_granule else None,
         )
-        outcome.log.add("DPREP_N_NOTICE", f"Wrote {version.name}")
+        outcome.log.add(Code.N_NOTICE, f"Wrote {version.name}")
         outcome.made.append(version)
-        return replace(retired(slot), current=version, redo=made.recipe.redo)
+        return replace(retired(slot), current=version, redo=recipe.redo.given)
 
     def _make(self, recipe: Recipe, log: RunLog, filler: Filler | None) -> _Made | None:
         """None for a segment that never came, and cannot be filled."""
-        try:
-            if recipe.own.pieces:
-                return self._make_from_data(recipe, log, filler)
-            assert recipe.count and filler
-            origin = recipe.count.origin
-            product = ephemeris.make_from_fill(recipe.segment, origin, self.settings, log, filler)
-        except (ArithmeticError, LookupError, ValueError) as error:
-            log.add("DPREP_E_ERROR", traceback.format_exc())
-            cause = f"a fault in DPREP itself ({error!r}); please report it with the run's log"
-            raise DprepError("DPREP_E_UNEXPECT_RUNTIME_ERROR", cause, recipe.own.name) from error
+        if recipe.own.pieces:
+            return self._make_from_data(recipe, log, filler)
+        assert recipe.count and filler
+        origin = recipe.count.origin
+        product = ephemeris.make_from_fill(recipe.segment, origin, self.settings, log, filler)
         return _Made(recipe, product) if product else None
 
     def _make_from_data(self, recipe: Recipe, log: RunLog, filler: Filler | None) -> _Made:
+        preceding = self.inputs.input(recipe.preceding) if recipe.preceding else None
         run = Run(
             craft=self.settings.craft,
             span=segments.span(recipe.segment),
             current=self.inputs.input(recipe.own),
-            preceding=self.inputs.input(recipe.preceding) if recipe.preceding else None,
+            preceding=self._known_preceding(recipe) or preceding,
             following=self.inputs.input(recipe.following) if recipe.following else None,
         )
-        boots = recipe.count and recipe.count.boots and not recipe.preceding
+        boots = recipe.count and recipe.count.boots and not run.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
         product = self._product(recipe, run, log, filler)
         return _Made(recipe, product, run.profile, run.current.deliveries)
@@ -199,16 +209,16 @@ class Runner:
         if recipe.stream is Stream.EPHEMERIS:
             assert recipe.count, "the rules halt a segment that has no count"
             if recipe.count.warning:
-                log.add("DPREP_N_NOTICE", f"Warning: {recipe.count.warning}")
+                log.add(Code.N_NOTICE, f"Warning: {recipe.count.warning}")
             return ephemeris.make(run, recipe.count.origin, self.settings, log, filler)
         orbit = []
         if any(segment == recipe.segment for segment, _ in recipe.ephemeris):
-            orbit = [self._ephemeris(segment, name) for segment, name in recipe.ephemeris]
+            orbit = [self._product_input(segment, name) for segment, name in recipe.ephemeris]
         if recipe.stream is Stream.EDOS_ATTITUDE:
             return edos_attitude.make(run, self.settings, log, orbit, filler)
         return fdd_attitude.make(run, orbit, self.settings.fdd_attitude, log)
 
-    def _ephemeris(self, segment: int, name: str) -> Input:
+    def _product_input(self, segment: int, name: str) -> Input:
         path = self.archive.find(segment, name)
         if path is None and any(
             Path(one, name).exists() for one in self.archive.staging_folders(segment)
@@ -218,6 +228,28 @@ class Runner:
             reading.read(path or self.archive.product_path(segment, name)), product_ur(name)
         )
 
+    def _is_known_and_better(self, old: Version, made: _Made) -> bool:
+        """Whether it was made from inputs that are not at hand, and those at hand give less."""
+        has_them_now = old.rests_on and made.recipe.own.in_use.issuperset(old.rests_on)
+        if old.has_inputs or has_them_now or self.archive.unsound(made.recipe.segment, old):
+            return False
+        is_replacement = old.pge is Pge.FDD_EPHEMERIS and made.recipe.pge is Pge.EDOS
+        if not old.summary.faults and (is_replacement or made.product.summary.faults):
+            return True
+        old_share, new_share = (s.usable / s.nominal for s in (old.summary, made.product.summary))
+        return old_share > new_share and not old.summary.is_wrong_as_a_whole
+
+    def _known_preceding(self, recipe: Recipe) -> Input | None:
+        """The product of the segment before, if that has no input to stand for it."""
+        segment = recipe.segment - 1
+        if recipe.preceding and recipe.preceding.segment == segment:
+            return None
+        ledger = stored.load_if_valid(Ledger, self.archive.ledger_path(segment))
+        product = ledger.slot(recipe.stream).current if ledger else None
+        if product is None or product.has_inputs or self.archive.unsound(segment, product):
+            return None
+        return self._product_input(segment, product.name)
+
     def _is_same(self, version: Version, granule: Granule, made: _Made) -> bool:
         """Whether the archive already holds what was made, give or take its input pointers."""
         product = made.product
@@ -226,7 +258,7 @@ class Runner:
                 return False
             if version.replace != product.replace:
                 return False
-            if not made.recipe.own.in_use.issuperset(version.sources):
+            if not made.recipe.own.in_use.issuperset(version.rests_on):
                 return False  # it names a delivery that has been withdrawn
         if self.archive.unsound(made.recipe.segment, version):
             return False
@@ -236,7 +268,7 @@ class Runner:
         """That of the latest version. None if there is none, or it can no longer be read."""
         path = self.archive.find(segment, slot.versions[0].name) if slot.versions else None
         try:
-            return reading.read(path) if path else None
+            return reading.read_with_withheld(path) if path else None
         except DprepError:
             return None
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dprep import rotations, segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.filling.bound import largest_update
 from dprep.flags import BAD, Flag
@@ -165,7 +166,7 @@ def _runs(
             if len(run):
                 pending.append(run)
     if not pending:
-        raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", "no usable record lies in that span")
+        raise DprepError(Code.E_RECORD_NOT_IN_FILE, "no usable record lies in that span")
     yield joined(pending)
 
 

@@ -10,7 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from dprep import segments
-from dprep.errors import BAD_SETTING, DprepError, SettingError, naming_file
+from dprep.codes import Code
+from dprep.errors import DprepError, SettingError, naming_file
 from dprep.files import toml
 from dprep.settings.layout import own_header_pattern
 from dprep.settings.section import Section
@@ -19,9 +20,10 @@ from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
 
+_DEEPEST = 16  # levels of a key
 Tree = dict[str, Any]
 Layer = tuple[str, Tree]  # where some values come from, and the values
-CODE = BAD_SETTING
+CODE = Code.E_BAD_INPUT_PARAM
 _SECTIONS = "EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF"
 _VARIABLE = re.compile(rf"DPREP_({_SECTIONS})__?(\w+)")
 
@@ -93,7 +95,7 @@ def _environment_layers() -> list[Layer]:
     for variable, value in os.environ.items():
         match = _VARIABLE.fullmatch(variable)
         if match and value:
-            path = [match[1], *match[2].split("__", toml.DEEPEST)]
+            path = [match[1], *match[2].split("__", _DEEPEST)]
             layers.append((f"${variable}", _nested(path, value)))
     return layers
 
@@ -105,7 +107,7 @@ def _override_layers(overrides: Iterable[str]) -> list[Layer]:
         if not equals or not re.fullmatch(r"[\w -]*\.[\w. -]*", key):
             name = re.split(r"[^\w.-]", key)[0]  # the rest may be a secret
             raise DprepError(CODE, "write it as SECTION.NAME=VALUE", f"--set {name}")
-        layers.append((f"--set {key}", _nested(key.split(".", toml.DEEPEST), value)))
+        layers.append((f"--set {key}", _nested(key.split(".", _DEEPEST), value)))
     return layers
 
 

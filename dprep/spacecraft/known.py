@@ -8,7 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dprep.errors import BAD_SETTING, DprepError, naming_file
+from dprep.codes import Code
+from dprep.errors import DprepError, naming_file
 from dprep.files import toml
 from dprep.spacecraft.description import Spacecraft
 from dprep.spacecraft.packet import KeyFault
@@ -18,18 +19,23 @@ _FOLDER = Path(__file__).parent
 NAMES = tuple(sorted(path.stem for path in _FOLDER.glob("*.toml")))
 
 
+def built_in_name(choice: str) -> str:
+    """That which a value of `--spacecraft` means; empty if it is none of them."""
+    return choice.lower() if choice.lower() in NAMES else ""
+
+
 def file_of(choice: str) -> Path:
     """The description that a value of `--spacecraft` names."""
-    if choice.lower() in NAMES:
-        return _FOLDER / f"{choice.lower()}.toml"
+    if name := built_in_name(choice):
+        return _FOLDER / f"{name}.toml"
     if not os.path.exists(choice):
         cause = f"no such file, and not a built-in spacecraft ({', '.join(NAMES)})"
-        raise DprepError(BAD_SETTING, cause, f"--spacecraft {choice}")
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause, f"--spacecraft {choice}")
     return Path(choice)
 
 
 def read(path: Path) -> Spacecraft:
-    with naming_file(path, BAD_SETTING):
+    with naming_file(path, Code.E_BAD_INPUT_PARAM):
         try:
             return Spacecraft.model_validate(_lowered(toml.read(path)))
         except ValidationError as error:
@@ -40,8 +46,8 @@ def read(path: Path) -> Spacecraft:
             cause = plain.get(fault["type"], fault["msg"].removeprefix("Value error, "))
             inner = fault.get("ctx", {}).get("error")
             if isinstance(inner, KeyFault):
-                raise DprepError(BAD_SETTING, f"{key}.{inner.key} {cause}") from None
-            raise DprepError(BAD_SETTING, f"{key}: {cause}") from None
+                raise DprepError(Code.E_BAD_INPUT_PARAM, f"{key}.{inner.key} {cause}") from None
+            raise DprepError(Code.E_BAD_INPUT_PARAM, f"{key}: {cause}") from None
 
 
 @cache

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.errors import DprepError, naming_file
 from dprep.files import durable
 from dprep.formats.toolkit import met, reading
@@ -147,7 +148,7 @@ class GranuleFiles:
         self._note(granule.toolkit_id, path)
         first, last = (granule.header[name].item() for name in ("startTime", "endTime"))
         if not (np.abs(first) < 6e9 and 0 <= last - first < LONGEST_DAYS * 86400):
-            raise DprepError("DPREP_E_FILE_ACCESS", "its header's times are impossible", str(path))
+            raise DprepError(Code.E_FILE_ACCESS, "its header's times are impossible", str(path))
         self._seen += 1
         holding = GranuleFile(
             path, granule.stream, (*_version(path), False, self._seen), named=False
@@ -196,7 +197,7 @@ class GranuleFiles:
                 f"it is of {ours}, but {self._first[1]} is of {theirs}; "
                 "give one spacecraft's products"
             )
-            raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause, str(path))
+            raise DprepError(Code.E_UNKNOWN_SATELLITE, cause, str(path))
 
 
 def _display_name(toolkit_id: str) -> str:

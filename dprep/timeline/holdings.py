@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Floats, Mask, Records, picked
 from dprep.segments import Span
@@ -40,7 +41,7 @@ class Holdings:
         ]
         first, last = self.as_meant(np.array(bounds), np.isfinite(bounds)).tolist()
         if not first <= last:
-            raise DprepError("DPREP_E_BAD_INPUT_PARAM", "the span ends before it starts")
+            raise DprepError(Code.E_BAD_INPUT_PARAM, "the span ends before it starts")
         return Span(first, last)
 
     def segments(self, span: Span) -> range:
@@ -93,7 +94,7 @@ class Holdings:
                     f"{number:.0f} lies outside the data as TAI93 (seconds since 1993), but "
                     f"inside it as Unix time, {timescale.iso(if_unix[part][0])}; give UTC or TAI93"
                 )
-                raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
+                raise DprepError(Code.E_BAD_TIME_CONVERSION, cause)
 
     def _has_data(self, segment: int, times: Floats) -> bool:
         records = None

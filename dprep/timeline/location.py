@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.orbit import sighting
 from dprep.records import Floats, Mask
 from dprep.timeline.states import States
@@ -57,7 +58,9 @@ def _numbers(given: Any, name: str) -> Floats:
             return np.asarray(np.ma.filled(given.astype(np.float64), np.nan))
         return np.asarray(given, np.float64)
     except (TypeError, ValueError):
-        raise DprepError(BAD_SETTING, f"{name} must be numbers, in a regular array") from None
+        raise DprepError(
+            Code.E_BAD_INPUT_PARAM, f"{name} must be numbers, in a regular array"
+        ) from None
 
 
 def _of_one(states: States, look: Floats) -> Location:
@@ -80,7 +83,7 @@ def _broadcast(
             f"look must be vectors of three numbers, and broadcast with the {len(states)} times "
             f"and the height: their shapes are {looks.shape}, {times} and {shapes[2]}"
         )
-        raise DprepError(BAD_SETTING, cause)
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause)
     shape = np.broadcast_shapes(*shapes)
     size = math.prod(shape)
 

@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.flags import Flag
 from dprep.formats.toolkit.granule import Granule
 from dprep.orbit import iers
@@ -80,7 +81,9 @@ class Timeline:
             ("velocity", velocity, VELOCITY_CHOICES),
         ):
             if value not in choices:
-                raise DprepError(BAD_SETTING, f"{name} must be one of {', '.join(choices)}")
+                raise DprepError(
+                    Code.E_BAD_INPUT_PARAM, f"{name} must be one of {', '.join(choices)}"
+                )
         self.ephemeris_mask = ephemeris_mask
         self.attitude_mask = attitude_mask
         if os.environ.get(iers.VARIABLE):
@@ -92,7 +95,7 @@ class Timeline:
         )
         if not (self.holdings.orbit or self.holdings.attitude):
             where = ", ".join(map(str, given[:3]))
-            raise DprepError("DPREP_E_FILE_ACCESS", "no granule of the kind asked for", where)
+            raise DprepError(Code.E_FILE_ACCESS, "no granule of the kind asked for", where)
         self._polynomials = Polynomials(self.holdings.interpolator)
         self._mask_word = lru_cache(maxsize=4)(self._mask_word_of)
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Floats, Records
 from dprep.timescale import DAY, EPOCH
 
-CODE = "DPREP_E_BAD_TIME_CONVERSION"
+CODE = Code.E_BAD_TIME_CONVERSION
 _EPOCH_JD = timescale.EPOCH_MJD + 2400000.5
 # As TAI93, the numbers between these are three weeks of 1993.
 _FIRST_DATE = 1972_01_01

@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from dprep import segments
-from dprep.archive.orders import Dismissed
+from dprep.archive.orders import Dismissed, UndoBoot, boots, standing_boots
+from dprep.codes import Code
 from dprep.commands.options import ORBIT, PATH, Command
 from dprep.errors import DprepError
 from dprep.formats.fdd import tle
@@ -26,8 +27,11 @@ from workers.station import Station
 @click.argument("orbit", type=ORBIT, required=False, metavar="[N[@TIME]]")
 @click.option("--initial-orbit", type=ORBIT, help="The same as the argument.")
 @click.option("--tle", "tle_file", type=PATH, help="Take the number from a recent TLE.")
+@click.option("--undo", "undone", metavar="ID", help="Take back the boot of that id.")
 def boot(
     station: Station,
+    *,
+    undone: str | None,
     orbit: Anchor | int | None,
     initial_orbit: Anchor | int | None,
     tle_file: Path | None,
@@ -36,6 +40,11 @@ def boot(
 
     With no TIME it is that at the start of the earliest segment that lacks a number.
     """
+    if undone:
+        if orbit is not None or initial_orbit is not None or tle_file:
+            raise click.UsageError("Give --undo alone.")
+        _undo(station, undone)
+        return
     given = orbit if initial_orbit is None else initial_orbit
     if orbit is not None and orbit != given:
         click.echo("The argument is not used: --initial-orbit wins over it.")
@@ -59,11 +68,24 @@ def boot(
 
     order = station.orders.order_for(anchor)
     give(station, order, f"Counting from orbit {anchor}.")
-    if _is_far_from_the_data(states, order.first, reach):
+    if _is_far_from_the_data(states, order.segment, reach):
         click.echo("Warning: no segment lies within the look-back of that time, to be numbered.")
     if order.shift:
+        stored = standing_boots(station.orders.every())[order.segment]
         click.echo(f"Warning: {advice.count_change_text(order)}.")
-        click.echo(f"To undo the renumbering: {advice.undo_boot(station.root, order)}")
+        click.echo(f"To undo the renumbering: {advice.undo_boot(station.root, stored)}")
+
+
+def _undo(station: Station, id: str) -> None:
+    standing = boots(station.orders.every())
+    order = next((one for one in standing if one.id == id), None)
+    if order is None:
+        cause = "no boot that stands has that id; the console and `dprep status` give it"
+        raise DprepError(Code.E_INVALID_ORBNUM, cause, id)
+    if len(standing) == 1:
+        cause = "it is the only orbit number here; correct it with `dprep boot N@TIME`"
+        raise DprepError(Code.E_INVALID_ORBNUM, cause, id)
+    give(station, UndoBoot(boot=order), f"Took back `{order}`.")
 
 
 def _unnumbered(states: SegmentStates) -> list[int]:
@@ -81,7 +103,7 @@ def _place_for_a_plain_number(states: SegmentStates) -> int:
     first = states.nearest(Stream.EPHEMERIS, -FAR, 1)
     if first is None:
         cause = "there is no segment yet for that number to belong to; give it as N@TIME"
-        raise DprepError("DPREP_E_INVALID_ORBNUM", cause)
+        raise DprepError(Code.E_INVALID_ORBNUM, cause)
     return first
 
 

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from celery import signals
-from celery.apps import worker
 from celery.exceptions import CPendingDeprecationWarning
 
 from workers import app
@@ -20,7 +19,6 @@ def run(
     # One warning is about running as root, which containers do; the others are for developers.
     warnings.filterwarnings("ignore", module="celery")
     warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
-    worker.safe_say = lambda *_, **__: None  # it would write past our log
     signals.setup_logging.connect(lambda **_: None, weak=False)  # so Celery leaves logging alone
     signals.worker_ready.connect(lambda **_: on_start(), weak=False)
     running = app.create(station).Worker(

@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.commands.options import FOLDER, Command, with_settings
 from dprep.errors import DprepError
 from dprep.files import durable
@@ -84,7 +85,7 @@ def demo(
             busy = seen.waiting or seen.health.unsent or seen.health.unplanned
             if done(seen) and not (busy or any(queue.depth for queue in seen.health.queues)):
                 return seen
-        raise DprepError("DPREP_E_ABORT", "the demo did not finish; read its log", str(log_path))
+        raise DprepError(Code.E_ABORT, "the demo did not finish; read its log", str(log_path))
 
     with log_path.open("wb") as output, Supervisor(station, overrides, 2, output) as supervisor:
         supervisor.start()
@@ -121,5 +122,5 @@ def _prepare(folder: Path) -> None:
             shutil.rmtree(folder)
     elif folder.exists() and any(folder.iterdir()):
         cause = "it holds files that no demo made; name a new folder"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause, str(folder))
+        raise DprepError(Code.E_FILE_ACCESS, cause, str(folder))
     durable.write(settings, (_MARK + _SETTINGS).encode())

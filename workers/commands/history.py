@@ -6,11 +6,12 @@ from pathlib import PurePath
 import click
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.commands.options import TIME, Command, Parsed, as_json
 from dprep.errors import DprepError, printable
 from dprep.formats.toolkit.granule import parse_name
 from workers.commands.options import with_station
-from workers.monitoring.history import History, history_of, order_text, reason_of
+from workers.monitoring.history import History, history_of
 from workers.station import Station
 
 
@@ -33,7 +34,7 @@ def history(station: Station, segment: int, as_json: bool) -> None:
     found = history_of(station, segment)
     if not (found.versions or found.orders):
         cause = f"the station has made nothing for {segments.span(segment)}"
-        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause)
+        raise DprepError(Code.E_PROCESS_RANGE_ERROR, cause)
     if as_json:
         click.echo(json.dumps({"start": segments.iso(segment), **found.facts()}, indent=2))
     else:
@@ -50,7 +51,7 @@ def _print(segment: int, found: History) -> None:
     click.echo("\nOrders:" if found.orders else "\nNo orders.")
     for order in found.orders:
         user = order.user or "a user who was not recorded"
-        line = f"  {timescale.wall_iso(order.given)}  {order_text(order)}, by {user}"
-        if reason := reason_of(order):
-            line += f": {reason}"
+        line = f"  {timescale.wall_iso(order.given)}  {order}, by {user}"
+        if order.reason:
+            line += f": {order.reason}"
         click.echo(printable(line))

@@ -1,8 +1,12 @@
 """`dprep release` and `reprocess`. Each stores an order for the scheduler."""
 
+from dataclasses import replace
+
 import click
 
 from dprep import segments
+from dprep.archive.orders import Release, Reprocess
+from dprep.codes import Code
 from dprep.commands.options import Command
 from dprep.errors import DprepError, counted
 from dprep.planning.segment_state import State
@@ -19,7 +23,7 @@ def release(
     station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
 ) -> None:
     """End waits now: all of them, that of the segment at START, or those up to END."""
-    order = order_of_range("release", start, end, streams)
+    order = order_of_range(Release, start, end, streams)
     states = states_of(station)
     waiting: set[int] = set()
     for stream in order.streams:
@@ -32,15 +36,19 @@ def release(
 @with_station(remakes=True)
 @with_reason
 @with_range
+@click.option("--force", is_flag=True, help="Make a new version even where nothing differs.")
 def reprocess(
-    station: Station, start: float | None, end: float | None, streams: tuple[str, ...]
+    station: Station, start: float | None, end: float | None, streams: tuple[str, ...], force: bool
 ) -> None:
-    """Make new versions from the raw inputs, for the segment at START or those up to END."""
+    """Make the segment at START, or those up to END, again from the raw inputs.
+
+    A new version is published only where something differs.
+    """
     if start is None:
         raise click.UsageError("Give START, and END for more than one segment.")
-    order = order_of_range("reprocess", start, end, streams)
+    order = replace(order_of_range(Reprocess, start, end, streams), is_forced=force)
     span = segments.span(order.first, order.last)
     states = states_of(station)
     if not any(states.count_shown(stream, order.segments) for stream in order.streams):
-        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", f"the station has no input for {span}")
+        raise DprepError(Code.E_PROCESS_RANGE_ERROR, f"the station has no input for {span}")
     give(station, order, f"Reprocessing {span}.")

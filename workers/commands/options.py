@@ -5,24 +5,28 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from dprep import segments
-from dprep.archive.orders import Kind, Order
+from dprep.archive.orders import AboutSegments, Order
+from dprep.codes import Code
 from dprep.commands.options import FOLDER, TIME, F, warn, warn_of_unused_settings, with_settings
-from dprep.errors import BAD_SETTING, DprepError, printable
+from dprep.errors import DprepError, printable
 from dprep.files import stored
 from dprep.segments import Span
 from dprep.settings import load
 from dprep.settings.station import OF_PRODUCTS, Settings
 from dprep.streams import Stream
+from workers import membership
+from workers.commands.process import carry_out_orders
 from workers.monitoring.states import indexed_states
 from workers.station import Station
 from workers.store.connection import StoreError
 
 Callback = Callable[..., None]
+About = TypeVar("About", bound=AboutSegments)
 
 
 _REASON = "dprep.reason"
@@ -51,15 +55,26 @@ def with_station(
             try:
                 station = Station.join(root, config, overrides, create, spacecraft)
                 if not create:
+                    station = _as_it_runs(station, has_own_settings=bool(config or overrides))
                     warn_of_unused_settings(overrides, [*uses, "station.redis_url", *OF_PRODUCTS])
+                if not (create or station.root.is_output):
                     _check_settings_of_products(station, config, overrides, remakes=remakes)
                 command(station, **rest)
             except StoreError as error:
-                raise DprepError("DPREP_E_ERROR", str(error)) from None
+                raise DprepError(Code.E_ERROR, str(error)) from None
 
         return opened
 
     return decorate
+
+
+def _as_it_runs(station: Station, *, has_own_settings: bool) -> Station:
+    """An output folder has the settings of its last run, unless the command has any of its own."""
+    if not station.root.is_output:
+        return membership.with_running_server(station)
+    if has_own_settings:
+        return station
+    return replace(station, settings=station.kept_settings.in_force(station.settings))
 
 
 def with_range(command: F) -> F:
@@ -79,13 +94,13 @@ def with_range(command: F) -> F:
 
 
 def order_of_range(
-    kind: Kind, start: float | None, end: float | None, streams: tuple[str, ...]
-) -> Order:
+    kind: Callable[..., About], start: float | None, end: float | None, streams: tuple[str, ...]
+) -> About:
     """From what `with_range` gives. With no START it is for every segment."""
     if start is not None and end is not None and end <= start:
         raise click.UsageError("END must be later than START.")
     span = segments.ALL if start is None else segments.touching(Span(start, end or start))
-    return Order(kind, span[0], span[-1], streams=tuple(map(Stream, streams)) or tuple(Stream))
+    return kind(first=span[0], last=span[-1], streams=tuple(map(Stream, streams)) or tuple(Stream))
 
 
 def _check_settings_of_products(
@@ -97,7 +112,7 @@ def _check_settings_of_products(
         theirs = _settings_in_force(station), _settings_in_its_file(station)
         differing = _differing(station, given, *theirs)
         if differing and remakes:
-            raise DprepError(BAD_SETTING, _no_effect(differing))
+            raise DprepError(Code.E_BAD_INPUT_PARAM, _no_effect(differing))
         if differing:
             warn(_no_effect(differing))
     if remakes and indexed_states(station):
@@ -164,7 +179,12 @@ def record(station: Station, order: Order) -> None:
 
 
 def give(station: Station, order: Order, what: str) -> None:
-    """Store an order, and say what it does."""
+    """Store an order, and say what it does. In an output folder it is carried out at once."""
     record(station, order)
-    later = "" if indexed_states(station) else " It takes effect when the station next runs."
+    if station.root.is_output:
+        click.echo(printable(what))
+        carry_out_orders(station.root.shown, station.settings)
+        return
+    is_running = indexed_states(station) or membership.running_station(station.root)
+    later = "" if is_running else " It takes effect when the station next runs."
     click.echo(printable(what + later))

@@ -3,7 +3,7 @@
 import json
 import socket
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -13,8 +13,6 @@ from dprep.archive import verify as checks
 from dprep.commands.options import FOLDER, Command, as_json, print_table
 from dprep.errors import counted, printable
 from dprep.files.stored import Damaged
-from dprep.production import batch
-from dprep.settings.station import Settings
 from workers.commands import status_json
 from workers.commands.options import with_station
 from workers.folder import state_files
@@ -70,19 +68,15 @@ def verify(root: Path) -> None:
 
     It checks checksums, state files, .met files, and the continuity of time and orbit numbers.
     """
-    archive = batch.out_archive(root)
-    settings = Settings()
+    station = Station.join(root)
+    archive = station.root.archive
+    settings = station.kept_settings.in_force(station.settings)
     tally = checks.Tally()
-    inputs = 0
-    of_station: Iterable[str] = ()
-    if not archive.ledgers.is_dir():
-        station = Station.join(root)
-        archive = station.root.archive
-        settings = station.kept_settings.in_force(station.settings)
-        of_station = _state_faults(station)
-        inputs = sum(1 for _ in station.receipts.digests())
+    inputs = sum(1 for _ in station.receipts.digests())
     faults = 0
-    for fault in chain(of_station, checks.faults(archive, tally, settings.station.reach)):
+    for fault in chain(
+        _state_faults(station), checks.faults(archive, tally, settings.station.reach)
+    ):
         faults += 1
         click.echo(printable(fault))
     found = counted(faults, "fault") if faults else "no faults"

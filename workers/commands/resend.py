@@ -4,10 +4,11 @@ import click
 
 from dprep import segments
 from dprep.archive import orders
-from dprep.archive.orders import Dismissed, Order
+from dprep.archive.orders import Dismissed, Remail, Resend
 from dprep.archive.recovery import ledger_of
+from dprep.codes import Code
 from dprep.commands.options import Command, warn
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.errors import DprepError
 from dprep.files import stored
 from dprep.formats.toolkit.granule import parse_name
 from dprep.settings.load import load
@@ -43,8 +44,10 @@ def resend(
     """
     in_force = station.kept_settings.in_force(station.settings)
     if not (station.settings.handoff.folder or in_force.handoff.folder):
-        raise DprepError(BAD_SETTING, "there is no hand-off to the archive; set handoff.folder")
-    order = order_of_range("resend", start, end, streams)
+        raise DprepError(
+            Code.E_BAD_INPUT_PARAM, "there is no hand-off to the archive; set handoff.folder"
+        )
+    order = order_of_range(Resend, start, end, streams)
     if names and (start is not None or streams):
         raise click.UsageError("Give --granule alone, or else a range and --stream.")
     resender = _Resender(station)
@@ -68,7 +71,7 @@ class _Resender:
         wanted = {name: self._order_for(name.removesuffix(".PDR")) for name in names}
         for name, order in wanted.items():
             if order is None:
-                raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", "it is not a current granule", name)
+                raise DprepError(Code.E_PROCESS_RANGE_ERROR, "it is not a current granule", name)
         for order in filter(None, wanted.values()):
             self._give(order)
 
@@ -87,25 +90,25 @@ class _Resender:
         if not failed:
             click.echo("No hand-off has failed. Give START and END to offer other granules.")
 
-    def offer_range(self, order: Order) -> None:
+    def offer_range(self, order: Resend) -> None:
         held = [segment for segment in self._archive.recorded() if segment in order.segments]
         count = sum(len(self._current(stream, at)) for stream in order.streams for at in held)
         span = segments.span(order.first, order.last)
         if not count:
             cause = f"the station has no product for {span}"
-            raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause)
+            raise DprepError(Code.E_PROCESS_RANGE_ERROR, cause)
         give(self._station, order, f"Offering the granules of {span}, {count} in all.")
 
-    def _give(self, order: Order) -> None:
-        give(self._station, order, f"Offering {order.subjects[0]} again.")
+    def _give(self, order: Resend) -> None:
+        give(self._station, order, f"Offering {order.granule} again.")
 
-    def _order_for(self, granule: str) -> Order | None:
+    def _order_for(self, granule: str) -> Resend | None:
         """None unless it is current."""
         name = parse_name(granule)
         stream = self._station.settings.craft.esdt.streams.get(name.esdt) if name else None
         if not (name and stream and granule in self._current(stream, name.segment)):
             return None
-        return Order("resend", name.segment, name.segment, streams=(stream,), subjects=(granule,))
+        return Resend(first=name.segment, last=name.segment, streams=(stream,), granule=granule)
 
     def _current(self, stream: Stream, segment: int) -> list[str]:
         """Its granules that are in the archive, if their deliveries are still in use."""
@@ -127,7 +130,7 @@ def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
     found = {one.id: one for one in stored.load_all(SetAside, spool.refused)}
     for id in ids:
         if id not in found:
-            raise DprepError("DPREP_E_FILE_ACCESS", "nothing of that id has been set aside", id)
+            raise DprepError(Code.E_FILE_ACCESS, "nothing of that id has been set aside", id)
     recipients = load(None, [f"mail.to={','.join(to)}"]).mail.to if to else ()
     dismissed = Dismissed(station.orders.every())
     shown = [one for one in found.values() if not dismissed.covers(one.id, one.when)]
@@ -137,8 +140,8 @@ def remail(station: Station, ids: tuple[str, ...], to: tuple[str, ...]) -> None:
         if recipients and spool.push_of(one):
             warn(f"--to is not used for {one.what}, which is no mail")
         if not spool.send_again(one, recipients):
-            raise DprepError("DPREP_E_FILE_ACCESS", f"{one.what} is no longer kept", one.id)
-        record(station, Order("remail", 0, 0, subjects=(one.id,), why=one.what))
+            raise DprepError(Code.E_FILE_ACCESS, f"{one.what} is no longer kept", one.id)
+        record(station, Remail(item=one.id, what=one.what))
         click.echo(f"Queued again: {one.what}")
     if not chosen:
         click.echo("Nothing has been set aside.")

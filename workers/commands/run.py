@@ -15,7 +15,8 @@ from typing import Any
 
 import click
 
-from dprep.archive.orders import Order
+from dprep.archive.orders import Upkeep
+from dprep.codes import Code
 from dprep.commands.options import FOLDER, ORBIT, Command, Parsed, warn, with_settings
 from dprep.errors import DprepError
 from dprep.orbit.numbering import Anchor
@@ -27,7 +28,7 @@ from workers.folder.feed import Feed
 from workers.log import log, start_log
 from workers.monitoring import alarm
 from workers.station import PORT_TAKEN, RUNNING, Station
-from workers.store.queues import QUEUES
+from workers.store.jobs import QUEUES
 from workers.subscriptions import matching
 
 initial_orbit = click.option(
@@ -58,12 +59,12 @@ def _running(station: Station, part: str) -> Iterator[Callable[[], None]]:
     listen()
     start_log(part)
     gc.freeze()  # what has been imported is never garbage, and forked children then share it
+    if part != "web":  # which must be there to say what is wrong
+        membership.join(station, part)
     with suppress(OSError):  # a full disk must not keep it from starting
         station.keep_settings()
         if choice := click.get_current_context().params["spacecraft"]:
             station.root.keep_description(choice)
-    if part != "web":  # which must be there to say what is wrong
-        membership.join(station)
     with nullcontext() if part == "worker" else alarm.monitoring(station):  # that one forks first
         yield listen
     if hung_up.is_set():
@@ -124,8 +125,7 @@ def serve(
     signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
     start_log("serve")
     station = Station.open(root, config, overrides, create=True, spacecraft=spacecraft)
-    if station.settings.station.redis_url:
-        membership.check(station)
+    membership.join(station, "serve")
     with Supervisor(station, overrides, workers) as supervisor:
         # Only now, when it can no longer be refused, does it change anything.
         if spacecraft:
@@ -234,9 +234,9 @@ def detach(station: Station) -> None:
     """Make a copy of a station's folder a station of its own, apart from the original in Redis."""
     if membership.is_in_use(station.root):
         cause = "parts are at work in this very folder; stop them first"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause, str(station.root.path))
+        raise DprepError(Code.E_FILE_ACCESS, cause, str(station.root.path))
     station.root.take_new_id()
-    record(station, Order("detach", 0, 0))
+    record(station, Upkeep(kind="detach"))
     click.echo(
         "It is now a station of its own. See that its mail and hand-off settings are its own too."
     )

@@ -1,6 +1,7 @@
 """`dprep status`: the console's front page, for a terminal."""
 
 import json
+from collections.abc import Sequence
 
 import click
 
@@ -13,14 +14,15 @@ from dprep.streams import Stream
 from workers.commands import status_json
 from workers.commands.options import with_station
 from workers.monitoring import attention, days, overview
-from workers.monitoring.attention import Group
+from workers.monitoring.concerns import Concern, Remedy, Severity
 from workers.monitoring.overview import Overview
 from workers.monitoring.states import states_of
 from workers.station import Station
-from workers.store.queues import SUBSCRIPTIONS
+from workers.store.jobs import SUBSCRIPTIONS
 
 _MOST_DAYS = 400
-_MOST_ENTRIES = 12
+_MOST_ITEMS = 12
+_LABELS = {Severity.PROBLEM: "Problem", Severity.ACTION: "Warning", Severity.NOTICE: "Note"}
 _SYMBOLS = {
     State.PASSED: ".",
     State.REPAIRED: "r",
@@ -46,7 +48,7 @@ def status(station: Station, start: float | None, end: float | None, as_json: bo
     wanted = _days_wanted(start, end)
     seen = overview.gather(station, states_of(station), wanted)
     if as_json:
-        click.echo(json.dumps(status_json.of_status(station.root, seen), indent=2))
+        click.echo(json.dumps(status_json.of_status(station, seen), indent=2))
     else:
         print_status(station, seen)
 
@@ -68,11 +70,11 @@ def _days_wanted(start: float | None, end: float | None) -> range | None:
 
 
 def print_status(station: Station, seen: Overview) -> None:
-    for problem in seen.health.problems:
-        click.echo(printable(f"Problem: {problem}"))
-    for warning in seen.health.warnings:
-        click.echo(printable(f"Warning: {warning}"))
-    if not seen.health.problems:
+    concerns = attention.concerns(station.root, seen, station.settings.station.reach)
+    for one in (one for one in concerns if not one.heading):
+        click.echo(printable(f"{_LABELS[one.severity]}: {one.cause}"))
+        _print_remedies(one.remedies, "  ")
+    if seen.health.reachable and not seen.health.problems:
         queued = sum(queue.depth for queue in seen.health.queues if queue.name != SUBSCRIPTIONS)
         click.echo(f"The station is running, with {counted(queued, 'job')} queued.")
     if not seen.days:
@@ -85,9 +87,8 @@ def print_status(station: Station, seen: Overview) -> None:
         legend = (f"{_SYMBOLS[state]} {state}" for state in State if state in used)
         click.echo("\n" + "   ".join(legend))
 
-    for group in attention.groups(station.root, seen, station.settings.station.reach):
-        _print_group(group)
-    _print_group(attention.withdrawals(station.root, seen.withdrawn))
+    for one in concerns:
+        _print_items(one)
 
 
 def _print_grid(seen: Overview, stream: Stream) -> None:
@@ -110,15 +111,18 @@ def _print_grid(seen: Overview, stream: Stream) -> None:
             click.echo(f"{when} has passed, but only {view.percent_usable}% of it is usable")
 
 
-def _print_group(group: Group) -> None:
-    if not group.entries:
+def _print_items(concern: Concern) -> None:
+    if not concern.items:
         return
-    click.echo(f"\n{group.heading}:")
-    for entry in group.entries[:_MOST_ENTRIES]:
-        click.echo(printable(f"  {entry.title}: {entry.detail}"))
-        for remedy in entry.remedies:
-            click.echo(printable(f"    {remedy.purpose}: {remedy.command}"))
-    if left_out := len(group.entries[_MOST_ENTRIES:]) + group.unlisted:
+    click.echo(f"\n{concern.heading}:")
+    for item in concern.items[:_MOST_ITEMS]:
+        click.echo(printable(f"  {item.title}: {item.detail}"))
+        _print_remedies(item.remedies, "    ")
+    if left_out := len(concern.items[_MOST_ITEMS:]) + concern.unlisted:
         click.echo(f"  and {left_out} more")
-    if group.for_all:
-        click.echo(printable(f"  {group.for_all.purpose}: {group.for_all.command}"))
+    _print_remedies(concern.remedies, "  ")
+
+
+def _print_remedies(remedies: Sequence[Remedy], indent: str) -> None:
+    for remedy in remedies:
+        click.echo(printable(f"{indent}{remedy.purpose}: {remedy.command}"))

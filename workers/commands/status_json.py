@@ -8,19 +8,25 @@ from dprep.archive.ledger import Ledger
 from dprep.files import stored
 from dprep.planning.segment_state import State
 from dprep.streams import Stream
+from workers import membership
 from workers.folder.requests import Request
 from workers.folder.root import Root
 from workers.monitoring import attention
+from workers.monitoring.concerns import Concern, Severity
 from workers.monitoring.overview import HeldUp, Overview
+from workers.station import Station
 from workers.store.views import View
 
 Facts = dict[str, Any]
 
 
-def of_status(root: Root, seen: Overview) -> Facts:
+def of_status(station: Station, seen: Overview) -> Facts:
+    root = station.root
+    concerns = attention.concerns(root, seen, station.settings.station.reach)
     health = seen.health
     return {
-        "running": health.reachable,
+        "running": health.reachable or bool(membership.running_station(root)),
+        "concerns": [_of_concern(one) for one in concerns if one.severity is not Severity.NOTICE],
         "problems": health.problems,
         "warnings": health.warnings,
         "streams": {stream: _of_stream(root, seen, stream) for stream in Stream},
@@ -39,7 +45,7 @@ def of_status(root: Root, seen: Overview) -> Facts:
             {"pdr": one.pdr_name, "reason": one.reason} for one in seen.offers_not_understood
         ],
         "recalled": [one.granule for one in seen.recalled_offers],
-        "withdrawn": [{"name": one.why, "sha256": one.subjects[0]} for one in seen.withdrawn],
+        "withdrawn": [{"name": one.name, "sha256": one.sha256} for one in seen.withdrawn],
         "count_changes": [
             {"id": one.id, "was": one.was, "shift": one.shift} for one in seen.count_changes
         ],
@@ -47,6 +53,16 @@ def of_status(root: Root, seen: Overview) -> Facts:
         "unplanned": health.unplanned,
         "unsent": health.unsent,
         "parts": [{"part": one.name, "host": one.host, "pid": one.pid} for one in health.parts],
+    }
+
+
+def _of_concern(concern: Concern) -> Facts:
+    remedies = [*concern.remedies, *(one for item in concern.items for one in item.remedies[:1])]
+    return {
+        "kind": concern.kind,
+        "severity": concern.severity,
+        "cause": concern.cause,
+        "commands": [remedy.command for remedy in remedies],
     }
 
 

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Self
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import durable
 from dprep.production.parallel import die_with
@@ -21,7 +22,7 @@ from workers.log import log
 from workers.station import PORT_TAKEN, RUNNING, Station
 from workers.store import fitness
 from workers.store.connection import StoreError
-from workers.store.queues import SUBSCRIPTIONS
+from workers.store.jobs import SUBSCRIPTIONS
 from workers.store.server import EmbeddedServer, server_program
 
 _STOP_SECONDS = 15
@@ -189,7 +190,7 @@ class Supervisor:
             time.sleep(0.01)
             self._tend_one(part)
         cause = f"{server.program} does not start; read its log, or set station.redis_url"
-        raise DprepError("DPREP_E_ERROR", cause, str(server.log_file))
+        raise DprepError(Code.E_ERROR, cause, str(server.log_file))
 
 
 def _kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -2,27 +2,27 @@
 
 import os
 import re
-import shutil
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 
 import click
 
 from dprep import segments, timescale
 from dprep.archive import orders
 from dprep.archive.deliveries import Delivery
-from dprep.archive.orders import Order
+from dprep.archive.orders import Restore, Withdraw
+from dprep.codes import Code
 from dprep.commands.options import Command
 from dprep.errors import DprepError
-from dprep.files.stored import sha256_of
-from dprep.streams import Pge
+from dprep.intake.steps import Refused
 from workers.commands.options import as_reason, give, with_reason, with_station
 from workers.folder import rejections
-from workers.folder.awaiting import Awaiting
+from workers.folder.arrivals import Arrival, Arrivals, Kind, Standing, arrival_of, plain_name
+from workers.folder.filing import Filing, Listener
 from workers.folder.requests import Requests
-from workers.ingest.listed import plain_name
 from workers.station import Station
 
+_OPERATOR = "the operator"
 _LIKE_A_CHECKSUM = re.compile("[0-9a-fA-F]{8,64}")
 
 
@@ -32,36 +32,20 @@ def _deliveries(station: Station, given: str) -> list[Delivery]:
     starts = set()  # of checksums
     if _LIKE_A_CHECKSUM.fullmatch(given):
         starts.add(given.lower())
-    is_surely_a_checksum = bool(starts) and len(given) >= 16
-    if not is_surely_a_checksum and name not in ("", ".", ".."):
-        starts |= _raw_folders_holding(station, name)
-    for note in Awaiting(station.root).arrivals_of(name):  # a repeat under another name
-        if note.path.startswith("raw/"):
-            starts.add(Path(note.path).parent.name)
+    starts |= {one.sha256 for one in Arrivals(station.root).named(name) if one.name == name} - {""}
     digests = {digest for start in starts for digest in station.receipts.digests(start)}
     return list(filter(None, map(station.receipts.read, digests)))
 
 
-def _raw_folders_holding(station: Station, name: str) -> set[str]:
-    """Each is named for the start of its file's checksum."""
-    found: set[str] = set()
-    for pge in Pge:
-        top = station.root.raw / station.settings.craft.esdt.input(pge)
-        found |= {folder.name for folder in top.glob("*/*/*") if os.path.exists(folder / name)}
-    return found
-
-
-def _condemned(station: Station, given: str) -> dict[str, Path]:
-    """The same of what records have condemned, by checksum."""
-    found = {}
+def _condemned(station: Station, given: str) -> dict[str, Arrival]:
+    """The same of what claims have condemned, by checksum."""
     name = plain_name(os.path.basename(given))
-    for kept in rejections.condemned(station.root):
-        if kept.name == name or _LIKE_A_CHECKSUM.fullmatch(given):
-            with kept.open("rb") as file:
-                digest = sha256_of(file)
-            if kept.name == name or digest.startswith(given.lower()):
-                found[digest] = kept
-    return found
+    start = given.lower() if _LIKE_A_CHECKSUM.fullmatch(given) else None
+    return {
+        one.sha256: one
+        for one in rejections.condemned(station.root)
+        if one.name == name or (start and one.sha256.startswith(start))
+    }
 
 
 def _the_one(given: str, came: Mapping[str, float]) -> str:
@@ -73,14 +57,14 @@ def _the_one(given: str, came: Mapping[str, float]) -> str:
         cause = f"{len(came)} deliveries answer to that; give a checksum: {choices}"
     else:
         return next(iter(came))
-    raise DprepError("DPREP_E_FILE_ACCESS", cause, given)
+    raise DprepError(Code.E_FILE_ACCESS, cause, given)
 
 
-def _order(station: Station, found: Delivery, kind: orders.Kind, done: str) -> None:
+def _order(station: Station, found: Delivery, kind: type[Withdraw | Restore], done: str) -> None:
     origin = found.origin
     first = found.segments[0]
     last = found.segments[-1]
-    order = Order(kind, first, last, subjects=(origin.sha256,), why=origin.name)
+    order = kind(first=first, last=last, sha256=origin.sha256, name=origin.name)
     span = segments.span(first, last)
     give(station, order, f"{done} {origin.name} ({origin.sha256[:16]}), of {span}.")
 
@@ -96,7 +80,7 @@ def withdraw(station: Station, file: str) -> None:
     if digest in orders.withdrawn(station.orders.every()):
         click.echo(f"{found[digest].origin.name} is already withdrawn.")
     else:
-        _order(station, found[digest], "withdraw", "Withdrew")
+        _order(station, found[digest], Withdraw, "Withdrew")
 
 
 @click.command(cls=Command)
@@ -108,20 +92,47 @@ def restore(station: Station, file: str) -> None:
 
     It may have been withdrawn, or condemned by a PDR, checksum file or construction record.
     """
+    for arrival in Arrivals(station.root).unsettled(Kind.DELIVERY):
+        if arrival.vouched_by == _OPERATOR and arrival.standing is Standing.IN_USE:
+            _filing(station).follow(arrival)  # an earlier try was killed
     found = {one.origin.sha256: one for one in _deliveries(station, file)}
     came = {digest: one.origin.arrived for digest, one in found.items()}
     condemned = _condemned(station, file)
     withdrawn = orders.withdrawn(station.orders.every())
     out = {digest: when for digest, when in came.items() if digest in withdrawn}
-    out |= {one: kept.stat().st_mtime for one, kept in condemned.items() if one not in found}
+    out |= {digest: one.came for digest, one in condemned.items() if digest not in found}
     digest = _the_one(file, out or came)
     if not out:
         click.echo(f"{found[digest].origin.name} is in use.")
-        return
-    delivery = found.get(digest) or station.receipts.reinstate(condemned[digest])
-    _order(station, delivery, "restore", "Restored")
-    if digest in condemned:
-        shutil.rmtree(condemned[digest].parent)
+    elif digest in found:
+        _order(station, found[digest], Restore, "Restored")
+    else:
+        _reinstate(station, condemned[digest])
+
+
+def _reinstate(station: Station, condemned: Arrival) -> None:
+    """It keeps its place in the order of deliveries."""
+    found = station.receipts.surveyed(condemned)
+    if isinstance(found, Refused):
+        raise DprepError(found.error.code, found.error.cause, condemned.name)
+    if not isinstance(found, Delivery):
+        cause = "it is a construction record, not a delivery; send it again"
+        raise DprepError(Code.E_FILE_ACCESS, cause, condemned.name)
+    _filing(station).enter(replace(arrival_of(found), vouched_by=_OPERATOR), found)
+
+
+def _filing(station: Station) -> Filing:
+    return Filing(station.root, station.settings, station.receipts, _Restorer(station))
+
+
+class _Restorer(Listener):
+    """The order is what tells the rest of the station, so it is given before the filing ends."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+
+    def in_use(self, delivery: Delivery) -> None:
+        _order(self._station, delivery, Restore, "Restored")
 
 
 @click.command(cls=Command)
@@ -136,8 +147,8 @@ def cancel(station: Station, request: str, why: str) -> None:
     found = next((one for one in every if one.id == request), None)
     if found is None:
         cause = "there is no such request; `dprep requests` lists them"
-        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause, request)
+        raise DprepError(Code.E_PROCESS_RANGE_ERROR, cause, request)
     if found.closed is not None:
         cause = f"it is already closed: {found.outcome}"
-        raise DprepError("DPREP_E_PROCESS_RANGE_ERROR", cause, request)
+        raise DprepError(Code.E_PROCESS_RANGE_ERROR, cause, request)
     give(station, found.cancelling(as_reason(why)), f"Cancelled the request for {found.span}.")

@@ -3,8 +3,9 @@
 import shlex
 from collections.abc import Sequence
 
-from dprep import segments, timescale
-from dprep.archive.orders import Order
+from dprep import segments
+from dprep.archive.orders import Boot
+from dprep.errors import redacted
 from dprep.streams import Stream
 from workers.folder.root import Root
 
@@ -13,15 +14,11 @@ def boot(root: Root, segment: int) -> str:
     return _command("boot", root, "--initial-orbit", f"N@{segments.iso(segment)}")
 
 
-def undo_boot(root: Root, order: Order) -> str:
-    """With N for the number, if the one before it is only an estimate."""
-    assert order.anchor
-    when = timescale.iso(order.anchor.tai93, 6 if order.anchor.tai93 % 1 else 0)
-    number = "N" if order.was_within else order.was
-    return _command("boot", root, "--initial-orbit", f"{number}@{when}")
+def undo_boot(root: Root, order: Boot) -> str:
+    return _command("boot", root, "--undo", order.id)
 
 
-def count_change_text(order: Order) -> str:
+def count_change_text(order: Boot) -> str:
     if order.was_within:
         return f"the count gave about {order.was} there, so this is some {order.shift:+d} from it"
     return f"the count gave {order.was} there, so this is {order.shift:+d} from it"
@@ -73,6 +70,10 @@ def resend(root: Root, granule: str) -> str:
     return _command("resend", root, "--granule", granule)
 
 
+def resend_failed(root: Root) -> str:
+    return _command("resend", root)
+
+
 def start(root: Root, part: str) -> str:
     """`watch` or `schedule`."""
     return _command(part, root)
@@ -80,6 +81,13 @@ def start(root: Root, part: str) -> str:
 
 def worker(root: Root, queues: list[str]) -> str:
     return _command("worker", root, "--queues", ",".join(queues))
+
+
+def with_server(command: str, redis_url: str) -> str:
+    """For a part, which a new terminal could not otherwise join to its fleet."""
+    if not redis_url or redacted(redis_url) != redis_url:  # a password is never shown
+        return command
+    return f"{command} {shlex.quote(f'--set=station.redis_url={redis_url}')}"
 
 
 def remail(root: Root, id: str) -> str:
@@ -95,7 +103,7 @@ def prune(root: Root) -> str:
 
 
 def _command(name: str, root: Root, *arguments: str) -> str:
-    return shlex.join(["dprep", name, str(root.path), *arguments])
+    return shlex.join(["dprep", name, str(root.shown), *arguments])
 
 
 def _only(streams: Sequence[Stream]) -> list[str]:

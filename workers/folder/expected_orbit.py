@@ -1,14 +1,14 @@
 """The orbit number that the station expects at some time, to compare a new anchor with."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise
 
 from dprep import segments, timescale
 from dprep.archive import orders
-from dprep.archive.orders import Order
+from dprep.archive.orders import Boot, Order
 from dprep.archive.products import Archive
 from dprep.errors import DprepError
 from dprep.formats.toolkit import reading
@@ -27,9 +27,9 @@ class _Expected:
     within: int = 0  # orbits
 
 
-def order_for(anchor: Anchor, given: Sequence[Order], archive: Archive, craft: Spacecraft) -> Order:
+def order_for(anchor: Anchor, given: Sequence[Order], archive: Archive, craft: Spacecraft) -> Boot:
     """The order for a new anchor, with what the count gave before it."""
-    order = orders.anchoring(anchor)
+    order = Boot(anchor=anchor)
     expected = _by_count(anchor.tai93, given, archive, craft)
     if expected is None:
         return order
@@ -39,13 +39,61 @@ def order_for(anchor: Anchor, given: Sequence[Order], archive: Archive, craft: S
     return replace(order, was=expected.number, was_within=expected.within)
 
 
+def count_changes(given: Sequence[Order], archive: Archive, craft: Spacecraft) -> list[Boot]:
+    """The anchors at which the count, as it stands now, is not the one that has been accepted.
+
+    That is the count of the first anchor that was given, or of one that was dismissed by name.
+    Each has as `was` the number that the accepted count gives there.
+    """
+    standing = sorted(orders.standing_boots(given).values(), key=lambda one: one.segment)
+    if not standing:
+        return []
+    offsets = [_Expected(0)]  # of each from the earliest, in orbits
+    for earlier, later in pairwise(standing):
+        jump = _jump(earlier.anchor, later.anchor, archive, craft)
+        offsets.append(_Expected(offsets[-1].number + jump.number, jump.within))
+
+    oldest = min(standing, key=lambda one: one.given)
+    accepted = offsets[standing.index(oldest)].number
+    dismissed = orders.Dismissed(given)
+    has_replaced_another = oldest != orders.boots(given)[0]
+    if has_replaced_another and not dismissed.covers(oldest.id):
+        accepted -= oldest.shift
+    changes = []
+    for order, offset in zip(standing, offsets, strict=True):
+        if dismissed.covers(order.id):
+            accepted = offset.number
+        elif offset.number != accepted:
+            was = order.anchor.number - (offset.number - accepted)
+            changes.append(replace(order, was=was, was_within=offset.within or order.was_within))
+    return changes
+
+
+def _jump(earlier: Anchor, later: Anchor, archive: Archive, craft: Spacecraft) -> _Expected:
+    """By how many orbits an anchor differs from the count of the one before it."""
+    expected = _carried(earlier, later.tai93, craft)
+    between = range(segments.containing(earlier.tai93), segments.containing(later.tai93))
+    esdt = craft.esdt.product(Stream.EPHEMERIS).native
+    first = _by_any(earlier.tai93, archive.segments_held(esdt, between), archive)
+    last = _by_any(later.tai93, archive.segments_held(esdt, between, latest_first=True), archive)
+    if first and last:  # they may have yet to be renumbered, so only their difference counts
+        number = earlier.number + last.number - first.number
+        is_numbered_alike = abs(number - expected.number) <= expected.within
+        if is_numbered_alike:
+            expected = _Expected(number, first.within + last.within)
+    jump = later.number - expected.number
+    return _Expected(jump if abs(jump) > expected.within else 0, expected.within)
+
+
 def _by_count(
     tai93: float, given: Sequence[Order], archive: Archive, craft: Spacecraft
 ) -> _Expected | None:
     """As it was before any change in that same segment, so that to undo one is no change."""
     expected = _by_products(tai93, archive, craft) or _by_anchors(tai93, given, craft)
-    for change in orders.count_changes(given):
-        if change.anchor and change.was is not None and change.first == segments.containing(tai93):
+    dismissed = orders.Dismissed(given)
+    for change in orders.standing_boots(given).values():
+        is_in_doubt = change.shift and not dismissed.covers(change.id)
+        if is_in_doubt and change.was is not None and change.segment == segments.containing(tai93):
             at_change = _by_products(change.anchor.tai93, archive, craft)
             if expected is None or at_change is None:
                 before_change = Anchor(change.was, change.anchor.tai93)
@@ -57,8 +105,13 @@ def _by_count(
 
 def _by_products(tai93: float, archive: Archive, craft: Spacecraft) -> _Expected | None:
     """From the nearest ephemeris granule that can be read."""
+    return _by_any(tai93, _nearest_products(segments.containing(tai93), archive, craft), archive)
+
+
+def _by_any(tai93: float, candidates: Iterable[int], archive: Archive) -> _Expected | None:
+    """From the ephemeris granule of the first of those segments that can be read."""
     own = segments.containing(tai93)
-    for segment in _nearest_products(own, archive, craft):
+    for segment in islice(candidates, 2 * _MOST_TRIED):
         with suppress(DprepError):
             product = archive.ledger(segment).slot(Stream.EPHEMERIS).current
             if product is None:
@@ -82,8 +135,7 @@ def _nearest_products(own: int, archive: Archive, craft: Spacecraft) -> list[int
 
 def _by_anchors(tai93: float, given: Sequence[Order], craft: Spacecraft) -> _Expected | None:
     """For a station that has made no ephemeris yet."""
-    standing = orders.standing_anchors(given).values()
-    anchors = [order.anchor for order in standing if order.anchor]
+    anchors = [order.anchor for order in orders.standing_boots(given).values()]
     if not anchors:
         return None
     return _carried(min(anchors, key=lambda one: abs(one.tai93 - tai93)), tai93, craft)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from dprep import segments
 from dprep.archive.recovery import ledger_of
-from dprep.errors import NO_EPHEMERIS, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.pcf import logical_ids
 from dprep.pge.run import profile_of
@@ -89,7 +90,7 @@ def of_run(
 
 
 def _advice_for_run(root: Root, recipe: Recipe, error: DprepError) -> str:
-    if error.code == NO_EPHEMERIS:
+    if error.code == Code.E_BAD_EPHEMERIS:
         command = advice.deliver(root, Stream.EPHEMERIS)
         return f"It runs again by itself once that ephemeris has come:\n\n    {command}"
     return f"{_RUNS_AGAIN}\n\n    {advice.reprocess(root, recipe.segment)}"

@@ -9,6 +9,7 @@ from pathlib import Path
 from dprep import segments
 from dprep.archive.products import day_folders
 from dprep.files import durable, stored
+from dprep.files.stored import sha256
 from dprep.formats.toolkit.granule import parse_name
 from workers.folder.root import Root
 
@@ -76,9 +77,15 @@ class Offers:
         self._top = root.state / "offers"
         # A copy of each offer whose reply cannot be understood, until its next event.
         self.not_understood = self._top / "not-understood"
+        # A copy of each that was made with orbit numbers which have since been corrected.
+        self.misnumbered = self._top / "misnumbered"
 
     def were_ever_made(self) -> bool:
         return durable.exists(self._top)
+
+    def note_of_folder(self, folder: str) -> Path:
+        """It is there once that hand-off folder has been made."""
+        return self._top / "folders" / sha256(folder.encode())[:16]
 
     def folder(self, standing: OfferState) -> Path:
         return self._top / standing
@@ -115,9 +122,20 @@ class Offers:
         (self.not_understood / f"{offer.granule}.json").unlink(missing_ok=True)
         return self.save(replace(offer, standing=standing, since=time.time(), reason=reason))
 
+    def is_not_understood(self, offer: Offer) -> bool:
+        return durable.exists(self.not_understood / f"{offer.granule}.json")
+
     def note_not_understood(self, offer: Offer, reason: str) -> None:
         note = replace(offer, since=time.time(), reason=reason)
         stored.save(self.not_understood / f"{offer.granule}.json", note)
+
+    def note_misnumbered(self, offer: Offer, reason: str) -> None:
+        """With no `reason`, its numbers are right after all."""
+        path = self.misnumbered / f"{offer.granule}.json"
+        if reason:
+            stored.save(path, replace(offer, since=time.time(), reason=reason), keep_existing=True)
+        else:
+            path.unlink(missing_ok=True)
 
     def save(self, offer: Offer) -> Offer:
         """The new record is written first. `find` takes the earliest standing, so after a crash

@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dprep import segments
-from dprep.archive.deliveries import RULES
-from dprep.archive.orders import Order, anchoring
+from dprep.archive import orders
+from dprep.archive.orders import Boot, Order, StoredOrder
 from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.toolkit import reading
+from dprep.formats.toolkit.granule import Granule
 from dprep.orbit.numbering import Anchor
 from dprep.streams import Stream
 from workers.folder import advice, expected_orbit
@@ -38,9 +39,9 @@ class OrderFiles:
     def give(self, order: Order, *, once: bool = False) -> bool:
         """Store it as the latest order. With `once`, an anchor that was given so before is not
         stored again, and the answer is False."""
-        order = replace(order, given=self._root.next_ordinal(), rules=RULES, user=_user())
+        order = replace(order, given=self._root.next_ordinal(), user=_user())
         identity = repr(order)
-        if once and order.anchor:  # earlier releases named it by this very text
+        if once and isinstance(order, Boot):  # stored names rest on this very text
             identity = f"Anchor(number={order.anchor.number!r}, tai93={order.anchor.tai93!r})"
         name = f"{order.kind}-{sha256(identity.encode())[:16]}.json"
         is_new = self.read(name) is None
@@ -49,9 +50,9 @@ class OrderFiles:
         self.mend(name)
         return is_new
 
-    def order_for(self, anchor: Anchor) -> Order:
+    def order_for(self, anchor: Anchor) -> Boot:
         """Not yet stored. It says how far the anchor is from the count."""
-        craft = spacecraft_of(self._root.path, None)
+        craft = spacecraft_of(self._root.shown, None)
         return expected_orbit.order_for(anchor, self.every(), self._root.archive, craft)
 
     def give_orbit(self, orbit: Anchor | int | None, reason: str = "") -> None:
@@ -75,7 +76,7 @@ class OrderFiles:
         self._plain_orbit_reason.unlink(missing_ok=True)
 
     def has_anchor(self) -> bool:
-        return any(order.anchor for order in self.every())
+        return bool(orders.boots(self.every()))
 
     def names(self) -> list[str]:
         return durable.visible(self.folder)
@@ -86,9 +87,10 @@ class OrderFiles:
 
     def read(self, name: str) -> Order | None:
         try:
-            return stored.load(Order, self.folder / name)
+            found = stored.load(StoredOrder, self.folder / name)
         except Damaged:
-            return stored.load_if_valid(Order, self._copies / name)
+            found = stored.load_if_valid(StoredOrder, self._copies / name)
+        return found.root if found else None
 
     def mend(self, name: str) -> Order | None:
         """Make the file and its copy whole from whichever is, or else from the products."""
@@ -108,9 +110,12 @@ class OrderFiles:
             with suppress(DprepError):
                 if product := archive.ledger(segment).slot(Stream.EPHEMERIS).current:
                     granule = reading.read(archive.product_path(segment, product.name))
-                    # At a descending node no rounding can tell the orbit wrongly.
-                    for orbit in granule.orbits:
-                        if segments.containing(orbit["descending"]) == segment:
-                            anchor = Anchor(int(orbit["number"]), float(orbit["descending"]))
-                            return anchoring(anchor, product.produced)
+                    return Boot(anchor=anchor_in(granule, segment), given=product.produced)
         return None
+
+
+def anchor_in(granule: Granule, segment: int) -> Anchor:
+    """At the descending node nearest to its middle, where no rounding can mistake the orbit."""
+    middle = segments.start(segment) + segments.SECONDS / 2
+    orbit = min(granule.orbits, key=lambda one: abs(one["descending"] - middle))
+    return Anchor(int(orbit["number"]), float(orbit["descending"]))

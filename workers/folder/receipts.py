@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -11,15 +11,15 @@ from pathlib import Path
 from dprep import segments
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.archive.ledger import Version
-from dprep.errors import DprepError, unless_absent
+from dprep.errors import unless_absent
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256_of
 from dprep.intake import steps
-from dprep.intake.steps import Arrival, Described, Refused
+from dprep.intake.steps import Described, Refused
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
-from workers.folder.awaiting import Awaiting, mark
+from workers.folder.arrivals import Arrival
 from workers.folder.root import Root
 from workers.log import log
 
@@ -63,10 +63,18 @@ class Receipts:
     def read_if_valid(self, digest: str) -> Delivery | None:
         return stored.load_if_valid(Delivery, self.path(digest))
 
+    def has_raw_copy(self, delivery: Delivery) -> bool:
+        return is_intact(self._root.path / delivery.origin.path, delivery.origin.sha256)
+
     def issue(self, delivery: Delivery) -> Delivery:
         """Returns the receipt that stands: of two for the same content, the first."""
         stored.save(self.path(delivery.origin.sha256), delivery, keep_existing=True)
         return self.read(delivery.origin.sha256) or delivery
+
+    def renew(self, delivery: Delivery) -> None:
+        """If it has a receipt, make that say what a new survey has found."""
+        if self.read_if_valid(delivery.origin.sha256) not in (None, delivery):
+            stored.save(self.path(delivery.origin.sha256), delivery)
 
     def mended(self, digest: str) -> Delivery | None:
         """The receipt, made again from the raw copy if it is damaged or gone. None if both are
@@ -110,39 +118,35 @@ class Receipts:
         """A raw copy is dated with its place in the order of deliveries."""
         ordinal = path.stat().st_mtime
         place = str(path.relative_to(self._root.path))
-        arrival = Arrival(path.name, (ordinal, 0, path.name), min(ordinal, time.time()))
+        arrival = steps.Arrival(path.name, (ordinal, 0, path.name), min(ordinal, time.time()))
         with path.open("rb") as file:
             taken = steps.take(file, arrival, lambda *_: place, self._settings)
         return None if isinstance(taken, Refused) else taken
 
-    def reinstate(self, kept: Path) -> Delivery:
-        """Put a condemned copy back in `raw/`, at its old place in the order of deliveries."""
-        ordinal = kept.stat().st_mtime
-        craft = self._settings.craft
-        arrival = Arrival(kept.name, (ordinal, 0, kept.name), min(ordinal, time.time()))
-        with kept.open("rb") as file:
-            taken = steps.take(
-                file, arrival, partial(raw_path, craft, name=kept.name), self._settings
-            )
-            if isinstance(taken, Refused):
-                raise DprepError(taken.error.code, taken.error.cause, str(kept))
-            if isinstance(taken, Described):
-                cause = "it is a construction record; drop it in the inbox again"
-                raise DprepError("DPREP_E_FILE_ACCESS", cause, str(kept))
-            durable.copy(file, raw := self._root.path / taken.origin.path)
-        os.utime(raw, (ordinal, ordinal))
-        awaiting = Awaiting(self._root)
-        mark(awaiting.vouched, raw.parent.name)
-        mark(awaiting.verified, taken.origin.sha256)
-        return self.issue(taken)
+    def surveyed(self, arrival: Arrival) -> Delivery | Described | Refused:
+        """What its bytes hold, with the place that they would have under `raw/`."""
+        came = steps.Arrival(arrival.name, arrival.rank, arrival.came, arrival.folder or "")
+        place = partial(raw_path, self._settings.craft, name=arrival.name)
+        with (self._root.path / arrival.place).open("rb") as file:
+            return steps.take(file, came, place, self._settings)
 
-    def are_in_use(self, version: Version, withdrawn: Set[str], known: Sequence[str] = ()) -> bool:
+    def delivery_of(self, arrival: Arrival) -> Delivery | None:
+        """None if its bytes are gone, or are no longer the delivery that they were."""
+        with suppress(FileNotFoundError):
+            found = self.surveyed(arrival)
+            if isinstance(found, Delivery) and found.origin.sha256 == arrival.sha256:
+                return found
+        return None
+
+    def are_in_use(
+        self, version: Version, withdrawn: Collection[str], known: Sequence[str] = ()
+    ) -> bool:
         """Whether no delivery that it was made from has been condemned or withdrawn.
 
         `known` are checksums of deliveries that need not be looked for on the disk.
         """
-        for start in version.sources:
+        for start in version.rests_on:
             digests = {one for one in known if one.startswith(start)} or set(self.digests(start))
-            if not digests - withdrawn:  # a condemned one has no receipt
+            if not digests.difference(withdrawn):  # a condemned one has no receipt
                 return False
         return True

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Literal
 
 from dprep import segments
-from dprep.archive.orders import Order
+from dprep.archive.orders import Cancel, Order, of_kind
 from dprep.files import stored
 from dprep.quality.paper.summary import Summary
 from dprep.segments import Span
@@ -35,33 +35,28 @@ class Request:
     def span(self) -> Span:
         return segments.span(self.first, self.last)
 
-    def cancelling(self, why: str) -> Order:
-        return Order(
-            "cancel",
-            self.first,
-            self.last,
+    def cancelling(self, why: str) -> Cancel:
+        return Cancel(
+            first=self.first,
+            last=self.last,
             streams=(self.stream,),
-            subjects=(self.id, self.source_key or self.kind),
-            why=why,
+            request=self.id,
+            about=self.source_key or self.kind,
             reason=why,
         )
 
 
-def is_cancelled(orders: Iterable[Order], stream: Stream, segment: int, about: str) -> bool:
-    """`about` is a kind of request or, for a granule, its input: other data may ask again."""
-    return any(
-        one.kind == "cancel" and about in one.subjects and one.covers(stream, segment)
-        for one in orders
-    )
+def is_cancelled(orders: Iterable[Cancel], stream: Stream, segment: int, about: str) -> bool:
+    return any(one.about == about and one.covers(stream, segment) for one in orders)
 
 
-def cancellations(orders: Iterable[Order]) -> dict[str, Order]:
+def cancellations(orders: Iterable[Order]) -> dict[str, Cancel]:
     """By the request's id."""
-    return {one.subjects[0]: one for one in orders if one.kind == "cancel"}
+    return {one.request: one for one in of_kind(Cancel, orders)}
 
 
-def outcome_of(cancellation: Order) -> str:
-    return f"cancelled by the operator: {cancellation.why}"
+def outcome_of(cancellation: Cancel) -> str:
+    return f"cancelled by the operator: {cancellation.reason}"
 
 
 class Requests:

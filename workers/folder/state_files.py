@@ -11,12 +11,11 @@ from pathlib import Path
 
 from dprep.archive.deliveries import Delivery
 from dprep.archive.ledger import Ledger
-from dprep.archive.orders import Order
+from dprep.archive.orders import StoredOrder
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged
-from dprep.intake.steps import Described
 from workers.folder import failures
-from workers.folder.awaiting import Awaiting, Manifest, ParkedFile
+from workers.folder.arrivals import Arrival, Arrivals
 from workers.folder.failures import Failure
 from workers.folder.offers import SETTLED, Offer, Offers, OfferState
 from workers.folder.order_files import OrderFiles
@@ -31,7 +30,6 @@ class Recovery(Enum):
     FROM_PRODUCTS = auto()
     FROM_RAW_COPY = auto()
     FROM_SECOND_COPY = auto()
-    BY_CHECKING_THE_DATA_SET = auto()
     BY_REVIEWING_REQUESTS = auto()
     NOT_AT_ALL = auto()
 
@@ -58,12 +56,11 @@ class StateFolder:
 
 def declared(root: Root) -> list[StateFolder]:
     spool = Spool(root)
-    awaiting = Awaiting(root)
     orders = OrderFiles(root)
     folders = [
         StateFolder(root.archive.ledgers, Ledger, Recovery.FROM_PRODUCTS, grows_with_archive=True),
         StateFolder(root.receipts, Delivery, Recovery.FROM_RAW_COPY, grows_with_archive=True),
-        StateFolder(orders.folder, Order, Recovery.FROM_SECOND_COPY),
+        StateFolder(orders.folder, StoredOrder, Recovery.FROM_SECOND_COPY),
         StateFolder(orders.plain_orbit, int),
         StateFolder(Requests(root).folder, Request, Recovery.BY_REVIEWING_REQUESTS),
         StateFolder(failures.unannounced(root), Failure),
@@ -71,11 +68,9 @@ def declared(root: Root) -> list[StateFolder]:
         StateFolder(spool.digest, Mail),
         StateFolder(spool.pushes, Push),
         StateFolder(spool.refused, SetAside),
-        StateFolder(awaiting.records, Described, Recovery.BY_CHECKING_THE_DATA_SET),
-        StateFolder(awaiting.held, Delivery, Recovery.BY_CHECKING_THE_DATA_SET),
-        StateFolder(awaiting.manifests, Manifest),
-        StateFolder(awaiting.parked, ParkedFile),
+        StateFolder(Arrivals(root).folder, Arrival, grows_with_archive=True),
         StateFolder(Offers(root).not_understood, Offer),
+        StateFolder(Offers(root).misnumbered, Offer),
     ]
     for state in OfferState:
         path = Offers(root).folder(state)

@@ -10,7 +10,7 @@ from enum import Enum, IntEnum, StrEnum, auto
 
 from dprep.intake.listings import Mismatch
 from dprep.settings.station import StationSettings
-from workers.folder.awaiting import ArrivalNote
+from workers.folder.arrivals import Arrival
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,7 @@ class Copy:
     answered: bool = False  # its sender has been told that it failed
     awaits_a_record: bool = False  # it was put aside as metadata, or on another record's word
     may_be_replaced: bool = True  # a better copy of it could still be on its way
-    name: str = ""
-    note: ArrivalNote | None = None  # where it is
+    arrival: Arrival | None = None  # whose bytes it is; None for a data set
 
 
 class Match(IntEnum):
@@ -91,6 +90,14 @@ class Decision:
     copy: Copy | None
     outcome: Outcome
     final_at: float  # Unix time until which a better copy is waited for
+
+    @property
+    def is_as_claimed(self) -> bool:
+        return bool(self.copy and not (self.copy.unreadable or self.copy.mismatch))
+
+    @property
+    def has_failed(self) -> bool:
+        return self.match is Match.REFUSED or not self.is_as_claimed
 
 
 def decide(claim: Claim, copies: Sequence[Copy], clock: float, times: StationSettings) -> Decision:

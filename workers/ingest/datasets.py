@@ -1,169 +1,151 @@
 """Construction records, which come in any order with their packet files.
 
 Packet files that a waiting record lists are held until the set is whole. One that was accepted
-before its record came is withdrawn if the record proves it wrong, as `process` would refuse it.
+before its record came is condemned if the record proves it wrong, as `process` would refuse it.
 """
 
 from collections.abc import Iterable
-from pathlib import Path
-from typing import TypeVar
+from dataclasses import replace
 
 from dprep import segments
 from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
-from dprep.files import durable, stored
-from dprep.files.stored import Damaged
 from dprep.formats.daac import pdr
 from dprep.intake import datasets
 from dprep.intake.listings import Mismatch
 from dprep.intake.steps import Described
 from dprep.streams import Pge
-from workers.folder.awaiting import Awaiting, mark
-from workers.folder.rejections import RejectedBy
+from workers.folder.arrivals import Arrival, Claims, Event, Fault, Kind, Standing, id_of
+from workers.folder.filing import Filing
 from workers.ingest import claims
 from workers.ingest.claims import Claim, Copy, Outcome
-from workers.ingest.raw_store import RawStore
-from workers.log import log
+from workers.ingest.telling import log_delivery, log_refusal
 from workers.station import Station
 from workers.store.arrivals import Job, JobKind
 
-T = TypeVar("T")
-_INDEX_SECONDS = 1.0  # between looks, while the index is being built
+_LOOK_AGAIN_SECONDS = 1.0
+_LONGEST_HOLD_SECONDS = 60.0  # between looks at a file whose record may have gone
 
 
 def _keys(described: Described) -> set[str]:
-    aliases = datasets.aliases(described.record, described.origin.name)
-    return {key for keys in aliases for key in keys}
+    return datasets.wanted_keys(described.record, described.origin.name)
 
 
 class DataSets:
-    def __init__(self, station: Station, raw_store: RawStore) -> None:
+    def __init__(self, station: Station, filing: Filing) -> None:
         self._station = station
-        self._raw_store = raw_store
+        self._filing = filing
         self._store = station.store
-        self._awaiting = Awaiting(station.root)
 
-    def expect(self, described: Described) -> None:
-        origin = described.origin
-        job = Job(JobKind.DATA_SET, described.origin.sha256)
-        stored.save(self._awaiting.records / f"{job.id}.json", described, keep_existing=True)
-        self._store.index.add_name(origin.name, segments.containing(described.record.first_tai93))
-        self._store.arrivals.expect(job, _keys(described))
-        self._store.arrivals.wake([job])
-        log.info(
-            "Arrived: %s, the construction record of %s",
-            origin.name,
-            ", ".join(described.record.files),
-        )
+    def expect(self, record: Arrival, described: Described) -> None:
+        self._store.arrivals.expect(Job.check_of(record), _keys(described))
 
-    def accept_or_hold(self, found: Delivery) -> None:
-        if self._records_of(found):
-            stored.save(
-                self._awaiting.held / f"{found.origin.sha256}.json", found, keep_existing=True
-            )
-            self._store.arrivals.wake(self._records_of(found) or [Job(JobKind.DATA_SET, "none")])
-        else:
-            self._raw_store.accept(found)
-            self._store.arrivals.wake(self._records_of(found))  # one may have come meanwhile
-
-    def check(self, digest: str) -> float | None:
-        """Settle a record's set if that can be done. If not, returns the time to look again."""
-        path = self._awaiting.records / f"{digest}.json"
-        job = Job(JobKind.DATA_SET, digest)
-        described = self._read(Described, path)
-        if described is None:
-            self._free_unlisted()
-            return None
-        self._store.arrivals.expect(job, _keys(described))
-        again = self._settle(described)
-        if again is None:
-            self._store.arrivals.stop_expecting(job, _keys(described))
-            path.unlink(missing_ok=True)
-            self._raw_store.wake_manifests(described.origin.name)
-        return again
-
-    def _records_of(self, found: Delivery) -> list[Job]:
+    def awaiting(self, found: Delivery) -> list[Job]:
+        """The checks of the waiting records that are about a packet file."""
         jobs = self._store.arrivals.expecting(datasets.keys(found)) if found.pge is Pge.EDOS else []
-        return [
-            job
-            for job in jobs
-            if job.kind is JobKind.DATA_SET
-            and (described := self._read(Described, self._awaiting.records / f"{job.id}.json"))
-            and self._is_about(described, found)
-        ]
+        wanted = (job.arrival for job in jobs if job.kind is JobKind.DATA_SET)
+        records = filter(None, (self._filing.arrivals.get(*one) for one in wanted))
+        return [Job.check_of(one) for one in records if self._waits_for(one, found)]
+
+    def check(self, record: Arrival) -> float | None:
+        """Accept or refuse a record's set. If it is too soon for either, returns when to look."""
+        described = self._described(record)
+        if described:
+            self.expect(record, described)
+            if (again := self._judge(record, described)) is not None:
+                return again
+            self._store.arrivals.stop_expecting(Job.check_of(record), _keys(described))
+        elif record.standing is Standing.WAITING:  # its bytes have been lost
+            self._filing.change(record, Event.KEEP)
+        self._condemn_as_it_says(self._filing.arrivals.get(record.name, record.id) or record)
+        self._store.arrivals.wake(map(Job.check_of, self._held()))
+        return None
+
+    def check_held(self, held: Arrival) -> float | None:
+        """Free a packet file that no record is holding any longer."""
+        found = self._station.receipts.delivery_of(held)
+        records = list(self._filing.arrivals.unsettled(Kind.CONSTRUCTION))
+        is_to_be_condemned = any((held.name, held.id) in one.claims.condemns for one in records)
+        if is_to_be_condemned or (found and any(self._waits_for(one, found) for one in records)):
+            return self._store.arrivals.clock() + _LONGEST_HOLD_SECONDS
+        if self._filing.change(held, Event.RELEASE) and found:
+            log_delivery(found)
+        return None
+
+    def _described(self, record: Arrival) -> Described | None:
+        """None unless it is waiting."""
+        if record.standing is not Standing.WAITING or not self._filing.path(record).exists():
+            return None
+        described = self._station.receipts.surveyed(record)
+        return described if isinstance(described, Described) else None
+
+    def _waits_for(self, record: Arrival, found: Delivery) -> bool:
+        described = self._described(record)
+        return described is not None and self._is_about(described, found)
 
     def _is_about(self, described: Described, found: Delivery) -> bool:
         """Names are used again, so it must also share times with the file, or have come with it."""
         if _keys(described).isdisjoint(datasets.keys(found)):
             return False
-        first, last = found.packet_times
-        shares_times = first <= described.record.last_tai93 and described.record.first_tai93 <= last
         times = self._station.settings.station
         seconds_later = found.origin.arrived - described.origin.arrived
         came_with_it = 0 <= seconds_later <= times.grace_seconds + 2 * times.settle_seconds
-        return shares_times or came_with_it
+        return datasets.shares_times(described.record, found) or came_with_it
 
-    def _read(self, kind: type[T], path: Path) -> T | None:
-        try:
-            return stored.load(kind, path)
-        except Damaged:
-            if not isinstance(again := self._station.receipts.taken_again(path.stem), kind):
-                return None
-            stored.save(path, again)
-            return again
+    def _held(self) -> list[Arrival]:
+        unsettled = self._filing.arrivals.unsettled(Kind.DELIVERY)
+        return [one for one in unsettled if one.standing is Standing.HELD]
 
-    def _held(self) -> list[Delivery]:
-        """The latest first."""
-        folder = self._awaiting.held
-        found = filter(
-            None, (self._read(Delivery, folder / name) for name in durable.visible(folder))
-        )
-        return sorted(found, key=lambda one: one.origin.rank, reverse=True)
+    def _candidates(self, described: Described) -> tuple[list[Delivery], list[Delivery]]:
+        """The packet files that it is about: those held and those in use, the latest first."""
+        receipts = self._station.receipts
+        first = segments.containing(described.record.first_tai93)
+        named = [one for key in _keys(described) for one in self._filing.named(key)]
+        held = {one.id: one for one in named if one.standing is Standing.HELD}
+        held |= {one.id: one for one in self._held() if abs(one.segments[0] - first) <= 1}
+        in_use = [receipts.read_if_valid(one.sha256) for one in named if one.segments]
+        if len(described.record.files) == 1:  # a lone file may have been renamed
+            in_use += self._store.index.deliveries_in(range(first - 1, first + 2))
 
-    def _release(self, held: Delivery) -> None:
-        self._raw_store.accept(held)
-        (self._awaiting.held / f"{held.origin.sha256}.json").unlink(missing_ok=True)
+        def about_it(found: Iterable[Delivery | None]) -> list[Delivery]:
+            ours = (one for one in found if one and self._is_about(described, one))
+            return sorted(ours, key=lambda one: one.origin.rank, reverse=True)
 
-    def _free_unlisted(self) -> None:
-        if held := self._held():
-            records = stored.load_all(Described, self._awaiting.records)
-            for one in held:
-                if not any(self._is_about(described, one) for described in records):
-                    self._release(one)
+        return about_it(map(receipts.delivery_of, held.values())), about_it(in_use)
 
-    def _settle(self, described: Described) -> float | None:
-        """Accept or refuse the set. If it is too soon for either, returns when to look again."""
+    def _judge(self, record: Arrival, described: Described) -> float | None:
         clock = self._store.arrivals.clock()
-        held = {one.origin.sha256: one for one in self._held() if self._is_about(described, one)}
-        members = datasets.members(
-            described.record, described.origin.name, lambda key: self._find(described, key, held)
-        )
-        present = {one.origin.sha256: one for one in members if one}
-        copy = self._as_copy(described, members, all_held=present.keys() <= held.keys())
-        claim = Claim(described.origin.arrived)
-        decision = claims.decide(claim, [copy], clock, self._station.settings.station)
+        held, in_use = self._candidates(described)
 
+        def find(key: str) -> Delivery | None:
+            return next((one for one in (*held, *in_use) if key in datasets.keys(one)), None)
+
+        members = datasets.members(described.record, record.name, find)
+        present = [one for one in members if one]
+        copy = self._as_copy(described, members, all_held=all(one in held for one in present))
+        decision = claims.decide(Claim(record.came), [copy], clock, self._station.settings.station)
         if decision.outcome is Outcome.WAITING:
             return decision.final_at
         if copy.incomplete and not self._store.index.catalogue().is_whole:
-            return clock + _INDEX_SECONDS  # a file may be there that cannot yet be found
-        if copy.mismatch:
-            self._refuse(described, (present | held).values(), copy.mismatch.error)
-            return None
-        for digest, one in (held | present).items():
-            if digest in held:
-                self._release(one)
-            mark(self._awaiting.verified, digest)
-        return None
+            return clock + _LOOK_AGAIN_SECONDS  # a file may be there that cannot yet be found
 
-    def _find(self, described: Described, key: str, held: dict[str, Delivery]) -> Delivery | None:
-        """The packet file of that name: one that is held for this record, or else one in use."""
-        for one in held.values():
-            if key in datasets.keys(one):
-                return one
-        for one in self._store.index.deliveries_named(key):
-            if self._is_about(described, one):
-                return one
+        files = {one.origin.sha256: one for one in (*held, *present)}.values()
+        if copy.mismatch:
+            condemns = tuple(map(_name_and_id, files))
+            verdict = Claims(condemns=condemns, is_owed=True)
+            fault = Fault.of(copy.mismatch.error)
+            log_refusal(
+                self._filing.change(
+                    record, Event.REJECT, fault=fault, is_failure=True, claims=verdict
+                )
+            )
+            return None
+        for one in files:
+            arrival = self._filing.of_delivery(one)
+            self._filing.change(arrival, None, is_verified=True)
+            if self._filing.change(arrival, Event.RELEASE):
+                log_delivery(one)
+        self._filing.change(record, Event.KEEP)
         return None
 
     def _as_copy(
@@ -183,21 +165,17 @@ class DataSets:
             )
         return Copy(came=came, may_be_replaced=not all_held)
 
-    def _refuse(self, described: Described, files: Iterable[Delivery], error: DprepError) -> None:
-        root = self._station.root.path
-        record = described.origin
-        fault = DprepError(error.code, f"{error.cause} (by {record.name})")
-        for one in files:
-            # What another record has already vouched for stands.
-            if not (self._awaiting.verified / one.origin.sha256).exists():
-                raw = root / one.origin.path
-                self._raw_store.withdraw(
-                    raw, one.origin.sha256, fault, rejected_by=RejectedBy.CONSTRUCTION_RECORD
-                )
-        self._raw_store.withdraw(
-            root / record.path,
-            record.sha256,
-            error,
-            rejected_by=RejectedBy.OWN_CHECKS,
-            report_as=Pge.EDOS,
-        )
+    def _condemn_as_it_says(self, record: Arrival) -> None:
+        """What another record has already passed stands."""
+        if not (record.claims.is_owed and record.fault):
+            return
+        fault = Fault(record.fault.code, f"{record.fault.cause} (by {record.name})")
+        for name, id in record.claims.condemns:
+            arrival = self._filing.arrivals.get(name, id)
+            if arrival and not self._filing.settled(arrival).is_verified:
+                log_refusal(self._filing.change(arrival, Event.CONDEMN, fault=fault))
+        self._filing.change(record, None, claims=replace(record.claims, is_owed=False))
+
+
+def _name_and_id(delivery: Delivery) -> tuple[str, str]:
+    return delivery.origin.name, id_of(delivery.origin.name, delivery.origin.sha256)

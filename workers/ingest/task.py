@@ -1,77 +1,115 @@
-"""A worker's turn on the `ingest` queue: take jobs under a lease, and say what became of each."""
+"""The jobs of the `ingest` queue: taking in a file, and checking an arrival that waits."""
 
-import errno
+import os
 import secrets
 import shutil
-import time
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from urllib.parse import unquote
 
 from dprep.files import durable, stored
 from dprep.files.stored import sha256
+from dprep.intake import listings
+from dprep.production import allocator
+from dprep.production.failure_policy import is_outage
+from workers import tries
+from workers.folder.arrivals import Arrival, Event, Kind, Standing
+from workers.folder.filing import Filing
+from workers.ingest import claims
+from workers.ingest.admission import Admission
 from workers.ingest.datasets import DataSets
 from workers.ingest.intake import Intake
+from workers.ingest.listed import ListedFiles
 from workers.ingest.manifests import Manifests
-from workers.ingest.raw_store import RawStore
+from workers.ingest.telling import Teller, log_refusal
 from workers.station import Station
 from workers.store.arrivals import Ingested, Job, JobKind, SettledFile
-from workers.store.leases import Lease
-from workers.store.queues import TakenJob
+from workers.tries import Done, Try
 
-_TURN_SECONDS = 0.35  # then it goes back to Celery, so that the other queues get their turn
+_LOOK_AGAIN_SECONDS = 0.5
 
 
 class Ingester:
     def __init__(self, station: Station) -> None:
         self._station = station
-        self._arrivals = station.store.arrivals
-        raw_store = RawStore(station)
-        self._data_sets = DataSets(station, raw_store)
-        self._manifests = Manifests(station, raw_store)
-        self._intake = Intake(station, raw_store, self._data_sets, self._manifests)
-        self._checks: dict[JobKind, Callable[[str], float | None]] = {
-            JobKind.DATA_SET: self._data_sets.check,
-            JobKind.MANIFEST: self._manifests.check,
-            JobKind.PARKED: self._manifests.check_parked,
-        }
-        self._manifests.take_again = self._intake.take_again
+        self._queue = station.store.arrivals
+        self._filing = Filing(station.root, station.settings, station.receipts, Teller(station))
+        self._listed = ListedFiles(station, self._filing)
+        self._data_sets = DataSets(station, self._filing)
+        admission = Admission(station, self._filing, self._listed, self._data_sets)
+        self._manifests = Manifests(station, self._filing, self._listed, admission)
+        self._intake = Intake(station, self._filing, admission, self._manifests)
+        allocator.keep_freed_memory()
 
-    def work(self) -> None:
-        until = time.monotonic() + _TURN_SECONDS
-        queue = self._arrivals.queue
-        while time.monotonic() < until:
-            taken, lease = queue.take()
-            if not taken:
-                return
-            what = f"Taking in {unquote(Job.parse(taken[0].job).id)}"
-            self._station.attempt(queue, lease, what, partial(self._do, taken[0], lease))
-
-    def _do(self, taken: TakenJob, lease: Lease) -> None:
-        job = Job.parse(taken.job)
+    def do(self, this: Try) -> Done:
+        job = Job.parse(this.job)
         if job.kind is not JobKind.FILE:
-            self._arrivals.finish(lease, None, self._checks[job.kind](job.id))
-        else:
-            file = stored.loads(SettledFile, taken.note) if taken.note else None
-            self._arrivals.finish(lease, self._take(file) if file else None, None)
+            arrival = self._filing.arrivals.get(*job.arrival)
+            again = self._check(self._filing.settled(arrival)) if arrival else None
+            return Done(partial(self._queue.after_check, job=job, again=again))
+        if this.note is None:  # its message has come twice
+            return Done()
+        outcome = self._take(stored.loads(SettledFile, this.note))
+        return Done(partial(self._queue.after_file, outcome=outcome))
 
     def _take(self, file: SettledFile) -> Ingested:
-        """Each try leaves a mark until it ends. Those of the dead outlast Redis."""
-        folder = (
-            self._station.root.cache
-            / f"taking-{sha256(repr((file.id, file.signature)).encode())[:16]}"
-        )
-        deaths = len(durable.visible(folder))
-        mark = folder / secrets.token_hex(4)
+        """Each try has a folder until it ends well, so that the count outlasts Redis."""
+        key = sha256(repr((file.id, file.signature)).encode())[:16]
+        top = self._station.root.cache / f"taking-{key}"
+        gave_up = tries.gave_up([top / name for name in durable.visible(top)])
+        own = top / secrets.token_hex(4)
         with suppress(OSError):  # the disk may be full
-            durable.make_folder(mark)
+            durable.make_folder(own)
         try:
-            ingested = self._intake.take(file, deaths)
+            ingested = self._intake.take(file, gave_up)
         except Exception as error:
-            if not (isinstance(error, MemoryError) or getattr(error, "errno", 0) == errno.ENOMEM):
-                with suppress(OSError):
-                    mark.rmdir()
+            if is_outage(error):
+                shutil.rmtree(own, ignore_errors=True)
+            else:
+                tries.note_fault(own, error)
             raise
-        shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(top, ignore_errors=True)
         return ingested
+
+    def _check(self, arrival: Arrival) -> float | None:
+        """Returns the time at which to look again, unless it is settled."""
+        if arrival.kind is Kind.MANIFEST:
+            return self._manifests.check(arrival)
+        if arrival.kind is Kind.CONSTRUCTION:
+            return self._data_sets.check(arrival)
+        if arrival.standing is Standing.HELD:
+            return self._data_sets.check_held(arrival)
+        if arrival.standing is Standing.CUT:
+            return self._check_cut(self._filing.follow(arrival))
+        if arrival.standing is Standing.WAITING:
+            return self._check_unlisted(arrival)
+        return None
+
+    def _check_cut(self, arrival: Arrival) -> float | None:
+        """It is a failure once its sender has let the grace go by."""
+        clock = self._queue.clock()
+        due = arrival.came + claims.grace_seconds(self._station.settings.station)
+        if clock < due:
+            return due
+        with suppress(OSError):
+            sent = self._station.root.inbox / (arrival.folder or "") / arrival.name
+            has_grown = os.lstat(sent).st_size > self._filing.path(arrival).stat().st_size
+            if has_grown and clock < arrival.came + self._station.settings.station.wait_seconds:
+                return clock + _LOOK_AGAIN_SECONDS
+        self._filing.change(arrival, Event.REJECT, is_failure=True)
+        return None
+
+    def _check_unlisted(self, arrival: Arrival) -> float | None:
+        """Reject what may be metadata, if no manifest has listed it in time."""
+        assert arrival.fault, "it was kept though it is no delivery"
+        clock = self._queue.clock()
+        due = arrival.came + self._station.settings.station.wait_seconds
+        if clock < due:
+            return due
+        with suppress(FileNotFoundError), self._filing.path(arrival).open("rb") as file:
+            listed = self._listed.listings_of(arrival.name)
+            if any(not listings.check(one, file, "") for _, one in listed):
+                return clock + _LOOK_AGAIN_SECONDS
+        fault = replace(arrival.fault, cause=f"{arrival.fault.cause}, and no PDR lists it as it is")
+        log_refusal(self._filing.change(arrival, Event.REJECT, fault=fault, is_failure=True))
+        return None

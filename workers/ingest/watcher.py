@@ -14,24 +14,25 @@ from functools import cache
 from pathlib import Path
 from threading import Event
 
-from dprep.errors import DprepError, is_transient, printable
+from dprep.errors import is_transient, printable
 from dprep.files import durable
 from dprep.formats.daac import manifest
-from workers.folder import failures
-from workers.ingest import checks, inbox
+from workers.folder.arrivals import Arrivals
+from workers.ingest import inbox
+from workers.ingest.cleared import Cleared
 from workers.ingest.inbox import Changes, Signature
 from workers.log import error_text, log
 from workers.membership import repeat_as_leader
 from workers.station import Station
-from workers.store.arrivals import SettledFile, Unfinished
-from workers.store.broker import WorkerWaker
-from workers.store.queues import INGEST
+from workers.store.arrivals import Job, SettledFile
+from workers.store.broker import Dispatcher
 
 _SMALL_BYTES = 16384
 _SIGNAL = ".XFR"
 _POLL_SECONDS_A_FILE = 0.02  # between askings for the outcomes of the files that are out
 _LONGEST_POLL_SECONDS = 0.15
 _REST_A_SCAN = 20  # times as long as it took
+_REST_A_REVIEW = 100
 _MOST_FAULTS = 20
 _IDLE_SECONDS = 0.2
 _FAULT_SECONDS = 1.0  # no event need tell of a fault's end
@@ -46,7 +47,6 @@ class _Seen:
     clock: float  # Unix time up to which the inbox counts as read while it is not
     ordinal: float
     stage: int  # files of a lower stage speak of those of a higher, and so are taken first
-    unfinished: Unfinished | None = None
     signalled: bool = False
     offer: SettledFile | None = None
     stays: bool = False
@@ -71,7 +71,9 @@ class Watcher:
         self._inbox = station.root.inbox
         self._arrivals = station.store.arrivals
         self._changes = Changes(self._inbox)
-        self._waker = WorkerWaker(station.store.connection)
+        self._dispatcher = Dispatcher(station.store.connection)
+        self._cleared = Cleared(station.root, self._times.wait_seconds)
+        self._review_due = 0.0
         self._seen: dict[str, _Seen] = {}
         self._settling: dict[str, _Seen] = {}
         self._offered: dict[str, _Seen] = {}
@@ -103,10 +105,9 @@ class Watcher:
         self._offer_settled(self._under_way())
         unread = (*self._settling.values(), *self._under_way())
         clock = min((one.clock for one in unread), default=self._scan_clock)
-        jobs, recheck = self._arrivals.advance(clock, self._faults)
-        if recheck:
-            self._arrivals.wake(checks.waiting(self._station.root))
-        self._waker.call({INGEST: jobs})
+        if self._arrivals.advance(clock, self._faults):
+            self._arrivals.wake(map(Job.check_of, Arrivals(self._station.root).unsettled()))
+        self._dispatcher.dispatch(self._arrivals.jobs)
         if self._faults and not self._seen:  # another watcher may be able to see more
             raise OSError(self._faults[0])
         self._pause()
@@ -138,6 +139,7 @@ class Watcher:
         if self._times.file_events:
             with suppress(OSError):  # the scan then names the fault
                 self._changes.keep_watching()
+        of_cleared = self._review_cleared()
         self._changes.seen.clear()
         now = time.monotonic()
         clock = time.time()
@@ -155,7 +157,7 @@ class Watcher:
         self._active = True
         self._scanned = now
         self._scan_clock = clock
-        faults = found.faults + self._clear(now)
+        faults = found.faults + self._clear(now) + of_cleared
         for fault in set(faults[:_MOST_FAULTS]) - set(self._faults):
             log.error("%s", fault)
         self._faults = faults[:_MOST_FAULTS]
@@ -186,7 +188,6 @@ class Watcher:
         read_until = clock if self._active else 0.0  # at the start, nobody knows since when
         for path in fresh:
             signature = files[path]
-            begun = earlier[path].unfinished if path in earlier else None
             stage = _stage_of(path, signature)
             self._seen[path] = _Seen(
                 signature,
@@ -194,7 +195,6 @@ class Watcher:
                 clock=read_until,
                 ordinal=ordinals[path],
                 stage=stage,
-                unfinished=begun,
             )
             if not _is_signal(path, signature):
                 self._settling[path] = self._seen[path]
@@ -249,7 +249,6 @@ class Watcher:
             self._offered[path].offer = offer
 
     def _offer_of(self, path: str, one: _Seen) -> SettledFile:
-        begun = one.unfinished.kept if one.unfinished else ""
         id = inbox.id_of(self._inbox, path)
         return SettledFile(
             id,
@@ -257,7 +256,6 @@ class Watcher:
             ordinal=one.ordinal,
             arrived=time.time(),
             complete=one.signalled,
-            begun_as=begun,
         )
 
     def _collect(self) -> None:
@@ -268,15 +266,12 @@ class Watcher:
             path = str(inbox.path_of(self._inbox, outcome.id))
             if (one := self._offered.get(path)) and one.signature == outcome.signature:
                 del self._offered[path]
-                one.unfinished = outcome.unfinished
                 one.stays = outcome.stays
                 if outcome.changed:  # it is looked at afresh
                     one.since = time.monotonic()
                     one.signalled = False
                     self._settling[path] = one
                     self._changes.seen.set()
-            elif outcome.unfinished and (grown := self._settling.get(path)):
-                grown.unfinished = outcome.unfinished  # its sender went on while it was being read
         if left < len(self._offered):  # Redis has lost some
             self._arrivals.offer([one.offer for one in self._offered.values() if one.offer])
 
@@ -291,25 +286,31 @@ class Watcher:
             if _is_signal(path, one.signature) and path[: -len(_SIGNAL)] in self._settling:
                 continue
             try:
-                self._report_unfinished(one)
                 self._remove(path, one)
             except OSError as error:
                 faults.append(printable(f"Cannot finish with {path}: {error_text(error)}"))
         return faults
 
-    def _report_unfinished(self, one: _Seen) -> None:
-        """It is now certain that the sender will not finish it."""
-        if cut := one.unfinished:
-            kept = Path(cut.kept)
-            root = self._station.root
-            error = DprepError(cut.code, cut.cause, kept.name)
-            failures.of_delivery(root, self._station.settings, cut.pge, root.path / kept, error)
-            one.unfinished = None
+    def _review_cleared(self) -> list[str]:
+        """Returns what could not be done. Like a scan, it is spaced by what it costs."""
+        began = time.monotonic()
+        if began < self._review_due:
+            return []
+        try:
+            self._cleared.review()
+        except OSError as error:
+            return [f"Cannot look at the files that have been cleared: {error_text(error)}"]
+        self._review_due = time.monotonic() + _REST_A_REVIEW * (time.monotonic() - began)
+        return []
 
     def _remove(self, path: str, one: _Seen) -> None:
         try:
             with suppress(FileNotFoundError):
-                if Signature.of(os.lstat(path)) == one.signature:
+                is_unchanged = Signature.of(os.lstat(path)) == one.signature
+                may_be_open = one.signature.regular and not _is_signal(path, one.signature)
+                if is_unchanged and may_be_open and not one.signalled:
+                    self._cleared.set_aside(Path(path), one.signature)
+                elif is_unchanged:
                     os.unlink(path)
         except OSError as error:
             if is_transient(error) and error.errno != errno.EROFS:

@@ -8,20 +8,20 @@ import math
 import time
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from statistics import median
 
 from dprep.files import durable, stored
-from workers.folder import advice
 from workers.folder.spool import Mail, Spool
 from workers.log import log, log_once
 from workers.monitoring import health
+from workers.monitoring.concerns import Concern, Severity
 from workers.outbox import smtp
 from workers.outbox.outbox import Result
 from workers.outbox.trays import MailTray
 from workers.station import OUTAGES, Station
 from workers.store.leases import repeating
 
-_PATIENCE_SECONDS = 10.0, 60.0  # the least and the most: enough for a part to be restarted
+_LEAST_PATIENCE_SECONDS = 10.0  # enough for a part to be restarted
+_MOST_PATIENCE_SECONDS = 60.0
 _RENEW_SECONDS = 0.4
 _SUBJECTS = {
     "health": ("Work is stuck", "Work is getting done again"),
@@ -40,11 +40,19 @@ def monitoring(station: Station) -> AbstractContextManager[None]:
     return repeating(alarm.look, alarm.patience / 5)
 
 
+def _in_words(concerns: list[Concern]) -> str:
+    lines = [one.cause for one in concerns]
+    remedies = dict.fromkeys(remedy for one in concerns for remedy in one.remedies)
+    lines += [f"\n{one.purpose}:\n\n    {one.command}" for one in remedies]
+    return "\n".join(lines)
+
+
 class _Alarm:
     def __init__(self, station: Station) -> None:
         self._station = station
         self._file = station.root.state / "alarms.json"
-        self.patience = median([station.settings.station.stuck_seconds, *_PATIENCE_SECONDS])
+        stuck_seconds = station.settings.station.stuck_seconds
+        self.patience = min(max(stuck_seconds, _LEAST_PATIENCE_SECONDS), _MOST_PATIENCE_SECONDS)
         self._channel = smtp.MailChannel(station.root, station.settings)
         self._state = _AlarmState()
         self._bad_since = math.inf
@@ -53,12 +61,13 @@ class _Alarm:
         try:
             found = health.examine(self._station)
             now = time.monotonic()
-            self._bad_since = min(self._bad_since, now) if found.problems else math.inf
-            if not found.problems or now >= self._bad_since + self.patience:
-                self._tell("health", "\n".join(found.problems))
-            if found.free_bytes or found.disk_warning:
-                remedy = f"\n\nTo see what can go:\n\n    {advice.prune(self._station.root)}"
-                self._tell("disk", found.disk_warning and found.disk_warning + remedy)
+            problems = [one for one in found.concerns if one.severity is Severity.PROBLEM]
+            self._bad_since = min(self._bad_since, now) if problems else math.inf
+            if not problems or now >= self._bad_since + self.patience:
+                self._tell("health", _in_words(problems))
+            of_disk = [one for one in found.concerns if one.kind == "disk"]
+            if found.free_bytes or of_disk:  # or else it could not be measured
+                self._tell("disk", _in_words(of_disk))
         except Exception as error:  # the thread must outlive whatever it is there to report
             log_once("The alarm cannot be mailed now", error)
 

@@ -3,6 +3,7 @@
 Both classes are kinds of `states.SegmentStates`.
 """
 
+import math
 import time
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -40,7 +41,8 @@ class FileStates:
     def __init__(self, station: Station) -> None:
         catalogue, errors = _read_all(station)
         self.damaged = [state_files.described(station.root, error) for error in errors]
-        planner = Planner(catalogue, station.kept_settings.in_force(station.settings), time.time())
+        now = math.inf if station.root.is_output else time.time()
+        planner = Planner(catalogue, station.kept_settings.in_force(station.settings), now)
         planner.recount_all(catalogue.received[Stream.EPHEMERIS])
         self._views: dict[tuple[Stream, int], View] = {}
         self._shown = MemoryCatalogue()
@@ -69,9 +71,9 @@ class FileStates:
         shown = self._shown.received[stream]
         return [segment for segment in shown if self._views[stream, segment].state is state][:most]
 
-    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
-        found = self.having(stream, state, len(self._views))
-        return [segment for segment in reversed(found) if segment in within][:most]
+    def latest_having(self, stream: Stream, state: str, most: int, within: range) -> list[int]:
+        shown = (at for at in reversed(self._shown.received[stream]) if at in within)
+        return [at for at in shown if state in self._views[stream, at].listed_as][:most]
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         return self._shown.nearest(stream, segment, direction)
@@ -126,7 +128,7 @@ class LedgerStates:
     def having(self, stream: Stream, state: State, most: int) -> list[int]:
         return []
 
-    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+    def latest_having(self, stream: Stream, state: str, most: int, within: range) -> list[int]:
         return []
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:

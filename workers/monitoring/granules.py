@@ -4,13 +4,17 @@ import heapq
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from dprep import segments, timescale
 from dprep.archive.ledger import Ledger, Version
-from dprep.archive.products import Archive
+from dprep.archive.products import Archive, is_altered
 from dprep.files import stored
 from dprep.streams import Stream
+from workers import alterations
+from workers.station import Station
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,10 @@ class Listing:
 
 
 def current(
-    archive: Archive, esdts: Mapping[str, Stream], wanted: range, after: tuple[int, str]
+    station: Station, esdts: Mapping[str, Stream], wanted: range, after: tuple[int, str]
 ) -> Iterator[Listing]:
     """In order of time and then ESDT. Only the folders of the days that are reached are listed."""
+    archive = station.root.archive
     wanted = range(max(wanted.start, after[0]), wanted.stop)
     for segment, esdt in heapq.merge(*(_held(archive, esdt, wanted) for esdt in esdts)):
         ledger = stored.load_if_valid(Ledger, archive.ledger_path(segment))
@@ -63,19 +68,32 @@ def current(
             continue
         slot = ledger.slot(esdts[esdt])
         version = slot.current
-        if version is None:
+        if version is None or not _is_sound(station, segment, version):
             continue
-        for name in (one for one in version.granules if one.startswith(f"{esdt}.")):
-            with suppress(FileNotFoundError):
-                size = archive.product_path(segment, name).stat().st_size
-                yield Listing(
-                    segment,
-                    esdts[esdt],
-                    version,
-                    name=name,
-                    size=size,
-                    provisional=slot.provisional,
-                )
+        for name, size in zip(version.files, version.sizes, strict=True):
+            if name in version.granules and name.startswith(f"{esdt}."):
+                yield Listing(segment, esdts[esdt], version, name, size, slot.provisional)
+
+
+def _is_sound(station: Station, segment: int, version: Version) -> bool:
+    """Damage that is found is noted for the other pages."""
+    archive = station.root.archive
+    paths = {archive.product_path(segment, name): digest for name, digest in version.files.items()}
+    with suppress(OSError):
+        if archive.unsound(segment, version):
+            alterations.have_planned_again(station, segment)
+        elif any(
+            _is_altered(path, digest, path.stat().st_ctime_ns) for path, digest in paths.items()
+        ):
+            alterations.check(station, segment)
+        else:
+            return True
+    return False
+
+
+@lru_cache(maxsize=20_000)
+def _is_altered(path: Path, digest: str, changed_ns: int) -> bool:
+    return is_altered(path, digest)
 
 
 def _held(archive: Archive, esdt: str, wanted: range) -> Iterator[tuple[int, str]]:

@@ -2,7 +2,6 @@
 
 It goes by the age of the oldest thing of each kind, and what cannot be found out is not healthy.
 What only waits its turn in a backlog that is moving is being done.
-A problem fails the health check. A warning needs the operator, but stops no work.
 """
 
 import math
@@ -14,23 +13,26 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from dprep import segments, timescale
-from dprep.errors import DprepError
+from dprep.errors import DprepError, redacted
 from dprep.files import durable
 from dprep.orbit import iers
 from dprep.settings.station import Settings
 from workers import membership
-from workers.folder import disk
+from workers.folder import advice, disk
 from workers.folder.advice import format_duration
 from workers.folder.feed import Feed
 from workers.folder.offers import Offers, OfferState
 from workers.folder.spool import Spool
 from workers.log import error_text
+from workers.monitoring.concerns import Concern, Remedy, Severity, action, causes, problem
 from workers.station import OUTAGES, Station
 from workers.store import fitness
+from workers.store.arrivals import Job, JobKind
 from workers.store.connection import Denied, Unreachable
+from workers.store.jobs import INGEST, QUEUES, SUBSCRIPTIONS, Jobs
 from workers.store.parts import Part
-from workers.store.queues import INGEST, SUBSCRIPTIONS, DueJob
-from workers.store.work_queues import PLANNING
+from workers.store.pending import Overdue
+from workers.store.work_queues import PLANNING, ROUND
 
 # Each round, with who does it and what it is.
 _ROUNDS = {
@@ -52,68 +54,94 @@ class QueueHealth:
 
 @dataclass
 class Health:
-    reachable: bool = False
+    reachable: bool = False  # Redis answers
+    is_stopped: bool = False
     parts: list[Part] = field(default_factory=list)
     queues: list[QueueHealth] = field(default_factory=list)
     unplanned: int = 0  # replan jobs that the scheduler has yet to handle
-    absent: list[str] = field(default_factory=list)  # `watch` or `schedule`, if none is running
-    unserved: list[str] = field(default_factory=list)  # queues that have no worker
     unsent: int = 0
     damaged: int = 0
     silent_seconds: float = 0
     is_silent: bool = False
     free_bytes: int = 0
-    disk_warning: str = ""
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    concerns: list[Concern] = field(default_factory=list)
+
+    @property
+    def problems(self) -> list[str]:
+        return causes(self.concerns, Severity.PROBLEM)
+
+    @property
+    def warnings(self) -> list[str]:
+        return causes(self.concerns, Severity.ACTION)
+
+    def add(self, *concerns: Concern) -> None:
+        known = {one.cause for one in self.concerns}
+        self.concerns += [one for one in concerns if one.cause not in known]
 
     def add_damage(self, found: Sequence[str]) -> None:
         self.damaged = len(found)
-        self.problems += found[:_MOST_NAMED]
+        self.add(*(problem("damage", text) for text in found[:_MOST_NAMED]))
         if more := len(found[_MOST_NAMED:]):
-            self.problems.append(f"{more} more state files are damaged")
+            self.add(problem("damage", f"{more} more state files are damaged"))
 
 
 def examine(station: Station) -> Health:
     health = Health()
     settings = station.settings
     try:
-        health.problems += [error_text(durable.gone(folder)) for folder in station.root.gone()]
+        health.add(
+            *(problem("folder", error_text(durable.gone(one))) for one in station.root.gone())
+        )
         settings = _in_force(station)
         _look_at_folder(station, settings, health)
     except OUTAGES as error:
-        health.problems.append(error_text(error))
+        health.add(problem("folder", error_text(error)))
+    if station.root.is_output:  # nothing runs there between two commands
+        health.is_silent = False
+        return health
     try:
         due = [*_look_at_redis(station, health), *_due_on_disk(station, settings)]
-        health.problems += [
-            _overdue_text(one) for one in due if one.seconds > settings.station.stuck_seconds
-        ]
+        late = (one for one in due if one.seconds > settings.station.stuck_seconds)
+        health.add(*(problem("overdue", _overdue_text(one)) for one in late))
     except OUTAGES as error:
-        is_away = isinstance(error, Unreachable | DprepError) and not health.reachable
-        has_own_server = not station.settings.station.redis_url
-        if is_away and has_own_server and not _is_served(station):
-            health.problems = ["The station is stopped"]
-        else:
-            health.problems.append(error_text(error))
+        _explain_outage(station, error, health)
     health.is_silent &= health.reachable
     if health.is_silent:
-        health.warnings.insert(
-            0, f"The feed is silent: no Level 0 for {format_duration(health.silent_seconds)}"
-        )
+        silence = f"The feed is silent: no Level 0 for {format_duration(health.silent_seconds)}"
+        health.concerns.insert(0, action("feed", silence))
     if health.reachable and (mistake := station.kept_settings.mistake(settings.craft)):
-        health.warnings.append(mistake)
+        health.add(action("settings", mistake))
     return health
 
 
-def _overdue_text(due: DueJob) -> str:
+def _explain_outage(station: Station, error: Exception, health: Health) -> None:
+    """Only a station with a server of its own is mended by starting it."""
+    is_away = isinstance(error, Unreachable | DprepError) and not health.reachable
+    if not is_away or station.settings.station.redis_url or _is_served(station):
+        url = station.settings.station.redis_url
+        where = f" (the server is {redacted(url)})" if is_away and url else ""
+        health.add(problem("redis", error_text(error) + where))
+        return
+    first = membership.running_station(station.root)
+    if first and first.server:
+        cause = f"The station is running as {first}. Set station.redis_url here to see its health"
+        health.add(problem("redis", cause))
+        return
+    health.is_stopped = True
+    start = Remedy("To start it", advice.serve(station.root))
+    others = [one for one in health.concerns if one.severity is not Severity.PROBLEM]
+    health.concerns = [problem("stopped", "The station is stopped", start), *others]
+
+
+def _overdue_text(due: Overdue) -> str:
     if math.isinf(due.seconds):
-        text = f"{due.job} has yet to be done once"
+        text = f"{due.name} has yet to be done once"
     else:
-        text = f"{due.job} has been due for {format_duration(due.seconds)}"
+        text = f"{due.name} has been due for {format_duration(due.seconds)}"
     return f"{text}: {due.error}" if due.error else text
 
 
-def _look_at_redis(station: Station, health: Health) -> list[DueJob]:
+def _look_at_redis(station: Station, health: Health) -> list[Overdue]:
     """Note what is plainly wrong. Returns each round, and the oldest job of each queue."""
     store = station.store
     with suppress(Denied):  # the check of fitness names the command
@@ -122,68 +150,67 @@ def _look_at_redis(station: Station, health: Health) -> list[DueJob]:
     fitness.check(store.connection)
     health.parts = store.parts.alive()
     if membership.is_copy(station):
-        advice = membership.said_of_a_copy(station.root)
-        health.problems.append(f"Unless its parts have just died, {advice}")
+        said = membership.said_of_a_copy(station.root)
+        health.add(problem("copy", f"Unless its parts have just died, {said}"))
     due = _look_at_rounds(station, health) + _look_at_queues(station, health)
-    for fault in store.arrivals.inbox_faults():
-        if fault not in health.problems:
-            health.problems.append(fault)
+    health.add(*(problem("inbox", fault) for fault in store.arrivals.inbox_faults()))
     catalogue = store.index.catalogue()
     health.add_damage(sorted(catalogue.damaged.values()))
     if catalogue.epoch and not catalogue.is_whole:
-        health.warnings.append(
-            "The index is being built again, so older segments are not yet shown"
-        )
+        cause = "The index is being built again, so older segments are not yet shown"
+        health.add(action("index", cause))
     return due
 
 
-def _look_at_rounds(station: Station, health: Health) -> list[DueJob]:
+def _look_at_rounds(station: Station, health: Health) -> list[Overdue]:
     due = []
     for name, (who, what) in _ROUNDS.items():
         last_round = station.store.parts.round(name)
         if any(part.serves(name) for part in health.parts):
-            due.append(last_round._replace(job=what))
+            due.append(last_round._replace(name=what))
             continue
-        if name == SUBSCRIPTIONS:
-            health.unserved.append(name)
-        else:
-            health.absent.append(name)
+        cause = f"No {who} is running"
         if last_round.error:
-            health.problems.append(f"No {who} is running; its last error: {last_round.error}")
-        else:
-            health.problems.append(f"No {who} is running")
+            cause += f"; its last error: {last_round.error}"
+        health.add(problem("absent", cause, _starting(station, name)))
     return due
 
 
-def _look_at_queues(station: Station, health: Health) -> list[DueJob]:
-    depths = station.store.work.depths()
+def _starting(station: Station, part_or_queue: str) -> Remedy:
+    root = station.root
+    is_queue = part_or_queue in QUEUES
+    command = (
+        advice.worker(root, [part_or_queue]) if is_queue else advice.start(root, part_or_queue)
+    )
+    return Remedy("To start one", advice.with_server(command, station.settings.station.redis_url))
+
+
+def _look_at_queues(station: Station, health: Health) -> list[Overdue]:
+    work = station.store.work
+    depths = work.depths()
     health.unplanned = depths[PLANNING]
     due = []
-
-    for queue in station.store.work.queues:
+    for queue in work.counted:
         name = queue.name
         oldest = queue.oldest()
         workers = sum(part.serves(name) for part in health.parts)
         if name != PLANNING:
-            health.queues.append(
-                QueueHealth(name, depths[name], workers, oldest.seconds if oldest else 0)
-            )
-        has_a_round = name in (PLANNING, SUBSCRIPTIONS)  # whose absent part is named already
-        if not workers and not has_a_round:
-            health.unserved.append(name)
-            lacking = f"No worker is running for the {name} queue"
-            if oldest:
-                health.problems.append(lacking)
-            else:
-                health.warnings.append(lacking)
+            stalled = oldest.seconds if oldest else 0
+            health.queues.append(QueueHealth(name, depths[name], workers, stalled))
+        # The others belong to a round, whose absent part is named already.
+        if isinstance(queue, Jobs) and not workers:
+            severity = Severity.PROBLEM if depths[name] else Severity.ACTION
+            cause = f"No worker is running for the {name} queue"
+            health.add(Concern("absent", severity, cause, [_starting(station, name)]))
         if oldest:
-            held = "a worker holds it" if queue.is_held(oldest.job) else "no worker has taken it up"
+            is_held = not isinstance(queue, Jobs) or queue.is_held(oldest.name)
+            held = "a worker holds it" if is_held else "no worker has taken it up"
             error = oldest.error or f"{held}, and the {name} queue has {depths[name]}"
-            due.append(DueJob(_job_in_words(name, oldest.job), oldest.seconds, error))
+            due.append(Overdue(job_in_words(name, oldest.name), oldest.seconds, error))
     return due
 
 
-def _due_on_disk(station: Station, settings: Settings) -> Iterator[DueJob]:
+def _due_on_disk(station: Station, settings: Settings) -> Iterator[Overdue]:
     """The oldest mail, FTP push and offer."""
     spool = Spool(station.root)
     kinds = [
@@ -201,15 +228,21 @@ def _due_on_disk(station: Station, settings: Settings) -> Iterator[DueJob]:
             error = station.store.parts.round(round_name).error
             if not error and done.exists():
                 since = max(since, done.stat().st_mtime)  # when the last one went
-            yield DueJob(f"{what} {name.removesuffix('.json')}", time.time() - since, error)
+            yield Overdue(f"{what} {name.removesuffix('.json')}", time.time() - since, error)
 
 
-def _job_in_words(queue: str, job: str) -> str:
-    kind, _, name = job.rpartition(":")
+def job_in_words(queue: str, job: str) -> str:
     if queue == INGEST:
-        return f"Taking in {unquote(name)}" if kind == "file" else f"The check of {kind} {name}"
-    doing = {PLANNING: "Planning", SUBSCRIPTIONS: "Telling of"}.get(queue, f"The {queue} run for")
-    return f"{doing} {segments.iso(int(name))}"
+        parsed = Job.parse(job)
+        if parsed.kind is JobKind.FILE:
+            return f"Taking in {unquote(parsed.id)}"
+        return f"The check of {parsed.kind} {parsed.arrival[0]}"
+    if job == ROUND:
+        return _ROUNDS[SUBSCRIPTIONS][1]
+    if queue in (PLANNING, SUBSCRIPTIONS):
+        doing = "Planning" if queue == PLANNING else "Telling of"
+        return f"{doing} {segments.iso(int(job.rpartition(':')[2]))}"
+    return f"The {queue} run for {job}"
 
 
 def _dated(folder: Path) -> Iterator[tuple[float, str]]:
@@ -225,10 +258,9 @@ def _look_at_folder(station: Station, settings: Settings, health: Health) -> Non
     health.free_bytes = disk.free_bytes(root)
     health.silent_seconds = feed.silent_seconds()
     health.is_silent = feed.is_silent(settings)
-    health.disk_warning = disk.warning(root, settings)
-    if health.disk_warning:
-        health.warnings.append(health.disk_warning)
-    health.warnings += _iers_warnings(settings)
+    if warning := disk.warning(root, settings):
+        health.add(action("disk", warning, Remedy("To see what can go", advice.prune(root))))
+    health.add(*(action("tables", text) for text in _iers_warnings(settings)))
 
 
 def _iers_warnings(settings: Settings) -> list[str]:

@@ -1,11 +1,14 @@
 """The station's gauges, for Prometheus."""
 
+from collections.abc import Sequence
+
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
+from workers.monitoring.concerns import Concern, Severity
 from workers.monitoring.overview import Overview
 
 
-def exposition(seen: Overview) -> bytes:
+def exposition(seen: Overview, concerns: Sequence[Concern]) -> bytes:
     registry = CollectorRegistry()
     health = seen.health
 
@@ -37,6 +40,10 @@ def exposition(seen: Overview) -> bytes:
     gauge("orbit_count_changes", "Anchors that moved the count, less those dismissed").set(
         len(seen.count_changes)
     )
+    needs = gauge("needs_person", "Things of a kind that need a person", "kind", "severity")
+    for one in concerns:
+        if one.severity is not Severity.NOTICE:
+            needs.labels(one.kind, one.severity).inc(len(one.items) + one.unlisted or 1)
     states = gauge("segments", "Segments of a stream in a state", "stream", "state")
     for stream, counts in seen.counts.items():
         for state, count in counts.items():

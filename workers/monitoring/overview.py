@@ -8,12 +8,13 @@ from itertools import islice
 from dprep import segments, timescale
 from dprep.archive import orders
 from dprep.archive.ledger import Ledger
-from dprep.archive.orders import Dismissed, Order
+from dprep.archive.orders import Boot, Dismissed, Order, Withdraw
 from dprep.files import stored
 from dprep.planning.segment_state import State
 from dprep.segments import PER_DAY
 from dprep.streams import Stream
 from workers.folder import rejections
+from workers.folder.expected_orbit import count_changes
 from workers.folder.offers import Offer, Offers, OfferState
 from workers.folder.rejections import Rejection
 from workers.folder.requests import Request, Requests
@@ -65,9 +66,10 @@ class Overview:
     failed_offers: list[Offer]
     offers_not_understood: list[Offer]  # each has a reply that cannot be read
     recalled_offers: list[Offer]  # the archive holds them, though their input is withdrawn
+    misnumbered_offers: list[Offer]
     orders: list[Order]  # the latest first
-    withdrawn: list[Order]  # those that stand
-    count_changes: list[Order]
+    withdrawn: list[Withdraw]  # those that stand
+    count_changes: list[Boot]
 
 
 def gather(
@@ -102,9 +104,10 @@ def gather(
         failed_offers=_offers(station, OfferState.FAILED, dismissed),
         offers_not_understood=_not_understood(station, dismissed),
         recalled_offers=_offers(station, OfferState.RECALLED, dismissed),
+        misnumbered_offers=_misnumbered(station, dismissed),
         orders=given[::-1],
-        withdrawn=_standing_withdrawals(given),
-        count_changes=orders.count_changes(given),
+        withdrawn=list(orders.withdrawn(given).values())[::-1],
+        count_changes=count_changes(given, root.archive, station.settings.craft),
     )
 
 
@@ -163,8 +166,6 @@ def _not_understood(station: Station, dismissed: Dismissed) -> list[Offer]:
     return [one for one in found if not dismissed.covers(one.pdr_name, one.since)]
 
 
-def _standing_withdrawals(given: list[Order]) -> list[Order]:
-    """The latest first."""
-    out_of_use = orders.withdrawn(given)
-    latest = {order.subjects[0]: order for order in given if order.kind == "withdraw"}
-    return [order for digest, order in latest.items() if digest in out_of_use][::-1]
+def _misnumbered(station: Station, dismissed: Dismissed) -> list[Offer]:
+    found = stored.load_all(Offer, Offers(station.root).misnumbered)
+    return [one for one in found if not dismissed.covers(one.granule, one.since)]

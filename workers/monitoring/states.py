@@ -10,7 +10,7 @@ from dprep.files import stored
 from dprep.planning.segment_state import State
 from dprep.segments import FAR
 from dprep.streams import Stream
-from workers import membership
+from workers import alterations, membership
 from workers.monitoring.file_states import FileStates
 from workers.station import Station
 from workers.store.connection import StoreError
@@ -33,7 +33,7 @@ class SegmentStates(Protocol):
     def having(self, stream: Stream, state: State, most: int) -> list[int]:
         """The earliest segments in a state."""
 
-    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+    def latest_having(self, stream: Stream, state: str, most: int, within: range) -> list[int]:
         """The latest first."""
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
@@ -82,6 +82,7 @@ class _IndexedStates:
     is_whole = True
 
     def __init__(self, station: Station) -> None:
+        self._station = station
         self._archive = station.root.archive
         self._index = station.store.index
         self.damaged: list[str] = []
@@ -103,6 +104,7 @@ class _IndexedStates:
                 found[stream, segment] = new
                 if new.state is not view.state:
                     self._found_lost[stream, segment] = view.state
+                    alterations.have_planned_again(self._station, segment)
         return found
 
     def counts(self) -> dict[Stream, dict[State, int]]:
@@ -122,8 +124,12 @@ class _IndexedStates:
             found |= {segment for its_stream, segment in self._found_lost if its_stream is stream}
         return sorted(found)[:most]
 
-    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
-        return self._index.latest_having(stream, state, most, within)
+    def latest_having(self, stream: Stream, state: str, most: int, within: range) -> list[int]:
+        found = set(self._index.latest_having(stream, state, most, within))
+        if state == State.FAILED:  # a page may have marked it a moment ago
+            marked = self.views(at for at in alterations.marked(self._archive) if at in within)
+            found |= {at for (one, at), view in marked.items() if one is stream and view.is_lost}
+        return sorted(found, reverse=True)[:most]
 
     def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         return self._index.nearest_shown(stream, segment, direction)

@@ -13,7 +13,6 @@ from urllib.parse import unquote, urlsplit
 from dprep.files import durable
 from dprep.files.stored import sha256
 from dprep.settings.station import Settings
-from workers.folder.awaiting import mark
 from workers.folder.root import Root
 from workers.folder.spool import Push, Spool
 from workers.log import error_text, log, log_once
@@ -102,7 +101,7 @@ def push(path: Path, item: Push, address: str, settings: Settings, marks: Path) 
             ftp.storbinary(f"STOR {top / name}", file)
         except ftplib.error_perm as error:
             raise _NotStored(str(error)) from None
-        mark(marks, upload_only.name)
+        durable.write(marks / upload_only.name, b"")
 
 
 def _stored_whole(ftp: ftplib.FTP, file: BinaryIO, target: PurePosixPath) -> bool:

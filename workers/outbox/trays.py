@@ -1,15 +1,13 @@
-"""Where items wait for the outbox: the spool's mail and FTP pushes, and plain folders."""
+"""Where items wait for the outbox: the spool's mail and FTP pushes."""
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 
 from dprep.files import durable, stored
 from dprep.files.stored import sha256
 from workers.folder.spool import Mail, Push, Spool
-from workers.log import log
 
 
 class _SpoolTray:
@@ -76,21 +74,3 @@ class PushTray(_SpoolTray):
     def set_aside(self, item: Push, reasons: Mapping[str, str]) -> None:
         what = f"the FTP push of {os.path.basename(item.file)}"
         self._spool.set_aside(item.id, what, reasons[""])
-
-
-class FolderTray:
-    """The files of a folder, for a caller whose lease already keeps other processes away."""
-
-    folder: Path
-
-    def due(self) -> list[Path]:
-        return [self.folder / name for name in durable.visible(self.folder)]
-
-    def reserve(self, item: Path) -> AbstractContextManager[bool]:
-        return nullcontext(True)
-
-    def keep(self, item: Path, recipients: tuple[str, ...]) -> None:
-        """It stays as it is."""
-
-    def set_aside(self, item: Path, reasons: Mapping[str, str]) -> None:
-        log.error("Set aside %s: %s", item.name, reasons[""])

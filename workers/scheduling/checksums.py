@@ -2,8 +2,6 @@
 
 import time
 
-from dprep.files import durable
-from dprep.formats.toolkit.granule import parse_name
 from dprep.segments import FAR
 from dprep.streams import Stream
 from workers import alterations
@@ -40,7 +38,6 @@ class ChecksumScan:
 
     def _next_marked(self) -> int | None:
         """Its product may have been made again, or restored from a backup."""
-        names = filter(None, map(parse_name, durable.visible(self._archive.alteration_marks)))
-        marked = sorted({name.segment for name in names})
+        marked = alterations.marked(self._archive)
         self._rechecks += 1
         return marked[self._rechecks % len(marked)] if marked else None

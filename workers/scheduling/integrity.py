@@ -7,7 +7,7 @@ from pathlib import Path
 from dprep import segments
 from dprep.archive.deliveries import Delivery
 from dprep.errors import DprepError
-from dprep.files import stored
+from dprep.files import durable, stored, temporaries
 from dprep.files.stored import Damaged
 from dprep.segments import FAR
 from dprep.streams import Stream
@@ -16,7 +16,6 @@ from workers.folder.state_files import Recovery
 from workers.log import log, log_once
 from workers.scheduling.checksums import ChecksumScan
 from workers.station import Station
-from workers.store.arrivals import Job, JobKind
 from workers.store.catalogue import StoredCatalogue
 from workers.store.views import checked
 from workers.store.work_queues import Replan
@@ -100,6 +99,9 @@ class IntegrityScan:
 
     def _small_files(self) -> None:
         root = self._station.root
+        with suppress(OSError):
+            durable.make_folder(root.writing)
+        temporaries.clear_abandoned(root.writing)
         known = self._index.catalogue().damaged
         found = {}
         for error in state_files.audit(root):
@@ -116,8 +118,6 @@ class IntegrityScan:
         if recovery is Recovery.FROM_SECOND_COPY and self._station.orders.mend(path.name):
             log.warning("Made the damaged order %s again", path.name)
             return True
-        if recovery is Recovery.BY_CHECKING_THE_DATA_SET:
-            store.arrivals.wake([Job(JobKind.DATA_SET, path.stem)])
         if recovery is Recovery.BY_REVIEWING_REQUESTS:
             with suppress(DprepError):
                 first = segments.from_stamp(path.name)

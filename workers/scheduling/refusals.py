@@ -12,6 +12,7 @@ from dprep.planning.planner import Planner
 from dprep.planning.replacements import refusal_of
 from dprep.streams import Pge, Stream
 from workers.folder import failures, rejections
+from workers.folder.arrivals import id_of
 from workers.log import log
 from workers.station import Station
 
@@ -24,7 +25,7 @@ def review(station: Station, planner: Planner, segment: int, waiting: bool) -> l
         if piece.pge is not Pge.FDD_EPHEMERIS or piece.padding:
             continue
         origin = piece.origin
-        folder = rejections.folder_of(station.root, origin.name, f"{origin.sha256} refused")
+        folder = station.root.rejected / id_of(origin.name, f"{origin.sha256} refused")
         if piece not in refused:
             if folder.exists() and not _is_refused_anywhere(planner, piece):
                 shutil.rmtree(folder, ignore_errors=True)
@@ -36,7 +37,7 @@ def review(station: Station, planner: Planner, segment: int, waiting: bool) -> l
             failures.of_delivery(
                 station.root, station.settings, piece.pge, raw, error, id=folder.name
             )
-            rejections.note(folder, origin.name, error)
+            rejections.give_reason(folder / origin.name, error)
             log.warning("Rejected %s: %s: %s", origin.name, error.code, error.cause)
     return again
 

@@ -58,11 +58,11 @@ class Review:
     def _affected(self, replans: Sequence[tuple[Replan, int]]) -> set[int]:
         named = {segment for _, segment in replans}
         changed = {segment for kind, segment in replans if kind is Replan.INPUT}
-        self._catalogue.prefetch(_around(named, 1) | _around(changed, 2))
-        changed |= self._judged_with(changed)
+        self._catalogue.prefetch(segments.around(named, 1) | segments.around(changed, 2))
+        changed |= self._planner.judged_with(changed)
         beside = self._beside(changed)
         recounted = self._recount(changed | beside | self._planner.beside_anchors(changed))
-        followers = set(filter(self._follows_ephemeris, _around(named | changed, 1)))
+        followers = set(filter(self._follows_ephemeris, segments.around(named | changed, 1)))
         affected = named | changed | beside | recounted | followers
         return affected | self._about_long_gaps(changed, affected)
 
@@ -70,13 +70,13 @@ class Review:
         """Those that never came and may now be filled, and those whose fill may change."""
         if not self._planner.fills:
             return set()
-        near = _around(changed, long_gaps.REACH)
+        near = segments.around(changed, long_gaps.REACH)
         self._catalogue.prefetch(near)
         slots = ((at, slot) for at in near for slot in self._catalogue.ledger(at).slots.values())
         found = {segment for segment, slot in slots if slot.has_context}
         # A run that is under way may look at what has just changed.
         found |= {at for at in near if self._is_queued(at)}
-        return found | set(self._planner.segments_to_fill(affected | _around(affected, 3)))
+        return found | set(self._planner.segments_to_fill(affected | segments.around(affected, 3)))
 
     def _is_queued(self, segment: int) -> bool:
         return any(one.state is State.QUEUED for one in self._catalogue.views(segment).values())
@@ -107,31 +107,6 @@ class Review:
         """Inertial attitude is made again when an ephemeris product beside it is."""
         return any(self._planner.needs_ephemeris(stream, segment) for stream in Stream)
 
-    def _judged_with(self, inputs: set[int]) -> set[int]:
-        """The segments whose replacement ephemeris may be accepted or refused anew."""
-        found: set[int] = set()
-        for segment, way in itertools.product(inputs, (-1, 1)):
-            found.update(self._replacements_beyond(segment, way, inputs))
-        return found
-
-    def _replacements_beyond(self, segment: int, way: int, inputs: set[int]) -> Iterator[int]:
-        """Those that have FDD's ephemeris, up to two in a row that have none."""
-        at: int | None = segment
-        without_fdd = 0
-        while at is not None and without_fdd < 2:
-            at = self._catalogue.nearest(Stream.EPHEMERIS, at, way)
-            if (
-                at is None
-                or at in inputs
-                or abs(at - segment) > self._station.settings.station.reach
-            ):
-                return
-            if any(piece.pge is Pge.FDD_EPHEMERIS for piece in self._catalogue.pieces(at)):
-                without_fdd = 0
-                yield at
-            else:
-                without_fdd += 1
-
     def _review(self, segment: int) -> list[str]:
         """Queue its due runs, set its timer and its views. Returns lines for the log."""
         planner = self._planner
@@ -143,7 +118,9 @@ class Review:
             decision = planner.decision(stream, segment)
             slot = ledger.slot(stream)
             if isinstance(decision, Recipe) and not decision.is_met_by(slot):
-                is_reprocessing[decision.pge] = bool(slot.current) and decision.redo != slot.redo
+                is_reprocessing[decision.pge] = (
+                    bool(slot.current) and decision.redo.given != slot.redo
+                )
             deadlines += self._deadlines(stream, segment, decision)
             if news := self._update_view(stream, segment, decision):
                 lines.setdefault(news, f"{stream.label} {segments.iso(segment)} {news}")
@@ -179,10 +156,6 @@ class Review:
             return ""
         self._pass.set_view(stream, segment, new)
         return _news(old, new) if new else ""
-
-
-def _around(middles: set[int], reach: int) -> set[int]:
-    return {segment + step for segment in middles for step in range(-reach, reach + 1)}
 
 
 def _news(old: View | None, new: View) -> str:

@@ -16,12 +16,13 @@ from workers.membership import repeat_as_leader
 from workers.scheduling.integrity import IntegrityScan
 from workers.scheduling.review import Review
 from workers.station import Station
-from workers.store.broker import WorkerWaker
+from workers.store.broker import Dispatcher
 from workers.store.catalogue import StoredCatalogue
 from workers.store.connection import Conflict
+from workers.store.jobs import SUBSCRIPTIONS, Priority
 from workers.store.planning import planning
-from workers.store.queues import SUBSCRIPTIONS
 from workers.store.rebuild import Rebuild, identity
+from workers.store.work_queues import ROUND
 
 _JOBS_A_PASS = 200
 _IDLE_SECONDS = 0.25
@@ -37,7 +38,7 @@ class Scheduler:
         self._station = station
         self._store = station.store
         self._stop = stop
-        self._waker = WorkerWaker(station.store.connection)
+        self._dispatcher = Dispatcher(station.store.connection)
         self._integrity_scan = IntegrityScan(station)
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
@@ -59,7 +60,7 @@ class Scheduler:
                 self.sweep()
             building = self.build()
             handled = self.plan()
-            self._call_workers()
+            self.dispatch()
             if not (handled or building):
                 self._integrity_scan.step()
                 self._store.work.wait_for_replan(_IDLE_SECONDS)
@@ -99,8 +100,8 @@ class Scheduler:
             for staging in self._station.root.archive.staging_folders():
                 segment = products.segment_of(staging)
                 pge = Pge(products.task_of(staging).partition("+")[0])
-                if segment >= catalogue.floor and not work.runs[pge].is_held(str(segment)):
-                    work.make_ready(batch, pge, segment)
+                if segment >= catalogue.floor and not work.runs[pge].is_held(segments.iso(segment)):
+                    work.make_ready(batch, pge, {segment: False})
 
     def build(self) -> bool:
         """Go on with a rebuild for a moment. False if there is none, or no more of it."""
@@ -117,7 +118,7 @@ class Scheduler:
 
     def plan(self) -> int:
         """Handle a batch of replan jobs as one transaction. Returns how many there were."""
-        with planning(self._store) as current:
+        with planning(self._store, _JOBS_A_PASS) as current:
             catalogue = current.catalogue
             is_our_rebuild = self._rebuild and catalogue.epoch == self._rebuild.epoch
             if not (catalogue.is_whole or is_our_rebuild):
@@ -127,7 +128,7 @@ class Scheduler:
             if catalogue.is_whole and self._anchor_plain_orbit(catalogue):
                 self._swept = 0  # the sweep enters it, before any segment can halt for want of it
                 return 0
-            replans = current.take_jobs(_JOBS_A_PASS)
+            replans = current.take_replans(_JOBS_A_PASS)
             if self._rebuild:
                 self._rebuild.deferred.update(at for _, at in replans if at < catalogue.floor)
             lines = Review(self._station, current).of(replans) if replans else []
@@ -148,12 +149,14 @@ class Scheduler:
         orders.place_plain_orbit(Anchor(number, segments.start(first)))
         return True
 
-    def _call_workers(self) -> None:
-        depths = self._store.work.depths()
+    def dispatch(self) -> None:
+        work = self._store.work
         waited = time.monotonic() - self._subscribed
-        jobs = {str(pge): depths[pge] for pge in Pge}
-        # Subscriptions also have work with no job of its own: failures and unsent mail.
-        if waited > _ROUND_SECONDS or (waited > _NOTIFY_JOBS_SECONDS and depths[SUBSCRIPTIONS]):
-            jobs[SUBSCRIPTIONS] = 1
+        # A round of the subscriptions also has work with no segment: failures and unsent mail.
+        has_news = waited > _NOTIFY_JOBS_SECONDS and work.depths()[SUBSCRIPTIONS]
+        if has_news or waited > _ROUND_SECONDS:
+            with self._store.connection.together() as batch:
+                work.rounds.ask_for(batch, {ROUND: Priority.LIVE})
             self._subscribed = time.monotonic()
-        self._waker.call(jobs)
+        for jobs in (*work.runs.values(), work.rounds):
+            self._dispatcher.dispatch(jobs)

@@ -7,7 +7,8 @@ from urllib.parse import parse_qsl, quote, urlsplit
 
 from redis.connection import parse_url
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 
 _OPTIONS = (
     *("db", "username", "password", "socket_timeout", "socket_connect_timeout"),
@@ -33,7 +34,8 @@ class Address:
         allowed = _OPTIONS + _TLS_OPTIONS if parts.scheme == "rediss" else _OPTIONS
         if not {name for name, _ in parse_qsl(parts.query, keep_blank_values=True)} <= set(allowed):
             raise DprepError(
-                BAD_SETTING, f"station.redis_url: after `?` it takes only {', '.join(allowed)}"
+                Code.E_BAD_INPUT_PARAM,
+                f"station.redis_url: after `?` it takes only {', '.join(allowed)}",
             )
         try:
             options = _TIMEOUTS | dict(parse_url(url))  # type: ignore[no-untyped-call,unused-ignore]
@@ -43,7 +45,7 @@ class Address:
                 raise ValueError
         except ValueError:
             cause = "station.redis_url: its database or one of its options is not a valid number"
-            raise DprepError(BAD_SETTING, cause) from None
+            raise DprepError(Code.E_BAD_INPUT_PARAM, cause) from None
         # Both libraries block for up to a second on purpose, which must not count as silence.
         options["socket_timeout"] = max(options["socket_timeout"], 2.0)
         return cls(parts.scheme, options | {"protocol": 2})

@@ -1,35 +1,46 @@
-"""The `ingest` queue: settled files from the watcher, and checks of records that wait for files."""
+"""The `ingest` queue: settled files from the watcher, and checks of arrivals that wait."""
 
 import json
-import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from dprep.errors import printable
 from dprep.files import stored
-from dprep.streams import Pge
-from workers.store.connection import Connection
+from workers.folder.arrivals import Arrival, Kind
+from workers.store.connection import Batch, Connection
+from workers.store.jobs import MOST_LIVE, Jobs, Priority
 from workers.store.keys import Key
-from workers.store.leases import Lease
-from workers.store.queues import Queue
 
 _RECHECK_MILLISECONDS = 120_000
 
 
 class JobKind(StrEnum):
-    FILE = "file"
-    DATA_SET = "dataset"
+    FILE = "file"  # of the inbox
+    DATA_SET = "dataset"  # the rest are checks of an arrival
     MANIFEST = "manifest"
-    PARKED = "parked"
+    OTHER = "arrival"
+
+
+_CHECKS = {Kind.CONSTRUCTION: JobKind.DATA_SET, Kind.MANIFEST: JobKind.MANIFEST}
 
 
 class Job(NamedTuple):
     kind: JobKind
-    id: str
+    id: str  # a path from the inbox, or an arrival's NAME/ID; percent-encoded
+
+    @classmethod
+    def check_of(cls, arrival: Arrival) -> "Job":
+        return cls(_CHECKS.get(arrival.kind, JobKind.OTHER), f"{quote(arrival.name)}/{arrival.id}")
+
+    @property
+    def arrival(self) -> tuple[str, str]:
+        """The name and the id of the one that it checks."""
+        name, _, id = self.id.rpartition("/")
+        return unquote(name), id
 
     @classmethod
     def parse(cls, text: str) -> "Job":
@@ -49,25 +60,18 @@ class SettledFile:
     ordinal: float  # its place in the order of deliveries
     arrived: float  # Unix time, by the watcher's clock
     complete: bool = False  # its sender has said so
-    begun_as: str = ""  # the rejected copy of what may have been its first part
 
     @property
     def name(self) -> str:
         return os.path.basename(unquote(self.id))
 
     @property
+    def modified_ns(self) -> int:
+        return self.signature[1]
+
+    @property
     def folder(self) -> str:
         return printable(os.path.dirname(unquote(self.id)))
-
-
-@dataclass(frozen=True)
-class Unfinished:
-    """A rejection that is not yet a failure, since the sender may still complete the file."""
-
-    kept: str
-    pge: Pge | None
-    code: str
-    cause: str
 
 
 @dataclass(frozen=True)
@@ -76,73 +80,71 @@ class Ingested:
     signature: tuple[int, ...]
     changed: bool = False  # so nothing was done
     stays: bool = False  # no copy could be kept
-    unfinished: Unfinished | None = None
 
 
-class Arrivals:
-    def __init__(self, connection: Connection, queue: Queue) -> None:
+class IngestQueue:
+    def __init__(self, connection: Connection, jobs: Jobs) -> None:
         self._connection = connection
         self._key = connection.key
-        self.queue = queue
+        self.jobs = jobs
 
     def offer(self, files: Sequence[SettledFile]) -> None:
-        """The latest arrivals go first, so that a new file does not wait behind thousands."""
-        jobs = {str(Job(JobKind.FILE, one.id)): one for one in files}
+        """A few files go before a backlog, so that a new one does not wait behind thousands."""
+        notes = {str(Job(JobKind.FILE, one.id)): stored.dumps(one) for one in files}
+        priority = Priority.LIVE if len(files) <= MOST_LIVE else Priority.BACKLOG
         with self._connection.together() as batch:
-            notes = {job: stored.dumps(one) for job, one in jobs.items()}
-            self.queue.add(batch, {job: -one.ordinal for job, one in jobs.items()}, notes=notes)
+            self.jobs.ask_for(batch, dict.fromkeys(notes, priority), notes)
 
     def offered(self) -> list[SettledFile]:
-        return [stored.loads(SettledFile, text) for text in self.queue.notes()]
+        return [stored.loads(SettledFile, text) for text in self.jobs.notes().values()]
 
     def held_up(self) -> list[str]:
         """The files that a worker has tried to take in, and could not."""
-        return [job.id for job in map(Job.parse, self.queue.errors()) if job.kind is JobKind.FILE]
+        return [job.id for job in map(Job.parse, self.jobs.errors()) if job.kind is JobKind.FILE]
 
     def collect(self) -> tuple[list[Ingested], int]:
-        """What has become of files since the last call, and how many jobs are left."""
+        """What has become of files since the last call, and how many have yet to be done."""
         batch = self._connection.batch(atomic=True)
         batch.lrange(self._key(Key.OUTCOMES), 0, -1)
         batch.delete(self._key(Key.OUTCOMES))
-        self.queue.count(batch)
+        self.jobs.count_notes(batch)
         texts, _, left = batch.execute()
         return [stored.loads(Ingested, text) for text in texts], left
 
-    def advance(self, clock: float, faults: Sequence[str]) -> tuple[int, bool]:
+    def advance(self, clock: float, faults: Sequence[str]) -> bool:
         """Say how far the inbox has been read, and wake the checks that are due by then.
-        Returns the number of jobs, and whether all waiting records should be checked again."""
+        Returns whether every arrival that is unsettled should be checked again."""
         batch = self._connection.batch()
         batch.mset({self._key(Key.CLOCK): clock, self._key(Key.INBOX_FAULTS): json.dumps(faults)})
         batch.zrangebyscore(self._key(Key.CHECKS), 0, clock)
-        self.queue.count(batch)
         batch.set(self._key(Key.LOADED), 1, nx=True, px=_RECHECK_MILLISECONDS)
-        _, due, jobs, recheck = batch.execute()
+        _, due, recheck = batch.execute()
         self.wake(map(Job.parse, due))
-        return jobs + len(due), bool(recheck)
+        return bool(recheck)
 
     def wake(self, jobs: Iterable[Job]) -> None:
-        """A data set is checked before any file is taken, and a long PDR after them all."""
-        urgency = {str(job): -math.inf if job.kind is JobKind.DATA_SET else 0.0 for job in jobs}
-        if not urgency:
-            return
-        with self._connection.together() as batch:
-            batch.zrem(self._key(Key.CHECKS), *urgency)
-            self.queue.add(batch, urgency)
+        """A PDR is checked after a backlog of files, so that a long one is not checked for each."""
+        priorities = {
+            str(job): Priority.LAST if job.kind is JobKind.MANIFEST else Priority.LIVE
+            for job in jobs
+        }
+        if priorities:
+            with self._connection.together() as batch:
+                batch.zrem(self._key(Key.CHECKS), *priorities)
+                self.jobs.ask_for(batch, priorities)
 
     def inbox_faults(self) -> list[str]:
         return list(json.loads(self._connection.call("GET", self._key(Key.INBOX_FAULTS)) or "[]"))
 
-    def finish(self, lease: Lease, outcome: Ingested | None, again: float | None) -> None:
-        """`again` is the time at which a check is next due, if no file wakes it first."""
-        (job,) = lease.names
-        with self._connection.together() as batch:
-            self.queue.finish(batch, lease, [job])
-            if outcome:
-                batch.rpush(self._key(Key.OUTCOMES), stored.dumps(outcome))
-            if again is None:
-                batch.zrem(self._key(Key.CHECKS), job)
-            else:
-                batch.zadd(self._key(Key.CHECKS), {job: again})
+    def after_file(self, batch: Batch, outcome: Ingested) -> None:
+        batch.rpush(self._key(Key.OUTCOMES), stored.dumps(outcome))
+
+    def after_check(self, batch: Batch, job: Job, again: float | None) -> None:
+        """`again` is the time at which it is next due, if no file wakes it first."""
+        if again is None:
+            batch.zrem(self._key(Key.CHECKS), str(job))
+        else:
+            batch.zadd(self._key(Key.CHECKS), {str(job): again})
 
     def expect(self, job: Job, names: Iterable[str]) -> None:
         """Note that a job is to be woken when a file of any of those names comes."""

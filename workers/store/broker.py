@@ -1,11 +1,12 @@
-"""Celery over the same server, and the messages that call its workers.
+"""Celery over the same server, and sending it one message for each job.
 
-A message names no job. It says "there is work on this queue", and the worker takes the most
-urgent job under a lease. So a lost or doubled message does no harm, and new data never stands
-behind messages for a backlog.
+A message names its job, such as `dprep.edos("2021-04-09T02:00:00Z")`. The worker plans that again
+from the files, so a message that is stale or comes twice does no harm.
 """
 
-from collections.abc import Mapping, Sequence
+import time
+import uuid
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,13 @@ from kombu import Queue
 from kombu.exceptions import KombuError
 
 from workers.store.connection import Connection, StoreError, explained
+from workers.store.jobs import QUEUES, SUBSCRIPTIONS, Jobs, Message, Priority
 from workers.store.keys import Key
-from workers.store.queues import QUEUES, SUBSCRIPTIONS
 
-_MOST_MESSAGES = 16  # on one queue; each keeps a worker busy for a while
+TIME_LIMIT_SECONDS = 900  # a job that takes longer is killed, and that counts as a death
+_MOST_SENT_AT_ONCE = 500
+_LOOK_FOR_LOST_SECONDS = 0.5
+_LEAST_SILENCE_SECONDS = 6.0  # longer than any back-off
 
 
 def task_name(queue: str) -> str:
@@ -40,7 +44,8 @@ def celery_app(connection: Connection) -> Celery:
         task_routes={task_name(name): {"queue": name} for name in QUEUES},
         task_ignore_result=True,
         task_publish_retry=False,
-        task_time_limit=900,
+        task_acks_late=True,
+        task_time_limit=TIME_LIMIT_SECONDS,
         worker_prefetch_multiplier=1,
         worker_lost_wait=1,
         worker_cancel_long_running_tasks_on_connection_loss=False,
@@ -48,36 +53,81 @@ def celery_app(connection: Connection) -> Celery:
         broker_connection_max_retries=None,
         broker_channel_error_retry=True,
         broker_transport_options=address.timeouts
-        | {"global_keyprefix": connection.key(Key.CELERY, "")},
+        | {
+            "global_keyprefix": connection.key(Key.CELERY, ""),
+            "priority_steps": [int(one) for one in Priority],
+            "sep": ":",
+        },
     )
     return app
 
 
-class WorkerWaker:
+def waiting_messages(connection: Connection, queue: str) -> int:
+    """Celery keeps a list for each priority."""
+    batch = connection.batch()
+    for priority in Priority:
+        batch.llen(connection.key(Key.CELERY, f"{queue}:{priority}" if priority else queue))
+    return sum(batch.execute())
+
+
+class Dispatcher:
+    """Sends the messages of some queues. Only one part at a time does so for each."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
+        self._looked: dict[str, float] = {}
 
-    def call(self, jobs: Mapping[str, int]) -> None:
-        """See that each queue has a message for each of its jobs, up to a limit."""
-        wanted = [queue for queue in jobs if jobs[queue]]
-        batch = self._connection.batch()
-        for queue in wanted:
-            batch.llen(self._connection.key(Key.CELERY, queue))
+    def dispatch(self, jobs: Jobs) -> None:
+        """Send what has been asked for, and again what is due but neither queued nor running."""
+        asked = jobs.asked_for.take(_MOST_SENT_AT_ONCE)
+        if asked:
+            # A job that is running may have read its inputs before it was asked for again.
+            later = jobs.running() if jobs.repeats else set()
+            sent = jobs.messages(list(asked))
+            wanted = {
+                job: Priority(int(priority))
+                for job, priority in sorted(asked.items(), reverse=True)  # the newest first
+                if job not in later and _needs_message(sent.get(job), priority)
+            }
+            self._send(jobs, wanted, asked.keys() - later)
+        if time.monotonic() > self._looked.get(jobs.name, 0) + _LOOK_FOR_LOST_SECONDS:
+            self._looked[jobs.name] = time.monotonic()
+            if lost := self._lost(jobs):
+                self._send(jobs, lost, set())
+
+    def _lost(self, jobs: Jobs) -> dict[str, Priority]:
+        dead = [job for job in jobs.running() if not jobs.is_held(job)]
+        sent = jobs.messages(dead)
+        lost = {job: sent[job].priority if job in sent else Priority.BACKLOG for job in dead}
+        if not waiting_messages(self._connection, jobs.name):
+            long_ago = self._connection.now() - max(jobs.lease_seconds, _LEAST_SILENCE_SECONDS)
+            for job, message in jobs.messages().items():
+                if message.sent < long_ago and not jobs.is_held(job):
+                    lost[job] = message.priority
+        return lost
+
+    def _send(self, jobs: Jobs, wanted: Mapping[str, Priority], dealt_with: set[str]) -> None:
+        """Each is noted first, or a quick worker could finish a job before it is due."""
+        now = self._connection.now()
+        messages = {job: Message(str(uuid.uuid4()), at, now) for job, at in wanted.items()}
+        with self._connection.together() as batch:
+            jobs.note_sent(batch, messages)
+            jobs.asked_for.finish(batch, dealt_with)
         try:
             with explained(KombuError):
-                for queue, waiting in zip(wanted, batch.execute(), strict=True):
-                    for _ in range(min(jobs[queue], _MOST_MESSAGES) - waiting):
-                        self._app.send_task(
-                            task_name(queue), connection=self._link, ignore_result=True
-                        )
+                for job, message in messages.items():
+                    self._app.send_task(
+                        task_name(jobs.name),
+                        [job],
+                        task_id=message.id,
+                        priority=int(message.priority),
+                        connection=self._link,
+                        ignore_result=True,
+                    )
         except StoreError:
             if link := self.__dict__.pop("_link", None):  # it may be to what is now a replica
                 link.collect()
             raise
-
-    def have_messages(self, names: Sequence[str]) -> bool:
-        keys = (self._connection.key(Key.CELERY, name) for name in names)
-        return bool(self._connection.call("EXISTS", *keys))
 
     @cached_property
     def _link(self) -> Any:
@@ -89,3 +139,8 @@ class WorkerWaker:
         # A worker waits for its broker for ever, but sending must give up at once.
         app.conf.broker_transport_options["max_retries"] = 0
         return app
+
+
+def _needs_message(sent: Message | None, priority: float) -> bool:
+    """New data for a segment must not wait behind the reprocessing of others."""
+    return sent is None or sent.priority == Priority.LAST > priority

@@ -12,7 +12,7 @@ from typing import Any
 
 from dprep.archive.deliveries import Piece
 from dprep.archive.ledger import Ledger
-from dprep.archive.orders import Order
+from dprep.archive.orders import Order, StoredOrder
 from dprep.archive.recovery import ledger_of
 from dprep.files import stored
 from dprep.files.stored import Damaged
@@ -30,7 +30,7 @@ from workers.store.connection import Batch, Conflict, Connection
 from workers.store.keys import Key
 from workers.store.views import View
 
-LAYOUT = "3 "  # starts the epoch of an index that has today's keys
+LAYOUT = "4 "  # starts the epoch of an index that has today's keys
 
 
 @dataclass
@@ -132,7 +132,7 @@ class StoredCatalogue:
         """Before a product is withdrawn or its data asked for: the files outrank the index."""
         known = {digest[:24] for digest in self.digests(segment)}
         for slot in self.ledger(segment).slots.values():
-            for start in set(slot.current.sources if slot.current else ()) - known:
+            for start in set(slot.current.rests_on if slot.current else ()) - known:
                 # A new delivery may have been entered, and made into products, since we looked.
                 now = self._connection.call("HKEYS", self._key(Key.INPUTS, segment))
                 if any(self._receipts.digests(start)) and not any(d.startswith(start) for d in now):
@@ -248,11 +248,11 @@ class _CautiousPlanner(Planner):
 
         # With no new input of its own, a run would only lose a neighbour. That is not worth it.
         product = self.catalogue.ledger(segment).slot(stream).current
-        has_same_input = own and product and own.key == product.source_key
+        has_same_input = own and product and own.key == product.source
         bearing_on_it = [segment - 1, segment, segment + 1] if has_same_input else [segment]
         for at in bearing_on_it:
             made = self.catalogue.ledger(at).slot(stream).current
-            if made and unreadable.intersection(made.sources):
+            if made and unreadable.intersection(made.rests_on):
                 return True
         return False
 
@@ -267,4 +267,6 @@ def ask_nearest(batch: Batch, key: str, segment: int, direction: int) -> None:
 
 @lru_cache(maxsize=1)
 def _orders(texts: tuple[str, ...]) -> list[Order]:
-    return sorted((stored.loads(Order, text) for text in texts), key=lambda order: order.given)
+    return sorted(
+        (stored.loads(StoredOrder, text).root for text in texts), key=lambda order: order.given
+    )

@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
 from redis.client import Pipeline
+from redis.lock import Lock
 from redis.retry import Retry
 
-from dprep.errors import BAD_SETTING, DprepError, redacted
+from dprep.codes import Code
+from dprep.errors import DprepError, redacted
+from dprep.production.failure_policy import Outage
 from workers.folder.root import Root
 from workers.store.address import Address
 from workers.store.keys import Key
@@ -29,10 +32,11 @@ _CAUSES = {
     "authenticat": _LOGIN_REFUSED,
     "permission": "Redis does not allow this user a command or key that DPREP needs",
 }
+_IMPATIENT_SECONDS = 2.0
 _ANSWERS = (redis.ResponseError, redis.AuthenticationError, redis.BusyLoadingError)
 
 
-class StoreError(Exception):
+class StoreError(Outage):
     pass
 
 
@@ -109,8 +113,9 @@ class Batch(Pipeline):
 
 
 class Connection:
-    def __init__(self, root: Root, url: str) -> None:
+    def __init__(self, root: Root, url: str, is_impatient: bool = False) -> None:
         self._url = url
+        self._is_impatient = is_impatient
         self.prefix = f"dprep:{root.id}"
         self.url_file = root.run / "redis.url"
         self._offset = 0.0
@@ -123,7 +128,7 @@ class Connection:
             return Address.parse(self._url or self.url_file.read_text())
         except FileNotFoundError:
             cause = "no Redis server: set station.redis_url, or use `dprep serve`"
-            raise DprepError(BAD_SETTING, cause, str(self.url_file.parents[1])) from None
+            raise DprepError(Code.E_BAD_INPUT_PARAM, cause, str(self.url_file.parents[1])) from None
 
     def key(self, key: Key, *parts: object) -> str:
         return ":".join(map(str, (self.prefix, key, *parts)))
@@ -142,6 +147,13 @@ class Connection:
     def call(self, *command: str | bytes | float) -> Any:
         with _leaving_a_replica(self._client.connection_pool):
             return self._client.execute_command(*command)  # type: ignore[no-untyped-call]
+
+    def lock(self, key: str, seconds: float) -> Lock:
+        """Use it within `explained`."""
+        return Lock(self._client, key, seconds, sleep=0.02, thread_local=False)
+
+    def explained(self) -> AbstractContextManager[None]:
+        return _leaving_a_replica(self._client.connection_pool)
 
     def scan(self, pattern: str) -> Iterator[str]:
         with explained():
@@ -188,4 +200,6 @@ class Connection:
             "decode_responses": True,
             "retry": Retry(NoBackoff(), 0),
         }
+        if self._is_impatient:
+            options |= dict.fromkeys(self.address.timeouts, _IMPATIENT_SECONDS)
         return redis.Redis(connection_pool=redis.ConnectionPool(**options))

@@ -1,6 +1,7 @@
 """Whether a Redis server can serve a station: its version, its policy, and our commands."""
 
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from workers.store.connection import Connection, Denied
 from workers.store.keys import Key
 
@@ -8,11 +9,11 @@ OLDEST = (6, 2)
 # Each command that we or Celery use, by the fewest arguments that it takes.
 _BY_ARGUMENTS = (
     "INFO PING TIME UNWATCH",
-    "DEL EXISTS GET HGETALL HKEYS HVALS LLEN MGET PSUBSCRIBE SCAN SMEMBERS "
+    "DEL EXISTS GET HGETALL HKEYS HLEN HVALS LLEN MGET PSUBSCRIBE RPOP SCAN SELECT SMEMBERS "
     "SUBSCRIBE SUNION UNLINK WATCH ZCARD",
-    "BRPOP BZPOPMIN EVAL EVALSHA HDEL HGET INCRBY LPUSH MSET PUBLISH RPUSH SADD SET "
-    "SISMEMBER SREM ZREM ZSCORE",
-    "HINCRBY HSET LRANGE ZADD ZRANGE ZRANGEBYSCORE ZREMRANGEBYSCORE ZREVRANGEBYSCORE",
+    "BRPOP BZPOPMIN EVALSHA HDEL HGET HMGET INCRBY LPUSH MSET PEXPIRE PUBLISH RPUSH SADD SET "
+    "SREM ZREM ZSCORE",
+    "HSET HSETNX LRANGE ZADD ZCOUNT ZRANGE ZRANGEBYSCORE ZREMRANGEBYSCORE ZREVRANGEBYSCORE",
 )
 COMMANDS = sorted(["MULTI", "EXEC", "SCRIPT", *" ".join(_BY_ARGUMENTS).split()])
 
@@ -38,4 +39,4 @@ def check(connection: Connection) -> None:
 
 
 def _unfit(cause: str) -> DprepError:
-    return DprepError(BAD_SETTING, f"the Redis server {cause}", "station.redis_url")
+    return DprepError(Code.E_BAD_INPUT_PARAM, f"the Redis server {cause}", "station.redis_url")

@@ -3,16 +3,14 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from dprep.archive.deliveries import Delivery
-from dprep.archive.orders import Order
+from dprep.archive.orders import AboutDelivery, AboutSegments, Boot, Order, Resend, UndoBoot
 from dprep.errors import printable
 from dprep.files import stored
-from dprep.files.stored import sha256
-from dprep.intake import datasets
 from dprep.planning.segment_state import State
 from dprep.planning.sources import streams_fed
 from dprep.segments import FAR
 from dprep.settings.station import Settings
-from dprep.streams import Pge, Stream
+from dprep.streams import Stream
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
 from workers.store.catalogue import StoredCatalogue, ask_nearest
@@ -53,9 +51,6 @@ class Index:
             batch.hset(self._key(Key.INPUTS, piece.segment), delivery.origin.sha256, "")
             for stream in streams_fed(piece):
                 batch.zadd(self._key(Key.RECEIVED, stream), {str(piece.segment): piece.segment})
-        names = datasets.keys(delivery) if delivery.pge is Pge.EDOS else [delivery.origin.name]
-        for name in names:
-            self.enter_name(batch, name, delivery.segments[0])
 
     def remove(self, digest: str, touched: Sequence[int]) -> None:
         """Its segments stay among the received; the planner steps over one with no input."""
@@ -66,31 +61,12 @@ class Index:
         self._work.notify(batch, touched)
         batch.execute()
 
-    def add_name(self, name: str, segment: int) -> None:
-        """Of a raw file that has no receipt, such as a construction record."""
-        batch = self._connection.batch()
-        self.enter_name(batch, name, segment)
-        batch.execute()
-
-    def enter_name(self, batch: Batch, name: str, segment: int) -> None:
-        bucket, mark = self._bucket(name)
-        batch.hset(bucket, f"{mark}{segment}", "")
-
-    def segments_named(self, name: str) -> list[int]:
-        """Where files of that name start, in any letter case; the latest few."""
-        bucket, mark = self._bucket(name)
-        fields = self._connection.call("HKEYS", bucket)
-        found = (int(field.removeprefix(mark)) for field in fields if field.startswith(mark))
-        return sorted(found, reverse=True)[:24]
-
-    def deliveries_named(self, name: str) -> list[Delivery]:
-        """The latest first. `name` may also be a data set's `time_key`."""
-        places = self.segments_named(name)
-        catalogue = self.catalogue(places) if places else None
-        digests = {digest for at in places if catalogue for digest in catalogue.digests(at)}
+    def deliveries_in(self, wanted: range) -> list[Delivery]:
+        """Those with a piece in any of the segments, the latest first."""
+        catalogue = self.catalogue(wanted)
+        digests = {digest for segment in wanted for digest in catalogue.digests(segment)}
         found = filter(None, map(self._receipts.read_if_valid, digests))
-        named = (one for one in found if name.upper() in datasets.keys(one))
-        return sorted(named, key=lambda one: one.origin.rank, reverse=True)
+        return sorted(found, key=lambda one: one.origin.rank, reverse=True)
 
     def order_names(self) -> set[str]:
         return set(self._connection.call("HKEYS", self._key(Key.ORDERS)))
@@ -98,24 +74,24 @@ class Index:
     def add_order(self, name: str, order: Order) -> None:
         batch = self._connection.batch(atomic=True)
         batch.hset(self._key(Key.ORDERS), name, stored.dumps(order).decode())
-        if order.kind in ("anchor", "withdraw", "restore"):
-            self._work.replan(batch, Replan.INPUT, range(order.first, order.last + 1))
-            if order.kind != "anchor":  # an earlier version may be on offer
-                self._work.notify(batch, range(order.first, order.last + 1))
-            for digest in order.subjects:  # `restore` may have issued its receipt just now
-                if delivery := self._receipts.read_if_valid(digest):
+        match order:
+            case Boot():
+                self._work.replan(batch, Replan.INPUT, [order.segment])
+            case UndoBoot():
+                self._work.replan(batch, Replan.INPUT, [order.boot.segment])
+            case AboutDelivery():
+                self._work.replan(batch, Replan.INPUT, order.segments)
+                self._work.notify(batch, order.segments)  # an earlier version may be on offer
+                # `restore` may have issued its receipt just now.
+                if delivery := self._receipts.read_if_valid(order.sha256):
                     self.enter(batch, delivery)
-        elif order.kind in ("release", "reprocess", "resend", "cancel"):
-            found = self._segments_of(order)
-            if order.kind == "resend":
-                self._work.notify(batch, found)
-            else:
-                self._work.replan(batch, Replan.LOOK, sorted(found))
-            if order.kind == "reprocess" and found:  # under new rules, its input may be another
-                self._work.replan(batch, Replan.INPUT, sorted(found), bulk=True)
+            case Resend():
+                self._work.notify(batch, self._segments_of(order))
+            case AboutSegments():
+                self._work.replan(batch, Replan.LOOK, sorted(self._segments_of(order)))
         batch.execute()
 
-    def _segments_of(self, order: Order) -> set[int]:
+    def _segments_of(self, order: AboutSegments) -> set[int]:
         """Those in its range that have an input or a state. A filled segment has only a state."""
         found: set[int] = set()
         for stream in order.streams:
@@ -142,7 +118,7 @@ class Index:
         """The earliest segments in a state."""
         return self._between(self._key(Key.STATE, stream, state), first, last, most)
 
-    def latest_having(self, stream: Stream, state: State, most: int, within: range) -> list[int]:
+    def latest_having(self, stream: Stream, state: str, most: int, within: range) -> list[int]:
         key = self._key(Key.STATE, stream, state)
         bounds = within.stop - 1, within.start, "LIMIT", 0, most
         return list(map(int, self._connection.call("ZREVRANGEBYSCORE", key, *bounds)))
@@ -174,8 +150,3 @@ class Index:
         return list(
             map(int, self._connection.call("ZRANGEBYSCORE", key, first, last, "LIMIT", 0, most))
         )
-
-    def _bucket(self, name: str) -> tuple[str, str]:
-        """Redis packs a hash of few short fields tightly, so the names are spread over 4,096."""
-        digest = sha256(name.upper().encode())
-        return self._key(Key.NAMES, digest[:3]), digest[3:13]

@@ -11,7 +11,6 @@ class Key(StrEnum):
     BUILDING = "index:building"  # until every segment has had its replan job
     INPUTS = "index:inputs"  # :SEGMENT, a hash whose fields are the checksums of its deliveries
     RECEIVED = "index:received"  # :STREAM, the sorted segments that have had any input
-    NAMES = "index:names"  # :BUCKET, a hash whose fields pair a file's name with its segment
     ORDERS = "index:orders"  # file name to order
     DAMAGED = "index:damaged"  # the path of each damaged state file, to what to say of it
 
@@ -22,9 +21,10 @@ class Key(StrEnum):
     TURN = "turn"  # rises with each pass, so that of two schedulers only one commits
     WAKE_UP = "bell"  # wakes the scheduler
 
-    # All that is due. That review fills the queues again, and the watcher that of `ingest`.
-    QUEUE = "queue"  # :NAME:PART; `queues.py` has the parts
-    LEASES = "leases"  # :KIND, a hash from what is held to its holder's token and deadline
+    # All that is due. That review fills these again, and the watcher those of `ingest`.
+    JOBS = "due"  # :QUEUE:PART; `jobs.py` has the parts
+    PENDING = "pending"  # :NAME:PART; `pending.py` has the parts
+    LEASE = "lock"  # :NAME, which lapses
 
     # Taking in. The watcher sees that they are gone, and offers its files and records again.
     OUTCOMES = "ingest:outcomes"  # a list of what became of each file, for the watcher
@@ -38,4 +38,4 @@ class Key(StrEnum):
     ALIVE = "alive"  # `PART HOST PID` by the time of its last heartbeat
     REVISION = "revision"  # :SEGMENT, of a ledger just written, which a cache may still hide
     ALARMS = "alarms"  # a second copy of `state/alarms.json`, for when that cannot be written
-    CELERY = "celery"  # :…, Celery's own. A message is only a wake-up call, and is sent again
+    CELERY = "queues"  # :…, Celery's own. A message that is lost is sent again

@@ -1,72 +1,42 @@
-"""Leases, which are kept only while their holder gets on with its work."""
+"""Leases: locks in Redis that lapse unless their holder gets on with its work."""
 
-import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from threading import Event, Thread
 
+from redis.exceptions import LockError
+
 from workers.store.connection import Connection, StoreError
+from workers.store.keys import Key
 
 _LEAST_WORK = 1e-3  # of a processor, over a whole lease. A call that hangs uses none
 _LAST_TURN_SECONDS = 2.0  # an action that takes longer is hung, and must not hold up a stop
 
-# Starts each script whose first key is a hash of leases, and whose first argument is a token.
-HOLDING = """
-local leases, token, clock = KEYS[1], ARGV[1], redis.call('TIME')
-local now = clock[1] + clock[2] / 1e6
-local function holder(name)
-  local owner, deadline = string.match(redis.call('HGET', leases, name) or '', '(%w+) (.+)')
-  return owner, owner and tonumber(deadline) > now
-end
-local function hold(name, seconds)
-  redis.call('HSET', leases, name, string.format('%s %.6f', token, now + seconds))
-end
-"""
-_EXTEND = (
-    HOLDING
-    + """
-local count = 0
-for at = 4, #ARGV do
-  local owner, live = holder(ARGV[at])
-  if owner == token or (ARGV[3] == 'take' and not live) then
-    hold(ARGV[at], ARGV[2])
-    count = count + 1
-  end
-end
-return count
-"""
-)
-
 
 class Lease:
-    """On one or more names. It lapses by the server's clock, and stays ours until taken."""
-
-    def __init__(
-        self,
-        connection: Connection,
-        key: str,
-        names: Sequence[str],
-        seconds: float,
-        token: str = "",
-    ) -> None:
+    def __init__(self, connection: Connection, name: str, seconds: float) -> None:
         self._connection = connection
         self._seconds = seconds
-        self.names = names
-        self.key = key
-        self.token = token or secrets.token_hex(8)
+        self._lock = connection.lock(connection.key(Key.LEASE, name), seconds)
         self._excused_until = 0.0
 
-    def take(self) -> bool:
+    def take(self, patience_seconds: float = 0.0) -> bool:
         """Take it if it is free, or extend it if it is ours."""
-        return self._hold(self._seconds, "take")
+        if self.extend():
+            return True
+        with self._connection.explained():
+            return bool(self._lock.acquire(blocking_timeout=patience_seconds))
 
-    def extend(self, seconds: float | None = None) -> bool:
-        return self._hold(self._seconds if seconds is None else seconds, "keep")
+    def extend(self) -> bool:
+        """False if it is not ours, or has lapsed."""
+        with self._connection.explained(), suppress(LockError):
+            return bool(self._lock.reacquire())
+        return False
 
     def release(self) -> None:
-        with suppress(StoreError):
-            self.extend(0)
+        with suppress(StoreError), self._connection.explained(), suppress(LockError):
+            self._lock.release()
 
     def keep_while_waiting(self, seconds: float) -> None:
         """Its holder is about to wait for up to so long on purpose, as for a mail server."""
@@ -87,12 +57,6 @@ class Lease:
 
         with repeating(extend, self._seconds / 4):
             yield
-
-    def _hold(self, seconds: float, how: str) -> bool:
-        held = self._connection.call(
-            "EVAL", _EXTEND, 1, self.key, self.token, seconds, how, *self.names
-        )
-        return bool(held == len(self.names))
 
 
 @contextmanager

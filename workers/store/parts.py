@@ -15,7 +15,7 @@ from workers.log import error_text
 from workers.store.connection import Connection, StoreError
 from workers.store.keys import Key
 from workers.store.leases import Lease, repeating
-from workers.store.queues import DueJob
+from workers.store.pending import Overdue
 
 HEARTBEAT_SECONDS = 1.0
 SILENT_SECONDS = 10.0
@@ -36,7 +36,7 @@ class Parts:
         self._seconds = lease_seconds
         self._alive = connection.key(Key.ALIVE)
         self._since, self._errors = (
-            connection.key(Key.QUEUE, "rounds", n) for n in ("since", "errors")
+            connection.key(Key.JOBS, "rounds", n) for n in ("since", "errors")
         )
 
     @contextmanager
@@ -65,8 +65,7 @@ class Parts:
 
     def lease(self, name: str, longest: float) -> Lease:
         """The right to a round."""
-        key = self._connection.key(Key.LEASES, "rounds")
-        return Lease(self._connection, key, [name], min(self._seconds, longest))
+        return Lease(self._connection, f"round:{name}", min(self._seconds, longest))
 
     def note(self, name: str, error: object = None) -> None:
         """That a round has been done, or else what kept it from being."""
@@ -77,10 +76,10 @@ class Parts:
                 batch.zadd(self._since, {name: self._connection.now()})
                 batch.hdel(self._errors, name)
 
-    def round(self, name: str) -> DueJob:
+    def round(self, name: str) -> Overdue:
         """One that has never been done has been due for ever."""
         batch = self._connection.batch()
         batch.zscore(self._since, name)
         batch.hget(self._errors, name)
         since, error = batch.execute()
-        return DueJob(name, self._connection.now() - since if since else math.inf, error or "")
+        return Overdue(name, self._connection.now() - since if since else math.inf, error or "")

@@ -4,20 +4,16 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
-from dprep.planning.segment_state import State
 from dprep.streams import Pge, Stream
 from workers.store import Store
 from workers.store.connection import Batch
 from workers.store.keys import Key
-from workers.store.leases import Lease
 from workers.store.views import UNSETTLED, View
 from workers.store.work_queues import Replan
 
-_BACK_OFF_SECONDS = 0.7
-
 
 class Pass:
-    def __init__(self, store: Store, batch: Batch) -> None:
+    def __init__(self, store: Store, batch: Batch, taken: Collection[str]) -> None:
         self._store = store
         self._batch = batch
         self._key = store.connection.key
@@ -25,18 +21,20 @@ class Pass:
         self._known_damage = set(self.catalogue.damaged)
         self._changed: set[int] = set()
         self._timers: dict[int, float | None] = {}
-        self._leaving: defaultdict[tuple[Stream, State], list[int]] = defaultdict(list)
-        self._entering: defaultdict[tuple[Stream, State], list[int]] = defaultdict(list)
+        self._leaving: defaultdict[tuple[Stream, str], list[int]] = defaultdict(list)
+        self._entering: defaultdict[tuple[Stream, str], list[int]] = defaultdict(list)
         self._to_notify: set[int] = set()
         self._held_up: dict[str, Exception] = {}
-        self._lease: Lease | None = None
+        self._ready: defaultdict[Pge, dict[int, bool]] = defaultdict(dict)
+        self._taken = taken
+        self._is_dealing_with_them = False
 
-    def take_jobs(self, most: int) -> list[tuple[Replan, int]]:
-        """Up to `most` each of replan jobs, and of waits that have ended."""
-        taken, self._lease = self._store.work.replans.take(most)
+    def take_replans(self, most: int) -> list[tuple[Replan, int]]:
+        """Those that the pass was opened with, and up to `most` waits that have ended."""
+        self._is_dealing_with_them = True
         timers = self._key(Key.TIMERS), 0, self.catalogue.clock, "LIMIT", 0, most
         due = self._store.connection.call("ZRANGEBYSCORE", *timers)
-        replans = [one.job.split(":") for one in taken] + [(Replan.LOOK, text) for text in due]
+        replans = [one.split(":") for one in self._taken] + [(Replan.LOOK, text) for text in due]
         return [(Replan(kind), int(segment)) for kind, segment in replans]
 
     def replan_later(self, kind: Replan, about: Collection[int]) -> None:
@@ -54,10 +52,12 @@ class Pass:
     def set_view(self, stream: Stream, segment: int, view: View | None) -> None:
         views = self.catalogue.views(segment)
         if old := views.pop(stream, None):
-            self._leaving[stream, old.state].append(segment)
+            for name in old.listed_as:
+                self._leaving[stream, name].append(segment)
         if view:
             views[stream] = view
-            self._entering[stream, view.state].append(segment)
+            for name in view.listed_as:
+                self._entering[stream, name].append(segment)
         if not view or view.state not in UNSETTLED or view.hole_from is not None:
             self._to_notify.add(segment)
         self._changed.add(segment)
@@ -66,7 +66,7 @@ class Pass:
         self._timers[segment] = deadline
 
     def make_ready(self, pge: Pge, segment: int, reprocessing: bool) -> None:
-        self._store.work.make_ready(self._batch, pge, segment, reprocessing)
+        self._ready[pge][segment] = reprocessing
 
     def set_floor(self, floor: int | None) -> None:
         """None says that the index is whole."""
@@ -80,7 +80,10 @@ class Pass:
         self._write_plans()
         self._write_timers()
         self._store.work.notify(batch, self._to_notify)
-        self._end_jobs()
+        for pge, ready in self._ready.items():
+            self._store.work.make_ready(batch, pge, ready)
+        if self._is_dealing_with_them:
+            self._end_replans()
         for path in self.catalogue.damaged.keys() - self._known_damage:
             batch.hset(self._key(Key.DAMAGED), path, self.catalogue.damaged[path])
         if len(batch):
@@ -105,26 +108,22 @@ class Pass:
         if untimed:
             self._batch.zrem(self._key(Key.TIMERS), *untimed)
 
-    def _end_jobs(self) -> None:
-        """Put off the replan jobs that were held up, and finish the rest."""
-        if not self._lease:
-            return
+    def _end_replans(self) -> None:
         replans = self._store.work.replans
-        replans.add(self._batch, dict.fromkeys(self._held_up, 0), again=False)
-        for job, error in self._held_up.items():
-            replans.put_off(self._batch, self._lease, job, _BACK_OFF_SECONDS, error)
-        done = [job for job in self._lease.names if job not in self._held_up]
-        if done:
-            replans.finish(self._batch, self._lease, done)
+        replans.finish(self._batch, [one for one in self._taken if one not in self._held_up])
+        for item, error in self._held_up.items():
+            replans.put_off(self._batch, item, error)
 
 
 @contextmanager
-def planning(store: Store) -> Iterator[Pass]:
+def planning(store: Store, most_replans: int = 0) -> Iterator[Pass]:
     """Commits as the block ends. Raises `Conflict` if the index has changed hands meanwhile."""
+    turn = store.connection.key(Key.TURN)
+    taken = store.work.replans.take(most_replans, fence=turn) if most_replans else {}
     batch = store.connection.batch(atomic=True)
     with batch:
-        batch.watch(store.connection.key(Key.TURN))  # type: ignore[no-untyped-call,unused-ignore]
+        batch.watch(turn)  # type: ignore[no-untyped-call,unused-ignore]
         batch.multi()
-        current = Pass(store, batch)
+        current = Pass(store, batch, taken)
         yield current
         current.commit()

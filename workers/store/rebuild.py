@@ -16,10 +16,9 @@ from typing import TypeVar
 
 from dprep import segments
 from dprep.archive.deliveries import Delivery
-from dprep.errors import DprepError, unless_absent
+from dprep.errors import DprepError
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
-from dprep.formats.level0 import construction
 from dprep.orbit.numbering import Reference
 from dprep.planning.counting import OrbitCount
 from dprep.quality.paper.consistency import LONGEST_DELIVERY_DAYS
@@ -27,13 +26,14 @@ from dprep.segments import FAR
 from dprep.settings.station import Settings
 from dprep.streams import Pge, Stream
 from workers.folder import state_files
+from workers.folder.arrivals import Arrivals, Standing
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
 from workers.log import log
 from workers.store import Store
 from workers.store.catalogue import LAYOUT
-from workers.store.connection import Batch, Conflict, Connection
+from workers.store.connection import Conflict, Connection
 from workers.store.keys import Key
 from workers.store.planning import Pass, planning
 from workers.store.work_queues import PLANNING, Replan
@@ -98,13 +98,10 @@ class Rebuild:
 
     def _empty(self) -> None:
         key = self._connection.key
-        work = self._store.work
         with self._connection.together() as batch:
             batch.unlink(key(Key.EPOCH), key(Key.LOADED))
             batch.incr(key(Key.TURN))
-            for queue in work.runs.values():
-                queue.clear(batch)
-        # With them go any keys that only an earlier release knew.
+        # With the index go any keys that `Key` does not list.
         lasting = tuple(key(one) for one in Key if not one.startswith(Key.INDEX))
         old = (
             one
@@ -149,12 +146,10 @@ class Rebuild:
 
     def _enter(self, copies: Sequence[tuple[int, str]], digests: Mapping[str, str]) -> None:
         batch = self._connection.batch()
-        for day, folder in copies:
+        for _, folder in copies:
             try:
                 digest = digests.get(os.path.basename(folder))
-                found = (
-                    self._receipts.mended(digest) if digest else self._unlisted(batch, day, folder)
-                )
+                found = self._receipts.mended(digest) if digest else self._unlisted(folder)
             except Damaged as error:
                 self._index.note_damage({error.file: state_files.described(self._root, error)})
                 continue
@@ -164,25 +159,14 @@ class Rebuild:
                 self._last_ordinal = max(self._last_ordinal, found.origin.rank[0])
         batch.execute()
 
-    def _unlisted(self, batch: Batch, day: int, folder: str) -> Delivery | None:
-        """A raw copy with no receipt is a construction record, or is held for one. But if a
-        product was made from it, its receipt has been lost."""
+    def _unlisted(self, folder: str) -> Delivery | None:
+        """A raw copy with no receipt has lost it, if its arrival is recorded as in use."""
         for name in durable.visible(Path(folder)):
-            self._index.enter_name(batch, name, day)
-            with unless_absent(), suppress(DprepError), open(f"{folder}/{name}", "rb") as file:
-                if construction.looks_like(file.read(256)):
-                    continue
-                found = self._receipts.survey(Path(folder, name))
-                if isinstance(found, Delivery) and self._is_in_a_product(found):
-                    return self._receipts.issue(found)
+            for arrival in Arrivals(self._root).named(name):
+                is_this_one = arrival.sha256.startswith(os.path.basename(folder))
+                if is_this_one and arrival.standing is Standing.IN_USE:
+                    return self._receipts.mended(arrival.sha256)
         return None
-
-    def _is_in_a_product(self, delivery: Delivery) -> bool:
-        for segment in delivery.segments:
-            for slot in self._root.archive.ledger(segment).slots.values():
-                if slot.current and delivery.origin.short_sha256 in slot.current.source_key:
-                    return True
-        return False
 
     def _open_to_live_data(self, first: int) -> Iterator[bool]:
         """Count on from the number that a recent run was given, as the anchor may be years back."""
@@ -208,7 +192,7 @@ class Rebuild:
                 own = planner.source(Stream.EPHEMERIS, segment)
                 if not (own and own.phase and slot.current and slot.orbit is not None):
                     continue
-                if slot.current.source_key == own.key:
+                if slot.current.source == own.key:
                     catalogue.set_count(
                         segment, OrbitCount(Reference(slot.orbit, own.phase), forward=True)
                     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from dprep import segments
 from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
-from dprep.errors import NO_EPHEMERIS
+from dprep.codes import Code
 from dprep.planning.planner import Planner
 from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.planning.segment_state import State, state_of
@@ -14,6 +14,7 @@ from dprep.streams import Stream
 
 UNSETTLED = (State.QUEUED, State.WAITING, State.PROVISIONAL)
 PASSING = (State.PASSED, State.REPAIRED, State.REPLACED)
+PARTLY_USABLE = "partly usable"  # a list beside those of the states
 _DETAILS = {
     State.HALTED: "no orbit number within the look-back",
     State.QUEUED: "ready for a worker",
@@ -32,6 +33,10 @@ class View(NamedTuple):
     awaits_orbit_number: bool = False
     percent_usable: int | None = None  # only if it has passed, though much of it is unusable
     lacks_ephemeris: bool = False  # which is why it has failed
+
+    @property
+    def listed_as(self) -> tuple[str, ...]:
+        return (self.state,) if self.percent_usable is None else (self.state, PARTLY_USABLE)
 
     @property
     def lacks_orbit_number(self) -> bool:
@@ -81,15 +86,17 @@ def view_of_ledger(
             awaits_orbit_number=decision.lacks_orbit_number,
         )
     if isinstance(decision, Recipe) and state is State.PROVISIONAL:
-        return view._replace(until=decision.provisional_until)
+        return checked(
+            view._replace(until=decision.provisional_until), archive, ledger.segment, slot
+        )
     if state is State.FAILED:
         return view._replace(
             failure=f"{segments.stamp(ledger.segment)}.{slot.fingerprint[:8]}",
-            lacks_ephemeris=slot.error_code == NO_EPHEMERIS,
+            lacks_ephemeris=slot.error_code == Code.E_BAD_EPHEMERIS,
         )
     summary = slot.current.summary if slot.current else None
     if state in PASSING and summary and summary.has_many_unusable:
-        view = view._replace(percent_usable=round(summary.percent_usable or 0))
+        view = view._replace(percent_usable=round(summary.percent_usable))
     return checked(view, archive, ledger.segment, slot)
 
 
@@ -104,7 +111,7 @@ def _detail(state: State, slot: Slot) -> str:
 
 def checked(view: View, archive: Archive, segment: int, slot: Slot) -> View:
     """A product that is not there, or not whole, has not passed."""
-    if view.state in (*UNSETTLED, State.HALTED, State.FAILED) or not slot.current:
+    if view.state in (State.QUEUED, State.WAITING, State.HALTED, State.FAILED) or not slot.current:
         return view
     lost = archive.lost(segment, slot.current)
     return as_lost(view, archive, segment, slot.current, lost[0]) if lost else view

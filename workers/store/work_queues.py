@@ -1,15 +1,18 @@
-"""The queues of segments: replan jobs, runs for each PGE, and notify jobs."""
+"""All that is to be done: segments to plan, to make and to tell of, and files to take in."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from enum import StrEnum
 
+from dprep import segments
 from dprep.streams import Pge
 from workers.store.connection import Batch, Connection
+from workers.store.jobs import INGEST, MOST_LIVE, SUBSCRIPTIONS, Jobs, Priority
 from workers.store.keys import Key
 from workers.store.leases import Lease
-from workers.store.queues import INGEST, SUBSCRIPTIONS, Queue
+from workers.store.pending import Pending
 
 PLANNING = "planning"
+ROUND = "round"  # the one job of the subscriptions' queue, which tells of many segments
 _LAST = 10**7  # more than any segment number, so that it ranks behind all else
 _LIVE_SEGMENTS = 24  # more segments than this at once are a backlog
 _CACHE_MILLISECONDS = 10_000
@@ -21,26 +24,36 @@ class Replan(StrEnum):
 
 
 class WorkQueues:
-    """In each of them the newest data goes first, and a backlog or reprocessing last."""
+    """In each of them new data goes first, and a backlog or reprocessing last."""
 
     def __init__(self, connection: Connection, lease_seconds: float) -> None:
         self._connection = connection
-        brief = min(lease_seconds, 5)
-        self.ingest = Queue(connection, INGEST, lease_seconds)
-        self.replans = Queue(connection, PLANNING, brief)
-        self.runs = {pge: Queue(connection, pge, lease_seconds, "segment") for pge in Pge}
-        self.notify_jobs = Queue(connection, SUBSCRIPTIONS, brief)
-        self.queues = *self.runs.values(), self.notify_jobs, self.ingest, self.replans
+        self.ingest = Jobs(connection, INGEST, lease_seconds, repeats=True)
+        self.runs = {one: Jobs(connection, one, lease_seconds, lease_prefix="run") for one in Pge}
+        self.rounds = Jobs(connection, SUBSCRIPTIONS, min(lease_seconds, 10))
+        self.jobs = {one.name: one for one in (*self.runs.values(), self.rounds, self.ingest)}
+        self.replans = Pending(connection, PLANNING)
+        self.to_tell = Pending(connection, SUBSCRIPTIONS)
+        self.counted: list[Jobs | Pending] = [
+            *self.runs.values(),
+            self.to_tell,
+            self.ingest,
+            self.replans,
+        ]
 
     def depths(self) -> dict[str, int]:
-        """At one instant. A rebuild of the index counts as one replan job."""
+        """At one instant. A rebuild of the index counts as one segment to plan."""
         batch = self._connection.batch(atomic=True)
-        for queue in self.queues:
-            queue.count(batch)
+        answers_of = {}
+        for one in self.counted:
+            first = len(batch)
+            one.count(batch)
+            answers_of[one.name] = slice(first, len(batch))
         batch.exists(self._connection.key(Key.BUILDING))
-        *counts, building = batch.execute()
-        counts[-1] += building
-        return {queue.name: count for queue, count in zip(self.queues, counts, strict=True)}
+        answers = batch.execute()
+        depths = {name: sum(answers[own]) for name, own in answers_of.items()}
+        depths[PLANNING] += answers[-1]
+        return depths
 
     def replan(
         self, batch: Batch, kind: Replan, about: Collection[int], bulk: bool = False
@@ -54,12 +67,15 @@ class WorkQueues:
         self._connection.call("BZPOPMIN", self._connection.key(Key.WAKE_UP), seconds)
 
     def notify(self, batch: Batch, about: Collection[int]) -> None:
-        self.notify_jobs.add(batch, {str(segment): -segment for segment in about})
+        self.to_tell.add(batch, {str(segment): -segment for segment in about})
 
-    def make_ready(self, batch: Batch, pge: Pge, segment: int, reprocessing: bool = False) -> None:
-        behind = _LAST if reprocessing else 0
-        # Not again if it is running, since the end of a run is itself a replan job.
-        self.runs[pge].add(batch, {str(segment): behind - segment}, again=False)
+    def make_ready(self, batch: Batch, pge: Pge, is_reprocessing: Mapping[int, bool]) -> None:
+        """The segments that one pass of the scheduler has found to be due."""
+        new = sorted(at for at, is_again in is_reprocessing.items() if not is_again)
+        priorities = dict.fromkeys(is_reprocessing, Priority.LAST)
+        priorities |= dict.fromkeys(new, Priority.BACKLOG)
+        priorities |= dict.fromkeys(_live(new), Priority.LIVE)
+        self.runs[pge].ask_for(batch, {segments.iso(at): one for at, one in priorities.items()})
 
     def may_publish(self, lease: Lease, epoch: str) -> bool:
         """Whether the lease, and the index that the job was planned from, still stand."""
@@ -68,11 +84,16 @@ class WorkQueues:
             and self._connection.call("GET", self._connection.key(Key.EPOCH)) == epoch
         )
 
-    def finish_run(self, pge: Pge, segment: int, lease: Lease, revision: int | None) -> None:
+    def after_run(self, batch: Batch, segment: int, revision: int | None) -> None:
         """`revision` is that of the ledger, if the run wrote one."""
-        with self._connection.together() as batch:
-            if revision is not None:
-                key = self._connection.key(Key.REVISION, segment)
-                batch.set(key, revision, px=_CACHE_MILLISECONDS)
-            self.runs[pge].finish(batch, lease, lease.names)
-            self.replan(batch, Replan.LOOK, [segment])
+        if revision is not None:
+            batch.set(self._connection.key(Key.REVISION, segment), revision, px=_CACHE_MILLISECONDS)
+        self.replan(batch, Replan.LOOK, [segment])
+
+
+def _live(ready: list[int]) -> list[int]:
+    """A few segments; or of many, the newest few if they stand apart from the rest."""
+    if len(ready) <= MOST_LIVE:
+        return ready
+    first, last = segments.runs_of(ready)[-1]
+    return list(range(first, last + 1)) if last - first < MOST_LIVE else []

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from dprep.files import durable, stored
 from dprep.files.stored import sha256
-from workers.folder.awaiting import mark
 from workers.folder.spool import Mail, Spool
 from workers.subscriptions import wording
 
@@ -31,7 +30,7 @@ def release(spool: Spool, seconds: float) -> None:
             spool.queue(wording.digest(mails))
             for path in going:
                 spool.mark_sent(path)
-        mark(spool.marks, marker.name)
+        durable.write(marker, b"")
 
 
 def _by_recipients(spool: Spool) -> dict[str, list[tuple[float, Path]]]:

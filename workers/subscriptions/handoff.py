@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dprep.archive.ledger import Version
-from dprep.archive.orders import Order, withdrawn
+from dprep.archive.orders import Resend, of_kind, withdrawn
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError, is_transient, printable, unless_absent
 from dprep.files import durable, stored
@@ -55,12 +55,12 @@ class _OfferTray:
         self.refuse(replace(item, reason="", told=()), reasons[""])
 
 
-def _latest_resend(resends: list[Order], granule: str, *, is_current: bool) -> float:
+def _latest_resend(resends: list[Resend], granule: str, *, is_current: bool) -> float:
     """When `dprep resend` last named the granule, or its segment; 0 if it never has."""
     latest = 0.0
     for order in resends:
-        names_segment = not order.subjects
-        if granule in order.subjects or (is_current and names_segment):
+        names_segment = not order.granule
+        if granule == order.granule or (is_current and names_segment):
             latest = max(latest, order.given)
     return latest
 
@@ -95,9 +95,7 @@ class HandOff:
             is_settled = view is not None and view.state not in UNSETTLED and not slot.provisional
             is_lost = view is not None and view.is_lost
             resends = [
-                order
-                for order in catalogue.orders
-                if order.kind == "resend" and order.covers(stream, segment)
+                one for one in of_kind(Resend, catalogue.orders) if one.covers(stream, segment)
             ]
             for version in slot.versions:
                 if not self._is_sound(catalogue, segment, version):
@@ -106,6 +104,7 @@ class HandOff:
                 elif slot.current and version is not slot.current:
                     for granule in version.granules:
                         self._let_go(self._offers.find(segment, granule))
+                    self._note_if_misnumbered(segment, version, slot.current)
                 elif self._wanted.folder and not version.is_recovered:
                     is_current = version is slot.current and is_settled and not is_lost
                     self._offer_if_wanted(segment, version, resends, is_current=is_current)
@@ -144,7 +143,7 @@ class HandOff:
         return self._station.receipts.are_in_use(version, out, catalogue.digests(segment))
 
     def _offer_if_wanted(
-        self, segment: int, version: Version, resends: list[Order], *, is_current: bool
+        self, segment: int, version: Version, resends: list[Resend], *, is_current: bool
     ) -> None:
         for granule in version.granules:
             resend = _latest_resend(resends, granule, is_current=is_current)
@@ -171,11 +170,30 @@ class HandOff:
 
     def _let_go(self, offer: Offer | None) -> None:
         """Of a version that has been superseded. To send it again would undo the newer one."""
-        if offer and offer.standing is OfferState.FAILED:
+        if offer is None:
+            return
+        if self._offers.is_not_understood(offer):  # it cannot be asked about by sending it again
+            offer = self._offers.after(offer, Event.REFUSAL, offer.told[-1] if offer.told else "")
+        if offer.standing is OfferState.FAILED:
             if self._wanted.folder:
                 self._folder.check()
                 self._folder.take_back(offer)
             self._offers.after(offer, Event.NEWER_VERSION, offer.reason)
+
+    def _note_if_misnumbered(self, segment: int, old: Version, current: Version) -> None:
+        """Other records may touch an orbit more or less, which is no renumbering."""
+        is_same_input = old.source == current.source
+        is_wrong = old.orbits[:1] != current.orbits[:1] and (
+            is_same_input or set(old.orbits).isdisjoint(current.orbits)
+        )
+        reason = ""
+        if is_wrong and old.orbits and current.orbits:
+            reason = (
+                f"it starts in orbit {old.orbits[0]}, which was corrected to {current.orbits[0]}"
+            )
+        for offer in filter(None, (self._offers.find(segment, one) for one in old.granules)):
+            if offer.standing in (OfferState.OFFERED, OfferState.ACCEPTED) or not reason:
+                self._offers.note_misnumbered(offer, reason)
 
     def _is_superseded(self, offer: Offer) -> bool:
         ledger = ledger_of(self._root.archive, offer.segment, self._station.settings.craft)
@@ -239,6 +257,8 @@ class HandOff:
             if offer.standing is OfferState.OFFERED:
                 self._offers.note_not_understood(offer, told.told[-1])
             self._offers.save(told)
+            if self._is_superseded(told):
+                self._let_go(told)
 
     def _offer_answered_by(self, reply: Path) -> Offer | None:
         offer = self._offer_named(REPLY.sub(r"\1", reply.name))

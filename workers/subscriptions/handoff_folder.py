@@ -10,13 +10,13 @@ from pathlib import Path
 
 from dprep.archive.products import is_altered
 from dprep.archive.recovery import ledger_of
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import durable, stored
-from dprep.files.stored import sha256
 from dprep.formats.daac import checksums, pdr, umm
 from dprep.formats.daac.pdr import Listed
 from workers import alterations
-from workers.folder.offers import Offer, Offers, OfferState
+from workers.folder.offers import Offer, Offers
 from workers.log import log
 from workers.outbox.outbox import SENT, Result, refused, try_later
 from workers.station import Station
@@ -33,27 +33,18 @@ class HandoffFolder:
         self._station = station
         self._root = station.root
         self._wanted = station.settings.handoff
-        self._notes = station.root.state / "offers/folders"
         self.path = station.root.path / self._wanted.folder
 
     def check(self) -> None:
         """It is made once. If it or its disk is gone after that, it is an outage."""
-        note = self._notes / sha256(self._wanted.folder.encode())[:16]
+        note = Offers(self._root).note_of_folder(self._wanted.folder)
         mount_of_host = stored.load_if_valid(dict[str, str], note)
-        if mount_of_host is None and not self._was_made_by_earlier_release():
+        if mount_of_host is None:
             self.path.mkdir(parents=True, exist_ok=True)
         durable.never_make(self.path)
         if not durable.exists(self.path):
             raise durable.gone(self.path)
         self._check_mounted(note, mount_of_host or {})
-
-    def _was_made_by_earlier_release(self) -> bool:
-        """That kept no note, but its offers show it."""
-        if durable.exists(self._notes):
-            return False
-        offers = Offers(self._root)
-        staged_states = (state for state in OfferState if state is not OfferState.DUE)
-        return any(durable.exists(offers.folder(state)) for state in staged_states)
 
     def _check_mounted(self, note: Path, mount_of_host: dict[str, str]) -> None:
         """An empty mount point looks like the folder, so each host notes which disk it was on."""
@@ -105,7 +96,7 @@ class HandoffFolder:
         archive = self._root.archive
         source = archive.find(segment, name)
         if source is None:
-            raise DprepError("DPREP_E_FILE_ACCESS", "it is missing from the archive", name)
+            raise DprepError(Code.E_FILE_ACCESS, "it is missing from the archive", name)
         with source.open("rb") as file:
             durable.copy(file, copy)
         ledger = ledger_of(archive, segment, self._station.settings.craft)
@@ -113,7 +104,7 @@ class HandoffFolder:
             for version in slot.versions:
                 if name in version.files and is_altered(copy, version.files[name]):
                     alterations.check(self._station, segment)
-                    raise DprepError("DPREP_E_FILE_ACCESS", "it is damaged in the archive", name)
+                    raise DprepError(Code.E_FILE_ACCESS, "it is damaged in the archive", name)
 
     def _has(self, offer: Offer) -> bool:
         """After a crash the archive may already have the PDR, and must not get it twice."""

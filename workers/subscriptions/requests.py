@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from dprep import segments
 from dprep.archive.ledger import Ledger, Version
-from dprep.archive.orders import withdrawn
+from dprep.archive.orders import Cancel, of_kind, withdrawn
 from dprep.planning.segment_state import State
 from dprep.quality.paper.summary import Summary
 from dprep.settings.station import Subscription
@@ -41,7 +41,7 @@ class RequestReview:
         self._index = station.store.index
         self._planner = catalogue.planner()
         self._spool = Spool(station.root)
-        self._orders = [order for order in catalogue.orders if order.kind == "cancel"]
+        self._orders = of_kind(Cancel, catalogue.orders)
         self._requests = Requests(station.root)
         self._catalogue = catalogue
 
@@ -96,9 +96,9 @@ class RequestReview:
     def _ask_for_replacement(
         self, stream: Stream, segment: int, version: Version, earlier: Request | None
     ) -> None:
-        if earlier and earlier.source_key == version.source_key:
+        if earlier and earlier.source_key == str(version.source):
             return
-        asks_again = not is_cancelled(self._orders, stream, segment, version.source_key)
+        asks_again = not is_cancelled(self._orders, stream, segment, str(version.source))
         if earlier and self._lost_a_delivery(earlier):
             self._close(earlier, "its data was withdrawn, and what is left also falls short")
         elif earlier:  # the mail about a new request says enough
@@ -113,7 +113,7 @@ class RequestReview:
             reason=version.summary.verdict,
             to=recipients(self._fired_by(stream.replaced_by, version.summary)),
             granule=version.name,
-            source_key=version.source_key,
+            source_key=str(version.source),
             summary=version.summary,
         )
         self._raise(request)

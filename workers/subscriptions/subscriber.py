@@ -9,16 +9,16 @@ from dprep.errors import DprepError
 from workers.folder.spool import Spool
 from workers.log import log_once
 from workers.station import Station
+from workers.store.jobs import SUBSCRIPTIONS
 from workers.store.leases import Lease
-from workers.store.queues import SUBSCRIPTIONS
 from workers.subscriptions import announcements, digest
 from workers.subscriptions.handoff import HandOff
 from workers.subscriptions.matching import SubscriptionMatcher
 from workers.subscriptions.requests import RequestReview
 from workers.subscriptions.sending import Sender
+from workers.tries import Done, Try
 
 _NOTIFY_JOBS_A_TURN = 500
-_BACK_OFF_SECONDS = 1.0
 _SENDING_SECONDS = 15.0  # more than a turn of both outboxes
 
 
@@ -29,12 +29,10 @@ class Subscriber:
         self._sender = Sender(station)
         self._hand_off = HandOff(station)
 
-    def work(self) -> None:
+    def do(self, this: Try) -> Done:
         """Each step stands alone. The round is done only when all of them are."""
         station = self._station
-        lease = self._store.parts.lease(SUBSCRIPTIONS, 10)
-        if not lease.take():
-            return
+        lease = this.lease
         matcher = SubscriptionMatcher(station.root, station.settings)
         errors = []
         steps: tuple[Callable[[], object], ...] = (
@@ -46,17 +44,16 @@ class Subscriber:
             lambda: self._send(lease),
             self._hand_off.work,
         )
-        with lease.kept():
-            for step in steps:
-                try:
-                    station.root.check()
-                    if lease.extend():
-                        step()
-                except Exception as error:
-                    log_once("The subscriptions are held up", error)
-                    errors.append(error)
+        for step in steps:
+            try:
+                station.root.check()
+                if lease.extend():
+                    step()
+            except Exception as error:
+                log_once("The subscriptions are held up", error)
+                errors.append(error)
         self._store.parts.note(SUBSCRIPTIONS, errors[0] if errors else None)
-        lease.release()
+        return Done()
 
     def _send(self, lease: Lease) -> None:
         lease.keep_while_waiting(_SENDING_SECONDS)
@@ -68,9 +65,8 @@ class Subscriber:
     def _do_notify_jobs(self, matcher: SubscriptionMatcher) -> None:
         if not self._store.index.catalogue().epoch:
             return
-        queue = self._store.work.notify_jobs
-        taken, lease = queue.take(_NOTIFY_JOBS_A_TURN)
-        about = sorted(int(one.job) for one in taken)
+        to_tell = self._store.work.to_tell
+        about = sorted(map(int, to_tell.take(_NOTIFY_JOBS_A_TURN)))
         catalogue = self._store.index.catalogue(about)
         held_up = {}
         requests = RequestReview(self._station, catalogue, matcher)
@@ -85,6 +81,6 @@ class Subscriber:
         if about and catalogue.is_whole:
             requests.close_spans()
         with self._store.connection.together() as batch:
-            for job, why in held_up.items():
-                queue.put_off(batch, lease, job, _BACK_OFF_SECONDS, why)
-            queue.finish(batch, lease, (job for job in lease.names if job not in held_up))
+            to_tell.finish(batch, [str(at) for at in about if str(at) not in held_up])
+            for item, why in held_up.items():
+                to_tell.put_off(batch, item, why)

@@ -36,9 +36,7 @@ def _percentages(summary: Summary) -> str:
         ("Interpolated:", interpolated, "Interpolated", summary.met_interpolated),
     )
     text = "".join("{:<16}{:.2f}% (QAPercent{}Data = {})\n".format(*row) for row in rows)
-    return (
-        text if summary.usable is None else f"{text}Usable:         {summary.percent_usable:.2f}%\n"
-    )
+    return f"{text}Usable:         {summary.percent_usable:.2f}%\n"
 
 
 def opening(root: Root, craft: Spacecraft, request: Request) -> Mail:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.decoded import FilePart
 from dprep.records import Floats, Records
 from dprep.spacecraft import known
 
-CODE = "DPREP_E_FDD_DATA_ERROR"
+CODE = Code.E_FDD_DATA_ERROR
 TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS")
 INERTIAL_FRAMES = {
     **dict.fromkeys(("EME2000", "J2000"), "j2000"),
@@ -58,7 +59,7 @@ class Block:
         if not among(names):
             cause = f"it is for {given[0][:40]} ({given[1][:40]}), which is not in object_names"
             advice = known.advice(lambda one: among(one.object_names))
-            raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause + advice)
+            raise DprepError(Code.E_UNKNOWN_SATELLITE, cause + advice)
 
     def part(self, **more: Any) -> FilePart:
         """Once its rows have been gathered."""
@@ -171,6 +172,4 @@ class BlockCollector:
         except ValueError as error:
             widths = " or ".join(map(str, self._widths))
             cause = f"line {line} must be a time and {widths} numbers: {str(error)[:100]}"
-            raise DprepError(
-                "DPREP_E_CANT_READ_RECORD", cause, cut=line == self._lines[-1]
-            ) from None
+            raise DprepError(Code.E_CANT_READ_RECORD, cause, cut=line == self._lines[-1]) from None

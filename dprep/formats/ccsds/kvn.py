@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.ccsds.blocks import CODE, Block, BlockCollector
 from dprep.records import Floats
@@ -98,7 +99,7 @@ def _check_last_number(tail: str) -> None:
         if line.strip()[:1].isdigit()
     ]
     if len(forms) > 2 and len(set(forms[:-1])) == 1 and len(forms[-1]) < len(forms[0]):
-        raise DprepError("DPREP_E_CANT_READ_RECORD", "cut off in the last line", cut=True)
+        raise DprepError(Code.E_CANT_READ_RECORD, "cut off in the last line", cut=True)
 
 
 def header(kind: str, originator: str = "DPREP") -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from xml.parsers import expat
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.ccsds.blocks import CODE, MOST_NAMES, Block, BlockCollector
 
@@ -36,7 +37,7 @@ def parse(
     pieces: Iterable[str],
     start: Callable[[str, dict[str, str], int], None],
     end: Callable[[str, str, int], None],
-    code: str = CODE,
+    code: Code = CODE,
 ) -> None:
     """Call `start` with each element's name, attributes and line, and `end` with its text."""
     names: dict[str, str] = {}  # the parser keeps each that it has met

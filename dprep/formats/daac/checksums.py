@@ -11,6 +11,7 @@ TYPES = {
     "MD5": "[0-9a-f]{32}",
     "SHA1": "[0-9a-f]{40}",
     "SHA256": "[0-9a-f]{64}",
+    "SHA512": "[0-9a-f]{128}",
 }
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import BinaryIO, Literal
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.files import compression, text
 from dprep.formats.daac import checksums, pdr
 from dprep.formats.daac.pdr import Listed
 
-_CHECKSUM_FILES = {".md5": "MD5", ".sha256": "SHA256"}
+_CHECKSUM_FILES = {".md5": "MD5", ".sha256": "SHA256", ".sha512": "SHA512"}
 _MOST_LINES_NAMED = 10
 _GNU_LINE = re.compile(r"\\?(?P<value>[0-9a-fA-F]+)(?:[ \t]+\*?(?P<name>.*))?")
 _BSD_LINE = re.compile(r"\\?\w+ ?\((?P<name>.*)\) ?= ?(?P<value>[0-9a-fA-F]+)")
@@ -101,10 +102,10 @@ def _sums(name: str, data: bytes) -> tuple[Listed, ...]:
     found = {(one.directory, one.name): one for _, one in _lines(name, data) if one}
     if len(data) > pdr.LARGEST_BYTES or len(found) > pdr.MOST_FILES:
         cause = f"it is over the limit of 1 MiB or {pdr.MOST_FILES} files"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause)
+        raise DprepError(Code.E_FILE_ACCESS, cause)
     if not found:
         cause = f"it gives no {kind} of {stem}, as {suffix[1:].lower()}sum writes one"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause, cut=True)
+        raise DprepError(Code.E_FILE_ACCESS, cause, cut=True)
     first, *rest = found.values()
     # A file that was renamed with its checksum still has the old name inside.
     return (first if rest or first.name == stem else replace(first, alias=stem), *rest)

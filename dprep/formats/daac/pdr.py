@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from dprep.codes import Code
 from dprep.errors import DprepError, printable
 from dprep.files import text
 from dprep.formats.daac import checksums, pvl
@@ -161,7 +162,7 @@ def _without_header(data: bytes) -> bytes:
 
 
 def _invalid(disposition: str, why: str, cut: bool = False) -> InvalidPdr:
-    error = InvalidPdr("DPREP_E_FILE_ACCESS", f"an invalid PDR, {disposition}: {why}", cut=cut)
+    error = InvalidPdr(Code.E_FILE_ACCESS, f"an invalid PDR, {disposition}: {why}", cut=cut)
     error.disposition = disposition
     return error
 

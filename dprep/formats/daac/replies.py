@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError, printable
 from dprep.files import text
 from dprep.formats.daac import pdr, pvl
@@ -59,7 +60,7 @@ def decode(data: bytes) -> Reply:
         return _decoded_binary(data) if is_binary(data) else _decoded_text(data[:LARGEST_BYTES])
     except pvl.Unreadable as error:
         cause = f"it cannot be understood as a PAN or PDRD: {error}"
-        raise DprepError("DPREP_E_FILE_ACCESS", cause, cut=True) from None
+        raise DprepError(Code.E_FILE_ACCESS, cause, cut=True) from None
 
 
 def _decoded_text(data: bytes) -> Reply:

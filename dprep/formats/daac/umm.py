@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from dprep.codes import Code
 from dprep.errors import DprepError, naming_file
 from dprep.files.stored import sha256_of
 from dprep.formats.toolkit import met
@@ -35,7 +36,7 @@ def of_granule(path: Path, version: str | None = None) -> bytes:
             record = _record(items, path.name, size, digest, version)
         except (KeyError, ValueError) as error:
             raise DprepError(
-                "DPREP_E_FILE_ACCESS", f"not whole metadata of DPREP's ({error})"
+                Code.E_FILE_ACCESS, f"not whole metadata of DPREP's ({error})"
             ) from None
     return json.dumps(record, indent=2).encode() + b"\n"
 

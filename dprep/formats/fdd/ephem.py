@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.orbit.elements import Elements
 from dprep.records import Floats, Records, ephemeris_records
@@ -60,24 +61,24 @@ def check_header(data: bytes) -> Records:
     """The first header, which needs only the start of the file."""
     if len(data) < 2 * RECORD_BYTES:
         first = len(data) < RECORD_BYTES
-        code = "DPREP_E_FDD_HEADER1_READ_ERROR" if first else "DPREP_E_FDD_HEADER2_READ_ERROR"
+        code = Code.E_FDD_HEADER1_READ_ERROR if first else Code.E_FDD_HEADER2_READ_ERROR
         raise DprepError(code, f"cut off in the headers, at byte {len(data)}", cut=True)
     order = next((o for o in "<>" if np.frombuffer(data, f"{o}f8", 1, 16)[0] in (1, 2)), None)
     if order is None:
         cause = "the time system is neither A.1 (1) nor UTC (2), in either byte order"
-        raise DprepError("DPREP_E_FDD_HEADER1_READ_ERROR", cause)
+        raise DprepError(Code.E_FDD_HEADER1_READ_ERROR, cause)
     header = np.frombuffer(data, HEADER.newbyteorder(order), 1)[0]  # type: ignore[arg-type]
     for name, allowed in _IDS.items():
         if (found := _text(header[name])) not in allowed:
             cause = f"the {name} id is {found!r}, not {' or '.join(allowed)}"
-            raise DprepError("DPREP_E_NOT_FDD", cause)
+            raise DprepError(Code.E_NOT_FDD, cause)
     if (frame := _text(header["frame"])) not in _FRAMES:
         name = _OTHER_FRAMES.get(frame, "unknown")
         cause = f"frame {frame} ({name}) is not converted; ask for J2000"
-        raise DprepError("DPREP_E_FDD_DATA_ERROR", cause)
+        raise DprepError(Code.E_FDD_DATA_ERROR, cause)
     if not np.isfinite([header["satellite"], *header["elements"]]).all():
         cause = "the satellite id or an element is not a number"
-        raise DprepError("DPREP_E_FDD_HEADER1_READ_ERROR", cause)
+        raise DprepError(Code.E_FDD_HEADER1_READ_ERROR, cause)
     return np.array(header)
 
 
@@ -87,7 +88,7 @@ def decode(data: bytes) -> Ephem:
     order = header.dtype["step"].str[0]
     if len(data) % RECORD_BYTES:
         cause = f"cut off inside record {len(data) // RECORD_BYTES + 1}"
-        raise DprepError("DPREP_E_FDD_EPHEM_READ_ERROR", cause, cut=True)
+        raise DprepError(Code.E_FDD_EPHEM_READ_ERROR, cause, cut=True)
     scale = "UTC" if header["time_system"] == 2 else "A.1"
     blocks = np.frombuffer(data, DATA.newbyteorder(order), offset=2 * RECORD_BYTES)  # type: ignore[arg-type]
     start, end = _times(np.array([header["start"], header["end"]]), np.zeros((2, 1)), scale)
@@ -150,13 +151,13 @@ def _states(blocks: Records, scale: str) -> Records:
     states = blocks["states"].reshape(-1, 6)
     ends = np.flatnonzero((states[:, 0] > 0.99 * SENTINEL) | (states == 0).all(axis=1))
     if not ends.size:
-        raise DprepError("DPREP_E_EOF_PRIOR_EODS", "the end-of-data mark is missing", cut=True)
+        raise DprepError(Code.E_EOF_PRIOR_EODS, "the end-of-data mark is missing", cut=True)
     count = int(ends[0])
     if not count:
-        raise DprepError("DPREP_E_FDD_DATA_ERROR", "the file holds no state")
+        raise DprepError(Code.E_FDD_DATA_ERROR, "the file holds no state")
     blocks = blocks[: math.ceil(count / STATES)]
     if not ((blocks["step"] > 0) & (blocks["step"] <= timescale.DAY)).all():
-        raise DprepError("DPREP_E_FDD_TIME_CONV_ERROR", "a record's step is not from 0 to a day")
+        raise DprepError(Code.E_FDD_TIME_CONV_ERROR, "a record's step is not from 0 to a day")
     times = _times(blocks["start"], blocks["step"][:, None] * np.arange(STATES), scale)
     with np.errstate(all="ignore"):
         metres = states[:count] * _UNITS
@@ -173,7 +174,7 @@ def _day(packed: float) -> int:
             return day
     except (ValueError, OverflowError):
         pass
-    raise DprepError("DPREP_E_FDD_TIME_CONV_DATE", f"{packed:.0f} is not a date"[-60:])
+    raise DprepError(Code.E_FDD_TIME_CONV_DATE, f"{packed:.0f} is not a date"[-60:])
 
 
 def _times(stamps: Floats, offsets: Floats, scale: str) -> Floats:
@@ -182,9 +183,9 @@ def _times(stamps: Floats, offsets: Floats, scale: str) -> Floats:
     days = np.array([_day(packed) for packed in dates])
     of_year = np.array([timescale.date_of(day).timetuple().tm_yday for day in days.tolist()])
     if (stamps[:, 1] != of_year[which]).any():
-        raise DprepError("DPREP_E_FDD_TIME_CONV_DAYS", "a day of year does not match its date")
+        raise DprepError(Code.E_FDD_TIME_CONV_DAYS, "a day of year does not match its date")
     if not ((stamps[:, 2] >= 0) & (stamps[:, 2] <= timescale.DAY)).all():
-        raise DprepError("DPREP_E_FDD_TIME_CONV_SECDAY", "a time is outside its day")
+        raise DprepError(Code.E_FDD_TIME_CONV_SECDAY, "a time is outside its day")
     elapsed = ((days[which] - days[0]) * timescale.DAY + stamps[:, 2])[:, None] + offsets
     return timescale.from_elapsed(int(days[0]), elapsed.ravel(), scale)
 
@@ -202,7 +203,7 @@ def _elements(header: Records, scale: str) -> Elements:
     year, month, day, hour, minute, milliseconds = header["epoch"].tolist()
     seconds = hour * 3600 + minute * 60 + milliseconds / 1000
     if not 0 <= seconds <= timescale.DAY:
-        raise DprepError("DPREP_E_FDD_TIME_CONV_SECDAY", "the elements' epoch is outside its day")
+        raise DprepError(Code.E_FDD_TIME_CONV_SECDAY, "the elements' epoch is outside its day")
     epoch = timescale.from_elapsed(_day(year * 10000 + month * 100 + day), np.array(seconds), scale)
     axis_km, eccentricity, inclination, perigee, node, anomaly = header["elements"].tolist()
     return Elements(

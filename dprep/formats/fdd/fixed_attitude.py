@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dprep import timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.decoded import Decoded, FilePart
 from dprep.records import RAW_ATTITUDE, Floats, Records
@@ -28,12 +29,12 @@ def decode(file: BinaryIO, layout: AttitudeLayout) -> Decoded:
     header = _header(file.read(layout.header_bytes), layout)
     if not header or not re.fullmatch(r"\s*[0-9]{1,12}\s*", header["count"] or ""):
         cause = "the header does not match fdd_attitude.layout.header_pattern"
-        raise DprepError("DPREP_E_CANT_PARSE_FDD_HEADER", cause)
+        raise DprepError(Code.E_CANT_PARSE_FDD_HEADER, cause)
     count = int(header["count"])
     size = layout.header_bytes + count * layout.record_bytes
     if (found := file.seek(0, os.SEEK_END)) != size or not count:
         cause = f"the header gives {count} records, which is {size} bytes; the file has {found}"
-        raise DprepError("DPREP_E_FDD_DATA_ERROR", cause, cut=found < size)
+        raise DprepError(Code.E_FDD_DATA_ERROR, cause, cut=found < size)
     file.seek(0)
     data = file.read()
 
@@ -59,7 +60,7 @@ def decode(file: BinaryIO, layout: AttitudeLayout) -> Decoded:
                 days = numbers("day") if "day" in layout.fields else None
                 records["time"] = _tai93(numbers("time"), days, layout, scale)
     except ValueError as error:
-        raise DprepError("DPREP_E_CANT_READ_RECORD", f"a field is unreadable: {error}") from None
+        raise DprepError(Code.E_CANT_READ_RECORD, f"a field is unreadable: {error}") from None
     start, end = (timescale.parse(header[name] or "", scale) for name in ("start", "end"))
     return Decoded(records, (FilePart(slice(0, count), (start, end)),))
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError, naming_file
 from dprep.files.text import read_text
 from dprep.formats.ccsds import xml
@@ -20,7 +21,7 @@ from dprep.orbit.numbering import Anchor
 from dprep.spacecraft import known
 from dprep.spacecraft.description import Spacecraft
 
-CODE = "DPREP_E_INVALID_ORBNUM"
+CODE = Code.E_INVALID_ORBNUM
 WRAP = 100_000
 Items = dict[str, str]
 

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dprep import rotations
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.decoded import Decoded, FilePart, Packets
 from dprep.formats.level0 import numbers, packets, resync, time_codes
@@ -202,7 +203,7 @@ def _check_sender(ids: Records, craft: Spacecraft) -> None:
     if usual != craft.ccsds_id:
         cause = f"the packets are from spacecraft {usual}, not {craft.name} ({craft.ccsds_id})"
         advice = known.advice(lambda one: one.ccsds_id == usual)
-        raise DprepError("DPREP_E_UNKNOWN_SATELLITE", cause + advice)
+        raise DprepError(Code.E_UNKNOWN_SATELLITE, cause + advice)
 
 
 def _read_records(rows: Records, layout: Layout, order: str, out: Records) -> None:

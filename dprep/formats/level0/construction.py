@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.level0 import time_codes
 from dprep.spacecraft import known
@@ -39,7 +40,7 @@ class _Cursor:
         self.at += size
         if self.at > len(self.data):
             cause = f"the construction record is cut off at byte {len(self.data)}"
-            raise DprepError("DPREP_E_L0_DATA_ERROR", cause, cut=True)
+            raise DprepError(Code.E_L0_DATA_ERROR, cause, cut=True)
         return self.data[self.at - size : self.at]
 
     def number(self, size: int, skip: int = 0) -> int:
@@ -53,7 +54,7 @@ def decode(data: bytes) -> ConstructionRecord:
     first, last = time_codes.decode(codes).tolist()
     if math.isnan(first + last):
         cause = "the construction record has a time code that names no real time"
-        raise DprepError("DPREP_E_BAD_TIME_CONVERSION", cause)
+        raise DprepError(Code.E_BAD_TIME_CONVERSION, cause)
     packets = cursor.number(4, skip=20)
     octets = cursor.number(8)
     sources = []
@@ -68,7 +69,7 @@ def decode(data: bytes) -> ConstructionRecord:
         names.append(cursor.take(40).decode("ascii", "replace").strip("\0 "))
         cursor.take(24 * max(cursor.number(1, skip=3), 1))
     if len(names) < 2:
-        raise DprepError("DPREP_E_L0_DATA_ERROR", "the construction record lists no packet file")
+        raise DprepError(Code.E_L0_DATA_ERROR, "the construction record lists no packet file")
     data_set = data[4:40].decode("ascii", "replace")
     return ConstructionRecord(
         data_set=data_set,
@@ -92,7 +93,7 @@ def decode_for(data: bytes, craft: Spacecraft) -> ConstructionRecord:
         found = "; ".join(f"spacecraft {id}, APID {apid}" for id, apid in record.sources)
         right_apid = any(apid in craft.packet.sizes for _, apid in record.sources)
         raise DprepError(
-            "DPREP_E_UNKNOWN_SATELLITE" if right_apid else "DPREP_E_NO_MATCHING_APID",
+            Code.E_UNKNOWN_SATELLITE if right_apid else Code.E_NO_MATCHING_APID,
             f"a construction record for {found or 'no APID'}, not for {craft.name} "
             f"({craft.ccsds_id}), APID {craft.packet.apid}{known.advice(describes)}",
         )

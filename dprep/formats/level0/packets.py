@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Integers, Records
 from dprep.spacecraft import known
@@ -104,7 +105,7 @@ def find(file: BinaryIO, craft: Spacecraft, apid: int) -> FoundPackets:
     is_cut = bool(data.strip(b"\0"))
     if is_cut and (walk.has_met_ours or not walk.total):
         cause = f"the file is cut off inside packet {walk.total + 1}, at byte {file.tell()}"
-        raise DprepError("DPREP_E_CANT_READ_PKT", cause, cut=True)
+        raise DprepError(Code.E_CANT_READ_PKT, cause, cut=True)
     if not walk.has_met_ours:
         raise walk.none_found(cut=is_cut)
     starts = np.concatenate(offsets)
@@ -197,7 +198,7 @@ class _Walk:
         return apid, length
 
     def _corrupt(self, fault: str) -> DprepError:
-        return NotPackets("DPREP_E_L0_CORRUPTED", f"packet {self.total + 1}, {fault}")
+        return NotPackets(Code.E_L0_CORRUPTED, f"packet {self.total + 1}, {fault}")
 
     def none_found(self, cut: bool = False) -> DprepError:
         wanted = " or ".join(map(str, self._sizes))
@@ -205,4 +206,4 @@ class _Walk:
         advice = known.advice(lambda one: (one.packet.apid, one.packet.bytes) in self._others)
         cause = f"no {self._craft.name} ancillary packet (APID {wanted}); APIDs found: {found}"
         kind = DprepError if self._others else NotPackets
-        return kind("DPREP_E_NO_MATCHING_APID", cause + advice, cut=cut)
+        return kind(Code.E_NO_MATCHING_APID, cause + advice, cut=cut)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.flags import Flag, bits
 from dprep.records import (
@@ -190,19 +191,19 @@ class Granule:
         time = self.records["time"]
         if not (len(time) and np.abs(time).max() < 6e9 and (np.diff(time) > 0).all()):
             cause = "the granule's records are not in time order, or there are none"
-            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+            raise DprepError(Code.E_RECORD_ORDER_ERROR, cause)
         steps = np.diff(time)
         (earliest, latest) = timescale.REAL_TIMES
         if time[0] < earliest or time[-1] > latest or (steps < _SHORTEST_STEP_SECONDS).any():
             cause = "the granule's times are before 1972, or under a microsecond apart"
-            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+            raise DprepError(Code.E_RECORD_ORDER_ERROR, cause)
         if time[-1] - time[0] > LONGEST_DAYS * timescale.DAY:
             cause = f"the granule's times span more than the limit of {LONGEST_DAYS} days"
-            raise DprepError("DPREP_E_RECORD_ORDER_ERROR", cause)
+            raise DprepError(Code.E_RECORD_ORDER_ERROR, cause)
         if not self.is_ephemeris:
             order = self.euler_order
             if not set(order) <= {1, 2, 3} or order[1] in order[::2]:
-                raise DprepError("DPREP_E_FILE_ACCESS", f"{order} is not an Euler order")
+                raise DprepError(Code.E_FILE_ACCESS, f"{order} is not an Euler order")
         return self
 
 

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.toolkit import vdata
 from dprep.formats.toolkit.granule import (
@@ -94,7 +95,7 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
                 granule = replace(granule, withheld=_records(found, table, header))
         return granule.without_posts()
     except (LookupError, ValueError) as error:
-        raise DprepError("DPREP_E_HDF_OPEN", f"not a Toolkit HDF granule ({error})") from None
+        raise DprepError(Code.E_HDF_OPEN, f"not a Toolkit HDF granule ({error})") from None
 
 
 def _packed(records: Records) -> bytes:

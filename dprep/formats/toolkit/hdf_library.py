@@ -13,6 +13,7 @@ from pyhdf import VS, hdfext
 from pyhdf.error import HDF4Error
 from pyhdf.HDF import HC, HDF
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.toolkit import vdata
 
@@ -29,7 +30,7 @@ def write(path: Path, tables: Sequence[tuple[str, np.dtype[Any], bytes]]) -> Non
             if len(vdata.File(file).tables) != len(tables):
                 raise HDF4Error("a table was not written")
     except (HDF4Error, DprepError) as error:
-        raise OSError(f"DPREP_E_HDF_WRITE: cannot write {path}: {error}") from None
+        raise OSError(f"{Code.E_HDF_WRITE}: cannot write {path}: {error}") from None
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.toolkit.granule import (
     ATTITUDE_HEADER,
@@ -58,7 +59,7 @@ def decode_header(head: bytes, size: int) -> tuple[Records, str]:
                 if min(sizes) >= 0 and HEADER_BYTES + sum(sizes) == size:
                     return header, order
     cause = "not a whole Toolkit granule: its header does not account for its size"
-    raise DprepError("DPREP_E_FILE_ACCESS", cause)
+    raise DprepError(Code.E_FILE_ACCESS, cause)
 
 
 def decode(data: bytes) -> Granule:

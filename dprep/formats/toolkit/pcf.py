@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dprep.codes import Code
 from dprep.errors import DprepError, printable
 
-CODE = "DPREP_E_PCF_READ_ERROR"
+CODE = Code.E_PCF_READ_ERROR
 SECTIONS = (
     "SYSTEM RUNTIME PARAMETERS",
     "PRODUCT INPUT FILES",

@@ -2,6 +2,7 @@
 
 import glob
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dprep.errors import DprepError, naming_file
 from dprep.formats.toolkit import hdf, native
 from dprep.formats.toolkit.granule import HEADER_BYTES, Granule, parse_name, record_type
+from dprep.records import values_of
 
 
 def looks_like(head: bytes) -> bool:
@@ -29,14 +31,17 @@ def read(path: Path, *, header_only: bool = False) -> Granule:
 
 
 def read_as_delivered(path: Path) -> Granule:
-    """A granule with its withheld values put back, for a plot.
+    """A granule with its withheld values put back, for a plot."""
+    return read_with_withheld(path).as_delivered()
 
-    A native granule does not hold them. They come from its HDF twin, if that lies beside it or in
-    the same archive.
-    """
+
+def read_with_withheld(path: Path) -> Granule:
+    """A native granule does not hold its withheld values. They come from its HDF twin, if that
+    lies beside it or in the same archive."""
     granule = read(path)
-    if granule.withheld is not None or not parse_name(path.name):
-        return granule.as_delivered()
+    has_withheld = np.isnan(values_of(granule.records)[:, 0]).any()
+    if granule.withheld is not None or not (has_withheld and parse_name(path.name)):
+        return granule
     folder = path.resolve().parent
     name = f"*.{glob.escape(path.name.partition('.')[2])}.hdf"
     in_archive = f"*/{glob.escape(folder.parent.name)}/{glob.escape(folder.name)}/{name}"
@@ -44,5 +49,5 @@ def read_as_delivered(path: Path) -> Granule:
         with suppress(DprepError):
             twin = read(candidate)
             if twin.records.tobytes() == granule.records.tobytes():
-                return twin.as_delivered()
+                return replace(granule, withheld=twin.withheld)
     return granule

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Records
 
@@ -127,4 +128,4 @@ class File:
 
 
 def _damaged() -> DprepError:
-    return DprepError("DPREP_E_HDF_OPEN", "the HDF file is cut short or damaged")
+    return DprepError(Code.E_HDF_OPEN, "the HDF file is cut short or damaged")

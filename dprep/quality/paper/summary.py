@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dprep.codes import Code
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range
 from dprep.quality.paper.gaps import Gaps
 from dprep.records import EPHEMERIS, Records, usable_share
@@ -14,16 +15,16 @@ from dprep.timescale import iso
 _POINTS_ELSEWHERE = "it mostly points away from the Earth"
 _CONJUGATE_FITS = ", and would point at it with the conjugate quaternions: check their direction"
 _MESSAGES = {
-    Flag.RED_LOW: "DPREP_W_LOW_RED_EXCEEDED",
-    Flag.YELLOW_LOW: "DPREP_W_LOW_YELLOW_EXCEEDED",
-    Flag.YELLOW_HIGH: "DPREP_W_HIGH_YELLOW_EXCEEDED",
-    Flag.RED_HIGH: "DPREP_W_HIGH_RED_EXCEEDED",
-    Flag.LONG_GAP_FOLLOWS: "DPREP_W_LONG_GAP_FOLLOWS",
-    Flag.LONG_GAP_PRECEDES: "DPREP_W_LONG_GAP_END",
-    Flag.SHORT_GAP_FOLLOWS: "DPREP_W_SHORT_GAP_FOLLOWS",
-    Flag.SHORT_GAP_PRECEDES: "DPREP_W_SHORT_GAP_END",
-    Flag.QA_FAILED: "DPREP_W_INSUFFICIENT_POINTS",
-    Flag.SAFE_MODE: "DPREP_W_SAFE_MODE",
+    Flag.RED_LOW: Code.W_LOW_RED_EXCEEDED,
+    Flag.YELLOW_LOW: Code.W_LOW_YELLOW_EXCEEDED,
+    Flag.YELLOW_HIGH: Code.W_HIGH_YELLOW_EXCEEDED,
+    Flag.RED_HIGH: Code.W_HIGH_RED_EXCEEDED,
+    Flag.LONG_GAP_FOLLOWS: Code.W_LONG_GAP_FOLLOWS,
+    Flag.LONG_GAP_PRECEDES: Code.W_LONG_GAP_END,
+    Flag.SHORT_GAP_FOLLOWS: Code.W_SHORT_GAP_FOLLOWS,
+    Flag.SHORT_GAP_PRECEDES: Code.W_SHORT_GAP_END,
+    Flag.QA_FAILED: Code.W_INSUFFICIENT_POINTS,
+    Flag.SAFE_MODE: Code.W_SAFE_MODE,
 }
 
 
@@ -43,7 +44,7 @@ class Summary:
     break_metres: int | None = None  # the size of its largest break, within it or at a seam
     excused: int = 0  # of the out of bounds: beyond a limit only, in motion that is real
     dynamics_failed: int = 0
-    usable: int | None = None  # under the Toolkit's default mask; an older release did not count
+    usable: int = 0  # under the Toolkit's default mask
     points_elsewhere: bool = False  # though its spacecraft points at the Earth
     conjugate_fits: bool = False
     filled: int = 0  # of the missing: stood in for by orbit determination
@@ -79,15 +80,13 @@ class Summary:
         )
 
     @property
-    def percent_usable(self) -> float | None:
-        if self.usable is None:
-            return None
+    def percent_usable(self) -> float:
         return usable_share(self.usable, self.records, self.nominal, has_gap=self.missing > 0)
 
     @property
     def has_many_unusable(self) -> bool:
         """Whether over 1% of the records that it has are masked. It may pass all the same."""
-        return self.usable is not None and 100 * self.usable < 99 * self.records
+        return 100 * self.usable < 99 * self.records
 
     @property
     def faults(self) -> list[str]:
@@ -170,8 +169,8 @@ class Summary:
         interpolated, missing, out_of_bounds = self.percentages
         return (
             f"{self.records} records; {interpolated:.2f}% interpolated, "
-            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds"
-            + ("" if self.usable is None else f", {self.percent_usable:.2f}% usable")
+            f"{missing:.2f}% missing, {out_of_bounds:.2f}% out of bounds, "
+            f"{self.percent_usable:.2f}% usable"
         )
 
 

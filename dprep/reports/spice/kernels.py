@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dprep import extras, rotations, timescale
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.files import durable
 from dprep.records import Floats
 from dprep.reports.spice import stretches, text_kernels
@@ -39,7 +40,7 @@ def write(
     folder = folder.absolute()
     if not re.fullmatch(rf"[ -#%-~]{{1,{_LONGEST_FOLDER}}}", str(folder)):
         cause = f"SPICE needs a path of at most {_LONGEST_FOLDER} ASCII characters, with no $"
-        raise DprepError(BAD_SETTING, cause, str(folder))
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause, str(folder))
     stem = re.sub(r"\W", "_", identity.name.lower())
     own_clock = identity.clock_kernel
     texts = {
@@ -66,7 +67,7 @@ def write(
                 writer.ck(paths[ck_name], attitude, watched)
     except spice.SpiceyError as error:
         raise DprepError(
-            "DPREP_E_FILE_ACCESS", f"SPICE: {error.long}", str(own_clock or folder)
+            Code.E_FILE_ACCESS, f"SPICE: {error.long}", str(own_clock or folder)
         ) from None
     about = f"Ephemeris and attitude of {identity.name}. The SPK and CK list their granules."
     durable.write(folder / f"{stem}.tm", text_kernels.meta(folder, list(paths), about).encode())
@@ -144,7 +145,7 @@ class _Writer:
             if not granules:
                 advice = "; --attitude none leaves it out" if what == "attitude" else ""
                 cause = f"no usable {what} lies in that span{advice}"
-                raise DprepError("DPREP_E_RECORD_NOT_IN_FILE", cause)
+                raise DprepError(Code.E_RECORD_NOT_IN_FILE, cause)
             comments = [
                 f"The {what} of {self._identity.name}, written by DPREP {__version__}.",
                 f"Records with any of the flags {timeline.ephemeris_mask:#x} are left out.",

@@ -7,7 +7,8 @@ from typing import Any
 from flask import Response, jsonify, request, url_for
 
 from dprep import segments, timescale
-from dprep.errors import BAD_SETTING, DprepError
+from dprep.codes import Code
+from dprep.errors import DprepError
 from dprep.formats.toolkit.granule import parse_name
 from dprep.segments import FAR, Span
 from dprep.streams import Stream
@@ -24,7 +25,7 @@ def list_granules(station: Station) -> tuple[Response, int]:
         esdts, wanted, after, limit = _query(station.settings.craft.esdt.streams)
     except DprepError as error:
         return jsonify(error=error.cause), 400
-    found = list(islice(granules.current(station.root.archive, esdts, wanted, after), limit + 1))
+    found = list(islice(granules.current(station, esdts, wanted, after), limit + 1))
     following = None
     if len(found) > limit:
         last = found[limit - 1]
@@ -50,12 +51,12 @@ def _query(streams: dict[str, Stream]) -> tuple[dict[str, Stream], range, tuple[
     """The ESDTs and segments that are asked for, the granule to start after, and how many."""
     if esdt := request.args.get("esdt", "").upper():
         if esdt not in streams:
-            raise DprepError(BAD_SETTING, f"esdt must be one of {', '.join(streams)}")
+            raise DprepError(Code.E_BAD_INPUT_PARAM, f"esdt must be one of {', '.join(streams)}")
         streams = {esdt: streams[esdt]}
     start = _time("from", default="1972-01-02")
     end = _time("to", default="2199-01-01")
     if end < start:
-        raise DprepError(BAD_SETTING, "`to` must not be earlier than `from`")
+        raise DprepError(Code.E_BAD_INPUT_PARAM, "`to` must not be earlier than `from`")
     wanted = segments.touching(Span(start, end)) if end > start else range(0)
     return streams, wanted, _after(), _limit()
 
@@ -72,12 +73,12 @@ def _after() -> tuple[int, str]:
         return -FAR, ""
     name = parse_name(text)
     if name is None:
-        raise DprepError(BAD_SETTING, "after must be the name of a granule")
+        raise DprepError(Code.E_BAD_INPUT_PARAM, "after must be the name of a granule")
     return name.segment, name.esdt
 
 
 def _limit() -> int:
     text = request.args.get("limit", str(_PAGE))
     if not (re.fullmatch("[0-9]{1,4}", text) and 1 <= int(text) <= _LARGEST_PAGE):
-        raise DprepError(BAD_SETTING, f"limit must be from 1 to {_LARGEST_PAGE}")
+        raise DprepError(Code.E_BAD_INPUT_PARAM, f"limit must be from 1 to {_LARGEST_PAGE}")
     return int(text)

@@ -9,23 +9,29 @@ from typing import Any, TypeVar
 from flask import abort, render_template, request, url_for
 
 from dprep import segments, timescale
+from dprep.codes import Code
 from dprep.errors import DprepError
+from dprep.files import stored
 from dprep.planning.segment_state import State
 from dprep.streams import Stream
-from workers.folder.offers import Offers, OfferState
+from workers.folder.offers import Offer, Offers, OfferState
 from workers.monitoring.overview import MISSING
 from workers.monitoring.states import SegmentStates, never_came
 from workers.station import Station
-from workers.store.views import PASSING
+from workers.store.views import PARTLY_USABLE, PASSING
 
 _ROWS = 100
 Choice = TypeVar("Choice", bound=StrEnum)
 Row = TypeVar("Row")
 
 
-def of_segments(states: SegmentStates) -> str:
-    within = _span()
-    wanted = _chosen("state", State) or [one for one in State if one not in PASSING]
+def of_segments(states: SegmentStates) -> tuple[str, int]:
+    try:
+        within = _span()
+    except DprepError as error:
+        return _only_the_form("segments.html", error)
+    wanted: list[str] = [*_chosen("state", State)]
+    wanted = wanted or [PARTLY_USABLE, *(one for one in State if one not in PASSING)]
     streams = _chosen("stream", Stream) or list(Stream)
     if not states.is_whole:
         abort(503, "An archive this large can be listed only while the station runs.")
@@ -38,26 +44,32 @@ def of_segments(states: SegmentStates) -> str:
     rows = []
     for segment, stream in latest:
         view = views.get((stream, segment), MISSING)
-        if view.state in wanted:  # it may have moved on meanwhile
+        if not set(view.listed_as).isdisjoint(wanted):  # it may have moved on meanwhile
             rows.append((segment, stream, view))
-    return render_template("segments.html", rows=rows, earlier=earlier, query=request.args)
+    return render_template("segments.html", rows=rows, earlier=earlier), 200
 
 
-def of_offers(station: Station) -> str:
+def of_offers(station: Station) -> tuple[str, int]:
+    try:
+        within = _span()
+    except DprepError as error:
+        return _only_the_form("offers.html", error)
     offers = Offers(station.root)
-    within = _span()
     each = [offers.latest_first(one, within) for one in _chosen("state", OfferState) or OfferState]
     merged = heapq.merge(*each, key=lambda offer: -offer.segment)
     rows, earlier = _page((offer.segment, offer) for offer in merged)
-    return render_template(
-        "offers.html", rows=rows, earlier=earlier, query=request.args, offer_states=OfferState
-    )
+    wrong = {one.granule: one.reason for one in stored.load_all(Offer, offers.misnumbered)}
+    return render_template("offers.html", rows=rows, earlier=earlier, wrong=wrong), 200
 
 
-def _latest_having(states: SegmentStates, stream: Stream, state: State, within: range) -> list[int]:
+def _only_the_form(template: str, error: DprepError) -> tuple[str, int]:
+    return render_template(template, rows=[], fault=error.cause), 400
+
+
+def _latest_having(states: SegmentStates, stream: Stream, state: str, within: range) -> list[int]:
     """One more than a page holds, to tell whether there is another page."""
     found = states.latest_having(stream, state, _ROWS + 1, within)
-    if state is State.MISSING:
+    if state == State.MISSING:
         found += islice(never_came(states, stream, within), _ROWS + 1)
     return found
 
@@ -84,12 +96,9 @@ def _span() -> range:
     """Both ends are included, and a plain date is its whole day."""
     start = request.args.get("from", "").strip() or "1972-01-02"
     end = request.args.get("to", "").strip() or "2199-01-01"
-    try:
-        first, last = (segments.containing(timescale.parse(text)) for text in (start, end))
-    except DprepError as error:
-        abort(400, error.cause)
+    first, last = (segments.containing(timescale.parse(text)) for text in (start, end))
     if len(end) <= len("YYYY-MM-DD"):
         last += segments.PER_DAY - 1
     if last < first:
-        abort(400, "To must not be earlier than From.")
+        raise DprepError(Code.E_BAD_INPUT_PARAM, "To must not be earlier than From")
     return range(first, last + 1)

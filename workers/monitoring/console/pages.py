@@ -13,14 +13,18 @@ from werkzeug.exceptions import HTTPException
 
 from dprep import segments, timescale
 from dprep.errors import DprepError, counted
+from dprep.files import durable
 from dprep.planning.segment_state import State
 from dprep.settings.station import WebSettings
 from dprep.streams import Stream
 from workers.folder import advice
 from workers.folder.advice import format_duration
-from workers.monitoring import attention, days, file_states, health, history, metrics, overview
+from workers.folder.offers import OfferState
+from workers.monitoring import attention, days, file_states, health, metrics, overview
+from workers.monitoring.concerns import Concern
 from workers.monitoring.console import api, lists
-from workers.monitoring.console.segment_page import SegmentPages, segment_at
+from workers.monitoring.console.segment_page import SegmentPages
+from workers.monitoring.overview import Overview
 from workers.monitoring.states import SegmentStates, indexed_states
 from workers.station import Station
 from workers.store.connection import StoreError
@@ -41,6 +45,7 @@ _PARAMETERS = {
 
 def create_app(station: Station) -> Flask:
     app = Flask(__name__)
+    station = replace(station, is_impatient=True)
     console = _Console(station)
     place = "/segment/<stream_name>/<start>"
     app.get("/", endpoint="front")(console.front)
@@ -68,23 +73,33 @@ class _Console:
         self.segment_pages = SegmentPages(station)
         self._offline: SegmentStates | None = None
         self._offline_until = 0.0
+        self._offline_marks: list[str] = []
 
-    def front(self) -> str:
+    def front(self) -> tuple[str, int]:
         states = self._states()
-        station = self._station
-        until = request.args.get("until")
-        page = days.page(states, segment_at(until) // segments.PER_DAY if until else None)
-        seen = overview.gather(station, states, page.days)
-        return render_template(
+        until = None
+        fault = ""
+        try:
+            if text := request.args.get("until"):
+                until = segments.containing(timescale.parse(text)) // segments.PER_DAY
+        except DprepError as error:
+            fault = error.cause
+        page = days.page(states, until)
+        seen = overview.gather(self._station, states, page.days)
+        text = render_template(
             "front.html",
             seen=seen,
             page=page,
             is_whole=states.is_whole,
-            groups=attention.groups(station.root, seen, station.settings.station.reach),
-            withdrawals=attention.withdrawals(station.root, seen.withdrawn),
+            concerns=self._concerns(seen),
+            fault=fault,
         )
+        return text, 400 if fault else 200
 
-    def list_segments(self) -> str:
+    def _concerns(self, seen: Overview) -> list[Concern]:
+        return attention.concerns(self._station.root, seen, self._station.settings.station.reach)
+
+    def list_segments(self) -> tuple[str, int]:
         return lists.of_segments(self._states())
 
     def segment(self, stream_name: str, start: str) -> str:
@@ -93,7 +108,9 @@ class _Console:
     def metrics(self) -> Response:
         states = self._states()
         seen = overview.gather(self._station, states)
-        return Response(metrics.exposition(seen), content_type=CONTENT_TYPE_LATEST)
+        return Response(
+            metrics.exposition(seen, self._concerns(seen)), content_type=CONTENT_TYPE_LATEST
+        )
 
     def healthz(self) -> Response:
         problems = health.examine(self._station).problems
@@ -104,7 +121,10 @@ class _Console:
         if indexed := indexed_states(self._station):
             return indexed
         self._station = replace(self._station)  # `serve` may next give its server another address
-        if self._offline is None or time.monotonic() > self._offline_until:
+        marks = durable.visible(self._station.root.archive.alteration_marks)
+        is_fresh = time.monotonic() < self._offline_until and marks == self._offline_marks
+        if self._offline is None or not is_fresh:
+            self._offline_marks = marks
             self._offline = file_states.quick_to_read(self._station)
             self._offline_until = time.monotonic() + _OFFLINE_SECONDS
         return self._offline
@@ -119,12 +139,11 @@ def _set_up_templates(app: Flask, station: Station) -> None:
         craft=station.settings.craft,
         advice=advice,
         answers_to=attention.answers_to,
-        order_text=history.order_text,
-        reason_of=history.reason_of,
         segments=segments,
         timescale=timescale,
         State=State,
         Stream=Stream,
+        OfferState=OfferState,
         counted=counted,
         degrees=math.degrees,
         now=time.time,

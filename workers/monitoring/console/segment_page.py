@@ -1,6 +1,7 @@
 """One segment's page, its plot and its files. A file is served only if its ledger names it."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from dprep.planning.segment_state import State
 from dprep.quality import findings
 from dprep.quality.findings import Finding
 from dprep.streams import Stream
+from workers import alterations
 from workers.folder.offers import Offer, Offers
 from workers.folder.requests import Request, Requests
 from workers.monitoring import attention, overview
@@ -66,8 +68,8 @@ class SegmentPages:
             altered = self._archive.altered(segment, slot.current)
             granule, view = self._read_checked(segment, slot.current, view, altered)
             summary = slot.current.summary
-            if granule:  # an older release did not count these
-                summary = replace(summary, usable=granule.usable)
+            if altered:
+                self._note_damage(segment)
         return render_template(
             "segment.html",
             stream=stream,
@@ -96,6 +98,7 @@ class SegmentPages:
         if owner:
             path = self._product(segment, name)
             if path and is_altered(path, owner.files[name]):
+                self._note_damage(segment)
                 abort(404, f"{name} is damaged in the archive, and so is not served.")
         elif name in (slot.log, *(version.log for version in slot.versions)):
             path = self._inside(self._archive.log_path(segment, name))
@@ -111,6 +114,10 @@ class SegmentPages:
         if not (path and slot.current):
             abort(404, "That segment has no product.")
         return Response(_drawn(path, slot.current.findings), mimetype="image/png")
+
+    def _note_damage(self, segment: int) -> None:
+        with suppress(OSError):  # the console's folder may be read-only
+            alterations.check(self._station, segment)
 
     def _slot(self, stream_name: str, start: str) -> tuple[Stream, int, Slot]:
         if stream_name not in tuple(Stream):
@@ -169,7 +176,7 @@ class SegmentPages:
     def _deliveries(self, slot: Slot) -> list[Origin]:
         """Those of the segment's own that its product was made from."""
         receipts = self._station.receipts
-        starts = slot.current.sources if slot.current else []
+        starts = slot.current.rests_on if slot.current else ()
         digests = (digest for start in starts for digest in receipts.digests(start))
         return [one.origin for one in map(receipts.read_if_valid, digests) if one]
 

@@ -1,5 +1,5 @@
 // Keeps the page fresh without losing the reader's place, and copies commands.
-const REFRESH_MS = 4000;
+const REFRESH_MS = 3000;
 
 async function refresh() {
   try {

@@ -2,12 +2,15 @@
 
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
 from dprep import segments
+from dprep.codes import Code
 from dprep.commands.options import (
     FOLDER,
     ORBIT,
@@ -18,14 +21,17 @@ from dprep.commands.options import (
     with_settings,
 )
 from dprep.commands.progress import progress_bar
-from dprep.errors import DprepError
+from dprep.errors import DprepError, printable
 from dprep.formats.fdd import tle
 from dprep.orbit.numbering import Anchor
 from dprep.planning.segment_state import State
-from dprep.production import batch
 from dprep.settings.load import load
-from dprep.settings.station import OF_PRODUCTS
+from dprep.settings.station import OF_PRODUCTS, Settings
 from dprep.spacecraft import known
+from workers.folder.root import remembered_choice, spacecraft_of
+from workers.offline import given_files, making, run
+from workers.offline.output import Output, holding
+from workers.offline.report import Report
 
 _MOST_ROWS = 60  # of more than this, those that passed are left out
 _MOST_ROWS_OF_TROUBLE = 600
@@ -52,24 +58,48 @@ def process(
 ) -> None:
     """Turn raw files or folders into products, with no server.
 
+    The output folder remembers its inputs and its orbit count, so each run goes on from the last.
+
     Exits 0, 216 if replacement data is needed, or 200 if a delivery failed or a segment halted.
     """
+    spacecraft = spacecraft or remembered_choice(out)
     settings = load(config, overrides, known.chosen(spacecraft))
     warn_of_unused_settings(overrides, (*OF_PRODUCTS, "station.max_file_bytes"))
     tles = tle.read(tle_file, settings.craft) if tle_file else []
-    with progress_bar() as advance:
-        try:
-            report = batch.process(
-                paths, out, settings, initial=initial_orbit, tles=tles, jobs=jobs, progress=advance
-            )
-        except BrokenExecutor:
-            cause = "a worker process was killed; run the command again to finish"
-            raise DprepError("DPREP_E_ABORT", cause) from None
+    report = Report()
+    files = given_files.gather(paths, out, report.notes)
+    with _held(out, settings, jobs) as output:
+        spacecraft_of(out, spacecraft)
+        choice = spacecraft or known.DEFAULT
+        run.process(output, files, report, spacecraft=choice, initial=initial_orbit, tles=tles)
     _show(report, out)
     sys.exit(report.status)
 
 
-def _show(report: batch.Report, out: Path) -> None:
+def carry_out_orders(out: Path, settings: Settings) -> None:
+    """An output folder has no station to do that later."""
+    report = Report()
+    with _held(out, settings, jobs=1) as output:
+        making.make_due(output, report)
+    _show(report, out)
+    if any(row.state is State.FAILED for row in report.rows):
+        sys.exit(report.status)
+
+
+@contextmanager
+def _held(out: Path, settings: Settings, jobs: int) -> Iterator[Output]:
+    def on_wait() -> None:
+        click.echo(printable(f"Waiting for another run, which is writing to {out}"), err=True)
+
+    try:
+        with progress_bar() as advance, holding(out, settings, jobs, advance, on_wait) as output:
+            yield output
+    except BrokenExecutor:
+        cause = "a worker process was killed; run the command again to finish"
+        raise DprepError(Code.E_ABORT, cause) from None
+
+
+def _show(report: Report, out: Path) -> None:
     rows = report.rows
     if len(rows) > _MOST_ROWS:
         rows = [row for row in rows if row.state not in _PASSING or row.has_many_unusable]
