@@ -1,4 +1,4 @@
-"""Libraries that only some exports need."""
+"""Libraries that only some users need."""
 
 from importlib import import_module
 from typing import Any
@@ -6,16 +6,16 @@ from typing import Any
 from dprep.codes import Code
 from dprep.errors import DprepError
 
-_EXTRAS = {"spiceypy": "spice", "netCDF4": "netcdf", "xarray": "netcdf"}
-
 
 class MissingExtra(DprepError, ImportError):
     pass
 
 
 def load(module: str) -> Any:
+    """The message gives the package's own name, since `dprep` on PyPI is someone else's."""
     try:
         return import_module(module)
     except ImportError:
-        cause = f"this needs {module}; install it with: pip install 'dprep[{_EXTRAS[module]}]'"
+        package = module.partition(".")[0]
+        cause = f"this needs {package}; install it with: pip install {package}"
         raise MissingExtra(Code.E_BAD_INPUT_PARAM, cause) from None

@@ -47,6 +47,7 @@ class Form(StrEnum):
     CONSTRUCTION = "construction record"
     EPHEM = "EPHEM"
     OEM = "CCSDS OEM"
+    SP3 = "SP3"
     AEM = "CCSDS AEM"
     FIXED_ATTITUDE = "fixed-record attitude"
 
@@ -113,6 +114,7 @@ _FORMS = {
     Form.CONSTRUCTION: _Holds(Pge.EDOS, ()),
     Form.EPHEM: _Holds(Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
     Form.OEM: _Holds(Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
+    Form.SP3: _Holds(Pge.FDD_EPHEMERIS, (Stream.EPHEMERIS,)),
     Form.AEM: _Holds(Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,), is_inertial=True),
     Form.FIXED_ATTITUDE: _Holds(Pge.FDD_ATTITUDE, (Stream.FDD_ATTITUDE,)),
 }

@@ -9,6 +9,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from functools import cache, lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ TAI_MINUS_UTC_AT_EPOCH = 27
 SCALE_OFFSETS = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0, "A.1": 0.0343817}
 FIRST_DAY = (date(1972, 1, 1) - EPOCH).days
 LAST_DAY = (date(2200, 1, 1) - EPOCH).days
+_NTP_EPOCH_DAY = (date(1900, 1, 1) - EPOCH).days
 REAL_TIMES = (FIRST_DAY * float(DAY), LAST_DAY * float(DAY))
 
 _ISO = re.compile(
@@ -42,21 +44,92 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 @dataclass(frozen=True)
 class LeapSeconds:
-    days: list[int]  # the first day on which each count holds
-    counts: list[int]  # leap seconds since the epoch
+    days: tuple[int, ...]  # the first day on which each count holds
+    counts: tuple[int, ...]  # leap seconds since the epoch
     expires_day: int
+
+    def count_on(self, day: int) -> int:
+        return self.counts[max(bisect_right(self.days, day) - 1, 0)]
+
+    def first_other_leap(self, other: "LeapSeconds") -> int | None:
+        """The first day on which the two give different counts."""
+        days = sorted({*self.days, *other.days})
+        return next((day for day in days if self.count_on(day) != other.count_on(day)), None)
+
+    def first_difference(self, other: "LeapSeconds") -> int | None:
+        """The first day of which the two do not say just the same."""
+        if self == other:
+            return None
+        first_expiry = min(self.expires_day, other.expires_day)
+        leap = self.first_other_leap(other)
+        return first_expiry if leap is None else min(leap - 1, first_expiry)
+
+    def may_have_missed(self, last_day: int) -> list[int]:
+        """The days up to that one which may follow a leap second that is not listed."""
+        return half_years(max(self.expires_day, self.days[-1]), last_day)
+
+
+def half_years(after_day: int, last_day: int) -> list[int]:
+    """Each 1 January and 1 July in that span: only those follow a leap second."""
+    if last_day <= after_day:
+        return []
+    years = range(date_of(after_day).year, date_of(min(last_day, LAST_DAY)).year + 1)
+    days = (day_of(date(year, month, 1)) for year in years for month in (1, 7))
+    return [day for day in days if after_day < day <= last_day]
+
+
+def parse_leap_seconds(text: str) -> LeapSeconds:
+    """The IERS's `Leap_Second.dat`, or a `leap-seconds.list`. Raises `ValueError`."""
+    rows = filter(None, (line.partition("#")[0].split() for line in text.splitlines()))
+    leaps = [_leap_of(row) for row in rows]
+    days = tuple(day for day, _ in leaps)
+    counts = tuple(offset - TAI_MINUS_UTC_AT_EPOCH for _, offset in leaps)
+    are_single = all(abs(later - earlier) == 1 for earlier, later in pairwise(counts))
+    are_in_order = days[:1] == (FIRST_DAY,) and all(a < b < LAST_DAY for a, b in pairwise(days))
+    if not (are_single and are_in_order and all(date_of(day).day == 1 for day in days)):
+        raise ValueError("its lines are not single leap seconds, in order from 1972")
+    return LeapSeconds(days, counts, _expiry_of(text))
+
+
+def _leap_of(row: list[str]) -> tuple[int, int]:
+    """The first day, and TAI - UTC."""
+    if len(row) == 2:
+        return _NTP_EPOCH_DAY + int(row[0]) // DAY, int(row[1])
+    if len(row) == 5:
+        return int(row[0].partition(".")[0]) - EPOCH_MJD, int(row[4])
+    raise ValueError(f"{' '.join(row)[:40]!r} is no leap second")
+
+
+def _expiry_of(text: str) -> int:
+    if ntp := re.search(r"#@\s*(\d{9,10})\b", text):
+        return _NTP_EPOCH_DAY + int(ntp[1]) // DAY
+    # Not by strptime, which reads the month in the language of the caller's locale.
+    if words := re.search(r"(?i)expires on:?\s+(\d+)\s+(\w{3})\w*\s+(\d{4})", text):
+        return day_of(date(int(words[3]), _MONTHS.index(words[2].title()) + 1, int(words[1])))
+    raise ValueError("it does not say when it expires")
 
 
 @cache
+def installed_leap_seconds() -> LeapSeconds:
+    return parse_leap_seconds(Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text())
+
+
+class _InUse:
+    table: LeapSeconds | None = None
+
+
 def leap_seconds() -> LeapSeconds:
-    text = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text()
-    rows = [line.split() for line in text.splitlines() if line.strip() and line[0] != "#"]
-    days = [int(float(row[0])) - EPOCH_MJD for row in rows]
-    expires = days[-1]
-    # Not by strptime, which reads the month in the language of the caller's locale.
-    if expiry := re.search(r"expires on\s+(\d+) (\w{3})\w* (\d{4})", text):
-        expires = day_of(date(int(expiry[3]), _MONTHS.index(expiry[2]) + 1, int(expiry[1])))
-    return LeapSeconds(days, [int(row[4]) - TAI_MINUS_UTC_AT_EPOCH for row in rows], expires)
+    return _InUse.table or installed_leap_seconds()
+
+
+def use_leap_seconds(table: LeapSeconds) -> None:
+    """For the whole process."""
+    _InUse.table = table
+
+
+def leap_count_at(tai93: float) -> int:
+    """Just after that time, so that a leap second which follows it counts."""
+    return leap_seconds().count_on(day_and_seconds(tai93 + 60)[0])
 
 
 def day_of(when: date) -> int:
@@ -69,8 +142,7 @@ def date_of(day: int) -> date:
 
 def midnight(day: int) -> float:
     """TAI93 at the start of a UTC day."""
-    table = leap_seconds()
-    return float(day * DAY + table.counts[max(bisect_right(table.days, day) - 1, 0)])
+    return float(day * DAY + leap_seconds().count_on(day))
 
 
 def midnights(days: Integers) -> Floats:

@@ -46,7 +46,7 @@ class Doer:
             with lease.kept():
                 if queue != SUBSCRIPTIONS:  # whose round reports such things by itself
                     self.station.root.check()
-                    take_up_new_tables(self.station)
+                take_up_new_tables()
                 done = self._stages[queue](this)
             # Once its lease has lapsed the job is another's to finish, and is sent again.
             is_ours = lease.extend()

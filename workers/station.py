@@ -11,6 +11,7 @@ from typing import Self
 from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.orbit import iers
+from dprep.orbit.iers import IersTable
 from dprep.settings.load import load
 from dprep.settings.station import Settings, bare_path
 from workers import migration
@@ -57,6 +58,7 @@ class Station:
                     Code.E_BAD_INPUT_PARAM, f"handoff.folder: {error}", str(source)
                 ) from None
         read = source, source.read_bytes() if source.is_file() else b""
+        iers.look_in(home_of(path))
         migration.bring_up_to_date(path, settings)
         root = Root.create(path, spacecraft) if create else Root(path)
         spacecraft_of(path, spacecraft)  # another part may have been first to make the folder
@@ -113,8 +115,8 @@ class Station:
             self.kept_settings.keep(*self.settings_file)
 
 
-def take_up_new_tables(station: Station) -> None:
-    """A file that is being written, or is no table, leaves the last one in use. Health says so."""
+def take_up_new_tables() -> IersTable:
+    """A `$DPREP_IERS` that is being written, or is no table, is done without. Health says so."""
     with suppress(DprepError):
         iers.refresh()
-    iers.current()  # which raises if there has never been one
+    return iers.current()

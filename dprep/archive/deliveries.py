@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dprep import timescale
 from dprep.orbit.elements import Elements
 from dprep.orbit.phase import Phase
 from dprep.streams import Form, Pge
@@ -70,6 +71,7 @@ class Delivery:
     pieces: tuple[Piece, ...]
     stamped: Extent | None  # the first and last packet time, if it is Level 0
     has_strays: bool  # packets were dropped or moved, so some may have had wild times
+    leap_count: int  # by which its last times were read
 
     @property
     def pge(self) -> Pge:
@@ -78,6 +80,12 @@ class Delivery:
     @property
     def packet_times(self) -> Extent:
         return self.stamped or self.pieces[0].covers
+
+    @property
+    def is_misdated(self) -> bool:
+        """Whether a leap second has since become known that its times were read without."""
+        last = max(piece.covers[1] for piece in self.pieces)
+        return self.leap_count != timescale.leap_count_at(last)
 
     @property
     def segments(self) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from dprep.archive.changes import Change
 from dprep.archive.deliveries import SourceKey
+from dprep.archive.tables_used import TablesUsed
 from dprep.codes import Code
 from dprep.orbit import iers
 from dprep.quality.findings import Finding, LongGap
@@ -89,6 +90,7 @@ class Slot:
     error_code: Code | None = None
     provisional: bool = False  # the last run did not wait for the rest of the data
     has_context: bool = False  # it looked past its neighbours, for the sides of a long gap
+    tables: TablesUsed | None = None  # by the last run, if there was one
     basis: Basis | None = None  # of the last run that did not fail, if there was one
 
     @property

@@ -159,7 +159,7 @@ class Remail(Order):
 class Upkeep(Order):
     """It names no segment. It is done at once, and kept only for the history."""
 
-    kind: Literal["prune", "detach"]
+    kind: Literal["prune", "detach", "table"]
     what: str = ""
 
     def __str__(self) -> str:

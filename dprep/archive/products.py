@@ -167,9 +167,17 @@ class Archive:
                 for name in reversed(slot.current.files if slot.current else {}):
                     durable.move(f"{staging}/{name}", self._place(segment, name))
             if slot.superseded:
-                for name in slot.superseded[-1].files:
-                    old_place = self._place(segment, name)
-                    durable.move(old_place, self._place(segment, name, superseded=True))
+                self._put_away(segment, slot.superseded[-1], has_successor=bool(slot.current))
+
+    def _put_away(self, segment: int, version: Version, *, has_successor: bool) -> None:
+        """A provisional one was never offered, and after a few passes would outweigh the rest."""
+        for name in version.files:
+            if version.is_provisional and has_successor:
+                Path(self._place(segment, name)).unlink(missing_ok=True)
+            else:
+                durable.move(
+                    self._place(segment, name), self._place(segment, name, superseded=True)
+                )
 
 
 def is_abandoned(staging: Path) -> bool:

@@ -37,7 +37,7 @@ def write(
     """Write the four files, for the caller to sync. Returns each name with its SHA-256, in the
     order native, its `.met`, HDF, its `.met`. `final_names` are those that a PCF gives the two."""
     native_name, hdf_name = local_ids(product.stream, pge, stamp, produced, settings)
-    hdf.write(product.granule, folder / hdf_name)
+    hdf.write(product.granule, folder / hdf_name, settings.craft.toolkit_tag)
     granules = {
         native_name: native.encode(product.granule),
         hdf_name: (folder / hdf_name).read_bytes(),

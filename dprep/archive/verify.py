@@ -37,7 +37,7 @@ class _Placed:
     granule: Granule
 
 
-def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
+def faults(archive: Archive, tally: Tally, reach: int, *, of_passes: bool = False) -> Iterator[str]:
     """Each fault, as a line. Orbit numbers are followed over gaps of up to `reach` segments."""
     last_read: dict[Stream, _Placed] = {}
     for segment in archive.recorded():
@@ -61,6 +61,9 @@ def faults(archive: Archive, tally: Tally, reach: int) -> Iterator[str]:
                 continue
             after = _Placed(segment, granule)
             last_read[stream] = after
+            may_have_holes = of_passes or stream is Stream.EDOS_ATTITUDE
+            if before and before.segment < segment - 1 and not may_have_holes:
+                yield f"{where}: no product for {segments.span(before.segment + 1, segment - 1)}, before it"
             if before:
                 for fault in _seam(stream, before, after, reach):
                     yield f"{where}: {fault}"
@@ -109,8 +112,6 @@ def _contents(archive: Archive, segment: int, version: Version, granule: Granule
 def _seam(stream: Stream, before: _Placed, after: _Placed, reach: int) -> Iterator[str]:
     """The faults between two granules of a stream that have none between them."""
     apart = after.segment - before.segment
-    if apart > 1 and stream is not Stream.EDOS_ATTITUDE:
-        yield f"no product for {segments.span(before.segment + 1, after.segment - 1)}, before it"
     first_record = after.granule.records[0]
     step = first_record["time"] - before.granule.records["time"][-1]
     longest_step = float(before.granule.header["interval"] + after.granule.header["interval"])

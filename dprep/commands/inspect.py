@@ -28,8 +28,10 @@ from dprep.formats.daac.pdr import Pdr
 from dprep.formats.level0 import ancillary
 from dprep.formats.toolkit import hdf, met, reading
 from dprep.formats.toolkit.granule import Granule
-from dprep.intake import decoding, recognition, screening, steps
+from dprep.intake import decoding, recognition, screening, steps, unwrapping
+from dprep.orbit import table_files
 from dprep.orbit.elements import Elements
+from dprep.orbit.table_files import TableKind
 from dprep.quality.paper.gaps import missing_between
 from dprep.records import Floats, Records
 from dprep.settings.load import load
@@ -80,9 +82,12 @@ def inspect(
 
 def _describe(path: Path, settings: Settings, facts: Facts) -> None:
     with path.open("rb") as file:
-        recognition.check_size(file.seek(0, os.SEEK_END), settings)
+        if not unwrapping.is_raw_data_record(file):
+            recognition.check_size(file.seek(0, os.SEEK_END), settings)
         head = compression.head_of(file)
-        if reading.looks_like(head):
+        if kind := table_files.kind_of(head):
+            facts["kind"] = _table(kind, compression.head_of(file, table_files.LARGEST_BYTES + 1))
+        elif reading.looks_like(head):
             facts |= _granule(reading.read(path), "HDF4" if hdf.looks_like(head) else "native")
         elif b"INVENTORYMETADATA" in head[:200]:
             odl = text.decode(head)
@@ -111,6 +116,15 @@ def _describe(path: Path, settings: Settings, facts: Facts) -> None:
             facts |= {"bytes": record.octets, "files": list(record.files)}
         else:
             _describe_delivery(file, form, settings, facts)
+
+
+def _table(kind: TableKind, data: bytes) -> str:
+    try:
+        return str(table_files.checked(kind, data))
+    except ValueError as error:
+        raise DprepError(
+            Code.E_FILE_ACCESS, f"it starts as {kind.label} does, but {error}"
+        ) from None
 
 
 def _describe_delivery(file: BinaryIO, form: Form, settings: Settings, facts: Facts) -> None:
@@ -143,7 +157,7 @@ def _first_records(file: BinaryIO, settings: Settings) -> Facts:
     """As the description decodes them: in its own frames, and in metres, radians and seconds."""
     facts = {}
     for form in ancillary.forms_of(settings.craft.packet):
-        with compression.unpacked(file, settings.station.max_file_bytes) as plain:
+        with unwrapping.unwrapped(file, settings) as plain:
             records = decoding.decode(plain, form, settings, any_object=True).records
         key = "first_attitude_records" if form is Form.LEVEL0_ATTITUDE else "first_records"
         facts[key] = [_record(record) for record in records[:_RECORDS_SHOWN]]

@@ -76,6 +76,10 @@ def simulate(
     simulator = Simulator(defaults(craft))
     if requested["safe_mode"] and not craft.packet.flags:
         raise click.UsageError(f"The packets of {craft.name} have no safe-mode flag.")
+    if not craft.packet.sizes and is_given("kinds") and Pge.EDOS in kinds:
+        raise click.UsageError(f"The description of {craft.name} has no [packet].")
+    if not craft.packet.sizes and not is_given("kinds"):
+        kinds = Pge.FDD_EPHEMERIS, Pge.FDD_ATTITUDE
     faults = [fault for some in requested.values() for fault in some]
     first = segments.containing(start)
     written = 0

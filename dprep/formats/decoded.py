@@ -45,3 +45,4 @@ class Decoded:
     packets: Packets | None = None
     other_form: Form | None = None  # what else an NDM holds
     is_on_board: bool = False  # an OEM of the spacecraft's own navigation, and no solution of FDD's
+    warnings: tuple[str, ...] = ()

@@ -7,7 +7,7 @@ import numpy as np
 from dprep import rotations
 from dprep.formats.decoded import Decoded
 from dprep.orbit import frames
-from dprep.records import RAW_ATTITUDE, Records
+from dprep.records import RAW_ATTITUDE, Floats, Records
 
 _PIECE = 50_000
 
@@ -48,4 +48,25 @@ def _attitude(records: Records, frame: str, has_quaternions: bool) -> None:
         q = rotations.unit(q)
     if frame == "icrf":
         q = rotations.multiply(rotations.from_axes(*frames.frame_bias().T[:, :, None]), q)
+    elif frame == "earth-fixed":
+        q = rotations.multiply(frames.rotation_to_j2000(frame, records["time"]), q)
+        records["rates"] = _inertial_rates(records, q).T
     records["quaternion"] = q.T
+
+
+def _inertial_rates(records: Records, body_to_j2000: Floats) -> Floats:
+    """(3, n), of attitude that was given against the Earth.
+
+    By the standard its rates lack the Earth's own, but some producers give a gyro's.
+    """
+    given = records["rates"].T
+    time = records["time"]
+    axis = frames.true_of_date(time[len(time) // 2])[2, :, None]
+    against_stars: Floats = given + rotations.rotate(
+        rotations.inverse(body_to_j2000), frames.SPIN * axis
+    )
+    if len(time) < 3 or np.isnan(given).all():
+        return against_stars
+    change = rotations.rates_of(time, body_to_j2000)
+    misfits = [np.linalg.norm(np.nanmedian(one - change, axis=1)) for one in (against_stars, given)]
+    return given if misfits[1] < misfits[0] / 2 else against_stars

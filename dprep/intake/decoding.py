@@ -12,7 +12,7 @@ from dprep.errors import DprepError
 from dprep.files import compression
 from dprep.formats.ccsds import aem, message, oem
 from dprep.formats.decoded import Decoded, FilePart
-from dprep.formats.fdd import ephem, fixed_attitude
+from dprep.formats.fdd import ephem, fixed_attitude, sp3
 from dprep.formats.level0 import ancillary, construction, packets
 from dprep.formats.level0.construction import ConstructionRecord
 from dprep.settings.station import Settings
@@ -56,6 +56,10 @@ def _oem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
     return oem.decode(file, None if any_object else settings.fdd_ephemeris.object_names)
 
 
+def _sp3(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
+    return sp3.decode(file, settings.fdd_ephemeris.object_names, any_object=any_object)
+
+
 def _aem(file: BinaryIO, settings: Settings, any_object: bool) -> Decoded:
     return aem.decode(file, None if any_object else settings.fdd_attitude.object_names)
 
@@ -88,6 +92,7 @@ READERS = {
     **{form: _level0(form) for form in (Form.LEVEL0, Form.LEVEL0_STATES, Form.LEVEL0_ATTITUDE)},
     Form.EPHEM: Reader(lambda head, _: ephem.looks_like(head), _ephem),
     Form.OEM: Reader(lambda head, _: message.kind_of(head) == "OEM", _oem),
+    Form.SP3: Reader(lambda head, _: sp3.looks_like(head), _sp3),
     Form.AEM: Reader(lambda head, _: message.kind_of(head) == "AEM", _aem),
     Form.FIXED_ATTITUDE: Reader(
         lambda head, s: fixed_attitude.looks_like(head, s.fdd_attitude.layout), _fixed_attitude

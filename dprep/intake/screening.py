@@ -69,7 +69,7 @@ def refuse_wrong_rates(
 def flag_past_the_tables(records: Records) -> None:
     """For states that came Earth-fixed. Packets have no room for our flags, and get them later."""
     if records.dtype == EPHEMERIS:
-        records["flags"][records["time"] > iers.current().known_until] |= BREAKS_LAWS
+        records["flags"][iers.current().is_past(records["time"])] |= BREAKS_LAWS
 
 
 def useable(records: Records, part: FilePart, epsilon: float) -> Records:

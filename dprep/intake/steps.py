@@ -18,10 +18,11 @@ from dprep.files.stored import sha256_of
 from dprep.formats.decoded import Decoded
 from dprep.formats.level0 import ancillary, packets
 from dprep.formats.level0.construction import ConstructionRecord
-from dprep.intake import conversion, decoding, recognition, resampling, salvage, screening
+from dprep.intake import conversion, decoding, mounting, recognition, resampling, salvage, screening
 from dprep.intake.content import Content
 from dprep.intake.resampling import Resampler
 from dprep.intake.survey import survey
+from dprep.intake.unwrapping import unwrapped
 from dprep.records import EPHEMERIS, Records
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
@@ -39,7 +40,16 @@ class Described:
 @dataclass(frozen=True)
 class Refused:
     error: DprepError
-    pge: Pge | None  # None if it is plainly no delivery
+    pge: Pge | None  # None if it is plainly no delivery of this spacecraft's
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether it seems sound, but is another spacecraft's."""
+        return _is_foreign(self.error)
+
+
+def _is_foreign(error: DprepError) -> bool:
+    return error.code is Code.E_UNKNOWN_SATELLITE or isinstance(error, packets.OtherPackets)
 
 
 @dataclass(frozen=True)
@@ -112,6 +122,7 @@ def _delivery(origin: Origin, contents: list[Content], pieces: list[Piece]) -> D
         pieces=tuple(pieces),
         stamped=(min(stamps[::2]), max(stamps[1::2])) if has_stamps else None,
         has_strays=any(one.is_salvaged for one in about),
+        leap_count=timescale.leap_count_at(max(piece.covers[1] for piece in pieces)),
     )
 
 
@@ -136,10 +147,10 @@ def read_all(
 
 def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = False) -> Content:
     """A file's records of one form. Whatever is dropped, changed or added is done here."""
-    with compression.unpacked(file, settings.station.max_file_bytes) as plain:
+    with unwrapped(file, settings) as plain:
         decoded = decoding.decode(plain, form, settings, any_object=any_object)
         size = plain.seek(0, os.SEEK_END)
-    warnings: list[str] = []
+    warnings = list(decoded.warnings)
     if form.pge is Pge.EDOS:
         launch = timescale.parse(settings.craft.orbit.launch)
         cadence = settings.for_form(form).edos.ephemeris_cadence
@@ -149,6 +160,7 @@ def read(file: BinaryIO, form: Form, settings: Settings, *, any_object: bool = F
     if len(records):
         decoded = screening.checked(decoded, form, settings)
         conversion.to_j2000(decoded)
+        mounting.to_body(decoded.records, settings.craft, form)
         records = _usable_records(decoded, form, settings, warnings)
     return Content(
         form=form,
@@ -197,12 +209,15 @@ def packets_again(data: bytes, craft: Spacecraft, form: Form = Form.LEVEL0) -> R
     """Some packets of a delivery that `read` has already accepted whole."""
     decoded = ancillary.decode(io.BytesIO(data), craft, form)
     conversion.to_j2000(decoded)
+    mounting.to_body(decoded.records, craft, form)
     return decoded.records
 
 
 def _pge_at_fault(
     file: BinaryIO, form: Form | None, error: DprepError, settings: Settings
 ) -> Pge | None:
+    if _is_foreign(error):
+        return None
     if form is Form.LEVEL0 and isinstance(error, packets.NotPackets):
         # Many a binary file starts as a packet might.
         with suppress(DprepError):

@@ -76,6 +76,8 @@ def finish(run: Run, converted: Converted, p: AttitudeParameters, log: RunLog) -
     found = _findings(converted)
     points_elsewhere, conjugate_fits = _check_pointing(run, converted, p, is_one_motion=not found)
     break_arcsec, of_breaks = _check_breaks(run, converted, p)
+    if run.follows_missed_leap:
+        delivered["flags"] |= BREAKS_LAWS
     noise = [window.noise] if p.dynamics_check else []
     too_noisy = log_noise(noise, converted.stream, log)
 
@@ -126,7 +128,9 @@ def _with_gaps_flagged(records: Records, run: Run, span: Span, p: AttitudeParame
     seams = (None if time is None else gaps.Seam(time) for time in _beyond_seams(run))
     found = gaps.find(records["time"], span, p.attitude_cadence, *seams)
     records["flags"] = with_summary_bits(records["flags"] | found.flags())
-    return summarise(records, found, run.nominal_seconds(p), p.interval_seconds)
+    return summarise(
+        records, found, run.nominal_seconds(p), p.interval_seconds, of_passes=run.is_of_passes
+    )
 
 
 def _beyond_seams(run: Run) -> tuple[float | None, float | None]:

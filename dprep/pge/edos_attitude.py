@@ -28,7 +28,7 @@ from dprep.pge.run import (
     Run,
     log_start,
     log_verdict,
-    with_earth_orientation,
+    with_tables,
 )
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper.limits import range_flags
@@ -95,7 +95,7 @@ def make(
         of_orbit=of_orbit,
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
-    product = with_earth_orientation(finish(run, converted, p, log), run, settings, log)
+    product = with_tables(finish(run, converted, p, log), run, p.tolerance_metres, log)
     log_verdict(product, run.span, log)
     return product
 
@@ -123,7 +123,7 @@ def _packet_flags(run: Run, time: Floats, p: EdosParameters) -> Flags:
         is_wrong |= time != packets["attitude_time"]
     layout = run.craft.packet.attitude
     if layout and layout.frame == "earth-fixed":
-        is_wrong |= time > iers.current().known_until
+        is_wrong |= iers.current().is_past(time)
     flags: Flags = is_wrong * BREAKS_LAWS
     flags |= (packets["flags"] & p.safe_mode_mask != 0) * bits(Flag.SAFE_MODE)
     saturated = saturation_flags(packets, run.craft)

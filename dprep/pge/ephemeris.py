@@ -5,12 +5,13 @@ FDD's records get no limit analysis or repair.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dprep import segments
 from dprep.codes import Code
-from dprep.flags import BAD, Flag, bits
+from dprep.flags import BAD, BREAKS_LAWS, Flag, bits, in_range, with_summary_bits
 from dprep.formats.toolkit.granule import EPHEMERIS_HEADER, Granule
 from dprep.orbit import elements, nodes, numbering
 from dprep.orbit.numbering import Anchor, Orbits, Reference
@@ -24,7 +25,7 @@ from dprep.pge.run import (
     log_noise,
     log_start,
     log_verdict,
-    with_earth_orientation,
+    with_tables,
 )
 from dprep.pge.window import Repaired, Window, good_of
 from dprep.pge.withholding import guarded
@@ -34,7 +35,7 @@ from dprep.quality.findings import Finding, LongGap
 from dprep.quality.paper import consistency
 from dprep.quality.paper.gaps import Gaps
 from dprep.quality.paper.summary import Summary, log_findings, summarise
-from dprep.records import EPHEMERIS, Records, picked
+from dprep.records import EPHEMERIS, Records, magnitude, picked
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import EphemerisParameters
@@ -98,7 +99,12 @@ def make_from_fill(
     span = segments.span(segment)
     log.add(Code.M_PROCESS_TIMES, f"{Stream.EPHEMERIS.label}, {span}, which never came")
     nothing = np.zeros(0, EPHEMERIS)
-    run = Run(settings.craft, span, Input(Pge.EDOS, nothing, urs=()))
+    run = Run(
+        settings.craft,
+        span,
+        Input(Pge.EDOS, nothing, urs=()),
+        is_of_passes=settings.station.direct_readout,
+    )
     whole = np.array([math.ceil(span.seconds / settings.edos.interval_seconds)])
     gaps = Gaps(missing=whole, long=np.array([True]), lacking=whole)
     draft = _Draft(run, nothing, nothing, nothing, gaps, breaks=[], findings=())
@@ -148,11 +154,16 @@ def _finish(
     run = draft.run
     is_edos = run.current.pge is Pge.EDOS
     orbits, has_nodes = _count_orbits(draft, p, origin, log)
+    if run.follows_missed_leap:
+        flagged = draft.records.copy()
+        flagged["flags"] = with_summary_bits(flagged["flags"] | BREAKS_LAWS)
+        draft = replace(draft, records=flagged)
     summary = replace(
         _summary_of(draft, p),
         no_nodes=not has_nodes,
         break_metres=max((round(one.metres) for one in draft.breaks), default=None),
         too_noisy=draft.too_noisy,
+        range_limit=_limit_exceeded(draft.records, p, run.current.pge),
     )
     header = header_for(EPHEMERIS_HEADER, draft.records, run, summary, p)
     kepler = run.current.elements or elements.averaged(good_of(draft.unsmoothed))
@@ -162,7 +173,7 @@ def _finish(
     if p.dynamics_check:
         covered = Span(run.uncovered_from, run.span.end)
         granule = guarded(granule, covered, draft.around["time"], draft.cuts)
-    asks = bool(summary.faults) and not (is_edos and settings.edos.ignore_request)
+    asks = bool(summary.faults) and settings.asks_for(Stream.EPHEMERIS)
     product = Product(
         Stream.EPHEMERIS,
         granule,
@@ -171,18 +182,24 @@ def _finish(
         findings=draft.findings,
         long_gaps=draft.long_gaps,
     )
-    product = with_earth_orientation(product, run, settings, log)
+    product = with_tables(product, run, p.tolerance_metres, log)
     log_verdict(product, run.span, log)
     return product
 
 
 def _summary_of(draft: _Draft, p: EphemerisParameters) -> Summary:
     """A fill is not data: its records count as missing, and so do any that it displaced."""
-    seconds = draft.run.nominal_seconds(p)
+    summarised = partial(
+        summarise,
+        gaps=draft.gaps,
+        seconds=draft.run.nominal_seconds(p),
+        interval=p.interval_seconds,
+        of_passes=draft.run.is_of_passes,
+    )
     is_filled = draft.records["flags"] & bits(Flag.FILLED) != 0
     if not is_filled.any():
-        return summarise(draft.records, draft.gaps, seconds, p.interval_seconds)
-    real = summarise(picked(draft.records, ~is_filled), draft.gaps, seconds, p.interval_seconds)
+        return summarised(draft.records)
+    real = summarised(picked(draft.records, ~is_filled))
     filled = int(np.count_nonzero(is_filled))
     return replace(
         real,
@@ -193,6 +210,19 @@ def _summary_of(draft: _Draft, p: EphemerisParameters) -> Summary:
         filled=filled,
         fill_bound_metres=max(_fill_bounds(draft)),
     )
+
+
+def _limit_exceeded(records: Records, p: EphemerisParameters, pge: Pge) -> str:
+    """The setting, if most records are beyond it: then it is likelier wrong than they are."""
+    if 2 * np.count_nonzero(in_range(records["flags"])) > len(records):
+        return ""
+    for name, field, unit in (("radius", "position", "m"), ("speed", "velocity", "m/s")):
+        usual = float(np.median(magnitude(records[field])))
+        low, high = getattr(p, f"{name}_min"), getattr(p, f"{name}_max")
+        if usual < low or usual > high:
+            setting = f"{pge.section}.{name}_{'min' if usual < low else 'max'}"
+            return f"its {name} of {usual:.0f} {unit} is beyond {setting}, which follows from the description's [orbit]"
+    return ""
 
 
 def _fill_bounds(draft: _Draft) -> tuple[float, ...]:

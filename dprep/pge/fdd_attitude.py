@@ -7,6 +7,7 @@ import numpy as np
 from dprep import rotations
 from dprep.codes import Code
 from dprep.flags import BREAKS_LAWS, Flag, bits
+from dprep.orbit import iers
 from dprep.pge.attitude import (
     EULER_OF_AXES,
     Converted,
@@ -23,6 +24,7 @@ from dprep.pge.run import (
     Run,
     log_start,
     log_verdict,
+    with_tables,
 )
 from dprep.quality.dynamics import body_rates
 from dprep.quality.paper.limits import limit_flags, range_flags
@@ -61,6 +63,8 @@ def make(
     values[:, ~has_orbit] = 0
     records = attitude_records(raw["time"], values[EULER_OF_AXES].T, values[3:].T)
     is_wrong = window.faulty | (~window.own.tested & p.dynamics_check)
+    if run.current.is_earth_fixed:
+        is_wrong |= iers.current().is_past(raw["time"])
     records["flags"] = _flags(values, is_wrong, raw["rates_refused"], p)
     converted = Converted(
         Stream.FDD_ATTITUDE,
@@ -72,7 +76,10 @@ def make(
         of_orbit=np.zeros(len(raw), np.uint32),
         ephemeris_urs=tuple(ur for product in ephemeris for ur in product.urs),
     )
-    product = finish(run, converted, p, log)
+    tolerance_metres = (
+        p.tolerance_arcsec * rotations.ARCSECOND * run.craft.orbit.semi_major_axis_metres
+    )
+    product = with_tables(finish(run, converted, p, log), run, tolerance_metres, log)
     log_verdict(product, run.span, log)
     return product
 

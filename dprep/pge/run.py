@@ -1,6 +1,6 @@
 """What a PGE is given and what it gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -25,7 +25,6 @@ from dprep.records import Floats, Records
 from dprep.runlog import RunLog
 from dprep.segments import Span
 from dprep.settings.parameters import Parameters
-from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge, Stream
 from dprep.timescale import iso
@@ -47,9 +46,9 @@ class Input:
     is_earth_fixed: bool = False  # as it came, so that its records depend on the IERS table
     is_on_board: bool = False  # an OEM of the spacecraft's own navigation
     is_product: bool = False  # a granule of ours, and so checked and smoothed already
-    _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, compare=False)
 
-    def once(self, what: str, work_out: Callable[[], T]) -> T:
+    def once(self, what: Hashable, work_out: Callable[[], T]) -> T:
         """A segment is read three times, as itself and as each neighbour, with the same result."""
         if what not in self._known:
             self._known[what] = work_out()
@@ -69,6 +68,8 @@ class Run:
     preceding: Input | None = None  # perhaps days earlier
     following: Input | None = None
     more_urs: tuple[str, ...] = ()  # of the inputs further off that a fill was made from
+    is_of_passes: bool = False  # so long gaps are normal
+    follows_missed_leap: bool = False  # so all its times are a second out
 
     @property
     def profile(self) -> int:
@@ -141,17 +142,21 @@ def log_start(run: Run, stream: Stream, log: RunLog) -> None:
         log.add(code, warning)
     if run.span.end > timescale.midnight(timescale.leap_seconds().expires_day):
         lack = "the leap-second table has expired, so its last count is used"
-        log.add(Code.N_NOTICE, f"Warning: {lack}; update astropy-iers-data")
-    if run.span.end > timescale.midnight(iers.current().last_day):
+        log.add(Code.N_NOTICE, f"Warning: {lack}; {iers.RENEW_LEAPS}")
+    if run.span.end > timescale.midnight(iers.current().best.last_day):
         lack = f"{iers.current().age()}, so its last UT1 and pole are used"
         log.add(Code.N_NOTICE, f"Warning: {lack}; {iers.RENEW}")
 
 
-def with_earth_orientation(product: Product, run: Run, settings: Settings, log: RunLog) -> Product:
-    """Note the IERS table that Earth-fixed input was turned with.
+def with_tables(product: Product, run: Run, tolerance_metres: float, log: RunLog) -> Product:
+    """Note what the tables lack, and the IERS table that Earth-fixed input was turned with.
 
-    Records past its end are flagged through no fault of the data, so FDD is not asked.
+    Records are then flagged through no fault of the data, so FDD is not asked.
     """
+    if run.follows_missed_leap:
+        summary = replace(product.summary, follows_missed_leap=True)
+        log.add(Code.W_BAD_DATA_FIT, f"The granule fails: {summary.faults[0]}")
+        product = replace(product, summary=summary, replace=False)
     if not (
         run.current.is_earth_fixed
         or (run.current.pge is Pge.EDOS and run.craft.packet.is_earth_fixed)
@@ -159,13 +164,12 @@ def with_earth_orientation(product: Product, run: Run, settings: Settings, log: 
         return product
     table = iers.current()
     time = product.granule.records["time"]
-    p = settings.edos if run.current.pge is Pge.EDOS else settings.fdd_ephemeris
-    use = table.use_until(float(time[-1]), p.tolerance_metres)
+    use = table.use_until(float(time[-1]), tolerance_metres)
     log.add(Code.N_NOTICE, f"Earth orientation is from the IERS table {use}")
     if use.warning:
         log.add(Code.W_BAD_DATA_FIT, use.warning)
     is_flagged = product.granule.records["flags"] & bits(Flag.DYNAMICS_FAILED) != 0
-    late = int(np.count_nonzero(is_flagged & (time > table.known_until)))
+    late = int(np.count_nonzero(is_flagged & table.is_past(time)))
     summary = replace(product.summary, past_iers_table=late)
     return replace(product, summary=summary, replace=product.replace and not late, iers_table=use)
 
@@ -194,7 +198,9 @@ def log_verdict(product: Product, span: Span, log: RunLog) -> None:
         log.add(Code.W_RANGE_VIOLATION, f"Records out of range remain{ask}")
     if summary.points_elsewhere:
         log.add(Code.W_BAD_DATA_FIT, f"The granule fails: {summary.pointing_fault}")
-    if summary.no_nodes:
+    if summary.range_limit:
+        log.add(Code.W_RANGE_VIOLATION, f"The granule fails: {summary.range_limit}")
+    if summary.no_nodes and summary.between_passes is None:
         log.add(Code.E_NO_NODE_CROSSINGS, f"All orbits are projected{ask}")
     log.add(Code.M_QA_SUMMARY, f"{product.stream.label}: {summary}{ask}")
 

@@ -204,7 +204,7 @@ class Window:
             states["flags"][is_safe_mode] = Flag.SAFE_MODE
             layout = self._run.craft.packet.ephemeris
             if layout and layout.frame == "earth-fixed":
-                states["flags"][states["time"] > iers.current().known_until] |= BREAKS_LAWS
+                states["flags"][iers.current().is_past(states["time"])] |= BREAKS_LAWS
         if flags is not None:
             states["flags"] |= flags
         return states

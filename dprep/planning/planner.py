@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import product
 
-from dprep import segments
+from dprep import segments, timescale
 from dprep.archive import orders
 from dprep.archive.deliveries import Piece
 from dprep.archive.orders import AboutDelivery, AboutSegments, Boot, Release, Reprocess, UndoBoot
+from dprep.archive.tables_used import tables_for
 from dprep.pge import long_gaps
-from dprep.planning import counting, sources
+from dprep.planning import counting, missed_leaps, sources
 from dprep.planning.catalogue import Catalogue
 from dprep.planning.replacements import ReplacementCheck
 from dprep.planning.rules import (
@@ -56,6 +57,7 @@ class Planner:
         self._reprocessings = orders.of_kind(Reprocess, given)
         self._forced = [order for order in self._reprocessings if order.is_forced]
         self._undoings = orders.of_kind(AboutDelivery, given)
+        self._steps_by_a_second = cache(self._has_step_of_a_second)
         self.source = lru_cache(maxsize=512)(self._source)
         self.refusals = lru_cache(maxsize=256)(self._refusals)
 
@@ -166,8 +168,43 @@ class Planner:
             may_be_provisional=self.settings.station.provisional,
             has_provisional_ephemeris=bool(ephemeris) and ephemeris_slot.provisional,
             context=() if ephemeris or stream is Stream.FDD_ATTITUDE else self._context(segment),
+            tables=tables_for(segment, is_earth_fixed=self._is_earth_fixed(own)),
+            missed_leap=self.missed_leap(segment + 1),
         )
         return decide(situation, self.now, self.settings.station.wait_seconds)
+
+    def _is_earth_fixed(self, source: Source) -> bool:
+        of_packets = source.pge is Pge.EDOS and self.settings.craft.packet.is_earth_fixed
+        return of_packets or any(piece.is_earth_fixed for piece in source.pieces)
+
+    def missed_leap(self, last: int) -> int | None:
+        """The first segment, up to `last`, that follows a leap second which no table lists."""
+        days = timescale.leap_seconds().may_have_missed(last // segments.PER_DAY)
+        firsts = (day * segments.PER_DAY for day in days)
+        return next(filter(self._steps_by_a_second, firsts), None)
+
+    def _has_step_of_a_second(self, first: int) -> bool:
+        sides = (
+            self.nearest(Stream.EPHEMERIS, first, -1),
+            self.nearest(Stream.EPHEMERIS, first - 1, 1),
+        )
+        before, after = (None if at is None else self.source(Stream.EPHEMERIS, at) for at in sides)
+        return missed_leaps.steps_by_a_second(before, after)
+
+    def after_possible_leaps(self, changed: set[int]) -> set[int]:
+        """Every segment whose times those may show to be a second out, or clear of that."""
+        last_day = max(changed, default=0) // segments.PER_DAY + 1
+        days = timescale.leap_seconds().may_have_missed(last_day)
+        deciding = [
+            day for day in days if any(abs(at // segments.PER_DAY - day) <= 1 for at in changed)
+        ]
+        found = set()
+        for stream in Stream if deciding else ():
+            at = self.catalogue.nearest(stream, deciding[0] * segments.PER_DAY - 2, 1)
+            while at is not None:
+                found.add(at)
+                at = self.catalogue.nearest(stream, at, 1)
+        return found
 
     def _orders_near(self, segment: int) -> tuple[orders.Order, ...]:
         """The withdrawals and restorations in it or beside it, and the latest `boot`."""
@@ -206,7 +243,7 @@ class Planner:
         """For a segment that never came, once it has been given up on."""
         hole = self.hole_to_fill(segment)
         count = self.catalogue.count(hole.first - 1) if hole else None
-        if hole is None or count is None:
+        if hole is None or count is None or self.missed_leap(hole.last + 1) is not None:
             return None
         slot = self.catalogue.ledger(segment).slot(Stream.EPHEMERIS)
         if (hole.due > self.now and not slot.pge) or not slot.has_inputs:
@@ -221,6 +258,7 @@ class Planner:
             redo=self._redo(Stream.EPHEMERIS, segment),
             context=self._context(segment),
             orders=self._orders_near(segment),
+            tables=tables_for(segment, is_earth_fixed=self.settings.craft.packet.is_earth_fixed),
         )
 
     def needs_ephemeris(self, stream: Stream, segment: int) -> bool:

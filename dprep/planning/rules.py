@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dprep import segments
 from dprep.archive.ledger import Slot
 from dprep.archive.orders import Order
+from dprep.archive.tables_used import TablesUsed
 from dprep.files.stored import sha256
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.planning.counting import OrbitCount
@@ -58,6 +59,8 @@ class Situation:
     has_provisional_ephemeris: bool = False
     orders: tuple[Order, ...] = ()
     context: tuple[Source, ...] = ()
+    tables: TablesUsed | None = None
+    missed_leap: int | None = None  # the first segment after a leap second that no table lists
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,8 @@ class Recipe:
     # With `edos.fill_seconds`, all the ephemeris within reach. Only a run near a gap reads it.
     context: tuple[Source, ...] = ()
     orders: tuple[Order, ...] = ()  # those that may have changed it; only for its history
+    tables: TablesUsed | None = None
+    follows_missed_leap: bool = False  # so all its times are a second out
 
     @property
     def is_provisional(self) -> bool:
@@ -111,6 +116,8 @@ class Recipe:
         text = f"{keys}{origin}{self.ephemeris}{self.redo.given}"
         if self.is_provisional:
             text += " provisional"
+        if self.follows_missed_leap:
+            text += " misdated"
         return sha256(text.encode())[:16]
 
     @cached_property
@@ -121,7 +128,11 @@ class Recipe:
     def is_met_by(self, slot: Slot) -> bool:
         """Whether the last run on that stream and segment was of this very recipe."""
         ours = self.fingerprint_with_context if slot.has_context else self.fingerprint
-        return slot.fingerprint == ours
+        return slot.fingerprint == ours and not self.news_of_tables(slot)
+
+    def news_of_tables(self, slot: Slot) -> str:
+        """Why the tables call for another run; empty if they do not."""
+        return self.tables.why_better_than(slot.tables) if self.tables else ""
 
 
 def _origin_text(origin: Anchor | Reference) -> str:
@@ -213,11 +224,18 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
     preceding = s.preceding
     if s.stream is Stream.FDD_ATTITUDE and not _has_adjacent_preceding(s):
         preceding = None  # it has no orbits to count, so it does not look further back
+    # Across a missed leap second, each side would take the other for a break.
+    following = None if s.missed_leap == s.own.segment + 1 else s.following
+    follows_missed_leap = s.missed_leap is not None and s.missed_leap <= s.own.segment
+    if follows_missed_leap and preceding and preceding.segment < (s.missed_leap or 0):
+        preceding = None
     return Recipe(
         stream=s.stream,
         own=s.own,
         preceding=preceding,
-        following=s.following,
+        following=following,
+        tables=s.tables,
+        follows_missed_leap=follows_missed_leap,
         count=s.count,
         ephemeris=tuple((one.segment, one.product) for one in s.ephemeris if one.product),
         redo=s.redo,

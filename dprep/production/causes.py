@@ -42,6 +42,14 @@ def cause_of(recipe: Recipe, slot: Slot, orbits: Sequence[int], *, was_lost: boo
         causes += _differences(recipe, slot, slot.basis, orbits)
     else:  # it was recovered
         causes += _of_own_input(recipe.own, slot.versions[0].source, slot, ())
+    if news := recipe.news_of_tables(slot):
+        causes.append(news)
+    elif slot.versions[0].summary.follows_missed_leap != recipe.follows_missed_leap:
+        causes.append(
+            "a leap second that no table lists"
+            if recipe.follows_missed_leap
+            else "a new table of leap seconds"
+        )
     if was_lost:
         causes.append("the version before was damaged or gone")
     if causes:

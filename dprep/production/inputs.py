@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dprep import segments
+from dprep import segments, timescale
 from dprep.archive.deliveries import Origin, Piece
 from dprep.codes import Code
 from dprep.errors import DprepError
@@ -104,9 +104,10 @@ class RawInputs:
         """Named for all that decides the records of a file, so that it holds just what decoding
         that again would give."""
         parameters = _whole_files(settings).of(form.pge)
-        deciding = stored.dumps(parameters) + stored.dumps(settings.craft.packet) + form.encode()
+        deciding = stored.dumps(parameters) + stored.dumps(settings.craft) + form.encode()
         if is_earth_fixed:
-            deciding += iers.current().sha256.encode()
+            deciding += iers.current().mark().encode()
+        deciding += repr(timescale.leap_seconds()).encode()
         return self._cache / f"{origin.sha256[:24]}-{sha256(deciding)[:8]}-{_LAYOUT}"
 
     def _read(self, piece: Piece) -> Records:

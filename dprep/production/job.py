@@ -135,6 +135,7 @@ class Runner:
             error_code=failure.code if failure else None,
             orbit=_plain_count(recipe),
             provisional=recipe.is_provisional,
+            tables=recipe.tables,
         )
         if failure:
             outcome.log.abort(failure)
@@ -166,7 +167,7 @@ class Runner:
                 confirmed = made.version(old.files, old.produced, slot.log)
                 old = replace(confirmed, urs=old.urs, sizes=old.sizes)
             old = replace(old, rests_on=made.deliveries, is_provisional=recipe.is_provisional)
-            old = replace(old, has_inputs=True)
+            old = replace(old, has_inputs=True, iers_table=made.product.iers_table)
             return replace(slot, current=old, redo=recipe.redo.given)
         was_lost = bool(old and self.archive.unsound(made.recipe.segment, old))
         version = self._write(made, slot, staging)
@@ -199,6 +200,8 @@ class Runner:
             current=self.inputs.input(recipe.own),
             preceding=self._known_preceding(recipe) or preceding,
             following=self.inputs.input(recipe.following) if recipe.following else None,
+            is_of_passes=self.settings.station.direct_readout,
+            follows_missed_leap=recipe.follows_missed_leap,
         )
         boots = recipe.count and recipe.count.boots and not run.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
@@ -224,6 +227,9 @@ class Runner:
             Path(one, name).exists() for one in self.archive.staging_folders(segment)
         ):
             raise FileNotFoundError(f"{name} has yet to be moved into the archive")
+        slots = self.archive.ledger(segment).slots.values() if path is None else ()
+        if any(old.name == name for slot in slots for old in slot.superseded):
+            raise FileNotFoundError(f"{name} has just been superseded")
         return product_input(
             reading.read(path or self.archive.product_path(segment, name)), product_ur(name)
         )

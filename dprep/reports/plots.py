@@ -276,7 +276,7 @@ def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> Non
         every = np.ones(len(at), bool)
         rates = body_rates.against_orbit(time, q, sheet.granule.records["rates"][at].T, None)
         records = Pointing(time, q, rates, ~every, every)
-        found = AttitudeSteps(records, np.zeros(len(at), np.int64), 20 / _ARCSECONDS)
+        found = AttitudeSteps(records, np.zeros((3, len(at))), 20 / _ARCSECONDS)
         size[0, at[1:]] = np.where(
             np.diff(time) > 1.5 * np.median(np.diff(time)), np.nan, found.size
         )

@@ -24,7 +24,15 @@ _DEEPEST = 16  # levels of a key
 Tree = dict[str, Any]
 Layer = tuple[str, Tree]  # where some values come from, and the values
 CODE = Code.E_BAD_INPUT_PARAM
-_SECTIONS = "EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF"
+_DIRECT_READOUT: Layer = (
+    "station.direct_readout",
+    {
+        "edos": {"salvage": True, "fill_seconds": 7200, "ignore_request": True},
+        "fdd_attitude": {"ignore_request": True},
+        "station": {"provisional": True, "silence_seconds": 86400},
+    },
+)
+_SECTIONS = "EDOS|FDD_ATTITUDE|FDD_EPHEMERIS|STATION|MAIL|WEB|REPLIES|HANDOFF|TABLES|CNM"
 _VARIABLE = re.compile(rf"DPREP_({_SECTIONS})__?(\w+)")
 
 
@@ -36,7 +44,10 @@ def load(
 ) -> Settings:
     """`pcf` is a PCF's name and parameters, which only `overrides` outrank."""
     craft = craft or known.built_in()
-    settings, sources = _combine([*_described(craft), *_given(file, overrides, pcf)])
+    given = _given(file, overrides, pcf)
+    settings, sources = _combine([*_described(craft), *given])
+    if settings.station.direct_readout:
+        settings, sources = _combine([*_described(craft), _DIRECT_READOUT, *given])
     _check_against(craft, settings, sources)
     for pge in Pge:
         if settings.of(pge).segment_seconds != segments.SECONDS and not pcf:
@@ -126,9 +137,9 @@ def _facts_of(craft: Spacecraft) -> Tree:
     ids = {"spacecraft": craft.toolkit_id, "platform": craft.platform_letter}
     names = ids | {"object_names": tuple(dict.fromkeys((*craft.object_names, craft.toolkit_id)))}
     return {
-        "edos": ids | {"interval_seconds": craft.packet.interval_seconds},
+        "edos": ids | craft.orbit.limits | {"interval_seconds": craft.packet.record_seconds},
         "fdd_attitude": names | {"layout": {"header_pattern": own_header_pattern(craft)}},
-        "fdd_ephemeris": names | {"satellite_id": craft.fdd_satellite_id},
+        "fdd_ephemeris": names | craft.orbit.limits | {"satellite_id": craft.fdd_satellite_id},
     }
 
 

@@ -15,15 +15,19 @@ _CRAFT = known.built_in()  # another spacecraft's description brings its own def
 _PI, _HALF_PI = 3.141592654, 1.5707964  # as the paper gives them
 
 
-def _listed(value: object) -> object:
-    return [part for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+def listed(value: object) -> object:
+    return (
+        [part.strip() for part in value.split(",") if part.strip()]
+        if isinstance(value, str)
+        else value
+    )
 
 
 def _any_base(value: object) -> object:
     return int(value, 0) if isinstance(value, str) else value
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
 Bits = Annotated[int, BeforeValidator(_any_base)]
 
 

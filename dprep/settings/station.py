@@ -15,6 +15,7 @@ from dprep.settings.parameters import (
     FddEphemerisParameters,
     Names,
     Parameters,
+    listed,
 )
 from dprep.settings.section import Section, setting
 from dprep.spacecraft import known
@@ -24,7 +25,12 @@ from dprep.streams import ESDT_VERSION, Form, Pge, Stream
 _MAILBOX = r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+"
 _ADDRESS = re.compile(rf"{_MAILBOX}|[\w .'-]*<{_MAILBOX}>", re.ASCII)
 # The sections and settings that bear on a product.
-OF_PRODUCTS = (*(pge.section for pge in Pge), "station.lookback_days", "handoff.collection_version")
+OF_PRODUCTS = (
+    *(pge.section for pge in Pge),
+    "station.lookback_days",
+    "station.direct_readout",
+    "handoff.collection_version",
+)
 
 
 def _address(text: str) -> str:
@@ -83,6 +89,12 @@ class StationSettings(Section):
     redis_server: str = setting(
         "", "The program for that; by default valkey-server or redis-server"
     )
+    direct_readout: bool = setting(
+        False, "The site receives passes, and has nobody to ask; see direct-readout.md"
+    )
+    drop_folder: str = setting(
+        "", "A folder that other spacecraft's stations share; the inbox becomes a link to it"
+    )
     wait_seconds: float = setting(14400, "Wait for a missing neighbour", "s", ge=0, le=1e8)
     provisional: bool = setting(False, "Make a segment as soon as any of it has come")
     lookback_days: float = setting(7, "Furthest to count orbits over a gap", "days", ge=0, le=60)
@@ -102,6 +114,9 @@ class StationSettings(Section):
     )
     low_disk_bytes: int = setting(
         2 << 30, "Warn when less disk space than this is free", "bytes", ge=0
+    )
+    prune_days: float = setting(
+        0, "Remove superseded products and logs once this old; 0 never does", "days", ge=0, le=1e6
     )
     max_file_bytes: int = setting(1 << 30, "Larger files are refused unread", "bytes", gt=0)
 
@@ -162,6 +177,12 @@ class HandoffSettings(Section):
         "",
         "In UMM-G, that version as the CMR's collection spells it, such as 1 or 6.1",
         pattern="^[ -~]{0,80}$",
+    )
+
+
+class TableSettings(Section):
+    url: Annotated[tuple[Annotated[str, _url("https", "http")], ...], BeforeValidator(listed)] = (
+        setting((), "Fetch the IERS and leap-second tables from these addresses, once a day")
     )
 
 
@@ -240,6 +261,7 @@ class Settings(Section):
     web: WebSettings = WebSettings()
     replies: ReplySettings = ReplySettings()
     handoff: HandoffSettings = HandoffSettings()
+    tables: TableSettings = TableSettings()
     subscriptions: tuple[Subscription, ...] = ()
     _craft: Spacecraft = PrivateAttr(default_factory=lambda: known.built_in())
 
@@ -288,6 +310,11 @@ class Settings(Section):
         if stream is Stream.EPHEMERIS:
             return self.edos.make_ephemeris and self.craft.packet.ephemeris is not None
         return self.edos.make_attitude and self.craft.packet.attitude is not None
+
+    def asks_for(self, stream: Stream) -> bool:
+        """Whether replacement data is ever asked for."""
+        section = self.fdd_attitude if stream is Stream.FDD_ATTITUDE else self.edos
+        return not section.ignore_request
 
     def of(self, pge: Pge) -> Parameters:
         parameters: Parameters = getattr(self, pge.section)

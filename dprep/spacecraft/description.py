@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from dprep import timescale
-from dprep.spacecraft.packet import DateText, Packet, TomlTable
+from dprep.spacecraft.packet import NO_PACKET, DateText, Packet, TomlTable
 from dprep.streams import Pge, Stream, universal_reference
 
 ESDT_PATTERN = "[A-Z][A-Z0-9_]{2,15}"
@@ -19,11 +19,38 @@ class NominalOrbit(TomlTable):
     orbits_a_day: float = Field(gt=10, lt=17)
     semi_major_axis_metres: float = Field(gt=6.5e6, lt=9.5e6)
     inclination_degrees: float = Field(gt=0, lt=180)
+    eccentricity: float = Field(0, ge=0, lt=0.2)
 
     @property
     def rate(self) -> float:
         """The turning of the orbital frame about the pitch axis, in rad/s."""
         return round(-math.tau * self.orbits_a_day / timescale.DAY, 5)
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """By the name of each setting: the paper's, or wider if this orbit comes near them."""
+        axis = self.semi_major_axis_metres
+        period = timescale.DAY / self.orbits_a_day
+        speed = math.tau * axis / period
+        spread = 1 + self.eccentricity
+        return {
+            "radius_min": min(6_500_000, round(0.98 * axis * (1 - self.eccentricity), -4)),
+            "radius_max": max(7_380_000, round(1.02 * axis * spread, -4)),
+            "speed_min": min(6850, round(0.95 * speed / spread, -1)),
+            "speed_max": max(8300, round(1.05 * speed * spread, -1)),
+            "period_min": min(5250, round(0.95 * period, -1)),
+            "period_max": max(6420, round(1.05 * period, -1)),
+        }
+
+
+class Mounting(TomlTable):
+    """How the frame in which attitude is delivered, such as a star tracker's, lies on the body."""
+
+    # The turns from the body's axes to that frame's: yaw, then roll, then pitch.
+    roll_degrees: float = Field(0, ge=-360, le=360)
+    pitch_degrees: float = Field(0, ge=-360, le=360)
+    yaw_degrees: float = Field(0, ge=-360, le=360)
+    applies_to: Literal["all", "packets", "files"] = "all"
 
 
 class Encodings(TomlTable):
@@ -61,17 +88,21 @@ class Esdts(TomlTable):
 class Spacecraft(TomlTable):
     name: PlainName
     toolkit_id: str = Field(pattern=r"^[A-Za-z0-9_-]{1,23}$")
+    toolkit_tag: int | None = Field(None, gt=0)  # which stands for that id in an HDF granule
     platform_letter: str = Field("A", pattern="^[A-Za-z]$")
     object_names: tuple[PlainName, ...] = Field(min_length=2)
     catalogue_number: int = Field(gt=0)
-    ccsds_id: int = Field(ge=0, le=255)
+    other_names: tuple[PlainName, ...] = ()  # for `--spacecraft`, if it is built in
+    rdr_platform: str = Field("", pattern="^[A-Za-z0-9]{0,8}$")
+    ccsds_id: int = Field(0, ge=0, le=255)
     fdd_satellite_id: int = Field(0, ge=0)
     points_at_earth: bool = False  # with its +Z axis, most of the time
     # The most roll, pitch and yaw against the orbital frame, when it is not slewing.
     usual_pointing_degrees: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = None
     orbit: NominalOrbit
     esdt: Esdts
-    packet: Packet
+    packet: Packet = NO_PACKET
+    mounting: Mounting | None = None
     defaults: dict[Literal["edos", "fdd_attitude", "fdd_ephemeris"], dict[str, Any]] = Field(
         default_factory=dict
     )

@@ -21,7 +21,10 @@ NAMES = tuple(sorted(path.stem for path in _FOLDER.glob("*.toml")))
 
 def built_in_name(choice: str) -> str:
     """That which a value of `--spacecraft` means; empty if it is none of them."""
-    return choice.lower() if choice.lower() in NAMES else ""
+    name = choice.lower().replace("_", "-").replace(" ", "-")
+    if name in NAMES or os.path.isfile(choice):
+        return name if name in NAMES else ""
+    return next((one for one in NAMES if name in built_in(one).other_names), "")
 
 
 def file_of(choice: str) -> Path:
@@ -63,10 +66,17 @@ def matching(test: Callable[[Spacecraft], object]) -> Spacecraft | None:
     return next((built_in(name) for name in NAMES if test(built_in(name))), None)
 
 
+def name_of(test: Callable[[Spacecraft], object]) -> str:
+    """Of the first built-in spacecraft that passes the test; empty if none does."""
+    return next((name for name in NAMES if test(built_in(name))), "")
+
+
 def advice(test: Callable[[Spacecraft], object]) -> str:
-    """The end of a refusal: the option to use, if a built-in spacecraft passes the test."""
-    name = next((name for name in NAMES if test(built_in(name))), None)
-    return f"; that is {built_in(name).name}, so use --spacecraft {name}" if name else ""
+    """The end of a refusal: the option to use, if any built-in spacecraft passes the test."""
+    names = [name for name in NAMES if test(built_in(name))]
+    if len(names) > 1:
+        return f"; use --spacecraft {' or '.join(names)}"
+    return f"; that is {built_in(names[0]).name}, so use --spacecraft {names[0]}" if names else ""
 
 
 def _lowered(value: Any) -> Any:

@@ -219,6 +219,7 @@ class Packet(TomlTable):
     bytes: _PacketBytes
     byte_order: Annotated[Literal["big", "little"], Lower] = "big"
     interval_seconds: _Interval
+    thin_to_seconds: _Interval | None = None  # one packet is used in each such time
     time: TimeCode
     flags: Number | None = None
     ccsds_id: Number | None = None
@@ -233,10 +234,14 @@ class Packet(TomlTable):
     @property
     def sizes(self) -> dict[int, int]:
         """The bytes of each kind of packet that is read, by APID."""
-        sizes = {self.apid: self.bytes}
+        sizes = {self.apid: self.bytes} if self.apid else {}
         if self.attitude and self.attitude.apid and self.attitude.bytes:
             sizes[self.attitude.apid] = self.attitude.bytes
         return sizes
+
+    @property
+    def record_seconds(self) -> float:
+        return self.thin_to_seconds or self.interval_seconds
 
     @property
     def has_attitude_apart(self) -> bool:
@@ -256,6 +261,8 @@ class Packet(TomlTable):
     def _fields_fit(self) -> Self:
         if not (self.ephemeris or self.attitude):
             raise ValueError("it needs [packet.ephemeris], [packet.attitude] or both")
+        if self.thin_to_seconds and self.thin_to_seconds < 2 * self.interval_seconds:
+            raise KeyFault("thin_to_seconds", "must be at least twice interval_seconds")
         fields = [*_fields_of(self, ""), *_fields_of(self.ephemeris, "ephemeris.")]
         attitude_fields = list(_fields_of(self.attitude, "attitude."))
         if self.attitude and self.attitude.bytes:
@@ -268,6 +275,10 @@ class Packet(TomlTable):
             fields += attitude_fields
         _check_fields(fields, self.bytes, self.order)
         return self
+
+
+# Of a spacecraft all of whose data come as files.
+NO_PACKET = Packet.model_construct(apid=0, bytes=0, interval_seconds=1.0, time=TimeCode(offset=6))
 
 
 def _fields_of(table: TomlTable | None, prefix: str) -> Iterator[tuple[str, Number | TimeCode]]:

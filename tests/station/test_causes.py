@@ -88,7 +88,7 @@ def test_a_delivery_whose_first_run_failed_is_still_the_cause(desk):
     desk.after(0)
     assert desk.site.states() == ["failed"]
     raw.write_bytes(sound)
-    order(desk, "reprocess", SECOND)
+    order(desk, "reprocess", "--force", SECOND)
     assert causes(desk, 1)[1:] == ["an order: reprocess; a new delivery: second"]
 
 
@@ -103,7 +103,7 @@ def test_a_version_with_the_same_records_says_what_else_changed(desk):
     assert "a node or the period moved by 0.0" in desk.site.run("history", at(APRIL)).output
 
     paths(desk.site.archive)[APRIL].unlink()
-    order(desk, "reprocess", at(APRIL))
+    order(desk, "reprocess", "--force", at(APRIL))
     assert causes(desk, 0)[-1] == "an order: reprocess; the version before was damaged or gone"
 
 
@@ -148,7 +148,7 @@ def test_each_new_version_names_what_was_just_done(desk, seed):
             order(desk, "boot", f"{17000 + turn}@2021-04-09")
             expected = ["an order: boot, "]
         elif action == "reprocess" and in_use:
-            order(desk, "reprocess", "2021-04-09T00:00:00Z", "2021-04-09T06:00:00Z")
+            order(desk, "reprocess", "--force", "2021-04-09T00:00:00Z", "2021-04-09T06:00:00Z")
             expected = ["an order: reprocess"]
         else:
             in_use.append(name := f"file-{turn:02}")

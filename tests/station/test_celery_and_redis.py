@@ -13,7 +13,6 @@ from support import APRIL, edos, paths
 
 from dprep.segments import FAR
 from dprep.streams import Stream
-from workers.store import broker
 from workers.store.rebuild import Rebuild
 
 CELERY = [sys.executable, "-m", "celery", "-A", "workers.app"]
@@ -36,10 +35,6 @@ def test_a_worker_started_by_the_celery_command_is_a_full_member(tmp_path):
         )
         fleet.env["DPREP_ROOT"] = str(fleet.root)
         fleet.launch("redis", "watch", "schedule").until(lambda: fleet.status()["parts"])
-        # A message of the first release, left on its queue.
-        broker.celery_app(fleet.station.store.connection).send_task(
-            "dprep.attend", ["edos"], queue="edos"
-        )
         fleet.spawn([*CELERY, "worker", "-Q", "edos", "-c", 1])
         fleet.drop(edos(range(2)))
         fleet.until(lambda: fleet.states() == ["passed"] * 2)
@@ -124,4 +119,4 @@ def test_live_data_is_processed_while_an_old_archive_is_still_being_indexed(tmp_
         store = parts.station.store
         with store.connection.together() as batch:
             store.work.notify(batch, [*range(APRIL - 9000, APRIL - 8000), APRIL + 4])
-        assert store.work.notify_jobs.take()[0][0].job == str(APRIL + 4)
+        assert list(store.work.to_tell.take(1)) == [str(APRIL + 4)]

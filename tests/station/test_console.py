@@ -106,7 +106,7 @@ def client(tmp_path):
 
     station = Station.open(tmp_path / "root", create=True)
     process(write(tmp_path / "in", edos([0])), tmp_path / "out")
-    for old, new in ((".dprep/ledgers", "state/ledgers"), ("logs", "logs"), ("", "archive")):
+    for old, new in ((".dprep/state/ledgers", "state/ledgers"), ("logs", "logs"), ("", "archive")):
         (station.root.state).mkdir(exist_ok=True)
         os.replace(tmp_path / "out" / old, station.root.path / new)
     write(station.root.path, {"station.toml": b"# secret"})

@@ -80,7 +80,7 @@ def test_each_command_mends_only_its_own_trouble(tmp_path, page):
         site.until(refused.exists)
         refused.with_suffix(".PAN").write_bytes(REFUSAL)
         site.until(lambda: site.status()["failed_handoffs"])
-        site.run("reprocess", "2021-04-09")
+        site.run("reprocess", "2021-04-09", "--force")
         page.goto(site.url)
         expect(page.locator("#verdict h1")).to_contain_text("All is well")
         assert "No hand-off has failed" in site.run("resend").output

@@ -188,7 +188,7 @@ def test_granules_are_handed_on_and_listed(tmp_path):
         assert "Accepted" in site.page(page) and "no answer in 5 s" in site.page(page)
         assert "3 failed hand-offs" in site.banner()
 
-        site.run("reprocess", "2021-04-09T04:00:00Z", "--stream=ephemeris")
+        site.run("reprocess", "2021-04-09T04:00:00Z", "--stream=ephemeris", "--force")
         site.run("resend", "2021-04-09T00:00:00Z", "2021-04-09T02:00:00Z")
         site.run("resend", "--stream=edos-attitude")
         site.until(lambda: native not in offered())  # it had failed, and is now superseded

@@ -10,6 +10,7 @@ import pytest
 from stations import DPREP, QUICK, Site, any_redis_server, free_port
 from support import REPOSITORY, dprep, write
 
+from dprep.codes import Code
 from dprep.settings.load import load
 
 PAGES = [
@@ -117,7 +118,13 @@ def test_the_codes_that_we_raise_are_those_in_the_manual_and_all_are_nasas():
     def codes(*paths):
         return {code for path in paths for code in re.findall(r"DPREP_[A-Z]_\w+", path.read_text())}
 
-    raised = codes(*REPOSITORY.glob("dprep/**/*.py"), *REPOSITORY.glob("workers/**/*.py"))
+    raised = set(Code)
+    source = "".join(
+        path.read_text()
+        for top in ("dprep", "workers")
+        for path in (REPOSITORY / top).rglob("*.py")
+    )
+    assert set(re.findall(r"\bCode\.([A-Z]_\w+)", source)) == set(Code.__members__)
     assert raised == codes(REPOSITORY / "docs/messages.md")
     paper = REPOSITORY.parent / "shared/spec/500-EMD-001.txt"
     if paper.exists():  # its scanned text has the letter O in two codes about Level 0

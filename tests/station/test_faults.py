@@ -83,7 +83,7 @@ def test_a_job_that_always_kills_its_worker_fails_after_five_tries(tmp_path):
         assert len(list(site.root.glob("failed/*"))) == 1
         site.stop()
         site.env.pop("PYTHONPATH")
-        site.run("reprocess", segments.iso(APRIL + 1))
+        site.run("reprocess", segments.iso(APRIL + 1), "--force")
         site.serve().until(lambda: site.states() == ["passed"] * 3)
         site.settle()
         site.run("verify")

@@ -53,5 +53,5 @@ def test_orders_reach_a_segment_that_is_only_a_fill(desk):
 
     desk.order("resend", "2021-04-09T02:00:00Z")
     assert first in desk.offered()
-    desk.order("reprocess", "2021-04-09T02:00:00Z")
+    desk.order("reprocess", "2021-04-09T02:00:00Z", "--force")
     assert paths(desk.site.archive)[APRIL + 1].name != first

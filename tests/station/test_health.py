@@ -191,7 +191,7 @@ def test_a_released_lease_is_free_at_once_even_with_a_renewal_on_its_way(tmp_pat
         def slowly():
             sent.set()
             released.wait(0.2)
-            Lease.extend(lease, 60)
+            Lease.extend(lease)
             arrived.set()
 
         assert lease.take()
@@ -199,7 +199,7 @@ def test_a_released_lease_is_free_at_once_even_with_a_renewal_on_its_way(tmp_pat
         lease.extend = slowly
         with lease.kept():
             assert sent.wait(PATIENCE)
-        Lease.extend(lease, 0)
+        lease.release()
         released.set()
         assert arrived.wait(PATIENCE)
         for next_one in [parts.lease("round", 1) for _ in range(200)]:

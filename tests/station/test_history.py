@@ -58,7 +58,7 @@ def test_history_tells_each_cause_and_outlasts_prune_and_redis(tmp_path):
         site.settle()
         then(lambda: site.drop({"better": packed(moved)}))
         then(lambda: site.drop(edos([0], [Fault("gap", at(APRIL, 7195), 9)])))
-        then(lambda: site.run("reprocess", SECOND, "--why", "new <b>limits</b>"))
+        then(lambda: site.run("reprocess", SECOND, "--force", "--why", "new <b>limits</b>"))
         then(lambda: site.run("withdraw", "better", "--why", "it was a test file"))
         told = history(site)
         versions = ephemeris_versions(site)
@@ -118,7 +118,8 @@ def test_a_change_counts_each_record_that_differs_or_is_gone(tmp_path):
     records = old.records[3:].copy()
     records["position"][100] += 3, 4, 0
     records["flags"][200] |= 1
-    assert changes.between(old, replace(old, records=records)) == changes.Change(5, 5, "metres")
+    said = "5 records differ: 1 moved, by up to 5 metres; 1 only flagged anew; 3 dropped"
+    assert str(changes.between(old, replace(old, records=records))) == said
 
 
 def test_a_neighbour_that_only_confirms_the_nodes_makes_no_new_version(tmp_path):

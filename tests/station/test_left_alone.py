@@ -61,7 +61,7 @@ def test_damaged_state_is_mended_or_named_and_harms_no_other_segment(tmp_path):
         raw.write_bytes(raw.read_bytes()[:-1] + b"x")
         (worker,) = (one["pid"] for one in site.status()["parts"] if "edos" in one["part"])
         os.kill(*children_of(worker), signal.SIGKILL)  # which still has the sound records
-        site.run("reprocess", "2021-04-09T04:00:00Z")
+        site.run("reprocess", "2021-04-09T04:00:00Z", "--force")
         site.until(
             lambda: (
                 "send it again" in site.log.rpartition("Failed: edos")[2]

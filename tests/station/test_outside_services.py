@@ -19,6 +19,8 @@ from support import APRIL, REPOSITORY, all_records, at, differences, edos, listi
 from dprep.simulator.deliveries import Fault
 from dprep.streams import Pge
 from workers.station import Station
+from workers.store.broker import Dispatcher
+from workers.store.jobs import Priority
 
 GAP = [Fault("gap", at(APRIL, 3000), 400)]
 
@@ -146,7 +148,7 @@ def test_a_running_station_takes_up_a_renewed_iers_table(tmp_path):
 
     def positions_after_reprocess():
         before = len(list(site.root.glob("superseded/J01EPHN0/*/*/*.met")))
-        site.run("reprocess", "2021-04-09T00:00:00Z")
+        site.run("reprocess", "2021-04-09T00:00:00Z", "--force")
         site.until(lambda: len(list(site.root.glob("superseded/J01EPHN0/*/*/*.met"))) > before)
         site.settle()
         return all_records(site.archive, "J01EPHN0")["position"]
@@ -207,24 +209,22 @@ def test_a_backlog_that_moves_is_healthy_and_one_that_stops_is_not(tmp_path):
         store = Station.open(site.root, create=True).store
         queue = store.work.runs[Pge.EDOS]
         with store.connection.together() as batch:
-            queue.add(batch, {str(job): job for job in range(9)})
+            queue.ask_for(batch, dict.fromkeys("0123", Priority.BACKLOG))
+        Dispatcher(store.connection).dispatch(queue)
+
+        def finish(job):
+            queue.begin(job)
+            with store.connection.together() as batch:
+                queue.finish(batch, job)
+
         time.sleep(1.1)
         assert queue.oldest().seconds > 1
-        for job in range(2):
-            _, lease = queue.take()
-            with store.connection.together() as batch:
-                queue.finish(batch, lease, [str(job)])
+        finish("0")
         assert queue.oldest().seconds < 1
 
-        _, lease = queue.take()
-        with store.connection.together() as batch:
-            queue.put_off(batch, lease, "2", 60, "the disk is full")
+        queue.begin("2")
+        queue.put_off("2", "the disk is full")
         time.sleep(1.1)
-        _, lease = queue.take()
-        with store.connection.together() as batch:
-            queue.finish(batch, lease, ["3"])
-        assert queue.oldest()._replace(seconds=int(queue.oldest().seconds) > 0) == (
-            "2",
-            True,
-            "the disk is full",
-        )
+        finish("3")
+        name, seconds, error = queue.oldest()
+        assert (name, error) == ("2", "the disk is full") and seconds > 1

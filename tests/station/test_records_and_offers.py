@@ -105,7 +105,8 @@ def test_only_the_latest_pdr_of_a_name_has_an_answer_standing(desk):
     desk.after(1, {"a.PDR": listing(day(2))} | day(2))
     desk.after(DAY)
     assert desk.said("a.PAN") == ["SUCCESSFUL"] and "never" in desk.mailed("not as listed")[0]
-    assert len(list(desk.site.root.glob("raw/manifests/*/*/*/a.P[AD][NR]*"))) == 4 + 4
+    assert len(list(desk.site.root.glob("raw/manifests/*/*/*/a.P[AD][NR]*"))) == 3 + 4
+    assert "a.PDR" in desk.site.reasons()
 
 
 def test_each_folder_and_each_long_name_gets_its_own_answer(desk):

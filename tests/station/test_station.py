@@ -86,7 +86,7 @@ def test_the_replacement_loop_closes_by_itself(tmp_path):
     with Site(tmp_path) as site:
         site.drop(first)
         site.serve().settle()
-        assert len(site.requests("open")) == 3
+        assert len(site.requests("open")) == 2  # none for attitude that only lacks its ephemeris
         assert list(flagged(granules(site.archive)[APRIL + 2].records).values()) == [0x203]
         untouched = paths(site.archive)[APRIL + 3], paths(site.archive, "AM1ATTN0")
 
@@ -98,10 +98,10 @@ def test_the_replacement_loop_closes_by_itself(tmp_path):
         assert not flagged(all_records(site.archive, "AM1ATTNF"))
         assert (paths(site.archive)[APRIL + 3], paths(site.archive, "AM1ATTN0")) == untouched
         assert granules(site.root / "superseded")[APRIL + 1].source == "On-Board"
-        assert not site.requests("open") and len(site.requests("closed")) == 3
+        assert not site.requests("open") and len(site.requests("closed")) == 2
         asked = {m["Message-ID"] for m in site.mail() if "needed" in m["Subject"]}
         assert {m["In-Reply-To"] for m in site.mail() if "closed" in m["Subject"]} == asked
-        assert len(site.mail()) == 6
+        assert len(site.mail()) == 4
         site.assert_same_as_process(first, second)
         site.run("verify")
 
@@ -159,7 +159,7 @@ def test_holes_late_granules_and_the_operators_commands(tmp_path):
         assert [s for s, path in paths(site.archive).items() if path != after[s]] == [APRIL + 2]
 
         before = paths(site.archive)
-        site.run("reprocess", "2021-04-09T02:00:00Z", "2021-04-09T06:00:00Z")
+        site.run("reprocess", "2021-04-09T02:00:00Z", "2021-04-09T06:00:00Z", "--force")
         site.until(lambda: paths(site.archive)[APRIL + 1] != before[APRIL + 1])
         site.settle()
         assert [s - APRIL for s, path in paths(site.archive).items() if path != before[s]] == [1, 2]

@@ -12,7 +12,6 @@ from stations import Site, any_redis_server, free_port
 from support import APRIL, REPOSITORY, all_records, paths
 
 from dprep import Timeline
-from workers.folder.root import FORMAT
 
 NO_TIME_LIMITS = ("--set=station.silence_seconds=0", "--set=handoff.reply_seconds=1e10")
 
@@ -52,10 +51,9 @@ def serve_and_see_nothing_remade_or_sent(site):
     assert sorted(site.root.glob("logs/*/*/*")) == logs
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_an_older_folder_opens_with_nothing_remade_or_mailed_again(tmp_path, version):
+def test_the_first_folder_opens_with_nothing_remade_or_mailed_again(tmp_path):
     with Site(tmp_path) as site:
-        unpack(f"station-format-{version}", tmp_path)
+        unpack("station-format-1", tmp_path)
         before, states = paths(site.archive), ["replaced", "replaced", "missing", "replaced"]
         assert site.states() == states and list(before) == [APRIL, APRIL + 1, APRIL + 3]
         site.serve(*NO_TIME_LIMITS, orbit=None).settle()

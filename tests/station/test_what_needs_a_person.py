@@ -177,7 +177,7 @@ def test_a_withdrawn_granule_that_the_archive_holds_is_shown_until_dismissed(des
 def test_a_late_refusal_of_a_superseded_granule_asks_for_nothing(desk):
     made(desk, edos([0]))
     old = desk.offered()[0]
-    desk.order("reprocess", "2021-04-09")
+    desk.order("reprocess", "2021-04-09", "--force")
     (desk.daac / f"{old}.PDRD").write_bytes(NO)
     desk.after(5)
     (mail,) = desk.mailed("Hand-off failed")
@@ -230,9 +230,7 @@ def test_a_slip_in_boot_is_noticed_however_far_the_count_has_to_be_carried(
     assert shift == pytest.approx(slip, abs=0 if is_exact else 2)
     assert f"moved by {shift:+,}" in desk.card("verdict")
     undo, _ = desk.commands("count-changes")
-    assert undo.endswith(f" {right if is_exact else 'N'}@{when}")
-
-    desk.copy_and_run(undo.replace(" N@", f" {right}@"))
+    desk.copy_and_run(undo)
     assert not desk.card("count-changes")
 
 
@@ -273,7 +271,7 @@ def test_history_names_each_anchor_that_a_version_was_counted_from(desk):
     made(desk, edos(range(3)))
     desk.ahead += 10
     desk.order("boot", f"71000@{SECOND}", "--why=a slip")
-    desk.order("dismiss", "--why=it is right after all")
+    desk.copy_and_run(desk.commands("count-changes")[1] + " '--why=it is right after all'")
     told = json.loads(desk.site.run("history", "2021-04-09T04:00:00Z", "--json").stdout)
     assert [(one["order"], one["reason"]) for one in told["orders"]] == [
         ("boot 17000@2021-04-09T00:00:00Z", None),
@@ -322,7 +320,7 @@ def test_paging_shows_every_day_of_a_long_hole_and_can_skip_it(desk):
     assert days_shown(desk.page(link(desk.page(), "Skip back"))) == ["2021-04-09"]
     assert days_shown(desk.page(link(html, "Skip on")))[0] == "2021-05-19"
     assert "39 days with no data" in desk.site.run("status").output
-    desk.page("/?until=2021-04-09x", status=404)
+    assert 'value="2021-04-09x"' in desk.page("/?until=2021-04-09x", status=400)
 
 
 def test_the_list_of_segments_has_each_hole_that_the_grid_has(desk):

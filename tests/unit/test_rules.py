@@ -1,29 +1,29 @@
 """The production rules, with no clock and no Redis."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import APRIL, SETTINGS, at, differences, process, simulator, surveyed, write
+from support import APRIL, SETTINGS, at, differences, packed, process, simulator, surveyed, write
 
 from dprep import segments, timescale
-from dprep.archive import orders, products
-from dprep.archive.deliveries import Origin, Piece
-from dprep.archive.orders import Order
+from dprep.archive import products
+from dprep.archive.deliveries import Origin
+from dprep.archive.orders import Boot, Release
 from dprep.orbit.numbering import Anchor, Reference
 from dprep.orbit.phase import Phase
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.counting import OrbitCount
 from dprep.planning.planner import Planner
-from dprep.planning.rules import Halt, Recipe, Wait
+from dprep.planning.rules import Halt, Recipe, Redo, Wait
 from dprep.planning.sources import Source
-from dprep.production import batch
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner
 from dprep.simulator.deliveries import Fault
-from dprep.streams import Form, Pge, Stream
+from dprep.streams import Pge, Stream
 
 HOUR = 3600
 EPHEMERIS = Stream.EPHEMERIS
@@ -40,7 +40,7 @@ def decide(file_sets, step, now, stream=EPHEMERIS, anchored=0, given_orders=()):
         catalogue.add(taken(files))
     catalogue.orders += given_orders
     if anchored is not None:
-        catalogue.orders.append(orders.anchoring(Anchor(17000, at(APRIL + anchored)), 0))
+        catalogue.orders.append(Boot(anchor=Anchor(17000, at(APRIL + anchored))))
     planner = Planner(catalogue, SETTINGS, now)
     planner.recount_all(catalogue.received[EPHEMERIS])
     return planner.decision(stream, APRIL + step)
@@ -75,7 +75,7 @@ def test_fdd_attitude_does_not_look_back_and_never_halts():
 
 def test_a_release_ends_only_waits_that_had_begun():
     for given_at, kind in ((2, Recipe), (0.5, Wait)):
-        order = Order("release", APRIL, APRIL, given_at)
+        order = Release(first=APRIL, last=APRIL, given=given_at)
         assert isinstance(decide(edos(0), 0, now=3, given_orders=[order]), kind)
 
 
@@ -133,7 +133,9 @@ def pool():
 def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, events, booted):
     folder = tmp_path_factory.mktemp("rules")
     store, catalogue, now, seen = (
-        batch.out_archive(folder / "events"),
+        products.Archive(
+            folder / "events", *(folder / one for one in ("old", "logs", "ledgers", "work"))
+        ),
         MemoryCatalogue(),
         1.0,
         set(),
@@ -158,7 +160,7 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
         if which not in seen:
             seen.add(which)
             if which == 13:
-                catalogue.orders.append(orders.anchoring(anchor, now))
+                catalogue.orders.append(Boot(anchor=anchor, given=now))
                 touched = [segments.containing(anchor.tai93)]
             else:
                 found = taken(pool()[which], now, write(folder / "in", pool()[which]))
@@ -184,15 +186,16 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
 def test_a_recipes_fingerprint_is_that_of_the_releases():
     """If it changed, every stored station would run every segment again."""
     phase = Phase((1.5, 2.25), 3.0, -0.5, 5933.125, -0.4321)
+    (model,) = surveyed("a", packed(simulator.ancillary(APRIL)[:9])).pieces
 
     def source(segment, digest):
         origin = Origin("name", "path", digest * 64, (1.0, 0, "name"), 1.0)
-        piece = Piece(segment, origin, Form.LEVEL0, (0, 1), ((0, 1),), 1, False, phase, None, None)
+        piece = replace(model, segment=segment, origin=origin, phase=phase)
         return Source(segment, Pge.EDOS, (piece,), ((),), 1.0, 1.0)
 
     def fingerprint(stream, origin, ephemeris=(), redo=0.0):
         sources = source(5, "a"), source(4, "b"), None
-        return Recipe(stream, *sources, OrbitCount(origin, True), ephemeris, redo).fingerprint
+        return Recipe(stream, *sources, OrbitCount(origin, True), ephemeris, Redo(redo)).fingerprint
 
     assert fingerprint(EPHEMERIS, Reference(17000, phase)) == "a20c284f7dc8f7c0"
     assert fingerprint(EPHEMERIS, Anchor(17000, 8.5), redo=12.5) == "995beb9aa8004ca5"

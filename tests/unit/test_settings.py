@@ -72,8 +72,8 @@ def test_the_annotated_file_states_the_real_defaults(tmp_path):
 
 
 def test_a_station_of_a_later_format_is_left_alone(tmp_path):
-    write(tmp_path, {"format.json": b'{"format": 2, "id": "x"}'})
-    assert "format 2" in dprep("serve", tmp_path, status=200).stderr
+    write(tmp_path, {"format.json": b'{"format": 3, "id": "x"}'})
+    assert "format 3" in dprep("serve", tmp_path, status=200).stderr
     assert "not a station" in dprep("status", tmp_path / "elsewhere", status=200).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["format.json"]
 

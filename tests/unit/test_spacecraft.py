@@ -94,7 +94,7 @@ def test_a_third_spacecraft_runs_from_packets_to_products(tmp_path, described):
     assert np.abs(records["velocity"][kept] - velocity[kept]).max() < 1e-5
     states = Timeline(tmp_path / "out").at(time[10] + 1)
     assert states.usable.all() and np.allclose(states.euler, 0.01 * DEGREE)
-    assert "2 products and 0 raw inputs: no faults" in dprep("verify", tmp_path / "out").output
+    assert "2 products and 1 raw inputs: no faults" in dprep("verify", tmp_path / "out").output
 
 
 @pytest.mark.parametrize("craft", ["jpss-1", "own"])

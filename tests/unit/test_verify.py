@@ -21,9 +21,9 @@ def test_verify_finds_each_kind_of_fault(tmp_path, damage):
     elif damage == "stray":
         path.with_name(path.name[:-4] + "0000x").write_bytes(path.read_bytes())
     elif damage == "hole":
-        process(write(tmp_path / "later", edos([5])), out, orbit=17006)
+        process(write(tmp_path / "later", edos([5])), out, status=216)
     elif damage == "orbit":
-        process(write(tmp_path / "later", edos([3])), out, orbit=17009)
+        process(write(tmp_path / "later", edos([3])), out, orbit="17009@2021-04-09T06:00:00Z")
     else:
         out, data = tmp_path / "root", packed(simulator.ancillary(APRIL))
         Station.open(out, create=True).receipts.issue(surveyed("a", data, "raw/a"))

@@ -62,12 +62,12 @@ def process(
 
     Exits 0, 216 if replacement data is needed, or 200 if a delivery failed or a segment halted.
     """
-    spacecraft = spacecraft or remembered_choice(out)
-    settings = load(config, overrides, known.chosen(spacecraft))
-    warn_of_unused_settings(overrides, (*OF_PRODUCTS, "station.max_file_bytes"))
-    tles = tle.read(tle_file, settings.craft) if tle_file else []
     report = Report()
     files = given_files.gather(paths, out, report.notes)
+    spacecraft = spacecraft or remembered_choice(out) or given_files.spacecraft_of(files)
+    settings = load(config, overrides, known.chosen(spacecraft))
+    warn_of_unused_settings(overrides, (*OF_PRODUCTS, "station.max_file_bytes", "tables"))
+    tles = tle.read(tle_file, settings.craft) if tle_file else []
     with _held(out, settings, jobs) as output:
         spacecraft_of(out, spacecraft)
         choice = spacecraft or known.DEFAULT

@@ -75,7 +75,10 @@ def verify(root: Path) -> None:
     inputs = sum(1 for _ in station.receipts.digests())
     faults = 0
     for fault in chain(
-        _state_faults(station), checks.faults(archive, tally, settings.station.reach)
+        _state_faults(station),
+        checks.faults(
+            archive, tally, settings.station.reach, of_passes=settings.station.direct_readout
+        ),
     ):
         faults += 1
         click.echo(printable(fault))

@@ -34,6 +34,7 @@ def of_status(station: Station, seen: Overview) -> Facts:
         "halted": [_of_held_up(root, one) for one in seen.halted],
         "failed": [_of_held_up(root, one) for one in seen.failed],
         "past_iers_table": [segments.iso(segment) for segment in seen.past_iers_table],
+        "past_leap_table": [segments.iso(segment) for segment in seen.past_leap_table],
         "requests": [of_request(one) for one in seen.requests],
         "rejected": [asdict(one) | {"when": _clock(one.when)} for one in seen.rejected],
         "rejected_count": seen.rejected_count,

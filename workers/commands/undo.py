@@ -10,14 +10,25 @@ import click
 from dprep import segments, timescale
 from dprep.archive import orders
 from dprep.archive.deliveries import Delivery
-from dprep.archive.orders import Restore, Withdraw
+from dprep.archive.orders import Restore, Upkeep, Withdraw
 from dprep.codes import Code
 from dprep.commands.options import Command
 from dprep.errors import DprepError
 from dprep.intake.steps import Refused
+from dprep.orbit import table_files
+from dprep.orbit.table_files import TableKind
 from workers.commands.options import as_reason, give, with_reason, with_station
 from workers.folder import rejections
-from workers.folder.arrivals import Arrival, Arrivals, Kind, Standing, arrival_of, plain_name
+from workers.folder.arrivals import (
+    Arrival,
+    Arrivals,
+    Event,
+    Fault,
+    Kind,
+    Standing,
+    arrival_of,
+    plain_name,
+)
 from workers.folder.filing import Filing, Listener
 from workers.folder.requests import Requests
 from workers.station import Station
@@ -35,6 +46,23 @@ def _deliveries(station: Station, given: str) -> list[Delivery]:
     starts |= {one.sha256 for one in Arrivals(station.root).named(name) if one.name == name} - {""}
     digests = {digest for start in starts for digest in station.receipts.digests(start)}
     return list(filter(None, map(station.receipts.read, digests)))
+
+
+def _tables(station: Station, given: str) -> dict[str, Arrival]:
+    """Those in use, by checksum."""
+    name = plain_name(os.path.basename(given))
+    start = given.lower()[:16] if _LIKE_A_CHECKSUM.fullmatch(given) else None
+    paths = (one.path for kind in TableKind for one in table_files.kept(station.root.path, kind))
+    meant = {
+        one.name for one in paths if one.name == name or (start and f"_{start}" in one.parent.name)
+    }
+    return {
+        one.sha256: one
+        for each in meant
+        for one in Arrivals(station.root).named(each)
+        if (one.kind, one.standing) == (Kind.TABLE, Standing.KEPT)
+        if one.name == name or (start and one.sha256.startswith(start))
+    }
 
 
 def _condemned(station: Station, given: str) -> dict[str, Arrival]:
@@ -75,6 +103,16 @@ def _order(station: Station, found: Delivery, kind: type[Withdraw | Restore], do
 @click.argument("file")
 def withdraw(station: Station, file: str) -> None:
     """Take a delivery out of use, by its name or SHA-256, as if it had never come."""
+    if kept := _tables(station, file):
+        table = kept[_the_one(file, {digest: one.came for digest, one in kept.items()})]
+        fault = Fault(Code.E_FILE_ACCESS, "the operator has withdrawn it")
+        Filing(station.root, station.settings, station.receipts).change(
+            table, Event.CONDEMN, fault=fault
+        )
+        give(
+            station, Upkeep(kind="table", what=f"withdraw {table.name}"), f"Withdrew {table.name}."
+        )
+        return
     found = {one.origin.sha256: one for one in _deliveries(station, file)}
     digest = _the_one(file, {digest: one.origin.arrived for digest, one in found.items()})
     if digest in orders.withdrawn(station.orders.every()):
@@ -112,6 +150,14 @@ def restore(station: Station, file: str) -> None:
 
 def _reinstate(station: Station, condemned: Arrival) -> None:
     """It keeps its place in the order of deliveries."""
+    if condemned.kind is Kind.TABLE:
+        _filing(station).enter(replace(condemned, standing=Standing.KEPT, fault=None, blamed=None))
+        give(
+            station,
+            Upkeep(kind="table", what=f"restore {condemned.name}"),
+            f"Restored {condemned.name}.",
+        )
+        return
     found = station.receipts.surveyed(condemned)
     if isinstance(found, Refused):
         raise DprepError(found.error.code, found.error.cause, condemned.name)

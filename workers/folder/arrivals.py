@@ -17,6 +17,7 @@ from dprep.errors import DprepError, printable
 from dprep.files import durable, stored
 from dprep.files.stored import Damaged, sha256
 from dprep.formats.daac.pdr import Listed
+from dprep.intake.listings import Original
 from dprep.streams import Pge
 from workers.folder.root import Root
 
@@ -29,6 +30,7 @@ class Kind(StrEnum):
     DELIVERY = "delivery"
     CONSTRUCTION = "construction"  # these two make claims about other files
     MANIFEST = "manifest"
+    TABLE = "table"  # of Earth orientation or of leap seconds
     OTHER = "other"  # no delivery; or rejected before it was known to be one
 
 
@@ -37,10 +39,11 @@ class Standing(StrEnum):
     HELD = "held"  # a delivery that waits for its construction record to pass it
     REPEAT = "repeat"  # its content had come under another name
     WAITING = "waiting"  # a claim that waits for its files, or metadata that waits for a claim
-    KEPT = "kept"  # a claim that has been answered, or metadata that one lists
+    KEPT = "kept"  # a claim that has been answered, metadata that one lists, or a table
     CUT = "cut"  # rejected for now, since its sender may yet finish it
     REJECTED = "rejected"  # by our own checks
     CONDEMNED = "condemned"  # by a claim, which may be wrong and can be overruled
+    FOREIGN = "foreign"  # another spacecraft's, which is left in a shared drop folder
     DROPPED = "dropped"  # it was only the first part of a file that has since come
 
 
@@ -104,6 +107,7 @@ class Arrival:
     earlier_places: tuple[str, ...] = ()
     pge: Pge | None = None
     segments: tuple[int, ...] = ()  # of a delivery
+    original: Original | None = None  # if only a part of it is kept, which `sha256` is of
     fault: Fault | None = None
     is_failure: bool = False  # its refusal is to be mailed, with a FAILPGE file if it has a PGE
     claims: Claims = field(default_factory=Claims)
@@ -271,6 +275,6 @@ def _places_left(old: Arrival | None, new: Arrival) -> tuple[str, ...]:
     places = list(new.earlier_places)
     if old:
         places += old.earlier_places
-    if old and old.standing is not Standing.REPEAT:
+    if old and old.standing not in (Standing.REPEAT, Standing.FOREIGN):
         places.append(old.place)
     return tuple(place for place in dict.fromkeys(places) if place and place != new.place)

@@ -5,10 +5,11 @@ import re
 import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from dprep import segments
+from dprep import segments, timescale
 from dprep.archive.deliveries import Delivery, Piece
 from dprep.archive.ledger import Version
 from dprep.errors import unless_absent
@@ -19,7 +20,7 @@ from dprep.intake.steps import Described, Refused
 from dprep.settings.station import Settings
 from dprep.spacecraft.description import Spacecraft
 from dprep.streams import Pge
-from workers.folder.arrivals import Arrival
+from workers.folder.arrivals import Arrival, arrival_of
 from workers.folder.root import Root
 from workers.log import log
 
@@ -81,11 +82,20 @@ class Receipts:
         gone; raises `Damaged` if it is damaged past mending."""
         with suppress(Damaged):
             if found := self.read(digest):
-                return found
+                return self._dated_again(found) if found.is_misdated else found
         if isinstance(again := self.taken_again(digest), Delivery):
             log.warning("Made the receipt of %s again from its raw copy", again.origin.name)
             return self.issue(again)
         return self.read(digest)
+
+    def _dated_again(self, old: Delivery) -> Delivery:
+        """With the leap seconds as they are now known."""
+        new = self.delivery_of(arrival_of(old))
+        if new is None:
+            return old
+        pieces = tuple(replace(piece, origin=old.origin) for piece in new.pieces)
+        self.renew(new := replace(new, origin=old.origin, pieces=pieces))
+        return new
 
     def pieces(self, digest: str, segment: int) -> tuple[Piece, ...] | None:
         """A delivery's pieces in one segment, as `mended` finds them. A long file has thousands,
@@ -93,7 +103,7 @@ class Receipts:
         stamp = None
         with suppress(OSError):
             status = os.stat(f"{self.folder}/{digest[:2]}/{digest}.json")
-            stamp = status.st_ino, status.st_mtime_ns, status.st_size
+            stamp = status.st_ino, status.st_mtime_ns, status.st_size, timescale.leap_seconds()
         if not (stamp and digest in self._kept and self._kept[digest][0] == stamp):
             if (delivery := self.mended(digest)) is None:
                 return None

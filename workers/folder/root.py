@@ -26,7 +26,7 @@ _TICK = 1e-5
 class Marker:
     format: int
     id: str  # sets this station's Redis keys and Message-IDs apart from another's
-    spacecraft: str  # unless `spacecraft.toml` is there. Empty if it is not yet known
+    spacecraft: str = ""  # unless `spacecraft.toml` is there. Empty if it is not yet known
 
 
 def home_of(path: Path) -> Path:

@@ -14,14 +14,17 @@ from dprep.errors import DprepError
 from dprep.files.stored import Damaged
 from dprep.intake import listings, steps
 from dprep.intake.content import Content
+from dprep.intake.listings import Original
 from dprep.intake.steps import Described, Refused
+from dprep.orbit.table_files import TableKind
 from dprep.production.inputs import RawInputs
 from dprep.streams import Pge
-from workers.folder import advice, receipts
+from workers.folder import advice, receipts, tables
 from workers.folder.arrivals import Arrival, Event, Fault, Kind, Standing, arrival_of
 from workers.folder.filing import Filing
 from workers.ingest.claims import Match
 from workers.ingest.datasets import DataSets
+from workers.ingest.drop_folder import DropFolder
 from workers.ingest.listed import ListedFiles
 from workers.ingest.telling import log_delivery, log_refusal
 from workers.log import log
@@ -40,6 +43,10 @@ class Candidate:
     check_unchanged: Callable[[], None] = lambda: None
 
 
+class Foreign(Exception):
+    """The file is another spacecraft's, and is left for that one's station."""
+
+
 class Admission:
     def __init__(
         self, station: Station, filing: Filing, listed: ListedFiles, data_sets: DataSets
@@ -48,6 +55,7 @@ class Admission:
         self._settings = station.settings
         self._filing = filing
         self._listed = listed
+        self._drop_folder = DropFolder(station)
         self._data_sets = data_sets
         self._inputs = RawInputs(station.root.path, station.root.cache, station.settings)
 
@@ -71,6 +79,18 @@ class Admission:
         """One whose bytes are not copied."""
         refused = replace(arrival, standing=Standing.REJECTED, is_failure=True)
         return self._enter(replace(refused, fault=Fault.of(error)), None)
+
+    def pass_over_if_foreign(self, arrival: Arrival, refused: Refused) -> None:
+        """Raises `Foreign`. Its record tells any manifest that lists it not to wait."""
+        if refused.is_foreign and self._drop_folder.is_shared():
+            self._filing.enter(replace(arrival, standing=Standing.FOREIGN))
+            log.info("Passed over %s: %s", arrival.name, refused.error.cause)
+            raise Foreign
+
+    def original_of(self, file: BinaryIO, name: str) -> Original:
+        """With the checksums that manifests ask for, or are likely to."""
+        asked = (listed.checksum_type for _, listed in self._listed.listings_of(name))
+        return Original.of(file, ["MD5", "SHA256", *asked])
 
     def _enter(
         self, arrival: Arrival, new: Candidate | None, found: Delivery | None = None
@@ -104,7 +124,7 @@ class Admission:
         arrival = new.arrival
         condemned = None
         for record, listed in self._listed.listings_of(arrival.name):
-            mismatch = listings.check(listed, new.file, record.name)
+            mismatch = listings.check(listed, new.file, record.name, arrival.original)
             if mismatch is None:
                 return False
             is_awaited = self._listed.decide(record, listed, arrival.came).match > Match.HELD
@@ -127,6 +147,9 @@ class Admission:
         if known:
             self._take_repeat(new, known)
             return
+        if kind := tables.kind_of(new.file):
+            self._take_table(new, kind)
+            return
         taken = self._surveyed(new)
         if isinstance(taken, Refused):
             self._refuse(new, taken)
@@ -148,14 +171,24 @@ class Admission:
         return (_from_the_future(taken) or taken) if isinstance(taken, Delivery) else taken
 
     def _take_delivery(self, new: Candidate, found: Delivery) -> None:
-        self._acquit_those_blamed_for(found, new.file)
-        arrival = arrival_of(found)
+        self._acquit_those_blamed_for(found, new)
+        arrival = replace(arrival_of(found), original=new.arrival.original)
         if self._data_sets.awaiting(found):
             self._enter(replace(arrival, standing=Standing.HELD), new)
         else:
             self._enter(arrival, new, found)
             log_delivery(found)
         self._station.store.arrivals.wake(self._data_sets.awaiting(found))
+
+    def _take_table(self, new: Candidate, kind: TableKind) -> None:
+        """Each part finds it in the folder by itself."""
+        try:
+            table = tables.read(new.file, kind)
+        except DprepError as error:
+            self._refuse(new, Refused(error, None))
+            return
+        self._enter(tables.as_arrival(new.arrival, table), new)
+        log.info("Arrived: %s, %s", new.arrival.name, table)
 
     def _take_construction_record(self, new: Candidate, described: Described) -> None:
         arrival = replace(new.arrival, kind=Kind.CONSTRUCTION, pge=Pge.EDOS)
@@ -165,13 +198,13 @@ class Admission:
         files = ", ".join(described.record.files)
         log.info("Arrived: %s, the construction record of %s", arrival.name, files)
 
-    def _acquit_those_blamed_for(self, found: Delivery, file: BinaryIO) -> None:
+    def _acquit_those_blamed_for(self, found: Delivery, new: Candidate) -> None:
         """The file that a manifest meant has come. A copy that was blamed in its place, and that
         holds other times, was no bad copy of it but another delivery."""
         for copy in self._filing.named(found.origin.name):
             if copy.standing is not Standing.CONDEMNED or not copy.blamed:
                 continue
-            if listings.check(copy.blamed, file, ""):
+            if listings.check(copy.blamed, new.file, "", new.arrival.original):
                 continue
             other = self._station.receipts.delivery_of(copy)
             if other and set(other.segments).isdisjoint(found.segments):
@@ -191,7 +224,10 @@ class Admission:
             restore = advice.restore(root, known.origin.sha256)
             log.warning("%s stays withdrawn; to use it: %s", name, restore)
         if first.id == new.arrival.id:
-            self._filing.change(first, None, came=new.arrival.came, folder=new.arrival.folder)
+            again = new.arrival
+            self._filing.change(
+                first, None, came=again.came, folder=again.folder, original=again.original
+            )
         else:
             self._filing.follow(first)
             self._enter(replace(new.arrival, standing=Standing.REPEAT, home=first.home), None)
@@ -209,6 +245,7 @@ class Admission:
                 self._station.orders.give(order)
 
     def _refuse(self, new: Candidate, refused: Refused) -> None:
+        self.pass_over_if_foreign(new.arrival, refused)
         arrival = replace(new.arrival, kind=Kind.OTHER, pge=refused.pge)
         arrival = replace(arrival, fault=Fault.of(refused.error))
         if refused.pge is None and self._may_be_metadata(arrival.name):

@@ -47,6 +47,7 @@ class Copy:
     answered: bool = False  # its sender has been told that it failed
     awaits_a_record: bool = False  # it was put aside as metadata, or on another record's word
     may_be_replaced: bool = True  # a better copy of it could still be on its way
+    is_foreign: bool = False  # it is left for another spacecraft's station to judge
     arrival: Arrival | None = None  # whose bytes it is; None for a data set
 
 

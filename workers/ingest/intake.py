@@ -12,12 +12,14 @@ from dprep.errors import DprepError, is_transient, printable
 from dprep.files import durable
 from dprep.files.stored import sha256, sha256_of
 from dprep.formats.daac import manifest
-from dprep.intake import recognition
+from dprep.intake import recognition, unwrapping
+from dprep.intake.steps import Refused
 from dprep.production.failure_policy import GaveUp
 from workers.folder.arrivals import Arrival, id_of, plain_name
 from workers.folder.filing import Filing
 from workers.ingest import inbox
-from workers.ingest.admission import Admission, Candidate
+from workers.ingest.admission import Admission, Candidate, Foreign
+from workers.ingest.drop_folder import DropFolder
 from workers.ingest.inbox import Signature
 from workers.ingest.manifests import Manifests
 from workers.station import Station
@@ -49,6 +51,7 @@ class Intake:
     ) -> None:
         self._inbox = station.root.inbox
         self._settings = station.settings
+        self._drop_folder = DropFolder(station)
         self._filing = filing
         self._admission = admission
         self._manifests = manifests
@@ -58,6 +61,8 @@ class Intake:
         done = Ingested(settled.id, settled.signature)
         try:
             return replace(done, stays=not self._take(settled, gave_up))
+        except Foreign:
+            return replace(done, is_foreign=True)
         except _Changed:
             return replace(done, changed=True)
 
@@ -84,20 +89,26 @@ class Intake:
             self._refuse_unread(settled, f"unreadable: {error.strerror}")
             return False
         with open(descriptor, "rb") as file:
-            too_much = gave_up.error("") if gave_up else self._too_much(file, signature)
-            if too_much:
-                return self._move_away(path, settled, signature, too_much)
-            self._take_opened(file, settled, signature)
+            kept = gave_up.error("") if gave_up else self._worth_keeping(file, signature)
+            if isinstance(kept, DprepError):
+                return self._move_away(path, settled, signature, kept)
+            self._take_opened(file, kept, settled, signature)
         return True
 
-    def _take_opened(self, file: BinaryIO, settled: SettledFile, signature: Signature) -> None:
+    def _take_opened(
+        self, whole: BinaryIO, file: BinaryIO, settled: SettledFile, signature: Signature
+    ) -> None:
+        """`file` is the `whole`, or else the part of it that is to be kept."""
+
         def check_unchanged() -> None:
-            if Signature.of(os.fstat(file.fileno())) != signature:
+            if Signature.of(os.fstat(whole.fileno())) != signature:
                 raise _Changed
 
         digest = sha256_of(file)
-        check_unchanged()
         arrival = _arrival_of(settled, digest, digest)
+        if file is not whole:
+            arrival = replace(arrival, original=self._admission.original_of(whole, arrival.name))
+        check_unchanged()
         if not manifest.kind_of(arrival.name):
             self._admission.admit(Candidate(arrival, file, check_unchanged))
             return
@@ -110,22 +121,28 @@ class Intake:
     def _refuse_unread(self, settled: SettledFile, cause: str) -> None:
         self._admission.reject(_arrival_of(settled, cause), DprepError(Code.E_FILE_ACCESS, cause))
 
-    def _too_much(self, file: BinaryIO, signature: Signature) -> DprepError | None:
-        """Why the file is not to be read through, if it is not."""
+    def _worth_keeping(self, file: BinaryIO, signature: Signature) -> BinaryIO | DprepError:
+        """Or else why the file is not to be read through."""
         try:
-            recognition.check_size(signature.size, self._settings)
-            if signature.size > _LARGEST_COPIED_JUNK:
+            if signature.size > min(_LARGEST_COPIED_JUNK, self._settings.station.max_file_bytes):
                 recognition.identify(file, self._settings)
+            return unwrapping.worth_keeping(file, self._settings)
         except DprepError as error:
-            return error
-        return None
+            is_small = signature.size <= min(
+                _LARGEST_COPIED_JUNK, self._settings.station.max_file_bytes
+            )
+            return file if is_small else error
 
     def _move_away(
         self, path: Path, settled: SettledFile, signature: Signature, error: DprepError
     ) -> bool:
         """False if it has to stay in the inbox."""
         unread = _arrival_of(settled, f"{signature.size} {signature.modified_ns}")
+        self._admission.pass_over_if_foreign(unread, Refused(error, None))
         rejected = self._admission.reject(unread, error)
+        # Another station may want it; or its sender may have it open, and write on.
+        if self._drop_folder.is_shared() or (error.cut and not settled.complete):
+            return False
         try:
             shutil.move(path, self._filing.path(rejected))
         except PermissionError:

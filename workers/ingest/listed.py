@@ -4,6 +4,7 @@ Every file of the inbox passes through the intake, so this looks only where the 
 record's DIRECTORY_ID and NODE_NAME are never opened.
 """
 
+import io
 import os
 from dataclasses import replace
 from functools import lru_cache
@@ -96,6 +97,8 @@ class ListedFiles:
 
     def _copy_of(self, record: Arrival, listed: Listed, arrival: Arrival) -> Copy | None:
         """None if it is no longer there."""
+        if arrival.standing is Standing.FOREIGN:
+            return Copy(came=arrival.came, is_foreign=True)
         owner = self._owner_of_bytes(arrival)
         if owner is None:
             return None
@@ -109,7 +112,7 @@ class ListedFiles:
             arrival=owner,
         )
         try:
-            mismatch = self._compare(listed, path, path.stat().st_ctime_ns, record.name)
+            mismatch = self._mismatch(listed, arrival, path, record.name)
         except FileNotFoundError:
             # A file that could not be read has a reason under `rejected/`, and no copy.
             has_reason = not copy.in_raw and durable.exists(path.parent)
@@ -122,6 +125,13 @@ class ListedFiles:
             in_meant_folder = self.means_folder(record, listed, arrival.folder)
             copy = replace(copy, mismatch=mismatch, in_meant_folder=in_meant_folder)
         return copy
+
+    def _mismatch(
+        self, listed: Listed, arrival: Arrival, path: Path, lister: str
+    ) -> Mismatch | None:
+        if arrival.original:
+            return listings.check(listed, io.BytesIO(), lister, arrival.original)
+        return self._compare(listed, path, path.stat().st_ctime_ns, lister)
 
     def _owner_of_bytes(self, arrival: Arrival) -> Arrival | None:
         if arrival.standing is Standing.REPEAT:

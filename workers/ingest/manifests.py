@@ -85,7 +85,10 @@ class Manifests:
                 self._condemn(record, listed, copy)
         if waits:
             return min(waits)
-        self._answer(record, verdicts)
+        if all(decision.copy and decision.copy.is_foreign for _, decision in verdicts):
+            self._filing.change(record, Event.KEEP)  # their own station answers it
+        else:
+            self._answer(record, verdicts)
         return None
 
     def _decide(self, record: Arrival, listed: Listed, clock: float) -> Decision:
@@ -112,7 +115,7 @@ class Manifests:
             if arrival.standing is Standing.CONDEMNED and not arrival.is_failure:
                 self._filing.change(arrival, None, is_failure=True, pge=self._pge_of(arrival))
             return
-        is_in_products = arrival.kind in (Kind.DELIVERY, Kind.CONSTRUCTION)
+        is_in_products = arrival.kind in (Kind.DELIVERY, Kind.CONSTRUCTION, Kind.TABLE)
         is_only_repeated = not claims.came_with(record.came, arrival.rank[0], self._times)
         if is_in_products and not is_only_repeated:
             facts = {"fault": Fault.of(copy.mismatch.error), "blamed": listed, "is_failure": True}

@@ -15,10 +15,12 @@ class Teller(Listener):
     def __init__(self, station: Station) -> None:
         self._store = station.store
         self._feed = Feed(station.root)
+        self._has_packets = bool(station.settings.craft.packet.sizes)
 
     def in_use(self, delivery: Delivery) -> None:
         self._store.index.add(delivery)
-        if delivery.pge is Pge.EDOS and delivery.origin.arrived > self._feed.last:
+        is_of_feed = delivery.pge is Pge.EDOS or not self._has_packets
+        if is_of_feed and delivery.origin.arrived > self._feed.last:
             self._feed.note_level0(delivery.origin.arrived)
 
     def out_of_use(self, arrival: Arrival) -> None:

@@ -20,6 +20,7 @@ from dprep.formats.daac import manifest
 from workers.folder.arrivals import Arrivals
 from workers.ingest import inbox
 from workers.ingest.cleared import Cleared
+from workers.ingest.drop_folder import DropFolder
 from workers.ingest.inbox import Changes, Signature
 from workers.log import error_text, log
 from workers.membership import repeat_as_leader
@@ -50,6 +51,8 @@ class _Seen:
     signalled: bool = False
     offer: SettledFile | None = None
     stays: bool = False
+    is_foreign: bool = False
+    is_marked: bool = False  # in a shared drop folder
 
 
 def _is_signal(path: str, signature: Signature) -> bool:
@@ -73,6 +76,7 @@ class Watcher:
         self._changes = Changes(self._inbox)
         self._dispatcher = Dispatcher(station.store.connection)
         self._cleared = Cleared(station.root, self._times.wait_seconds)
+        self._drop_folder = DropFolder(station)
         self._review_due = 0.0
         self._seen: dict[str, _Seen] = {}
         self._settling: dict[str, _Seen] = {}
@@ -86,6 +90,7 @@ class Watcher:
         self._scan_clock = 0.0
 
     def run(self) -> None:
+        self._drop_folder.join()
         log.info("Watching %s", self._inbox)
         repeat_as_leader(self._station, "watch", self._step, self._stand_by, self._stop)
         self._changes.close()
@@ -182,6 +187,9 @@ class Watcher:
         unchanged = {path: one for path, one in earlier.items() if files.get(path) == one.signature}
         fresh = [path for path in files if path not in unchanged]
         ordinals = self._ordinals(fresh, files)
+        for path, one in earlier.items():
+            if one.is_marked and path not in unchanged:
+                self._drop_folder.forget(path, one.signature)
         self._seen = unchanged
         self._settling = {path: one for path, one in self._settling.items() if path in unchanged}
         self._offered = {path: one for path, one in self._offered.items() if path in unchanged}
@@ -267,6 +275,7 @@ class Watcher:
             if (one := self._offered.get(path)) and one.signature == outcome.signature:
                 del self._offered[path]
                 one.stays = outcome.stays
+                one.is_foreign = outcome.is_foreign
                 if outcome.changed:  # it is looked at afresh
                     one.since = time.monotonic()
                     one.signalled = False
@@ -286,10 +295,17 @@ class Watcher:
             if _is_signal(path, one.signature) and path[: -len(_SIGNAL)] in self._settling:
                 continue
             try:
-                self._remove(path, one)
+                if self._is_ours_to_clear(path, one):
+                    self._remove(path, one)
             except OSError as error:
                 faults.append(printable(f"Cannot finish with {path}: {error_text(error)}"))
         return faults
+
+    def _is_ours_to_clear(self, path: str, one: _Seen) -> bool:
+        if not (one.is_foreign or self._drop_folder.is_shared()):
+            return True
+        one.is_marked = True
+        return self._drop_folder.may_clear(path, one.signature, is_foreign=one.is_foreign)
 
     def _review_cleared(self) -> list[str]:
         """Returns what could not be done. Like a scan, it is spaced by what it costs."""

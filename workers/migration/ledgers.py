@@ -65,6 +65,8 @@ def _recipes(planner: Planner, catalogue: MemoryCatalogue) -> dict[tuple[Stream,
 def _restamped(slot: Slot, then: Recipe | None, now: Recipe | None) -> Slot:
     if then is None or now is None:
         return slot
+    # Whichever tables it was made with, only one that comes after today's makes it again.
+    slot = replace(slot, tables=slot.tables or now.tables)
     if slot.provisional:
         then = replace(then, provisional_until=math.inf)
         now = replace(now, provisional_until=math.inf)

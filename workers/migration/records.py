@@ -8,6 +8,7 @@ import zlib
 from contextlib import suppress
 from functools import partial
 
+from dprep import timescale
 from dprep.archive.deliveries import Piece
 from dprep.errors import DprepError
 from dprep.files import stored
@@ -50,7 +51,12 @@ def _receipt(root: Root, settings: Settings, inputs: RawInputs, old: Document) -
     has_strays = old.get("has_strays")
     if has_strays is None:
         has_strays = any(piece["warnings"] for piece in pieces)
-    return {"stamped": None} | old | {"pieces": pieces, "has_strays": has_strays}
+    leap_count = timescale.leap_count_at(max(piece["covers"][1] for piece in pieces))
+    return (
+        {"stamped": None, "leap_count": leap_count}
+        | old
+        | {"pieces": pieces, "has_strays": has_strays}
+    )
 
 
 def _piece(root: Root, settings: Settings, inputs: RawInputs, old: Document) -> Document:
@@ -62,6 +68,7 @@ def _piece(root: Root, settings: Settings, inputs: RawInputs, old: Document) -> 
             file.seek(first)
             new["crc"] = zlib.crc32(file.read(last - first))
     form = Form(new["form"])
+    new["is_earth_fixed"] |= form.pge is Pge.EDOS and settings.craft.packet.is_earth_fixed
     if new["track"] is None and Stream.EPHEMERIS in form.streams:
         new["track"] = _track(new, settings, inputs) if form.pge is Pge.EDOS else _NO_TRACK
     return new

@@ -10,7 +10,7 @@ from dataclasses import replace
 from dprep import segments, timescale
 from dprep.archive.orders import Boot, Withdraw
 from dprep.errors import counted
-from dprep.orbit import iers
+from dprep.orbit.table_files import TableKind
 from dprep.planning.segment_state import State
 from dprep.streams import Stream
 from workers.folder import advice
@@ -21,6 +21,10 @@ from workers.monitoring.concerns import Concern, Item, Remedy, Severity
 from workers.monitoring.overview import MOST_LISTED, HeldUp, Overview
 from workers.store.views import View
 
+_TABLES = {
+    TableKind.IERS: ("past-iers-table", "Past the end of the IERS table", "finals2000A.all"),
+    TableKind.LEAP_SECONDS: ("past-leap-table", "After a missed leap second", "Leap_Second.dat"),
+}
 _LET_IT_GO = "Or, to let it go"
 _GIVE_A_NUMBER = "With the number of the orbit then in progress for N"
 
@@ -33,7 +37,8 @@ def concerns(root: Root, seen: Overview, reach: int) -> list[Concern]:
         _unnumbered(root, unnumbered),
         _halted(root, _first_of_each_run(seen.halted, reach)),
         _failed(root, seen),
-        _past_iers_table(root, seen.past_iers_table),
+        _lacking_table(root, seen.past_iers_table, TableKind.IERS),
+        _lacking_table(root, seen.past_leap_table, TableKind.LEAP_SECONDS),
         _set_aside(root, seen),
         _failed_offers(root, seen.failed_offers),
         _not_understood(root, seen.offers_not_understood),
@@ -150,20 +155,20 @@ def _how_to_mend(view: View) -> str:
     return "Once the cause is mended"
 
 
-def _past_iers_table(root: Root, flagged: Sequence[int]) -> Concern:
-    items = []
-    for first, last in segments.runs_of(flagged):
-        streams = Stream.EPHEMERIS, Stream.EDOS_ATTITUDE
-        items.append(
-            Item(
-                title=f"{Stream.EPHEMERIS.label}, {segments.in_brief(first, last)}",
-                detail=f"It is flagged, as the table ended too soon. To renew that, {iers.RENEW}.",
-                remedies=[Remedy("Then", advice.reprocess_span(root, first, last, streams))],
-                page=(Stream.EPHEMERIS, first),
-            )
+def _lacking_table(root: Root, flagged: Sequence[int], kind: TableKind) -> Concern:
+    id, heading, file = _TABLES[kind]
+    items = [
+        Item(
+            title=f"{Stream.EPHEMERIS.label}, {segments.in_brief(first, last)}",
+            detail="It is unusable until a newer table comes, and is then made again by itself.",
+            remedies=[Remedy("To renew the table", advice.drop(root, file))],
+            page=(Stream.EPHEMERIS, first),
         )
-    alert = f"{counted(len(flagged), 'segment')} past the end of the IERS table"
-    return _listing("past-iers-table", "Past the IERS table", items, alert)
+        for first, last in segments.runs_of(flagged)
+    ]
+    return _listing(
+        id, heading, items, f"{counted(len(flagged), 'segment')} {heading[0].lower()}{heading[1:]}"
+    )
 
 
 def _set_aside(root: Root, seen: Overview) -> Concern:

@@ -13,15 +13,18 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from dprep import segments, timescale
+from dprep.archive.ledger import Ledger
 from dprep.errors import DprepError, redacted
-from dprep.files import durable
+from dprep.files import durable, stored
 from dprep.orbit import iers
 from dprep.settings.station import Settings
+from dprep.streams import Stream
 from workers import membership
-from workers.folder import advice, disk
+from workers.folder import advice, disk, tables
 from workers.folder.advice import format_duration
 from workers.folder.feed import Feed
 from workers.folder.offers import Offers, OfferState
+from workers.folder.root import Root
 from workers.folder.spool import Spool
 from workers.log import error_text
 from workers.monitoring.concerns import Concern, Remedy, Severity, action, causes, problem
@@ -41,7 +44,7 @@ _ROUNDS = {
     SUBSCRIPTIONS: ("worker for the subscriptions queue", "The round of the subscriptions"),
 }
 _MOST_NAMED = 20
-_IERS_NOTICE_SECONDS = 5 * timescale.DAY
+_LEAP_NOTICE_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -260,26 +263,33 @@ def _look_at_folder(station: Station, settings: Settings, health: Health) -> Non
     health.is_silent = feed.is_silent(settings)
     if warning := disk.warning(root, settings):
         health.add(action("disk", warning, Remedy("To see what can go", advice.prune(root))))
-    health.add(*(action("tables", text) for text in _iers_warnings(settings)))
+    health.add(*_of_tables(root, settings))
+    fetch = tables.last_fetch(root, station.settings.tables.url)
+    if fetch and fetch.error:
+        health.add(action("table-fetch", f"The tables could not be fetched: {fetch.error}"))
 
 
-def _iers_warnings(settings: Settings) -> list[str]:
+def _of_tables(root: Root, settings: Settings) -> Iterator[Concern]:
+    """By the latest data, for tables that are old by the calendar may serve an old archive well."""
     try:
-        table = iers.refresh()
+        iers.refresh()
     except DprepError as error:
-        return [f"The IERS table is not renewed: {error.file}: {error.cause}"]
-    if not settings.craft.packet.is_earth_fixed:
-        return []
-    today = timescale.parse(timescale.wall_iso(time.time()))
-    if today > table.known_until:
-        harm = "are flagged"
-    elif today > table.trusted_until:
-        harm = "rest on old predictions"
-    elif today >= table.trusted_until - _IERS_NOTICE_SECONDS:
-        harm = "will soon rest on old predictions"
-    else:
-        return []
-    return [f"New states {harm}, since {table.age()}; {iers.RENEW}"]
+        yield action("tables", f"The IERS table is not renewed: {error.file}: {error.cause}")
+    esdt = settings.craft.esdt.product(Stream.EPHEMERIS).native
+    latest = root.archive.nearest_product(esdt, segments.FAR, -1)
+    if latest is None:
+        return
+    day = latest // segments.PER_DAY
+    if missed := timescale.leap_seconds().may_have_missed(day + _LEAP_NOTICE_DAYS):
+        cause = f"The table of leap seconds does not reach {timescale.date_of(missed[0])}"
+        yield action("tables", cause, Remedy("To renew it", advice.drop(root, "Leap_Second.dat")))
+    ledger = stored.load_if_valid(Ledger, root.archive.ledger_path(latest))
+    product = ledger.slot(Stream.EPHEMERIS).current if ledger else None
+    table = iers.current()
+    if product and product.iers_table and segments.start(latest) >= table.trusted_until:
+        harm = "are unusable" if table.is_past_on(day) else "rest on old predictions"
+        renew = Remedy("To renew it", advice.drop(root, "finals2000A.all"))
+        yield action("tables", f"New states {harm}, since {table.age()}", renew)
 
 
 def _in_force(station: Station) -> Settings:

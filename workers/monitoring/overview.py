@@ -11,6 +11,7 @@ from dprep.archive.ledger import Ledger
 from dprep.archive.orders import Boot, Dismissed, Order, Withdraw
 from dprep.files import stored
 from dprep.planning.segment_state import State
+from dprep.quality.paper.summary import Summary
 from dprep.segments import PER_DAY
 from dprep.streams import Stream
 from workers.folder import rejections
@@ -58,6 +59,7 @@ class Overview:
     halted: list[HeldUp]
     failed: list[HeldUp]
     past_iers_table: list[int]  # segments whose ephemeris is flagged for want of a newer table
+    past_leap_table: list[int]
     requests: list[Request]  # open ones, for data
     rejected: list[Rejection]  # the latest few
     rejected_count: int
@@ -87,6 +89,7 @@ def gather(
     rejected = rejections.undismissed(root, dismissed)
     yesterday = time.time() - timescale.DAY
     set_aside = stored.load_all(SetAside, Spool(root).refused)
+    flagged = _flagged_ephemeris(station, states)
     return Overview(
         health=found,
         counts=counts,
@@ -95,7 +98,8 @@ def gather(
         waiting=held_up(states, State.WAITING, dismissed),
         halted=held_up(states, State.HALTED, dismissed),
         failed=held_up(states, State.FAILED, dismissed),
-        past_iers_table=_past_iers_table(station, states),
+        past_iers_table=[at for at, one in flagged.items() if one.past_iers_table],
+        past_leap_table=[at for at, one in flagged.items() if one.follows_missed_leap],
         requests=[one for one in Requests(root).as_ordered(given) if one.kind != "halt"],
         rejected=rejections.read(root, islice(rejected.items(), _MOST_REJECTIONS_READ)),
         rejected_count=len(rejected),
@@ -146,14 +150,15 @@ def _grid(
     return cells, counts
 
 
-def _past_iers_table(station: Station, states: SegmentStates) -> list[int]:
-    found = []
-    for segment in states.latest_having(Stream.EPHEMERIS, State.FLAGGED, MOST_LISTED, segments.ALL):
+def _flagged_ephemeris(station: Station, states: SegmentStates) -> dict[int, Summary]:
+    """The latest granules that fail QA but ask for nothing, in order of time."""
+    found = {}
+    latest = states.latest_having(Stream.EPHEMERIS, State.FLAGGED, MOST_LISTED, segments.ALL)
+    for segment in sorted(latest):
         ledger = stored.load_if_valid(Ledger, station.root.archive.ledger_path(segment))
-        product = ledger.slot(Stream.EPHEMERIS).current if ledger else None
-        if product and product.summary.past_iers_table:
-            found.append(segment)
-    return sorted(found)
+        if ledger and (product := ledger.slot(Stream.EPHEMERIS).current):
+            found[segment] = product.summary
+    return found
 
 
 def _offers(station: Station, standing: OfferState, dismissed: Dismissed) -> list[Offer]:

@@ -13,8 +13,9 @@ from dprep.archive.deliveries import Delivery
 from dprep.codes import Code
 from dprep.errors import DprepError, naming_file, printable
 from dprep.files.stored import sha256_of
-from dprep.intake import recognition, steps
+from dprep.intake import ownership, recognition, steps, unwrapping
 from dprep.intake.steps import Described, Refused
+from dprep.spacecraft import known
 from workers.folder import receipts
 from workers.folder.arrivals import Arrival, id_of, plain_name
 from workers.offline.output import Shared
@@ -33,6 +34,7 @@ class Read:
     path: Path
     found: Delivery | Described | Refused
     is_unchanged: bool = False
+    size_given: int | None = None  # if only a part of it is kept
 
 
 def gather(paths: Sequence[Path], out: Path, notes: list[str]) -> list[Path]:
@@ -55,6 +57,22 @@ def _under(path: Path, out: Path, notes: list[str]) -> Iterator[Path]:
             notes.append(printable(f"Not used: {inner}, a link to a folder; give it by itself"))
         else:
             yield from _under(inner, out, notes)
+
+
+def spacecraft_of(files: Sequence[Path]) -> str | None:
+    """The built-in one that they are of. None if no file shows any."""
+    first_of: dict[str, Path] = {}
+    for path in files:
+        with suppress(DprepError, OSError), opened(path) as file:
+            first_of.setdefault(ownership.owner_of(file), path)
+    first_of.pop("", None)
+    if len(first_of) > 1:
+        each = ", ".join(f"{known.built_in(name).name} ({path})" for name, path in first_of.items())
+        cause = (
+            f"the files are of several spacecraft: {each}; give each a run and an --out of its own"
+        )
+        raise DprepError(Code.E_UNKNOWN_SATELLITE, cause)
+    return next(iter(first_of), None)
 
 
 def opened(path: Path) -> BinaryIO:
@@ -86,22 +104,24 @@ def _read(shared: Shared, job: Job) -> Read:
         return Read(job.path, Refused(error, None))
 
 
-def _read_opened(shared: Shared, job: Job, file: BinaryIO) -> Read:
-    before = os.fstat(file.fileno())
+def _read_opened(shared: Shared, job: Job, whole: BinaryIO) -> Read:
+    before = os.fstat(whole.fileno())
 
     def check_unchanged() -> None:
-        now = os.fstat(file.fileno())
+        now = os.fstat(whole.fileno())
         if (now.st_size, now.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
             cause = "it changed while it was being read; give it again once it is whole"
             raise DprepError(Code.E_FILE_ACCESS, cause, str(job.path))
 
     with naming_file(job.path):
+        file = unwrapping.worth_keeping(whole, shared.runner.settings)
+        size_given = None if file is whole else before.st_size
         digest = _digest_if_delivery(shared, file)
-        known = shared.receipts.read_if_valid(digest) if digest else None
-        has_copy = bool(known and shared.receipts.has_raw_copy(known))
-        if known and has_copy and digest in job.unchanged:
-            return Read(job.path, known, is_unchanged=True)
-        found = _surveyed(shared, job, file, digest, known)
+        receipt = shared.receipts.read_if_valid(digest) if digest else None
+        has_copy = bool(receipt and shared.receipts.has_raw_copy(receipt))
+        if receipt and has_copy and digest in job.unchanged:
+            return Read(job.path, receipt, is_unchanged=True)
+        found = _surveyed(shared, job, file, digest, receipt)
     if isinstance(found, Refused):
         error = DprepError(found.error.code, found.error.cause, str(job.path))
         return Read(job.path, replace(found, error=error))
@@ -109,7 +129,7 @@ def _read_opened(shared: Shared, job: Job, file: BinaryIO) -> Read:
         origin = found.origin
         kept = Arrival(id_of(origin.name, digest), origin.name, None, digest, origin.rank, 0.0)
         shared.filing.keep_bytes(replace(kept, home=origin.path), file, check_unchanged)
-    return Read(job.path, found)
+    return Read(job.path, found, size_given=size_given)
 
 
 def _digest_if_delivery(shared: Shared, file: BinaryIO) -> str:
@@ -121,13 +141,13 @@ def _digest_if_delivery(shared: Shared, file: BinaryIO) -> str:
 
 
 def _surveyed(
-    shared: Shared, job: Job, file: BinaryIO, digest: str, known: Delivery | None
+    shared: Shared, job: Job, file: BinaryIO, digest: str, receipt: Delivery | None
 ) -> Delivery | Described | Refused:
     """One that is known keeps its name, its copy and its place in the order of deliveries."""
     settings = shared.runner.settings
     keep = shared.runner.inputs.split
-    if known:
-        origin = known.origin
+    if receipt:
+        origin = receipt.origin
         came = steps.Arrival(origin.name, origin.rank, origin.arrived, origin.folder)
         return steps.take(file, came, lambda *_: origin.path, settings, keep, digest=digest)
     name = plain_name(job.path.name)

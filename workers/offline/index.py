@@ -8,15 +8,19 @@ import sqlite3
 from collections.abc import Iterable
 from functools import lru_cache
 
-from dprep.archive.deliveries import Delivery, Piece
+from dprep import timescale
+from dprep.archive.deliveries import Piece
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import AboutDelivery, Boot, Order, Reprocess, UndoBoot
 from dprep.archive.recovery import ledger_of
 from dprep.files import stored
+from dprep.orbit import iers
 from dprep.planning.counting import OrbitCount
 from dprep.planning.sources import streams_fed
+from dprep.segments import PER_DAY
 from dprep.settings.station import Settings
 from dprep.streams import Stream
+from dprep.timescale import LeapSeconds
 from workers.folder.order_files import OrderFiles
 from workers.folder.receipts import Receipts
 from workers.folder.root import Root
@@ -28,6 +32,8 @@ CREATE INDEX IF NOT EXISTS by_digest ON inputs (digest);
 CREATE TABLE IF NOT EXISTS received (stream, segment, PRIMARY KEY (stream, segment));
 CREATE TABLE IF NOT EXISTS counts (segment PRIMARY KEY, count);
 CREATE TABLE IF NOT EXISTS orders (name PRIMARY KEY);
+-- What the IERS table said of each day that has Earth-fixed input.
+CREATE TABLE IF NOT EXISTS orientations (day PRIMARY KEY, said);
 -- Deliveries whose receipt may be about to come or go.
 CREATE TABLE IF NOT EXISTS changing (digest PRIMARY KEY);
 -- Segments to plan again. A forced one is run even if its recipe has been met.
@@ -92,13 +98,14 @@ class DiskIndex:
         if self.fact("identity") != identity:
             self.set_fact("identity", identity)
             self.expect(self._receipts.digests())
+        self._catch_up_with_tables()
         files = OrderFiles(self._root)
         for name in set(files.names()).difference(self._run("SELECT name FROM orders")):
             if order := files.mend(name):
                 self._enter_order(order)
                 self._run("INSERT INTO orders VALUES (?)", name)
         for digest in map(str, self._run("SELECT digest FROM changing")):
-            self._enter_delivery(digest, self._receipts.read_if_valid(digest))
+            self._enter_delivery(digest)
         self._run("DELETE FROM changing")
         self.commit()
         self.orders = files.every()
@@ -120,17 +127,42 @@ class DiskIndex:
             case Reprocess():
                 self.make_due(self.segments_within(order.segments))
 
-    def _enter_delivery(self, digest: str, delivery: Delivery | None) -> None:
+    def _enter_delivery(self, digest: str) -> None:
         """Its segments stay among the received; the planner steps over one with no input."""
         self.make_due(self._integers("SELECT segment FROM inputs WHERE digest = ?", digest))
-        if delivery is None and self._receipts.path(digest).exists():
-            delivery = self._receipts.mended(digest)
+        delivery = self._receipts.mended(digest) if self._receipts.path(digest).exists() else None
         self._run("DELETE FROM inputs WHERE digest = ?", digest)
         for piece in delivery.pieces if delivery else ():
             self._run("REPLACE INTO inputs VALUES (?, ?)", piece.segment, digest)
             for stream in streams_fed(piece):
                 self._run("REPLACE INTO received VALUES (?, ?)", stream, piece.segment)
+            if piece.is_earth_fixed:
+                self._note_orientation(piece.segment // PER_DAY)
             self.make_due([piece.segment])
+
+    def _catch_up_with_tables(self) -> None:
+        leaps = timescale.leap_seconds()
+        before = self.fact("leap seconds")
+        first_day = (
+            leaps.first_difference(stored.loads(LeapSeconds, str(before))) if before else None
+        )
+        if first_day is not None:
+            later = "SELECT digest FROM inputs WHERE segment >= ?"
+            self._run(f"REPLACE INTO changing {later}", first_day * PER_DAY)
+        self.set_fact("leap seconds", stored.dumps(leaps).decode())
+
+        if (
+            self._run("SELECT day FROM orientations LIMIT 1")
+            and self.fact("iers") != iers.current().mark()
+        ):
+            for day, said in self._database.execute("SELECT * FROM orientations").fetchall():
+                if said != repr(iers.current().says_of(day)):
+                    self._note_orientation(day)
+                    self.make_due(self.segments_within(range(day * PER_DAY, (day + 1) * PER_DAY)))
+            self.set_fact("iers", iers.current().mark())
+
+    def _note_orientation(self, day: int) -> None:
+        self._run("REPLACE INTO orientations VALUES (?, ?)", day, repr(iers.current().says_of(day)))
 
     def _integers(self, statement: str, *values: object) -> list[int]:
         return [row[0] for row in self._database.execute(statement, values)]

@@ -1,23 +1,29 @@
 """Recording a run's files as arrivals, once all that is claimed of them has been weighed."""
 
+import os
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import withdrawn
 from dprep.errors import DprepError, printable
 from dprep.files import stored
-from dprep.files.stored import sha256
+from dprep.files.stored import sha256, sha256_of
 from dprep.formats.daac import manifest
 from dprep.formats.daac.pdr import Listed
 from dprep.intake import datasets
+from dprep.intake.listings import Original
 from dprep.intake.steps import Described, Refused
+from dprep.orbit import iers
+from dprep.orbit.table_files import Checked
 from dprep.streams import Pge
 from dprep.version import software
-from workers.folder import advice
+from workers.folder import advice, tables
 from workers.folder.arrivals import (
     Arrival,
     Event,
@@ -67,6 +73,7 @@ class _Intake:
         settings = output.settings
         deciding = [stored.dumps(one) for one in (settings.craft, *map(settings.of, Pge))]
         deciding += [settings.handoff.collection_version.encode(), software().encode()]
+        deciding.append(stored.dumps(settings.station.direct_readout))
         self._settings_mark = sha256(b" ".join(deciding))[:16]
         self._given: list[Given] = []
         self._by_key: dict[str, list[Given]] = {}
@@ -74,7 +81,11 @@ class _Intake:
     def take(self, files: Sequence[Path]) -> list[Given]:
         verdicts = Listings(self._output, files, self._report).check()
         records = []
-        for read in self._read([path for path in files if not manifest.kind_of(path.name)]):
+        others = [path for path in files if not manifest.kind_of(path.name)]
+        others = [path for path in others if not self._take_if_table(path, verdicts)]
+        iers.refresh()
+        self._index.catch_up()
+        for read in self._read(others):
             if isinstance(read.found, Delivery):
                 self._note_delivery(read, read.found, verdicts)
             elif isinstance(read.found, Refused):
@@ -86,6 +97,34 @@ class _Intake:
         for path, described in [*records, *self._earlier_records(records)]:
             self._check_data_set(path, described)
         return self._record_all()
+
+    def _take_if_table(self, path: Path, verdicts: Verdicts) -> bool:
+        """Tables go first, since the other files are read by them."""
+        if not (path.is_file() and os.access(path, os.R_OK)):
+            return False
+        with path.open("rb") as file:
+            kind = tables.kind_of(file)
+            if kind and path not in verdicts.wrong:
+                try:
+                    self._take_table(path, file, tables.read(file, kind))
+                except DprepError as error:
+                    self._report.rejected.append(DprepError(error.code, error.cause, str(path)))
+        return kind is not None
+
+    def _take_table(self, path: Path, file: BinaryIO, table: Checked) -> None:
+        name = plain_name(path.name)
+        digest = sha256_of(file)
+        before = self._filing.arrivals.get(name, id_of(name, digest))
+        if before and before.standing is Standing.CONDEMNED:
+            restore = advice.restore(self._output.root, digest)
+            self._report.notes.append(printable(f"Not used: {path}; to use it: {restore}"))
+            return
+        if not (before and self._filing.path(before).exists()):
+            rank = self._output.root.next_ordinal(), 0, name
+            came = Arrival(id_of(name, digest), name, folder_of(path), digest, rank, time.time())
+            self._filing.keep_bytes(tables.as_arrival(came, table), file)
+            self._filing.enter(tables.as_arrival(came, table))
+        self._report.notes.append(printable(f"Took in {path}, {table}"))
 
     def _read(self, files: Sequence[Path]) -> list[Read]:
         ordinal = self._output.root.next_ordinal()
@@ -108,7 +147,10 @@ class _Intake:
             self._report.rejected.append(refused.error)
 
     def _note_delivery(self, read: Read, found: Delivery, verdicts: Verdicts) -> None:
-        one = Given(read.path, found, arrival_of(found), read.is_unchanged)
+        original = None if read.size_given is None else Original(read.size_given, {})
+        one = Given(
+            read.path, found, replace(arrival_of(found), original=original), read.is_unchanged
+        )
         one.is_vouched_for = read.path in verdicts.sound
         self._given.append(one)
         if read.path in verdicts.wrong:

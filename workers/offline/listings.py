@@ -132,7 +132,8 @@ class Listings:
         for arrival in (one for name in names for one in self._output.shared.filing.named(name)):
             if arrival.standing is not Standing.REPEAT and line.fit(arrival.folder or ""):
                 there = Path(arrival.folder or "", arrival.name)
-                return arrival if not there.is_file() or is_intact(there, arrival.sha256) else None
+                is_replaced = there.is_file() and not is_intact(there, arrival.sha256)
+                return None if is_replaced and not arrival.original else arrival
         return None
 
     def _check_given(self, line: Line, path: Path) -> None:
@@ -151,7 +152,7 @@ class Listings:
             suppress(FileNotFoundError),
             self._output.shared.filing.path(arrival).open("rb") as file,
         ):
-            if mismatch := listings.check(line.listed, file, line.manifest):
+            if mismatch := listings.check(line.listed, file, line.manifest, arrival.original):
                 was_at = os.path.join(arrival.folder or "", arrival.name)
                 error = DprepError(mismatch.error.code, mismatch.error.cause, was_at)
                 self._report.rejected.append(error)

@@ -13,6 +13,7 @@ from dprep.archive.products import Archive
 from dprep.archive.recovery import ledger_of
 from dprep.codes import Code
 from dprep.errors import printable
+from dprep.orbit import iers
 from dprep.pge import long_gaps
 from dprep.planning.replacements import refusal_of
 from dprep.planning.rules import Recipe
@@ -102,7 +103,7 @@ class _Making:
         changed |= planner.judged_with(changed)
         reach = long_gaps.REACH if planner.fills else 1
         found = segments.around(changed, reach) | planner.beside(changed)
-        found |= {segment for segment, _ in self._own}
+        found |= planner.after_possible_leaps(changed) | {segment for segment, _ in self._own}
         found.update(planner.segments_to_fill(segments.around(found, 2)))
         return sorted(segments.around(found, 1))  # whose attitude may rest on their ephemeris
 
@@ -140,7 +141,9 @@ class _Making:
 
     def _report_hole(self, stream: Stream, segment: int) -> None:
         hole = self._planner.hole_before(stream, segment)
-        if hole and not self._own.isdisjoint([(hole.first - 1, stream), (segment, stream)]):
+        if not (hole and self._output.settings.asks_for(stream)):
+            return
+        if not self._own.isdisjoint([(hole.first - 1, stream), (segment, stream)]):
             self._report.holes.append(hole)
 
     def _report_refusals(self, segment: int) -> None:
@@ -175,6 +178,7 @@ class _Making:
 
 def _produce(shared: Shared, work: _Work) -> Future[_Done] | _Done:
     """Run one segment's recipes."""
+    iers.refresh()  # a table may have been fetched since this process was forked
     runner = shared.runner
     archive = runner.archive
     segment = work.segment
@@ -241,7 +245,7 @@ def _row(recipe: Recipe, ledger: Ledger) -> Row:
         deliveries=made.rests_on,
         has_many_unusable=made.summary.has_many_unusable,
         warning=made.iers_table.warning if made.iers_table else "",
-        lacks_table=bool(made.summary.past_iers_table),
+        lacks_table=made.summary.lacks_table,
     )
 
 

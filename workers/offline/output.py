@@ -71,6 +71,7 @@ def holding(
         cause = "it is a station's folder; drop the files in its inbox, or name another --out"
         raise DprepError(Code.E_BAD_INPUT_PARAM, cause, str(out))
     allocator.keep_freed_memory()
+    iers.look_in(out / PRIVATE)
     migration.bring_up_to_date(out, settings)
     with ExitStack() as stack:
         lock = out / PRIVATE / "run/process.lock"
@@ -81,6 +82,7 @@ def holding(
             stack.enter_context(durable.file_lock(lock))
         root = Root(out) if Root.exists(out) else _made(out, settings.craft)
         _check_spacecraft(root.archive, settings.craft)
+        iers.look_in(root.path)
         iers.refresh()
         stack.callback(shutil.rmtree, root.cache, ignore_errors=True)
         receipts = Receipts(root, settings)

@@ -11,6 +11,7 @@ from dprep.pge import long_gaps
 from dprep.planning.rules import Decision, Recipe, Wait
 from dprep.planning.segment_state import State
 from dprep.streams import Pge, Stream
+from workers.folder import tables
 from workers.log import log, log_once
 from workers.scheduling import refusals
 from workers.station import Station
@@ -64,6 +65,7 @@ class Review:
         recounted = self._recount(changed | beside | self._planner.beside_anchors(changed))
         followers = set(filter(self._follows_ephemeris, segments.around(named | changed, 1)))
         affected = named | changed | beside | recounted | followers
+        affected |= self._planner.after_possible_leaps(changed)
         return affected | self._about_long_gaps(changed, affected)
 
     def _about_long_gaps(self, changed: set[int], affected: set[int]) -> set[int]:
@@ -118,6 +120,8 @@ class Review:
             decision = planner.decision(stream, segment)
             slot = ledger.slot(stream)
             if isinstance(decision, Recipe) and not decision.is_met_by(slot):
+                if decision.news_of_tables(slot):
+                    tables.share(self._station.root)
                 is_reprocessing[decision.pge] = (
                     bool(slot.current) and decision.redo.given != slot.redo
                 )

@@ -11,15 +11,19 @@ from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.segments import FAR
 from dprep.streams import Pge, Stream
-from workers.log import log
+from workers.folder import tables
+from workers.log import log, log_once
 from workers.membership import repeat_as_leader
 from workers.scheduling.integrity import IntegrityScan
+from workers.scheduling.new_tables import TableWatch
+from workers.scheduling.pruner import Pruner
 from workers.scheduling.review import Review
-from workers.station import Station
+from workers.station import OUTAGES, Station
 from workers.store.broker import Dispatcher
 from workers.store.catalogue import StoredCatalogue
 from workers.store.connection import Conflict
 from workers.store.jobs import SUBSCRIPTIONS, Priority
+from workers.store.leases import repeating
 from workers.store.planning import planning
 from workers.store.rebuild import Rebuild, identity
 from workers.store.work_queues import ROUND
@@ -40,6 +44,8 @@ class Scheduler:
         self._stop = stop
         self._dispatcher = Dispatcher(station.store.connection)
         self._integrity_scan = IntegrityScan(station)
+        self._table_watch = TableWatch(station)
+        self._pruner = Pruner(station)
         self._rebuild: Rebuild | None = None
         self._steps: Iterator[bool] = iter(())
         self._swept = 0.0
@@ -48,7 +54,18 @@ class Scheduler:
         self._is_trusted = False
 
     def run(self) -> None:
-        repeat_as_leader(self._station, "schedule", self._step, self._stand_by, self._stop)
+        with repeating(self._do_chores, _SWEEP_SECONDS):
+            repeat_as_leader(self._station, "schedule", self._step, self._stand_by, self._stop)
+
+    def _do_chores(self) -> None:
+        """What may take long, and so has a thread of its own."""
+        station = self._station
+        try:
+            station.root.check()
+            tables.fetch_if_due(station.root, station.settings.tables.url)
+            self._pruner.prune_if_due()
+        except OUTAGES as error:
+            log_once("Fetching tables, or pruning, will be tried again", error)
 
     def _stand_by(self) -> None:
         self._rebuild = None
@@ -85,6 +102,8 @@ class Scheduler:
             self.build()
             self._is_trusted = True
         self._queue_abandoned_runs(catalogue)
+        if not self._rebuild:
+            self._table_watch.look()
         self._swept = time.monotonic()
 
     def _is_sound(self, catalogue: StoredCatalogue) -> bool:

@@ -80,6 +80,7 @@ class Ingested:
     signature: tuple[int, ...]
     changed: bool = False  # so nothing was done
     stays: bool = False  # no copy could be kept
+    is_foreign: bool = False  # it is another spacecraft's
 
 
 class IngestQueue:

@@ -5,19 +5,21 @@ from enum import StrEnum
 
 class Key(StrEnum):
     # The index. `rebuild.py` deletes all of these, and makes them from receipts and orders.
-    INDEX = "index"
-    EPOCH = "index:epoch"  # the layout, the server's run, the settings, and a mark of this build
-    FLOOR = "index:floor"  # while it is being built: the first segment that may be planned
-    BUILDING = "index:building"  # until every segment has had its replan job
-    INPUTS = "index:inputs"  # :SEGMENT, a hash whose fields are the checksums of its deliveries
-    RECEIVED = "index:received"  # :STREAM, the sorted segments that have had any input
-    ORDERS = "index:orders"  # file name to order
-    DAMAGED = "index:damaged"  # the path of each damaged state file, to what to say of it
+    INDEX = "catalogue"
+    EPOCH = (
+        "catalogue:epoch"  # the layout, the server's run, the settings, and a mark of this build
+    )
+    FLOOR = "catalogue:floor"  # while it is being built: the first segment that may be planned
+    BUILDING = "catalogue:building"  # until every segment has had its replan job
+    INPUTS = "catalogue:inputs"  # :SEGMENT, a hash whose fields are the checksums of its deliveries
+    RECEIVED = "catalogue:received"  # :STREAM, the sorted segments that have had any input
+    ORDERS = "catalogue:orders"  # file name to order
+    DAMAGED = "catalogue:damaged"  # the path of each damaged state file, to what to say of it
 
     # The scheduler's conclusions. It reviews every segment after a rebuild, and so makes these.
-    PLAN = "index:plan"  # :SEGMENT, its orbit count and a view of each stream
-    STATE = "index:state"  # :STREAM:STATE, sorted segments
-    TIMERS = "index:timers"  # segments by the time at which a wait ends
+    PLAN = "catalogue:plan"  # :SEGMENT, its orbit count and a view of each stream
+    STATE = "catalogue:state"  # :STREAM:STATE, sorted segments
+    TIMERS = "catalogue:timers"  # segments by the time at which a wait ends
     TURN = "turn"  # rises with each pass, so that of two schedulers only one commits
     WAKE_UP = "bell"  # wakes the scheduler
 

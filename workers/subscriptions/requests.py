@@ -54,6 +54,15 @@ class RequestReview:
             if (self._requests.folder / f"{id}.json").exists() and id in self._open:
                 self._close(self._open[id], outcome_of(order))
 
+    def close_unwanted(self) -> None:
+        """Those that were opened before `ignore_request` was set."""
+        asks_for = self._station.settings.asks_for
+        if all(map(asks_for, Stream)):
+            return
+        for request in list(self._open.values()):
+            if request.kind != "halt" and not asks_for(request.stream):
+                self._close(request, "the settings no longer ask for data", quietly=True)
+
     def review(self, catalogue: StoredCatalogue, segment: int) -> None:
         ledger = catalogue.ledger(segment)
         views = catalogue.views(segment)
@@ -83,7 +92,7 @@ class RequestReview:
         elif version.is_only_a_fill:  # the request for its hole speaks for it
             if request:
                 self._close(request, "its data was withdrawn")
-        elif ledger.asks(stream):
+        elif ledger.asks(stream) and self._station.settings.asks_for(stream):
             self._ask_for_replacement(stream, ledger.segment, version, request)
         else:
             if request:
@@ -128,8 +137,10 @@ class RequestReview:
 
     def _announce_product(self, stream: Stream, segment: int, version: Version) -> None:
         """Mail those who subscribe to a product that asks for nothing."""
-        if version.summary.past_iers_table and version.iers_table:
-            to = self._station.settings.mail.to
+        to = self._station.settings.mail.to
+        if version.summary.follows_missed_leap:
+            self._spool.queue(wording.missed_leap(self._station.root, segment, to))
+        elif version.summary.past_iers_table and version.iers_table:
             self._spool.queue(
                 wording.past_iers_table(self._station.root, segment, version.iers_table, to)
             )
@@ -137,7 +148,8 @@ class RequestReview:
         if is_silenced:
             return
         fired = self._fired_by(stream, version.summary)
-        if version.summary.excused:  # the default subscription is there for requests alone
+        is_excused = version.summary.excused or version.summary.between_passes
+        if is_excused:  # the default subscription is there for requests alone
             fired = [one for one in fired if one.name != stream]
         for name in version.granules:
             wanting = [
@@ -194,6 +206,8 @@ class RequestReview:
         return [one for one in self._open.values() if one.kind == kind and one.stream is stream]
 
     def _review_hole(self, stream: Stream, hole: range) -> None:
+        if not self._station.settings.asks_for(stream):
+            return
         if self._planner.nearest(stream, hole.stop, -1) != hole.start - 1:
             return  # something has just come or gone; the scheduler will speak again
         if stream is Stream.EPHEMERIS and self._awaits_fill(hole):

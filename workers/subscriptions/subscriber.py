@@ -70,6 +70,7 @@ class Subscriber:
         catalogue = self._store.index.catalogue(about)
         held_up = {}
         requests = RequestReview(self._station, catalogue, matcher)
+        requests.close_unwanted()
         requests.close_cancelled()
         for segment in (at for at in about if at >= catalogue.floor):  # the rest will come again
             for review in (requests.review, self._hand_off.consider):

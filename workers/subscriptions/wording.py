@@ -23,6 +23,8 @@ _ALL_MISSING = "Missing:        100%\n"
 _MOST_IN_A_DIGEST = 1000
 OfOffer = Callable[[Root, Offer, str, tuple[str, ...]], Mail]
 
+_MENDS_ITSELF = "They are made again by themselves once a newer table has come:\n\n"
+
 
 def _what(stream: Stream) -> str:
     return "ephemeris" if stream is Stream.EPHEMERIS else "attitude"
@@ -143,12 +145,22 @@ def resumed(before: float, last: float, to: tuple[str, ...]) -> Mail:
 def past_iers_table(root: Root, segment: int, use: iers.TableUsed, to: tuple[str, ...]) -> Mail:
     """One for each table, however many segments it is too short for."""
     body = (
-        f"From {segments.iso(segment)}, Earth-fixed states lie past the end of the IERS table\n"
-        f"{use}. They are flagged, and FDD is not asked:\nthe data may be sound.\n\n"
-        f"To renew the table, {iers.RENEW}.\nThen, for each segment that is flagged:\n\n"
-        f"    {advice.reprocess(root, segment)}\n"
+        f"From {segments.iso(segment)}, Earth-fixed states lie too far past the IERS table\n"
+        f"{use}. They are unusable, and FDD is not asked:\nthe data may be sound.\n\n"
+        f"{_MENDS_ITSELF}    {advice.drop(root, 'finals2000A.all')}\n"
     )
     return Mail(f"iers-{use.sha256}", to, "The IERS table has run out: renew it", body)
+
+
+def missed_leap(root: Root, segment: int, to: tuple[str, ...]) -> Mail:
+    """One for each table."""
+    expiry = timescale.date_of(timescale.leap_seconds().expires_day)
+    body = (
+        f"The table of leap seconds expired on {expiry}, and the orbit has since stepped by one\n"
+        f"second. The granules that follow, such as {segments.iso(segment)}, are unusable, and\n"
+        f"FDD is not asked.\n\n{_MENDS_ITSELF}    {advice.drop(root, 'Leap_Second.dat')}\n"
+    )
+    return Mail(f"leap-{expiry}", to, "A leap second has been missed: renew the table", body)
 
 
 def offer_failed(root: Root, offer: Offer, reason: str, to: tuple[str, ...]) -> Mail:

@@ -28,7 +28,8 @@ _COLUMNS = {
 }
 _STILL_ORBITAL = "LVLH_INERTIAL"  # the same axes, but rates are not against their turning
 _ORBITAL = ("LVLH", "LVLH_ROTATING", _STILL_ORBITAL)
-_FRAMES = (*blocks.INERTIAL_FRAMES, *_ORBITAL)
+_EARTH_FIXED = "ITRF"
+_FRAMES = (*blocks.INERTIAL_FRAMES, *_ORBITAL, _EARTH_FIXED)
 _BODY = re.compile(r"SC_BODY(_\w+)?")
 
 
@@ -64,8 +65,11 @@ def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
 
 def _part(block: Block) -> FilePart:
     is_icrf = any(blocks.INERTIAL_FRAMES.get(block.get(f"REF_FRAME_{s}")) == "icrf" for s in "AB")
+    frame = "icrf" if is_icrf else "j2000"
+    if any(blocks.is_earth_fixed(block.get(f"REF_FRAME_{side}")) for side in "AB"):
+        frame = "earth-fixed"
     return block.part(
-        frame="icrf" if is_icrf else "j2000",
+        frame=frame,
         has_quaternions=block.get("ATTITUDE_TYPE").startswith("QUATERNION"),
     )
 
@@ -90,7 +94,8 @@ def _reader(
     if object_names is not None:
         block.check_object(object_names)
     body_side = "A" if _BODY.fullmatch(block.get("REF_FRAME_A")) else "B"
-    frame = block.one_of("REF_FRAME_B" if body_side == "A" else "REF_FRAME_A", _FRAMES)
+    key = "REF_FRAME_B" if body_side == "A" else "REF_FRAME_A"
+    frame = _EARTH_FIXED if blocks.is_earth_fixed(block.get(key)) else block.one_of(key, _FRAMES)
     if not _BODY.fullmatch(body := block.get(f"REF_FRAME_{body_side}")):
         raise block.fault(f"frame {body[:40]} is not supported; use SC_BODY_1")
     direction = "A2B"
@@ -187,6 +192,8 @@ def _rates_are_on_reference_axes(convention: _Convention) -> bool:
     metadata = convention.block.metadata
     frame = metadata.get("ANGVEL_FRAME") or metadata.get("RATE_FRAME") or "SC_BODY"
     frame = metadata.get(frame, frame)  # it may say REF_FRAME_A or REF_FRAME_B
+    if blocks.is_earth_fixed(frame) and convention.frame == _EARTH_FIXED:
+        return True
     for family in (blocks.INERTIAL_FRAMES, _ORBITAL):
         if frame in family and convention.frame in family:
             return True

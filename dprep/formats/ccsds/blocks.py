@@ -1,5 +1,6 @@
 """What OEM and AEM share: blocks of metadata and rows, gathered into records a batch at a time."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -173,3 +174,8 @@ class BlockCollector:
             widths = " or ".join(map(str, self._widths))
             cause = f"line {line} must be a time and {widths} numbers: {str(error)[:100]}"
             raise DprepError(Code.E_CANT_READ_RECORD, cause, cut=line == self._lines[-1]) from None
+
+
+def is_earth_fixed(frame: str) -> bool:
+    """The versions of the ITRF differ by centimetres, from each other and from WGS84."""
+    return bool(re.fullmatch(r"ITRF[-_ ]?(\d{2,4})?|ECEF|ECF|WGS[-_ ]?84", frame))

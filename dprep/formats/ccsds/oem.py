@@ -22,7 +22,6 @@ _FRAMES = {
 }
 _ON_BOARD = "DPREP-ONBOARD"  # the ORIGINATOR of an export that holds a navigation's updates
 _OF_EPOCH = ("TOE_EARTH", "MOE_EARTH", "TEMEOFEPOCH")
-_ITRF = re.compile(r"ITRF[-_]?\d{2,4}")  # its versions differ by centimetres
 
 
 def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
@@ -60,7 +59,8 @@ def _reader(
 
 
 def _frame(block: Block) -> str:
-    return "ITRF" if _ITRF.fullmatch(block.get("REF_FRAME")) else block.one_of("REF_FRAME", _FRAMES)
+    is_earth_fixed = blocks.is_earth_fixed(block.get("REF_FRAME"))
+    return "ITRF" if is_earth_fixed else block.one_of("REF_FRAME", _FRAMES)
 
 
 def _part(block: Block) -> FilePart:

@@ -13,7 +13,7 @@ from dprep import rotations
 from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.formats.decoded import Decoded, FilePart, Packets
-from dprep.formats.level0 import numbers, packets, resync, time_codes
+from dprep.formats.level0 import numbers, packets, resync, thinning, time_codes
 from dprep.orbit import frames
 from dprep.records import Floats, Integers, Records
 from dprep.spacecraft import known
@@ -123,9 +123,16 @@ def decode(
             rows = rows[is_valid]
             offsets = offsets[is_valid]
 
+    if craft.packet.thin_to_seconds and layout.apid == craft.packet.apid:
+        time = time_codes.read(rows, layout.record_time, order)
+        kept = thinning.kept(time, layout.interval_seconds, craft.packet.thin_to_seconds)
+        rows, offsets = rows[kept], offsets[kept]
     records = np.empty(len(rows), record_type(craft.packet, form))
     with np.errstate(all="ignore"):  # a float field may hold anything
         _read_records(rows, layout, order, records)
+    if np.isnan(records["time"]).any():  # they are read once a table lists that second
+        has_time = ~time_codes.in_unlisted_leap_second(rows, layout.record_time, order)
+        records, rows, offsets = records[has_time], rows[has_time], offsets[has_time]
     whole = FilePart(
         slice(0, len(records)),
         frame=layout.states.frame if layout.states else "j2000",

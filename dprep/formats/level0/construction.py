@@ -92,8 +92,9 @@ def decode_for(data: bytes, craft: Spacecraft) -> ConstructionRecord:
     if not describes(craft):
         found = "; ".join(f"spacecraft {id}, APID {apid}" for id, apid in record.sources)
         right_apid = any(apid in craft.packet.sizes for _, apid in record.sources)
+        is_another = right_apid or known.matching(describes)
         raise DprepError(
-            Code.E_UNKNOWN_SATELLITE if right_apid else Code.E_NO_MATCHING_APID,
+            Code.E_UNKNOWN_SATELLITE if is_another else Code.E_NO_MATCHING_APID,
             f"a construction record for {found or 'no APID'}, not for {craft.name} "
             f"({craft.ccsds_id}), APID {craft.packet.apid}{known.advice(describes)}",
         )

@@ -30,6 +30,10 @@ class NotPackets(DprepError):
     """The bytes do not follow each other as packets do, so they may be any other kind of file."""
 
 
+class OtherPackets(DprepError):
+    """Sound packets, of which none is the spacecraft's ancillary one."""
+
+
 @dataclass(frozen=True)
 class FoundPackets:
     """The packets of one APID."""
@@ -46,7 +50,17 @@ class FoundPackets:
 def looks_like(head: bytes) -> bool:
     """Whether it starts with a CCSDS header of version 0. Text that starts with a tab does not."""
     is_text = head[:HEADER_BYTES].strip().decode("latin-1").isprintable()
-    return len(head) > HEADER_BYTES and head[0] >> 5 == 0 and not is_text
+    return len(head) > HEADER_BYTES and head[0] >> 5 == 0 and (not is_text or _are_chained(head))
+
+
+def _are_chained(head: bytes) -> bool:
+    """Whether each length leads to another header. VIIRS's first byte is a tab or a line feed."""
+    at = 0
+    while at + HEADER_BYTES < len(head):
+        if head[at] >> 5 or not head[at] & 0x08:
+            return False
+        at += length_at(head, at)
+    return b"\0" in head
 
 
 def starts_with(head: bytes, packet: Packet) -> bool:
@@ -205,5 +219,7 @@ class _Walk:
         found = ", ".join(map(str, sorted({apid for apid, _ in self._others})[:8])) or "none"
         advice = known.advice(lambda one: (one.packet.apid, one.packet.bytes) in self._others)
         cause = f"no {self._craft.name} ancillary packet (APID {wanted}); APIDs found: {found}"
-        kind = DprepError if self._others else NotPackets
+        if self._others:
+            cause = f"its packets are sound, but hold no diary: {cause}"
+        kind = OtherPackets if self._others else NotPackets
         return kind(Code.E_NO_MATCHING_APID, cause + advice, cut=cut)

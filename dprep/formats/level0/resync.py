@@ -21,12 +21,16 @@ _NOT_ZERO = re.compile(rb"[^\0]")
 
 
 def has_header(head: bytes, packet: Packet) -> bool:
-    return _headers(tuple(packet.sizes.items())).search(head) is not None
+    return bool(packet.sizes and _headers(tuple(packet.sizes.items())).search(head))
+
+
+def header_starts(data: bytes, packet: Packet) -> list[int]:
+    return [match.start() for match in _headers(tuple(packet.sizes.items())).finditer(data)]
 
 
 def find(data: bytes, packet: Packet, apid: int) -> FoundPackets:
     sizes = packet.sizes
-    headers = [match.start() for match in _headers(tuple(sizes.items())).finditer(data)]
+    headers = header_starts(data, packet)
     is_boundary = {*headers, len(data)}
     search = _Search(data, sizes)
     starts = []

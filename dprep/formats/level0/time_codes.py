@@ -30,6 +30,17 @@ def read(packets: Records, code: TimeCode, order: str) -> Floats:
     return decode(_view(packets, code, order), code, order, weeks)
 
 
+def in_unlisted_leap_second(packets: Records, code: TimeCode, order: str) -> Mask:
+    """Which packets bear the time 23:59:60 of a day that may yet prove to have had one."""
+    if code.code != "cds" or code.scale != "utc":
+        return np.zeros(len(packets), bool)
+    values = _view(packets, code, order)
+    next_days = values["day"].astype(np.int64) + timescale.calendar_day(code.epoch) + 1
+    is_possible = np.isin(next_days, timescale.leap_seconds().may_have_missed(timescale.LAST_DAY))
+    found: Mask = is_possible & (values["millisecond"] // 1000 == DAY)
+    return found
+
+
 def write(packets: Records, code: TimeCode, order: str, tai93: Floats) -> None:
     if code.code == "calendar":
         _write_calendar(packets, code, order, tai93)

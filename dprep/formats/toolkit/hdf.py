@@ -36,7 +36,8 @@ _ORBIT_ROW = np.dtype(
     [("orbitNumber", "i4")]
     + [(name, "f8") for name in ("orbitAscendTime", "orbitDescendTime", "orbitDescendLongitude")]
 )
-# Two Vdatas of our own may follow those that the Toolkit reads. They are known by their fields.
+# Vdatas of our own may follow those that the Toolkit reads. They are known by their fields.
+_NAME_ROW = np.dtype([("spacecraftName", "S24")])
 _FILL_ROW = np.dtype([("fillBoundMetres", "f8")])
 _WITHHELD_ROW = _row("withheldTime value1 value2 value3 value4 value5 value6 withheldFlag")
 _ORBIT_FIELDS = ["number", "ascending", "descending", "longitude"]
@@ -46,11 +47,18 @@ def looks_like(head: bytes) -> bool:
     return head.startswith(vdata.MAGIC)
 
 
-def write(granule: Granule, path: Path) -> None:
-    """`path` must not exist. A failure to write is an OSError, as for any other file."""
+def write(granule: Granule, path: Path, toolkit_tag: int | None = None) -> None:
+    """`path` must not exist. A failure to write is an OSError, as for any other file.
+
+    The Toolkit reads the id of a spacecraft that is not its own as a number, so `toolkit_tag`
+    takes its place.
+    """
+    name = np.array([(granule.toolkit_id,)], _NAME_ROW)
     granule = granule.with_posts()
     granule = replace(granule, urs=granule.urs[:MOST_URS], header=granule.header.copy())
     granule.header["nURs"] = len(granule.urs)
+    if toolkit_tag:
+        granule.header["spacecraftId"] = str(toolkit_tag)
     urs = granule.packed_urs().ljust(UR_BYTES, b"\0")
     header_row = _header_row(granule.is_ephemeris, len(urs))
     title = "HDF Vdata Ephemeris" if granule.is_ephemeris else "HDF Vdata Attitude"
@@ -66,6 +74,8 @@ def write(granule: Granule, path: Path) -> None:
         tables.append((f"{title} Fills", _FILL_ROW, granule.packed_fill_bounds().tobytes()))
     if granule.withheld is not None:
         tables.append((f"{title} Withheld", _WITHHELD_ROW, _packed(granule.withheld)))
+    if toolkit_tag:
+        tables.append((f"{title} Spacecraft", _NAME_ROW, name.tobytes()))
     from dprep.formats.toolkit import hdf_library  # reading must work without it
 
     hdf_library.write(path, tables)
@@ -81,6 +91,9 @@ def read(file: BinaryIO, *, header_only: bool = False) -> Granule:
         header = np.frombuffer(data, kind, 1).reshape(()).copy()
         # NASA's headers may differ after the standard fields, but the URs always come last.
         urs = unpacked_urs(data[-fields["parentURs"].itemsize :])[: int(header["nURs"])]
+        for table in tables[2:]:
+            if table.row.names == _NAME_ROW.names:
+                header["spacecraftId"] = found.rows(table).tobytes()
         if header_only:
             return Granule(header, urs, np.zeros(0, record_type(header)))
         granule = Granule(header, urs, _records(found, tables[1], header))

@@ -69,19 +69,30 @@ def frame_turning(body: Floats, pitch_rate: Floats | float) -> Floats:
     return rotations.rotate(rotations.inverse(body), turning)
 
 
+def _rate_about(normal: Floats, time: Floats, body: Floats, rates: Floats) -> float | None:
+    """By how much the delivered rates exceed the body's own turning, in rad/s about `normal`."""
+    at = np.arange(0, len(time) - 1, len(time) // 50 + 1)
+    if not len(at):
+        return None
+    turn = rotations.multiply(rotations.inverse(body[:, at]), body[:, at + 1])
+    own = rotations.rotation_vector(turn) / (time[at + 1] - time[at])
+    return float(np.median(np.nan_to_num(rotations.dot(rates[:, at] - own, normal[:, at]))))
+
+
 def against_orbit(time: Floats, body: Floats, rates: Floats, nominal: float | None) -> Floats:
-    """Rates less the turning of the orbital frame, if they include it. The records themselves
-    tell that better than the `nominal` rate does."""
+    """Rates less the turning of the orbital frame, if they include it.
+
+    `body` is (4, n), and the rates are (3, n) in rad/s. The records themselves tell that turning
+    better than the `nominal` rate does.
+    """
     w, x, y, z = body
     normal = np.array([2 * (x * y + w * z), w * w - x * x + y * y - z * z, 2 * (y * z - w * x)])
-    at = np.arange(0, len(time) - 1, len(time) // 50 + 1)
-    rate = nominal or 0.0
-    if len(at):
-        turn = rotations.multiply(rotations.inverse(body[:, at]), body[:, at + 1])
-        own = rotations.rotation_vector(turn) / (time[at + 1] - time[at])
-        rate = float(np.median(np.nan_to_num(rotations.dot(rates[:, at] - own, normal[:, at]))))
-    if nominal is not None:
-        share = rate / nominal
-        rate = nominal * min(max(share, 1 - _SCALE_ERROR), 1 + _SCALE_ERROR) * (share > 0.5)
+    rate = _rate_about(normal, time, body, rates)
+    if rate is None:
+        rate = nominal or 0.0
+    elif nominal is not None and rate / nominal <= 0.5:
+        rate = 0.0
+    elif nominal is not None:
+        rate = nominal * float(np.clip(rate / nominal, 1 - _SCALE_ERROR, 1 + _SCALE_ERROR))
     relative: Floats = rates - rate * normal
     return relative

@@ -34,11 +34,24 @@ Runs = list[tuple[int, int]]
 class Steps(Protocol):
     """What a law makes of some records."""
 
-    time: Floats
-    jumps: Mask  # the step breaks the law by more than its limit
-    breaks: Mask  # and by more than any real event could
-    wild: Mask  # and by so much that of two such in a row, the records between are wrong
-    blind: Mask  # a fault could begin or end here with no jump, as in a gap
+    @property
+    def time(self) -> Floats: ...
+
+    @property
+    def jumps(self) -> Mask:
+        """The step breaks the law by more than its limit."""
+
+    @property
+    def breaks(self) -> Mask:
+        """It does so by more than any real event could."""
+
+    @property
+    def wild(self) -> Mask:
+        """It does so by so much that, of two such in a row, the records between are wrong."""
+
+    @property
+    def blind(self) -> Mask:
+        """A fault could begin or end here with no jump, as in a gap."""
 
     def clashes(self) -> Runs:
         """Successive jumps that cannot both be real, were they close together."""

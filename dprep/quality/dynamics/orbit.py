@@ -18,6 +18,7 @@ from dprep.quality.dynamics.orbit_steps import (
     OrbitSteps,
     noise_limits,
     sizes,
+    steps_of,
 )
 from dprep.records import Floats, Integers, Mask, Records, magnitude, picked, stretches_of
 from dprep.settings.parameters import EphemerisParameters, FddEphemerisParameters
@@ -96,11 +97,11 @@ def analyse(
     orbit = _orbit_of(picked(records, at), inputs[at], parameters, products)
     largest_burn = max(p.largest_burn_metres_a_second for p in parameters)
 
-    def steps_of(kept: Integers) -> OrbitSteps:
-        return OrbitSteps(orbit.take(kept), largest_burn)
+    def steps_between(kept: Integers) -> OrbitSteps:
+        return steps_of(orbit.take(kept), largest_burn)
 
     faulty = np.zeros(len(records), bool)
-    faulty[at], kept, steps = excursions.find_faults(len(at), steps_of)
+    faulty[at], kept, steps = excursions.find_faults(len(at), steps_between)
     if steps is None:
         return OrbitVerdict(faulty)
     faulty[at[kept]] |= _drifting(steps)
@@ -146,7 +147,7 @@ def rough_steps(records: Records, p: EphemerisParameters) -> tuple[Mask, Mask]:
     for start in range(0, len(sane) - 1, 5000):  # the Earth's axis moves, and memory is bounded
         at = sane[start : start + 5001]
         orbit = _orbit_of(records[at], np.zeros(len(at), np.int64), [p])
-        steps = OrbitSteps(orbit, largest_burn=np.inf)
+        steps = steps_of(orbit, largest_burn=np.inf)
         are_adjacent = np.diff(at) == 1
         jumps[at[:-1][are_adjacent]] = steps.jumps[are_adjacent]
         # A cubic passes within half of an offset, and within a quarter of what a burn moves.

@@ -83,92 +83,185 @@ def noise_limits(
     return limits
 
 
+def _coast_residuals(orbit: Orbit, axis: Floats) -> Floats:
+    """(6, steps): by how much each state misses a coast from the one before."""
+    seconds = np.diff(orbit.time)
+    residual = motion.residuals(orbit.time, orbit.states, axis, LONGEST_COAST_SECONDS)
+    # In a long step, take any burn to lie half way, and allow for how far it then moves.
+    is_long = seconds > motion.LONGEST_SHORT_STEP
+    residual[:3] -= residual[3:] * (is_long * seconds / 2)
+    return residual
+
+
+def _lasting_thrust(
+    velocity_residual: Floats, seconds: Floats, noise_of_velocity: Floats
+) -> Floats:
+    """(3, steps) in m/s^2, by a running median; zero where it is too weak to tell from noise."""
+    least_change = np.maximum(_LEAST_THRUST * seconds, noise_of_velocity / 3)
+    thrust = np.zeros((3, len(seconds)))
+    # The median is slow, and can find nothing unless some steps near together are pushed.
+    pushed = np.flatnonzero(magnitude(velocity_residual.T) > least_change)
+    some = _THRUST_STEPS // 4
+    if not (pushed[some:] - pushed[:-some] < _THRUST_STEPS).any():
+        return thrust
+    from scipy.ndimage import median_filter
+
+    for row, change in enumerate(velocity_residual):
+        thrust[row] = median_filter(change / seconds, _THRUST_STEPS, mode="mirror")
+    thrust *= magnitude(thrust.T) * seconds > least_change
+    thrust *= seconds <= LONGEST_COAST_SECONDS
+    return thrust
+
+
+def _limits(residual: Floats, states: Floats, noise_on_axes: Floats, tolerance: Floats) -> Floats:
+    """(2, steps): what noise may add to each residual, in that residual's own direction."""
+    on_axes = np.maximum(noise_on_axes, excursions.LEAST_LIMIT * tolerance[:, None])
+    if (on_axes == on_axes[:, :1]).all():
+        return on_axes[:, 0].copy()
+    residuals = motion.on_orbit_axes(residual, states[:, 1:]).reshape(2, 3, -1)
+    return np.array(list(map(noise.limit_along, residuals, on_axes)))
+
+
+def _allowed_for_gaps(seconds: Floats, step_noise: Floats, tolerance: Floats) -> Floats:
+    """(2, steps): zero for a plain step, and infinite for one too long to coast."""
+    is_gap = seconds > _PLAIN_STEP_SECONDS
+    # A navigation corrects itself in bursts, and over a longer step those add up.
+    allowed = allowance(seconds) + 2 * step_noise * is_gap
+    beyond_tolerance = np.maximum(step_noise[VELOCITY] - tolerance[VELOCITY], 0)
+    allowed[POSITION] += beyond_tolerance * seconds * is_gap / 2
+    allowed[:, seconds > LONGEST_COAST_SECONDS] = np.inf
+    return allowed
+
+
+def _of_either_end(values: Floats) -> Floats:
+    """For each step, the larger value of its two records."""
+    return np.maximum(values[:, :-1], values[:, 1:])
+
+
+def steps_of(orbit: Orbit, largest_burn: float) -> "OrbitSteps":
+    """`largest_burn` is in m/s."""
+    seconds = np.diff(orbit.time)
+    axis = motion.pole(orbit.time[len(orbit.time) // 2])
+    tolerance = _of_either_end(orbit.tolerance)
+    noise_on_axes = _of_either_end(orbit.noise).reshape(2, 3, -1)
+    step_noise = np.sqrt(np.square(noise_on_axes).mean(axis=1))
+
+    residual = _coast_residuals(orbit, axis)
+    pushed = magnitude(residual[3:].T)
+    thrust = _lasting_thrust(residual[3:], seconds, step_noise[VELOCITY])
+    residual[3:] -= thrust * seconds  # it is real motion
+    return OrbitSteps(
+        time=orbit.time,
+        seconds=seconds,
+        states=orbit.states,
+        axis=axis,
+        is_one_source=np.diff(orbit.sources) == 0,
+        tolerance=tolerance,
+        update_tolerance=orbit.update_tolerance,
+        largest_burn=largest_burn,
+        noise=step_noise,
+        pushed=pushed,
+        thrust=thrust,
+        residual=residual,
+        size=sizes(residual),
+        limit=_limits(residual, orbit.states, noise_on_axes, tolerance),
+        allowed=_allowed_for_gaps(seconds, step_noise, tolerance),
+    )
+
+
+@dataclass(frozen=True)
 class OrbitSteps:
     """What the law makes of each step. See `excursions.Steps`.
 
-    Every array has a column for each step. Residuals are (6, n); sizes and limits are (2, n).
+    Sizes and limits are (2, steps), in metres and m/s.
     """
 
-    def __init__(self, orbit: Orbit, largest_burn: float) -> None:
-        self.time = orbit.time
-        self.seconds = np.diff(orbit.time)
-        self.tolerance = np.maximum(orbit.tolerance[:, :-1], orbit.tolerance[:, 1:])
-        self._states = orbit.states
-        self._axis = motion.pole(orbit.time[len(orbit.time) // 2])
-        self._one_source = np.diff(orbit.sources) == 0
+    time: Floats  # of the records, as are `states` and `update_tolerance`
+    seconds: Floats
+    states: Floats
+    axis: Floats  # the Earth's
+    is_one_source: Mask
+    tolerance: Floats
+    update_tolerance: Floats
+    largest_burn: float
+    noise: Floats
+    pushed: Floats  # m/s, before any thrust is allowed for
+    thrust: Floats  # (3, steps)
+    residual: Floats  # (6, steps), less the thrust
+    size: Floats  # of that
+    limit: Floats  # for noise
+    allowed: Floats  # beside that, for a gap
 
-        # 1. By how much each step misses a coast, and how much of that is noise.
-        self.residual = self._coast_residuals()
-        self.size = sizes(self.residual)
-        self.pushed = self.size[VELOCITY].copy()  # m/s, before any thrust is allowed for
-        noise_on_axes = np.maximum(orbit.noise[:, :-1], orbit.noise[:, 1:]).reshape(2, 3, -1)
-        self.noise: Floats = np.sqrt(np.square(noise_on_axes).mean(axis=1))
+    @cached_property
+    def over(self) -> Mask:
+        """(2, steps): whether each size is beyond all that is allowed for."""
+        is_over: Mask = self.size > self._whole_limit
+        return is_over
 
-        # 2. Thrust that lasts is real motion, and is taken out.
-        self.thrust = self._thrust()
-        self._is_thrust: Mask = magnitude(self.thrust.T) > 0
-        if self._is_thrust.any():
-            self.residual[3:] -= self.thrust * self.seconds
-            self.size = sizes(self.residual)
+    @cached_property
+    def jumps(self) -> Mask:
+        """A navigation that makes routine updates makes small ones by the dozen. Those are none."""
+        smallest = np.minimum(self.update_tolerance[:, 1:], _SMALL_UPDATE * self.tolerance)
+        return either(self.over & (self.size > smallest))
 
-        # 3. A step that still misses by more than its limit is a jump. A navigation that makes
-        # routine updates makes small ones by the dozen, and those do not count.
-        self._limit = self._limits(noise_on_axes)
-        self._allowed = self._allowed_for_gaps()
-        whole_limit = self._limit + self._allowed
-        whole_limit[POSITION] += self.pushed * self.seconds / 2  # a burn may lie at either end
-        self.over: Mask = self.size > whole_limit
-        self._largest_update = orbit.update_tolerance[:, 1:]
-        smallest_jump = np.minimum(self._largest_update, _SMALL_UPDATE * self.tolerance)
-        self.jumps: Mask = either(self.over & (self.size > smallest_jump))
-        is_update = self.size <= self._largest_update
-        self.is_routine_update: Mask = is_update[POSITION] & is_update[VELOCITY]
-        self.is_burning: Mask = self._is_thrust | (self.over[VELOCITY] & ~self.is_routine_update)
+    @cached_property
+    def is_routine_update(self) -> Mask:
+        is_small = self.size <= self.update_tolerance[:, 1:]
+        is_update: Mask = is_small[POSITION] & is_small[VELOCITY]
+        return is_update
 
-        # 4. A jump that no navigation update or burn could make is a break.
-        routine_metres = np.maximum(orbit.update_tolerance[POSITION, :-1], self._largest_update[0])
-        break_metres = np.maximum(2 * routine_metres, _LEAST_BREAK_METRES)
-        self.breaks = self._beyond(break_metres, whole_limit[POSITION], largest_burn)
-        wild_metres = np.maximum(break_metres, _WILD_METRES)
-        self.wild = self._beyond(wild_metres, whole_limit[POSITION], largest_burn)
+    @cached_property
+    def is_burning(self) -> Mask:
+        burns: Mask = self._is_thrust | (self.over[VELOCITY] & ~self.is_routine_update)
+        return burns
 
-        # 5. A fault could begin or end unseen in a gap, or where thrust starts.
+    @cached_property
+    def breaks(self) -> Mask:
+        """The jumps that no update of the navigation, and no burn, could make."""
+        return self._beyond(self._break_metres)
+
+    @cached_property
+    def wild(self) -> Mask:
+        return self._beyond(np.maximum(self._break_metres, _WILD_METRES))
+
+    @cached_property
+    def blind(self) -> Mask:
+        """Where a fault could begin or end unseen: in a gap, or as thrust starts."""
         is_pushed = self._is_thrust | (self.pushed > self.noise[VELOCITY])
         push_starts = is_pushed & ~np.r_[False, is_pushed[:-1]]
-        self.blind: Mask = (self._allowed[POSITION] > 0) | push_starts
+        is_blind: Mask = (self.allowed[POSITION] > 0) | push_starts
+        return is_blind
 
-    def _coast_residuals(self) -> Floats:
-        residual = motion.residuals(self.time, self._states, self._axis, LONGEST_COAST_SECONDS)
-        # In a long step, take any burn to lie half way, and allow for how far it then moves.
-        is_long = self.seconds > motion.LONGEST_SHORT_STEP
-        residual[:3] -= residual[3:] * (is_long * self.seconds / 2)
-        return residual
+    @cached_property
+    def _is_thrust(self) -> Mask:
+        return magnitude(self.thrust.T) > 0
 
-    def _limits(self, noise_on_axes: Floats) -> Floats:
-        """In the direction of each residual."""
-        on_axes = np.maximum(noise_on_axes, excursions.LEAST_LIMIT * self.tolerance[:, None])
-        if (on_axes == on_axes[:, :1]).all():
-            return on_axes[:, 0].copy()
-        residuals = self._on_orbit_axes.reshape(2, 3, -1)
-        return np.array(list(map(noise.limit_along, residuals, on_axes)))
+    @cached_property
+    def _whole_limit(self) -> Floats:
+        limit = self.limit + self.allowed
+        limit[POSITION] += self.pushed * self.seconds / 2  # a burn may lie at either end
+        return limit
 
-    def _allowed_for_gaps(self) -> Floats:
-        is_gap = self.seconds > _PLAIN_STEP_SECONDS
-        # A navigation corrects itself in bursts, and over a longer step those add up.
-        allowed = allowance(self.seconds) + 2 * self.noise * is_gap
-        beyond_tolerance = np.maximum(self.noise[VELOCITY] - self.tolerance[VELOCITY], 0)
-        allowed[POSITION] += beyond_tolerance * self.seconds * is_gap / 2
-        allowed[:, self.seconds > LONGEST_COAST_SECONDS] = np.inf
-        return allowed
+    @cached_property
+    def _break_metres(self) -> Floats:
+        routine_metres = _of_either_end(self.update_tolerance)[POSITION]
+        metres: Floats = np.maximum(2 * routine_metres, _LEAST_BREAK_METRES)
+        return metres
 
-    def _beyond(self, metres: Floats, position_limit: Floats, largest_burn: float) -> Mask:
+    @cached_property
+    def _on_orbit_axes(self) -> Floats:
+        """The residuals as radial, along-track and cross-track components."""
+        return motion.on_orbit_axes(self.residual, self.states[:, 1:])
+
+    def _beyond(self, metres: Floats) -> Mask:
         """The jumps that are larger than an update of so many `metres`, or than a burn.
 
         In a long gap either has had time to grow, as any change of orbit does.
         """
         growth = 1 + 2 * self.seconds / LONGEST_COAST_SECONDS
         is_gap = self.seconds > _PLAIN_STEP_SECONDS
-        largest = np.array([metres * growth + position_limit * is_gap, largest_burn * growth])
+        of_position = metres * growth + self._whole_limit[POSITION] * is_gap
+        largest = np.array([of_position, self.largest_burn * growth])
         return either(self.over & (self.size > largest))
 
     def clashes(self) -> Runs:
@@ -190,19 +283,19 @@ class OrbitSteps:
         residual = self.residual[3 * row : 3 * row + 3]
         net = magnitude((residual[:, first] + residual[:, second]).T)
         detour = self.size[row, first] + self.size[row, second] - net
-        limit = self._limit[row, first] + self._allowed[row, first] + self._allowed[row, second]
+        limit = self.limit[row, first] + self.allowed[row, first] + self.allowed[row, second]
         turns: Mask = detour > limit
         return turns
 
     def exceeds_noise(self, size: Floats) -> Mask:
         """In a gap, a burn counts as soon as a repair across it would be out of tolerance."""
-        allowed = self.noise + self._allowed
-        allowed[VELOCITY] = np.minimum(allowed[VELOCITY], self._limit[VELOCITY])
+        allowed = self.noise + self.allowed
+        allowed[VELOCITY] = np.minimum(allowed[VELOCITY], self.limit[VELOCITY])
         return either(size > allowed)
 
     def could_hide(self, jump: int) -> Mask:
-        shows = either(self._allowed + self._limit < self.size[:, [jump]])
-        hides: Mask = ~shows & (self._allowed[POSITION] > 0)
+        shows = either(self.allowed + self.limit < self.size[:, [jump]])
+        hides: Mask = ~shows & (self.allowed[POSITION] > 0)
         return hides
 
     def comes_back(self, first: Integers, last: Integers) -> Mask:
@@ -226,7 +319,7 @@ class OrbitSteps:
         turns_with_orbit = left_on_orbit_axes[VELOCITY] < left_in_space[VELOCITY]
         wrong_velocity = returns[VELOCITY] & ~self._are_two_burns(first, last, turns_with_orbit)
 
-        is_expected = (~self._one_source[ends] & ~self.wild[ends]).any(axis=0)
+        is_expected = (~self.is_one_source[ends] & ~self.wild[ends]).any(axis=0)
         is_fault: Mask = (wrong_position | wrong_velocity) & ~is_expected
         return is_fault
 
@@ -254,7 +347,7 @@ class OrbitSteps:
         """The largest updates that may well cancel by chance. It grows as they lie apart."""
         seconds = self.time[last + 1] - self.time[first]
         limits = np.minimum(seconds / _CHANCE_SECONDS, MOST_LIMIT)
-        metres: Floats = limits * self._limit[POSITION, first]
+        metres: Floats = limits * self.limit[POSITION, first]
         return metres
 
     def _sides_meet(self, first: Integers, last: Integers, jump: Floats) -> Mask:
@@ -266,10 +359,10 @@ class OrbitSteps:
         allowed = allowance(seconds)
         is_telling = np.isfinite(jump) & (jump > LEFT_AFTER_COAST * allowed)
         at = np.flatnonzero(is_telling.any(axis=0) & (seconds <= LONGEST_COAST_SECONDS))
-        before = self._states[:, first[at]]
-        after = self._states[:, last[at] + 1]
-        miss = sizes(motion.misses(seconds[at], before, after, self._axis))
-        is_near = (miss <= allowed[:, at] + self._limit[:, first[at]]).all(axis=0)
+        before = self.states[:, first[at]]
+        after = self.states[:, last[at] + 1]
+        miss = sizes(motion.misses(seconds[at], before, after, self.axis))
+        is_near = (miss <= allowed[:, at] + self.limit[:, first[at]]).all(axis=0)
         meet = np.zeros(jump.shape, bool)
         meet[:, at] = is_near & is_telling[:, at] & (miss < LEFT_AFTER_COAST * jump[:, at])
         return meet
@@ -286,25 +379,3 @@ class OrbitSteps:
         metres = np.where(turns_with_orbit, evidence[1], evidence[0])
         are_burns: Mask = metres > MOST_LIMIT * self.tolerance[POSITION, first]
         return are_burns
-
-    @cached_property
-    def _on_orbit_axes(self) -> Floats:
-        """The residuals as radial, along-track and cross-track components."""
-        return motion.on_orbit_axes(self.residual, self._states[:, 1:])
-
-    def _thrust(self) -> Floats:
-        """(3, n) in m/s^2, by a running median; zero where it is too weak to tell from noise."""
-        least_change = np.maximum(_LEAST_THRUST * self.seconds, self.noise[VELOCITY] / 3)
-        thrust = np.zeros((3, len(self.seconds)))
-        # The median is slow, and can find nothing unless some steps near together are pushed.
-        pushed = np.flatnonzero(self.pushed > least_change)
-        some = _THRUST_STEPS // 4
-        if not (pushed[some:] - pushed[:-some] < _THRUST_STEPS).any():
-            return thrust
-        from scipy.ndimage import median_filter
-
-        for row, change in enumerate(self.residual[3:]):
-            thrust[row] = median_filter(change / self.seconds, _THRUST_STEPS, mode="mirror")
-        thrust *= magnitude(thrust.T) * self.seconds > least_change
-        thrust *= self.seconds <= LONGEST_COAST_SECONDS
-        return thrust

@@ -10,6 +10,8 @@ from dprep.flags import Flag
 from dprep.records import Flags, Floats, Integers, Mask
 from dprep.segments import Cadence, Span
 
+_LONGEST_PASS_SECONDS = 960.0
+
 
 class Seam(NamedTuple):
     """The nearest record of a neighbouring granule."""
@@ -38,6 +40,12 @@ class Gaps:
         ):
             flags[side] |= np.where(self.long[at], np.uint32(if_long), np.uint32(if_short))
         return flags[1:-1]
+
+    def lie_between_passes(self, interval: float) -> Mask:
+        """Those that are longer than any pass, or have no record beyond them."""
+        is_open_ended = (self.missing == 0) & (self.lacking > 0)
+        between: Mask = is_open_ended | (self.missing * interval > _LONGEST_PASS_SECONDS)
+        return between
 
     @property
     def lacks_long(self) -> bool:

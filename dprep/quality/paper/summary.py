@@ -1,17 +1,19 @@
 """A granule's QA summary, and whether it calls for replacement (paper 1.2.1.10, 1.2.2)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dprep.codes import Code
+from dprep.errors import counted
 from dprep.flags import BREAKS_LAWS, Flag, bits, in_range
 from dprep.quality.paper.gaps import Gaps
 from dprep.records import EPHEMERIS, Records, usable_share
 from dprep.runlog import RunLog
 from dprep.timescale import iso
 
+_DROP_OUT_SECONDS = 10.0  # a gap under this is "long" only by the settings
 _POINTS_ELSEWHERE = "it mostly points away from the Earth"
 _CONJUGATE_FITS = ", and would point at it with the conjugate quaternions: check their direction"
 _MESSAGES = {
@@ -50,9 +52,15 @@ class Summary:
     filled: int = 0  # of the missing: stood in for by orbit determination
     fill_bound_metres: float = 0.0  # the largest
     past_iers_table: int = 0  # of the out of bounds: Earth-fixed, and later than the table
+    follows_missed_leap: bool = False  # a leap second that no table lists
     break_arcsec: int | None = None  # the size of its largest lasting step of attitude
     too_noisy: str = ""  # the noise and the setting, if the one is too much for the other
     lacks_orbit: int = 0  # attitude that is unusable or left out only for want of good ephemeris
+    gaps: int = 0  # how many leave it short of records; not those between passes
+    longest_gap_seconds: float = 0.0  # of those
+    range_limit: str = ""  # the setting that most of its records are beyond, in words
+    between_passes: int | None = None  # of the missing; None unless the site receives passes
+    has_drop_out: bool = False  # a long gap within a pass
 
     @property
     def percentages(self) -> tuple[float, float, float]:
@@ -91,17 +99,20 @@ class Summary:
     @property
     def faults(self) -> list[str]:
         """Why the granule fails, in words. Empty if it passes."""
+        if self.follows_missed_leap:
+            return ["it follows a step of one second, so the table of leap seconds is out of date"]
         if self.past_iers_table:
             return [f"the IERS table ends too soon for {self.past_iers_table} Earth-fixed records"]
+        if self.between_passes is not None:
+            return self._within_passes().faults
         faults = []
         if self.met_missing:
-            how = "a long gap" if self.long_gap else "short gaps"
-            if not self.long_gap and 2 * self.unusable > self.missing:
-                how = "unusable records"
-            faults.append(f"{how}: {self.missing} of {self.nominal} records missing")
+            faults.append(f"{self._how_missing}: {self.missing} of {self.nominal} records missing")
         if self.failing_percent:
             how = "a range violation" if self.range_violation else "limit violations"
             faults.append(f"{how}: {self.out_of_bounds} of {self.nominal} records out of bounds")
+        if self.range_limit:
+            faults.append(self.range_limit)
         if self.break_metres is not None:
             faults.append(
                 f"a break of {self.break_metres} m in the orbit, within it or at its edge"
@@ -116,6 +127,31 @@ class Summary:
             faults.append(self.pointing_fault)
         return faults
 
+    def _within_passes(self) -> "Summary":
+        """As if its segment were only its passes. Those are too short to need a node."""
+        between = self.between_passes or 0
+        return replace(
+            self,
+            nominal=max(self.nominal - between, 1),
+            missing=max(self.missing - between, 0),
+            long_gap=self.has_drop_out,
+            no_nodes=False,
+            between_passes=None,
+        )
+
+    @property
+    def _how_missing(self) -> str:
+        if not self.long_gap:
+            return "unusable records" if 2 * self.unusable > self.missing else "short gaps"
+        if self.gaps and self.longest_gap_seconds < _DROP_OUT_SECONDS:
+            return f"{counted(self.gaps, 'drop-out')} of up to {self.longest_gap_seconds:.0f} s"
+        return "a long gap" if self.gaps < 2 else f"a long gap, and {self.gaps - 1} more"
+
+    @property
+    def lacks_table(self) -> bool:
+        """Whether it fails for want of a newer table, and through no fault of its data."""
+        return self.follows_missed_leap or bool(self.past_iers_table)
+
     @property
     def pointing_fault(self) -> str:
         return _POINTS_ELSEWHERE + (_CONJUGATE_FITS if self.conjugate_fits else "")
@@ -124,7 +160,8 @@ class Summary:
     def is_wrong_as_a_whole(self) -> bool:
         """Whether it has a fault that no percentage shows."""
         has_break = self.break_metres is not None or self.break_arcsec is not None
-        return has_break or self.no_nodes or self.points_elsewhere or bool(self.too_noisy)
+        lacks_nodes = self.no_nodes and self.between_passes is None
+        return has_break or lacks_nodes or self.points_elsewhere or bool(self.too_noisy)
 
     @property
     def verdict(self) -> str:
@@ -133,7 +170,8 @@ class Summary:
             return "; ".join([*self.faults, *self._remarks])
         counts = {
             "repaired": self.repaired,
-            "missing": self.missing,
+            "missing": self.missing - (self.between_passes or 0),
+            "between passes": self.between_passes,
             "out of bounds": self.out_of_bounds,
         }
         told = [f"{self.records} records", *(f"{n} {k}" for k, n in counts.items() if n)]
@@ -174,13 +212,22 @@ class Summary:
         )
 
 
-def summarise(records: Records, gaps: Gaps, seconds: float, interval: float) -> Summary:
+def summarise(
+    records: Records, gaps: Gaps, seconds: float, interval: float, *, of_passes: bool = False
+) -> Summary:
     flags = np.ascontiguousarray(records["flags"])
     unusable = 0
     if records.dtype == EPHEMERIS:
         untested = (flags & bits(Flag.SAFE_MODE, Flag.QA_FAILED)) != 0
         unusable = int(np.count_nonzero(untested & ((flags & bits(Flag.OUT_OF_BOUNDS)) == 0)))
+    is_between = gaps.lie_between_passes(interval) & of_passes
+    is_fault = (gaps.lacking > 0) & ~is_between
+    longest = np.maximum(gaps.missing, gaps.lacking).max(initial=0, where=is_fault)
     return Summary(
+        gaps=int(np.count_nonzero(is_fault)),
+        longest_gap_seconds=round(float(longest * interval), 3),
+        between_passes=int(gaps.lacking[is_between].sum()) if of_passes else None,
+        has_drop_out=of_passes and bool(gaps.long[is_fault].any()),
         nominal=max(math.ceil(seconds / interval - 1e-9), 1),
         records=len(records),
         repaired=int(np.count_nonzero(flags & bits(Flag.REPAIRED))),
