@@ -63,7 +63,8 @@ def faults(archive: Archive, tally: Tally, reach: int, *, of_passes: bool = Fals
             last_read[stream] = after
             may_have_holes = of_passes or stream is Stream.EDOS_ATTITUDE
             if before and before.segment < segment - 1 and not may_have_holes:
-                yield f"{where}: no product for {segments.span(before.segment + 1, segment - 1)}, before it"
+                hole = segments.span(before.segment + 1, segment - 1)
+                yield f"{where}: no product for {hole}, before it"
             if before:
                 for fault in _seam(stream, before, after, reach):
                     yield f"{where}: {fault}"

@@ -37,7 +37,7 @@ def _is_of(craft: Spacecraft, head: bytes) -> bool:
     if construction.looks_like(head):
         return (craft.ccsds_id, craft.packet.apid) in construction.decode(head).sources
     if ephem.looks_like(head):
-        return round(ephem.check_header(head)["satellite"].item()) == craft.fdd_satellite_id
+        return round(float(ephem.check_header(head)["satellite"].item())) == craft.fdd_satellite_id
     if message.kind_of(head):
         named = {one.strip().upper() for one in _OBJECT.findall(text.decode(head))}
         return not named.isdisjoint(one.upper() for one in (*craft.object_names, craft.toolkit_id))

@@ -221,7 +221,10 @@ def _limit_exceeded(records: Records, p: EphemerisParameters, pge: Pge) -> str:
         low, high = getattr(p, f"{name}_min"), getattr(p, f"{name}_max")
         if usual < low or usual > high:
             setting = f"{pge.section}.{name}_{'min' if usual < low else 'max'}"
-            return f"its {name} of {usual:.0f} {unit} is beyond {setting}, which follows from the description's [orbit]"
+            return (
+                f"its {name} of {usual:.0f} {unit} is beyond {setting},"
+                " which follows from the description's [orbit]"
+            )
     return ""
 
 

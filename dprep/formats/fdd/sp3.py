@@ -154,7 +154,7 @@ def _epoch(line: str) -> tuple[int, float]:
 def _velocities(time: Floats, position: Floats, given: Floats) -> tuple[Floats, tuple[str, ...]]:
     """(n, 3) in m/s, and any warning. The positions supply those that lack, and show their unit."""
     slopes = _slopes(time, position)
-    is_given = given.any(axis=1)
+    is_given = magnitude(given) > 0
     comparable = is_given & np.isfinite(slopes[:, 0])
     warnings: tuple[str, ...] = ()
     if comparable.any():
@@ -174,7 +174,8 @@ def _slopes(time: Floats, position: Floats) -> Floats:
 
     slopes = np.full(position.shape, np.nan)
     steps = np.diff(time)
-    breaks = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else []
+    usual = np.median(steps) if len(steps) else 0.0
+    breaks = np.flatnonzero(steps > 1.5 * usual) + 1
     for run in np.split(np.arange(len(time)), breaks):
         if len(run) >= _FEWEST_FOR_A_SLOPE:
             seconds = time[run] - time[run[0]]
