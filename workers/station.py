@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from dprep import extras
 from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.orbit import iers
@@ -103,6 +104,8 @@ class Station:
 
     def keep_settings(self) -> None:
         """As a part starts: keep the settings file as the last good one, or say that it is not."""
+        if self.settings.cloud_queues or self.settings.handoff.bucket_url:
+            extras.load("boto3")
         if not os.environ.get(RUNNING):
             iers.refresh()  # a file that is no table stops it here, and not at its first job
         if self.settings_file is None:

@@ -306,7 +306,7 @@ class Runner:
         )
         version = made.version(files, produced, slot.log)
         sizes = tuple((staging / name).stat().st_size for name in files)
-        return replace(version, hand_off=bool(self.settings.handoff.folder), sizes=sizes)
+        return replace(version, hand_off=self.settings.handoff.is_on, sizes=sizes)
 
 
 def _plain_count(recipe: Recipe) -> int | None:

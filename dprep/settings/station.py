@@ -79,6 +79,22 @@ def _is_well_formed(url: str) -> bool:
     return path_may_hold_at or "@" not in parts.path
 
 
+def _like(pattern: str, form: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if text and not re.fullmatch(pattern, text):
+            raise ValueError(f"must be like {form}")
+        return text
+
+    return AfterValidator(check)
+
+
+_BUCKET = r"[A-Za-z0-9][\w.-]{1,254}"
+BucketName = Annotated[str, _like(_BUCKET, "my-bucket, with no s3:// and no folder")]
+BucketUrl = Annotated[str, _like(rf"s3://{_BUCKET}(/[ -~]{{0,700}})?", "s3://BUCKET/PREFIX")]
+TopicArn = Annotated[
+    str, _like(r"arn:[\w-]+:sns:[\w-]+:\d+:\S+", "arn:aws:sns:REGION:ACCOUNT:NAME")
+]
+QueueUrl = Annotated[str, _like(r"https?://[^\s@/]+/\S+", "https://HOST/ACCOUNT/NAME")]
 Addresses = Annotated[Names, AfterValidator(lambda texts: tuple(map(_address, texts)))]
 
 
@@ -164,6 +180,9 @@ class HandoffSettings(Section):
         "",
         "Offer each granule to the archive here, absolute or from ROOT",
     )
+    bucket_url: BucketUrl = setting("", "Or offer it in s3://BUCKET/PREFIX")
+    topic_arn: TopicArn = setting("", "The SNS topic on which a CNM then announces it")
+    reply_queue_url: QueueUrl = setting("", "The SQS queue on which the archive's CNM-Rs come")
     reply_seconds: float = setting(86400, "Mail if an offer has no answer after this", "s", gt=0)
     node_name: str = setting(
         "", "NODE_NAME in our PDRs; by default this host's name", pattern=r"^[\w.-]*$"
@@ -178,6 +197,34 @@ class HandoffSettings(Section):
         "In UMM-G, that version as the CMR's collection spells it, such as 1 or 6.1",
         pattern="^[ -~]{0,80}$",
     )
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.folder or self.bucket_url)
+
+    @model_validator(mode="after")
+    def _one_channel(self) -> Self:
+        if self.folder and self.bucket_url:
+            raise ValueError("give either folder or bucket_url")
+        if bool(self.bucket_url) != bool(self.topic_arn):
+            raise ValueError("give bucket_url and topic_arn together")
+        if self.reply_queue_url and not self.bucket_url:
+            raise ValueError("reply_queue_url needs bucket_url")
+        return self
+
+
+class CnmSettings(Section):
+    queue_url: QueueUrl = setting("", "Read CNMs from this SQS queue")
+    buckets: Annotated[tuple[BucketName, ...], BeforeValidator(listed)] = setting(
+        (), "The only buckets from which their files are fetched"
+    )
+    reply_topic_arn: TopicArn = setting("", "The SNS topic on which each gets its CNM-R")
+
+    @model_validator(mode="after")
+    def _has_buckets(self) -> Self:
+        if self.queue_url and not self.buckets:
+            raise ValueError("queue_url needs buckets, or every CNM would be refused")
+        return self
 
 
 class TableSettings(Section):
@@ -261,6 +308,7 @@ class Settings(Section):
     web: WebSettings = WebSettings()
     replies: ReplySettings = ReplySettings()
     handoff: HandoffSettings = HandoffSettings()
+    cnm: CnmSettings = CnmSettings()
     tables: TableSettings = TableSettings()
     subscriptions: tuple[Subscription, ...] = ()
     _craft: Spacecraft = PrivateAttr(default_factory=lambda: known.built_in())
@@ -269,6 +317,12 @@ class Settings(Section):
     def craft(self) -> Spacecraft:
         """The spacecraft that they are about."""
         return self._craft
+
+    @property
+    def cloud_queues(self) -> dict[str, str]:
+        """The URL of each SQS queue that is to be read, by the name of its round."""
+        urls = {"cnm": self.cnm.queue_url, "cnm-replies": self.handoff.reply_queue_url}
+        return {name: url for name, url in urls.items() if url}
 
     def about(self, craft: Spacecraft) -> Self:
         copy = self.model_copy()

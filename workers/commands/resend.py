@@ -27,7 +27,7 @@ from workers.station import Station
 
 
 @click.command(cls=Command)
-@with_station(uses=["handoff.folder"])
+@with_station(uses=["handoff"])
 @with_reason
 @with_range
 @click.option("--granule", "names", multiple=True, metavar="NAME", help="Only this granule.")
@@ -43,10 +43,9 @@ def resend(
     With no START, those whose hand-off has failed.
     """
     in_force = station.kept_settings.in_force(station.settings)
-    if not (station.settings.handoff.folder or in_force.handoff.folder):
-        raise DprepError(
-            Code.E_BAD_INPUT_PARAM, "there is no hand-off to the archive; set handoff.folder"
-        )
+    if not (station.settings.handoff.is_on or in_force.handoff.is_on):
+        cause = "there is no hand-off to the archive; set handoff.folder or handoff.bucket_url"
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause)
     order = order_of_range(Resend, start, end, streams)
     if names and (start is not None or streams):
         raise click.UsageError("Give --granule alone, or else a range and --stream.")

@@ -5,6 +5,7 @@ change until all that follows from it is done, and for as long as it waits, an a
 *unsettled*. So after any interruption the marks say what to finish.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
@@ -30,6 +31,7 @@ class Kind(StrEnum):
     DELIVERY = "delivery"
     CONSTRUCTION = "construction"  # these two make claims about other files
     MANIFEST = "manifest"
+    NOTIFICATION = "notification"  # a CNM, whose files are to be fetched
     TABLE = "table"  # of Earth orientation or of leap seconds
     OTHER = "other"  # no delivery; or rejected before it was known to be one
 
@@ -89,6 +91,7 @@ class Claims:
     reply_stem: str = ""
     reply: str = ""  # its name, once it has one. It lies beside the manifest's `home`
     condemns: tuple[tuple[str, str], ...] = ()  # the name and id of each arrival
+    brought: tuple[tuple[str, str], ...] = ()  # the same, of those that a CNM has had fetched
     is_owed: bool = False  # that reply has yet to be sent, or those arrivals to be condemned
 
 
@@ -149,8 +152,8 @@ class Arrival:
 
 
 def plain_name(name: str) -> str:
-    """As it is kept and shown: printable, and short enough to take a suffix."""
-    whole = printable(name).encode()
+    """As it is kept and shown: printable, no path, and short enough to take a suffix."""
+    whole = re.sub(r"/|^\.", "_", printable(name)).encode()
     if len(whole) > _NAME_BYTES:
         whole = b"~".join([whole[: _NAME_BYTES - 34], sha256(whole)[:8].encode(), whole[-24:]])
     return whole.decode(errors="ignore")

@@ -53,6 +53,7 @@ class KeptSettings:
             fdd_ephemeris=settings.fdd_ephemeris,
             station=settings.station.model_copy(update={"redis_url": ""}),
             handoff=settings.handoff,
+            cnm=settings.cnm,
         )
         stored.save(self.recorded, plain)
 

@@ -35,6 +35,7 @@ class Event(StrEnum):
     NEWER_VERSION = "newer version"
 
 
+_TRY = "@"
 _ON_OFFER = OfferState.OFFERED, OfferState.FAILED
 # These grow with the archive, and so are kept by day.
 SETTLED = OfferState.ACCEPTED, OfferState.WITHDRAWN, OfferState.RECALLED, OfferState.SUPERSEDED
@@ -66,10 +67,16 @@ class Offer:
     reason: str = ""
     told: tuple[str, ...] = ()  # what has been mailed about it, so that nothing is told twice
     was_accepted: float = 0.0  # when, so that the archive may hold it whatever it has said since
+    wanted: float = 0.0  # when its latest try began
 
     @property
     def pdr_name(self) -> str:
         return f"{self.granule}.PDR"
+
+    @property
+    def identifier(self) -> str:
+        """Of its CNM. Each try has its own, so a late reply is not taken for the next one's."""
+        return f"{self.granule}{_TRY}{round(self.wanted * 1000)}"
 
 
 class Offers:
@@ -79,6 +86,7 @@ class Offers:
         self.not_understood = self._top / "not-understood"
         # A copy of each that was made with orbit numbers which have since been corrected.
         self.misnumbered = self._top / "misnumbered"
+        self.replies = self._top / "replies"  # those that came on a queue
 
     def were_ever_made(self) -> bool:
         return durable.exists(self._top)
@@ -95,6 +103,23 @@ class Offers:
             stored.load_if_valid(Offer, self._path(one, segment, granule)) for one in OfferState
         )
         return next(filter(None, found), None)
+
+    def named(self, granule: str) -> Offer | None:
+        name = parse_name(granule)
+        return self.find(name.segment, granule) if name else None
+
+    def keep_reply(self, identifier: str, message: bytes) -> bool:
+        """False if it is not about the latest try of any offer."""
+        offer = self.named(identifier.partition(_TRY)[0]) if "/" not in identifier else None
+        if offer is None or offer.identifier != identifier:
+            return False
+        path = self.replies / f"{offer.granule}{_TRY}{sha256(message)[:16]}"
+        durable.write(path, message, keep_existing=True)
+        return True
+
+    @staticmethod
+    def granule_of_reply(path: Path) -> str:
+        return path.name.partition(_TRY)[0]
 
     def having(self, standing: OfferState) -> list[Offer]:
         return stored.load_all(Offer, self.folder(standing))
@@ -117,6 +142,8 @@ class Offers:
         standing = following(offer.standing, event)
         if standing is OfferState.WITHDRAWN and offer.was_accepted:
             standing = OfferState.UNWANTED
+        if event is Event.WANTED:
+            offer = replace(offer, wanted=time.time())
         if standing is OfferState.ACCEPTED:
             offer = replace(offer, was_accepted=time.time(), told=())
         (self.not_understood / f"{offer.granule}.json").unlink(missing_ok=True)

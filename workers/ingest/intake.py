@@ -3,6 +3,8 @@
 import errno
 import os
 import shutil
+import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
@@ -15,6 +17,7 @@ from dprep.formats.daac import manifest
 from dprep.intake import recognition, unwrapping
 from dprep.intake.steps import Refused
 from dprep.production.failure_policy import GaveUp
+from workers.folder import tables
 from workers.folder.arrivals import Arrival, id_of, plain_name
 from workers.folder.filing import Filing
 from workers.ingest import inbox
@@ -65,6 +68,27 @@ class Intake:
             return replace(done, is_foreign=True)
         except _Changed:
             return replace(done, changed=True)
+
+    def is_input(self, file: BinaryIO) -> bool:
+        """Whether it is a delivery, a construction record or a table, whatever it is listed as."""
+        try:
+            recognition.identify(file, self._settings)
+        except DprepError:
+            return tables.kind_of(file) is not None
+        return True
+
+    def take_fetched(self, whole: BinaryIO, rank: tuple[float, int, str]) -> str:
+        """One that nobody else can change, and whose `rank` ends in its name. Returns its id."""
+        try:
+            file = unwrapping.worth_keeping(whole, self._settings)
+        except DprepError:
+            file = whole  # it is kept with the reason for which it is refused
+        name = rank[2]
+        digest = sha256_of(file)
+        arrival = Arrival(id_of(name, digest), name, None, digest, rank, time.time())
+        with suppress(Foreign):
+            self._admission.admit(Candidate(replace(arrival, is_complete=True), file))
+        return arrival.id
 
     def _take(self, settled: SettledFile, gave_up: GaveUp | None) -> bool:
         """False if the file has to stay in the inbox, since no copy could be kept."""

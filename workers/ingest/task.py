@@ -3,15 +3,17 @@
 import os
 import secrets
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from dprep.files import durable, stored
 from dprep.files.stored import sha256
 from dprep.intake import listings
 from dprep.production import allocator
-from dprep.production.failure_policy import is_outage
+from dprep.production.failure_policy import GaveUp, is_outage
 from workers import tries
 from workers.folder.arrivals import Arrival, Event, Kind, Standing
 from workers.folder.filing import Filing
@@ -21,10 +23,13 @@ from workers.ingest.datasets import DataSets
 from workers.ingest.intake import Intake
 from workers.ingest.listed import ListedFiles
 from workers.ingest.manifests import Manifests
+from workers.ingest.notifications import Notifications
 from workers.ingest.telling import Teller, log_refusal
 from workers.station import Station
-from workers.store.arrivals import Ingested, Job, JobKind, SettledFile
+from workers.store.arrivals import Job, JobKind, SettledFile
 from workers.tries import Done, Try
+
+T = TypeVar("T")
 
 _LOOK_AGAIN_SECONDS = 0.5
 
@@ -39,6 +44,7 @@ class Ingester:
         admission = Admission(station, self._filing, self._listed, self._data_sets)
         self._manifests = Manifests(station, self._filing, self._listed, admission)
         self._intake = Intake(station, self._filing, admission, self._manifests)
+        self._notifications = Notifications(station, self._filing, self._intake)
         allocator.keep_freed_memory()
 
     def do(self, this: Try) -> Done:
@@ -49,19 +55,19 @@ class Ingester:
             return Done(partial(self._queue.after_check, job=job, again=again))
         if this.note is None:  # its message has come twice
             return Done()
-        outcome = self._take(stored.loads(SettledFile, this.note))
+        file = stored.loads(SettledFile, this.note)
+        outcome = self._counted((file.id, file.signature), partial(self._intake.take, file))
         return Done(partial(self._queue.after_file, outcome=outcome))
 
-    def _take(self, file: SettledFile) -> Ingested:
+    def _counted(self, what: object, work: Callable[[GaveUp | None], T]) -> T:
         """Each try has a folder until it ends well, so that the count outlasts Redis."""
-        key = sha256(repr((file.id, file.signature)).encode())[:16]
-        top = self._station.root.cache / f"taking-{key}"
+        top = self._station.root.cache / f"taking-{sha256(repr(what).encode())[:16]}"
         gave_up = tries.gave_up([top / name for name in durable.visible(top)])
         own = top / secrets.token_hex(4)
         with suppress(OSError):  # the disk may be full
             durable.make_folder(own)
         try:
-            ingested = self._intake.take(file, gave_up)
+            outcome = work(gave_up)
         except Exception as error:
             if is_outage(error):
                 shutil.rmtree(own, ignore_errors=True)
@@ -69,12 +75,14 @@ class Ingester:
                 tries.note_fault(own, error)
             raise
         shutil.rmtree(top, ignore_errors=True)
-        return ingested
+        return outcome
 
     def _check(self, arrival: Arrival) -> float | None:
         """Returns the time at which to look again, unless it is settled."""
         if arrival.kind is Kind.MANIFEST:
             return self._manifests.check(arrival)
+        if arrival.kind is Kind.NOTIFICATION:
+            return self._counted(arrival.id, partial(self._notifications.check, arrival))
         if arrival.kind is Kind.CONSTRUCTION:
             return self._data_sets.check(arrival)
         if arrival.standing is Standing.HELD:

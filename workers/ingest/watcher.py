@@ -18,7 +18,7 @@ from dprep.errors import is_transient, printable
 from dprep.files import durable
 from dprep.formats.daac import manifest
 from workers.folder.arrivals import Arrivals
-from workers.ingest import inbox
+from workers.ingest import cloud_queues, inbox
 from workers.ingest.cleared import Cleared
 from workers.ingest.drop_folder import DropFolder
 from workers.ingest.inbox import Changes, Signature
@@ -92,6 +92,7 @@ class Watcher:
     def run(self) -> None:
         self._drop_folder.join()
         log.info("Watching %s", self._inbox)
+        cloud_queues.start_reading(self._station, self._stop)
         repeat_as_leader(self._station, "watch", self._step, self._stand_by, self._stop)
         self._changes.close()
 

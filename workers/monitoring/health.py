@@ -104,6 +104,8 @@ def examine(station: Station) -> Health:
         return health
     try:
         due = [*_look_at_redis(station, health), *_due_on_disk(station, settings)]
+        for name, url in settings.cloud_queues.items():
+            due.append(station.store.parts.round(name)._replace(name=f"The poll of {url}"))
         late = (one for one in due if one.seconds > settings.station.stuck_seconds)
         health.add(*(problem("overdue", _overdue_text(one)) for one in late))
     except OUTAGES as error:
@@ -220,7 +222,7 @@ def _due_on_disk(station: Station, settings: Settings) -> Iterator[Overdue]:
         ("mail", spool.mail, spool.sent, "The unsent mail"),
         ("pushes", spool.pushes, spool.sent, "The unsent FTP push"),
     ]
-    if settings.handoff.folder:
+    if settings.handoff.is_on:
         offers = Offers(station.root)
         folders = offers.folder(OfferState.DUE), offers.folder(OfferState.OFFERED)
         kinds.append((SUBSCRIPTIONS, *folders, "The offer of"))

@@ -1,7 +1,5 @@
 """Handing each granule on to a DAAC's archive: finding the events in the life of each offer."""
 
-import os
-import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -13,9 +11,8 @@ from dprep.archive.orders import Resend, of_kind, withdrawn
 from dprep.archive.recovery import ledger_of
 from dprep.errors import DprepError, is_transient, printable, unless_absent
 from dprep.files import durable, stored
-from dprep.formats.daac import replies
-from dprep.formats.toolkit.granule import parse_name
 from dprep.streams import Stream
+from workers.cloud import CloudError
 from workers.folder.advice import format_duration
 from workers.folder.offers import Event, Offer, Offers, OfferState, following
 from workers.folder.spool import Spool
@@ -25,7 +22,8 @@ from workers.station import Station
 from workers.store.catalogue import StoredCatalogue
 from workers.store.views import UNSETTLED
 from workers.subscriptions import wording
-from workers.subscriptions.handoff_folder import REPLY, HandoffFolder
+from workers.subscriptions.handoff_bucket import HandoffBucket
+from workers.subscriptions.handoff_folder import HandoffFolder
 
 _TAKEN_BACK = OfferState.WITHDRAWN, OfferState.UNWANTED, OfferState.RECALLED
 
@@ -65,29 +63,23 @@ def _latest_resend(resends: list[Resend], granule: str, *, is_current: bool) -> 
     return latest
 
 
-def _decoded(path: Path) -> replies.Reply:
-    """It follows no link, and does not wait on a pipe."""
-    with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-        return replies.decode(file.read(replies.LARGEST_BYTES) or b"")
-
-
 class HandOff:
     def __init__(self, station: Station) -> None:
         self._station = station
         self._root = station.root
         self._wanted = station.settings.handoff
-        self._folder = HandoffFolder(station)
+        self._channel = (HandoffBucket if self._wanted.bucket_url else HandoffFolder)(station)
         self._offers = Offers(station.root)
         self._spool = Spool(station.root)
         self._to = station.settings.mail.to
         self._next_timeouts = 0.0
         self._strange_replies: set[str] = set()  # those that have been logged
         tray = _OfferTray(self._offers, self._due_offers, self._refuse)
-        self._outbox = Outbox("an offer", tray, self._folder)
+        self._outbox = Outbox("an offer", tray, self._channel)
 
     def consider(self, catalogue: StoredCatalogue, segment: int) -> None:
         """Make the offers of a segment agree with its products, and with what is still in use."""
-        if not (self._wanted.folder or self._offers.were_ever_made()):
+        if not (self._wanted.is_on or self._offers.were_ever_made()):
             return
         for stream in Stream:
             slot = catalogue.ledger(segment).slot(stream)
@@ -105,22 +97,24 @@ class HandOff:
                     for granule in version.granules:
                         self._let_go(self._offers.find(segment, granule))
                     self._note_if_misnumbered(segment, version, slot.current)
-                elif self._wanted.folder and not version.is_recovered:
+                elif self._wanted.is_on and not version.is_recovered:
                     is_current = version is slot.current and is_settled and not is_lost
                     self._offer_if_wanted(segment, version, resends, is_current=is_current)
 
     def work(self) -> None:
         """Read the archive's replies, stage what is due, and notice what has had no answer."""
         self._tell_of_unwanted()
-        if not self._wanted.folder:
+        if not self._wanted.is_on:
             return
-        self._folder.check()
+        self._channel.check()
         errors = []
         for written, path in self._replies():
             try:
                 self._read_reply(path, written)
             except OSError as error:  # one reply that is held up holds up no other
                 errors.append(error)
+                if isinstance(error, CloudError):  # the rest would wait for the same server
+                    break
         self._outbox.send_due()
         self._notice_silence()
         self._tell_of_unwanted()
@@ -132,8 +126,7 @@ class HandOff:
     def _replies(self) -> list[tuple[float, Path]]:
         """Each with the time at which it was written, the oldest first."""
         dated = []
-        for name in filter(REPLY.fullmatch, durable.visible(self._folder.path)):
-            path = self._folder.path / name
+        for path in self._channel.replies():
             with unless_absent():
                 dated.append((path.lstat().st_mtime, path))
         return sorted(dated)
@@ -164,9 +157,8 @@ class HandOff:
     def _clear_earlier_try(self, offer: Offer) -> None:
         if offer.standing is OfferState.DUE:
             return
-        self._folder.check()
-        for path in (self._folder.path / offer.pdr_name, *self._folder.replies_to(offer)):
-            path.unlink(missing_ok=True)
+        self._channel.check()
+        self._channel.forget_try(offer)
 
     def _let_go(self, offer: Offer | None) -> None:
         """Of a version that has been superseded. To send it again would undo the newer one."""
@@ -175,9 +167,9 @@ class HandOff:
         if self._offers.is_not_understood(offer):  # it cannot be asked about by sending it again
             offer = self._offers.after(offer, Event.REFUSAL, offer.told[-1] if offer.told else "")
         if offer.standing is OfferState.FAILED:
-            if self._wanted.folder:
-                self._folder.check()
-                self._folder.take_back(offer)
+            if self._wanted.is_on:
+                self._channel.check()
+                self._channel.take_back(offer)
             self._offers.after(offer, Event.NEWER_VERSION, offer.reason)
 
     def _note_if_misnumbered(self, segment: int, old: Version, current: Version) -> None:
@@ -205,10 +197,10 @@ class HandOff:
     def _withdraw(self, offer: Offer | None) -> None:
         if not offer or following(offer.standing, Event.WITHDRAWAL) is offer.standing:
             return
-        if self._wanted.folder and offer.standing is not OfferState.ACCEPTED:
+        if self._wanted.is_on and offer.standing is not OfferState.ACCEPTED:
             if offer.standing is not OfferState.DUE:
-                self._folder.check()
-            self._folder.take_back(offer)
+                self._channel.check()
+            self._channel.take_back(offer)
         self._offers.after(offer, Event.WITHDRAWAL)
         log.warning("Took back the offer of %s, whose input is withdrawn", offer.granule)
 
@@ -236,7 +228,7 @@ class HandOff:
         age = abs(time.time() - written)
         times = self._station.settings.station
         try:
-            reply = _decoded(path)
+            reply = self._channel.read(path)
         except FileNotFoundError:
             return
         except (DprepError, OSError) as error:
@@ -261,19 +253,11 @@ class HandOff:
                 self._let_go(told)
 
     def _offer_answered_by(self, reply: Path) -> Offer | None:
-        offer = self._offer_named(REPLY.sub(r"\1", reply.name))
+        offer = self._channel.offer_answered_by(reply)
         if offer is None and reply.name not in self._strange_replies:
             self._strange_replies.add(reply.name)
             log.warning("The reply %s is not used: it answers no offer of ours", reply)
         return offer
-
-    def _offer_named(self, stem: str) -> Offer | None:
-        # Whatever case the archive has given the name, ours is upper but for `.hdf`.
-        granule = re.sub(r"\.HDF$", ".hdf", stem.upper())
-        name = parse_name(granule)
-        if name is None:
-            return None
-        return self._offers.find(name.segment, stem) or self._offers.find(name.segment, granule)
 
     def _notice_silence(self) -> None:
         limit = self._wanted.reply_seconds
@@ -288,8 +272,8 @@ class HandOff:
         if following(offer.standing, Event.SUCCESS) is not offer.standing:
             self._offers.after(offer, Event.SUCCESS)
             log.info("The archive has accepted %s", offer.granule)
-        self._folder.take_back(offer)
-        for path in self._folder.replies_to(offer):
+        self._channel.take_back(offer)
+        for path in self._channel.replies_to(offer):
             if path.lstat().st_mtime <= written:  # a later one has yet to be heard
                 path.unlink()
 
@@ -306,7 +290,7 @@ class HandOff:
         if (reason := printable(reason)[:1000]) in (offer.reason, *offer.told):
             return None
         self._spool.queue(words(self._root, offer, reason, self._to))
-        log.warning("The hand-off of %s: %s", offer.pdr_name, reason)
+        log.warning("The hand-off of %s: %s", offer.granule, reason)
         reasons = (offer.reason, reason) if offer.reason else (reason,)
         return replace(offer, told=offer.told + reasons)
 

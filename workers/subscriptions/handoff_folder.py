@@ -8,31 +8,20 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
-from dprep.archive.products import is_altered
-from dprep.archive.recovery import ledger_of
-from dprep.codes import Code
-from dprep.errors import DprepError
 from dprep.files import durable, stored
-from dprep.formats.daac import checksums, pdr, umm
+from dprep.formats.daac import checksums, pdr, replies
 from dprep.formats.daac.pdr import Listed
-from workers import alterations
+from dprep.formats.daac.replies import Reply
 from workers.folder.offers import Offer, Offers
-from workers.log import log
-from workers.outbox.outbox import SENT, Result, refused, try_later
 from workers.station import Station
+from workers.subscriptions.handoff_channel import HandoffChannel
 
-REPLY = re.compile(r"(?i)(.+?)(?:\.PDR)?\.(?:PAN|PDRD)$")
+_REPLY = re.compile(r"(?i)(.+?)(?:\.PDR)?\.(?:PAN|PDRD)$")
 
 
-class HandoffFolder:
-    """It is also the outbox's channel for offers."""
-
-    may_be_slow = False
-
+class HandoffFolder(HandoffChannel):
     def __init__(self, station: Station) -> None:
-        self._station = station
-        self._root = station.root
-        self._wanted = station.settings.handoff
+        super().__init__(station)
         self.path = station.root.path / self._wanted.folder
 
     def check(self) -> None:
@@ -61,54 +50,35 @@ class HandoffFolder:
     def destination(self, item: Offer) -> str:
         return item.granule
 
-    def send(self, item: Offer) -> Result:
-        if self._has(item):
-            return SENT
-        try:
-            self._put(item)
-        except DprepError as error:
-            if self._root.archive.staging_folders(item.segment):
-                return try_later(f"{item.granule} is on its way into the archive")
-            return refused(f"it cannot be staged: {error}")
-        log.info("Offered %s to the archive", item.granule)
-        return SENT
-
     def _put(self, offer: Offer) -> None:
-        """Copy a granule into the folder. The PDR is written last, since the archive starts as
-        soon as it sees one."""
-        staged = self._staged(offer)
-        version = self._wanted.collection_version
-        for name in (offer.granule, f"{offer.granule}.met"):
-            self._copy_checked(offer.segment, name, staged / name)
-        record = umm.of_granule(staged / offer.granule, self._wanted.cmr_version or version)
-        durable.write(staged / f"{offer.granule}{umm.SUFFIX}", record)
-        files = [
-            _listed(staged / offer.granule, "SCIENCE"),
-            _listed(staged / f"{offer.granule}.met", "METADATA"),
-            _listed(staged / f"{offer.granule}{umm.SUFFIX}", "METADATA"),
-        ]
+        granule, *metadata = self._stage(offer, self._staged(offer))
+        files = [_listed(granule, "SCIENCE"), *(_listed(one, "METADATA") for one in metadata)]
         node = self._wanted.node_name or socket.gethostname()
         esdt = offer.granule.partition(".")[0]
-        durable.write(self.path / offer.pdr_name, pdr.encode(esdt, version, node, files))
-
-    def _copy_checked(self, segment: int, name: str, copy: Path) -> None:
-        """The PDR's checksum is taken from the copy, so it would vouch for a damaged file."""
-        archive = self._root.archive
-        source = archive.find(segment, name)
-        if source is None:
-            raise DprepError(Code.E_FILE_ACCESS, "it is missing from the archive", name)
-        with source.open("rb") as file:
-            durable.copy(file, copy)
-        ledger = ledger_of(archive, segment, self._station.settings.craft)
-        for slot in ledger.slots.values():
-            for version in slot.versions:
-                if name in version.files and is_altered(copy, version.files[name]):
-                    alterations.check(self._station, segment)
-                    raise DprepError(Code.E_FILE_ACCESS, "it is damaged in the archive", name)
+        record = pdr.encode(esdt, self._wanted.collection_version, node, files)
+        durable.write(self.path / offer.pdr_name, record)
 
     def _has(self, offer: Offer) -> bool:
-        """After a crash the archive may already have the PDR, and must not get it twice."""
         return durable.exists(self.path / offer.pdr_name) or bool(self.replies_to(offer))
+
+    def forget_try(self, offer: Offer) -> None:
+        for path in (self.path / offer.pdr_name, *self.replies_to(offer)):
+            path.unlink(missing_ok=True)
+
+    def replies(self) -> list[Path]:
+        return [self.path / name for name in durable.visible(self.path) if _REPLY.fullmatch(name)]
+
+    def offer_answered_by(self, reply: Path) -> Offer | None:
+        stem = _REPLY.sub(r"\1", reply.name)
+        # Whatever case the archive has given the name, ours is upper but for `.hdf`.
+        granule = re.sub(r"\.HDF$", ".hdf", stem.upper())
+        offers = Offers(self._root)
+        return offers.named(stem) or offers.named(granule)
+
+    def read(self, reply: Path) -> Reply:
+        """It follows no link, and does not wait on a pipe."""
+        with open(os.open(reply, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+            return replies.decode(file.read(replies.LARGEST_BYTES) or b"")
 
     def take_back(self, offer: Offer) -> None:
         """Remove an offer. The PDR goes first, so that it never lists a file that has gone."""

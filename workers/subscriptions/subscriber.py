@@ -20,6 +20,7 @@ from workers.tries import Done, Try
 
 _NOTIFY_JOBS_A_TURN = 500
 _SENDING_SECONDS = 15.0  # more than a turn of both outboxes
+_CLOUD_SECONDS = 70.0  # more than a call to AWS takes to time out
 
 
 class Subscriber:
@@ -35,6 +36,7 @@ class Subscriber:
         lease = this.lease
         matcher = SubscriptionMatcher(station.root, station.settings)
         errors = []
+        waiting_seconds = _CLOUD_SECONDS if station.settings.handoff.bucket_url else 0
         steps: tuple[Callable[[], object], ...] = (
             lambda: announcements.warn_of_expiry(station),
             lambda: announcements.watch_feed(station),
@@ -48,6 +50,7 @@ class Subscriber:
             try:
                 station.root.check()
                 if lease.extend():
+                    lease.keep_while_waiting(waiting_seconds)
                     step()
             except Exception as error:
                 log_once("The subscriptions are held up", error)

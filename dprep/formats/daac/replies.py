@@ -34,7 +34,7 @@ class Reply:
     @property
     def is_success(self) -> bool:
         verdicts = {disposition for _, disposition in self.dispositions}
-        return self.message_type.endswith("PAN") and verdicts == {SUCCESSFUL}
+        return not self.message_type.endswith("PDRD") and verdicts == {SUCCESSFUL}
 
     @property
     def reason(self) -> str:

@@ -9,6 +9,7 @@ from dprep.formats.toolkit.granule import Granule
 from dprep.timescale import iso
 from dprep.version import __version__, software
 
+REPROCESSED = "reprocessed"
 SOFTWARE = "DPREPVersion"  # an attribute, where a site's own PGE version fills LocalVersionID
 Value = str | int | float | list[str]
 _UNWRITABLE = re.compile(r'[^ -~]|["\\]')
@@ -38,7 +39,7 @@ class Inventory:
         first, last = (_date_and_time(granule.header[n].item()) for n in ("startTime", "endTime"))
         self._production = _items(
             REPROCESSINGPLANNED="further update is anticipated",
-            REPROCESSINGACTUAL="reprocessed" if reprocessed else "processed once",
+            REPROCESSINGACTUAL=REPROCESSED if reprocessed else "processed once",
             PRODUCTIONDATETIME=f"{produced:%Y-%m-%dT%H:%M:%S}.000Z",
             LOCALVERSIONID=software() if pge_version == __version__ else pge_version,
         )
