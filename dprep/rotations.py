@@ -28,6 +28,14 @@ def inverse(q: Floats) -> Floats:
     return np.concatenate([q[:1], -q[1:]])
 
 
+def sign_flips(quaternions: Floats) -> Mask:
+    """Which rows to negate, so that a series never jumps from q to -q, the same attitude."""
+    jumps = np.zeros(len(quaternions), bool)
+    np.less(np.einsum("ij,ij->i", quaternions[1:], quaternions[:-1]), 0, out=jumps[1:])
+    flips: Mask = np.logical_xor.accumulate(jumps)
+    return flips
+
+
 def cross(a: Floats, b: Floats) -> Floats:
     out = np.empty(np.broadcast_shapes(a.shape, b.shape))
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
@@ -78,8 +86,11 @@ def rates_of(times: Floats, q: Floats) -> Floats:
 
 
 def from_euler(angles: Floats, order: Order) -> Floats:
-    cosine, sine = np.cos(angles / 2), np.sin(angles / 2)
-    q = np.zeros((4, angles.shape[1]))
+    return from_half_angles(np.cos(angles / 2), np.sin(angles / 2), order)
+
+
+def from_half_angles(cosine: Floats, sine: Floats, order: Order) -> Floats:
+    q = np.zeros((4, cosine.shape[1]))
     q[0] = cosine[0]
     q[order[0]] = sine[0]
     for c, s, i in zip(cosine[1:], sine[1:], order[1:], strict=True):
@@ -149,11 +160,37 @@ def from_axes(x: Floats, y: Floats, z: Floats, near: Floats | None = None) -> Fl
     return unit(np.einsum("ijn,jn->in", outer, near))
 
 
-def orbital_frame(position: Floats, velocity: Floats, near: Floats | None = None) -> Floats:
-    """Orbital axes to J2000: z to the Earth's centre, y against the orbit's normal."""
+def orbital_axes(position: Floats, velocity: Floats) -> tuple[Floats, Floats, Floats]:
+    """z is to the Earth's centre, and y against the orbit's normal."""
     z = position * (-1 / np.sqrt(dot(position, position)))
     y = unit(cross(z, velocity))
-    return from_axes(cross(y, z), y, z, near)
+    return cross(y, z), y, z
+
+
+def orbital_frame(position: Floats, velocity: Floats) -> Floats:
+    """Orbital axes to J2000."""
+    return from_axes(*orbital_axes(position, velocity))
+
+
+def from_axes_by_one_part(x: Floats, y: Floats, z: Floats) -> Floats | None:
+    """As `from_axes`, but sooner. None unless one part of the quaternion is large in all."""
+    for part, signs in enumerate(((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))):
+        ends = [0, -1]
+        if np.dot(signs, [x[0, ends], y[1, ends], z[2, ends]]).min() < -0.6:
+            continue
+        square = 1 + np.dot(signs, [x[0], y[1], z[2]])  # four times that of the part
+        if not square.min() > 0.3:
+            continue
+        q = np.empty((4, len(square)))
+        q[part] = square
+        for axis, a, b in ((1, y[2], z[1]), (2, z[0], x[2]), (3, x[1], y[0])):
+            if part in (0, axis):
+                np.subtract(a, b, out=q[axis - part])
+            else:
+                np.add(a, b, out=q[6 - axis - part])
+        q *= 0.5 / np.sqrt(square)
+        return q
+    return None
 
 
 def axes_of(quaternions: Floats) -> Floats:

@@ -53,11 +53,17 @@ def _frame_name(text: str) -> str:
 @click.option("--config", type=PATH, help="Settings file, for handoff.collection_version.")
 @click.option("--set", "overrides", multiple=True, metavar="SECTION.NAME=VALUE", help="The same.")
 @click.option("--spacecraft", metavar="FILE", help="Your own description, for its SPICE id.")
-@click.option("--spice-id", type=_NEGATIVE_ID, help="Default: -100000 less the catalogue number.")
+@click.option(
+    "--spice-id",
+    type=_NEGATIVE_ID,
+    help="Default: NAIF's, or else -100000 less the catalogue number.",
+)
 @click.option("--spice-frame", type=Parsed("name", _frame_name), help="Default: ID_SPACECRAFT.")
 @click.option("--spice-frame-id", type=_NEGATIVE_ID, help="Default: 1000 times the SPICE id.")
 @click.option("--spice-clock", type=PATH, help="The mission's own clock kernel.")
-@click.option("--spice-clock-id", type=_NEGATIVE_ID, help="Default: the SPICE id.")
+@click.option(
+    "--spice-clock-id", type=_NEGATIVE_ID, help="Default: with --spice-clock, the SPICE id."
+)
 def export(**given: Any) -> None:
     """Write CSV, netCDF, CCSDS OEM or AEM, SPICE kernels, or UMM-G.
 

@@ -15,11 +15,11 @@ from dprep.codes import Code
 from dprep.commands.options import warn_of_unused_settings
 from dprep.commands.progress import Advance
 from dprep.errors import DprepError, Status
-from dprep.files import durable
+from dprep.files import durable, places
 from dprep.formats.daac import umm
-from dprep.reports import netcdf, text_exports
+from dprep.reports import ccsds_exports, netcdf, text_exports
 from dprep.reports.spice import kernels
-from dprep.reports.spice.text_kernels import Identity
+from dprep.reports.spice.text_kernels import Identity, ideal_clock_id
 from dprep.settings.load import collection_version
 from dprep.spacecraft import known
 from dprep.timeline.states import States
@@ -30,7 +30,7 @@ from dprep.timeline.timeline import Timeline
 class Options:
     """As given on the command line."""
 
-    paths: tuple[Path, ...]
+    paths: tuple[str, ...]
     form: str | None
     out: Path | None
     start: float | None
@@ -80,13 +80,13 @@ def _write_oem(options: Options, advance: Advance) -> None:
     timeline = options.timeline("none", "stored")
     batches = _batches(options, timeline, advance)
     span = timeline.holdings.span(options.start, options.end)
-    _write_text(text_exports.as_oem(batches, timeline, span), options.out)
+    _write_text(ccsds_exports.as_oem(batches, timeline, span, options.step), options.out)
 
 
 def _write_aem(options: Options, advance: Advance) -> None:
     timeline = options.timeline(options.attitude, "stored")
     batches = _batches(options, timeline, advance, at_attitude_times=True)
-    _write_text(text_exports.as_aem(batches, timeline), options.out)
+    _write_text(ccsds_exports.as_aem(batches, timeline), options.out)
 
 
 def _write_netcdf(options: Options, advance: Advance) -> None:
@@ -94,7 +94,7 @@ def _write_netcdf(options: Options, advance: Advance) -> None:
     timeline = options.timeline(options.attitude, "stored")
     batches = _batches(options, timeline, advance)
     name = timeline.holdings.files.object_names[0]
-    netcdf.write(batches, options.out, name, ground=options.ground)
+    netcdf.write(batches, options.out, name)
 
 
 def _write_text(text: Iterable[str], out: Path | None) -> None:
@@ -128,7 +128,7 @@ def _batches(
         if (first := next(batches, None)) is not None:
             return watched(chain([first], batches))
     cause = "no record lies in that span"
-    raise DprepError(Code.E_RECORD_NOT_IN_FILE, cause, str(options.paths[0]))
+    raise DprepError(Code.E_RECORD_NOT_IN_FILE, cause, options.paths[0].partition("?")[0])
 
 
 def _write_spice(options: Options, advance: Advance) -> None:
@@ -155,7 +155,8 @@ def _write_spice(options: Options, advance: Advance) -> None:
         watched=watched,
     )
     click.echo(
-        f"Wrote {len(names)} kernels. Load {out / names[-1]}, and ask for body {identity.body}"
+        f"Wrote {len(names)} kernels. From within {out}, load {names[-1]}, and ask for body "
+        f"{identity.body}"
         + (
             f" and frame {identity.frame_name}."
             if both.holdings.attitude
@@ -170,7 +171,7 @@ def _identity(options: Options, toolkit_id: str) -> Identity:
         craft = known.chosen(options.spacecraft)
         if craft.toolkit_id != toolkit_id:
             raise click.UsageError(f"The granules are of {toolkit_id}, not {craft.toolkit_id}.")
-    body = options.spice_id or (craft and -100_000 - craft.catalogue_number)
+    body = options.spice_id or (craft and (craft.spice_id or -100_000 - craft.catalogue_number))
     if not body:
         raise click.UsageError(f"{toolkit_id} is not built in: give --spacecraft or --spice-id.")
     frame = options.spice_frame_id or 1000 * body
@@ -182,7 +183,7 @@ def _identity(options: Options, toolkit_id: str) -> Identity:
         body=body,
         frame_name=options.spice_frame or f"{name[:15]}_SPACECRAFT",
         frame=frame,
-        clock=options.spice_clock_id or body,
+        clock=options.spice_clock_id or (body if options.spice_clock else ideal_clock_id(body)),
         clock_kernel=options.spice_clock,
     )
 
@@ -200,7 +201,9 @@ def _write_umm_g(options: Options, advance: Advance) -> None:
     faults = 0
     for done, path in enumerate(paths, 1):
         try:
-            durable.write(out / f"{path.name}{umm.SUFFIX}", umm.of_granule(path, version))
+            with places.naming(path):
+                record = umm.of_granule(places.local(path, beside=".met"), version)
+            durable.write(out / f"{path.name}{umm.SUFFIX}", record)
         except DprepError as error:
             click.echo(f"Error: {error}", err=True)
             faults += 1

@@ -13,7 +13,6 @@ import numpy as np
 from dprep import segments
 from dprep.codes import Code
 from dprep.commands.options import (
-    PATH,
     Command,
     as_json,
     print_table,
@@ -21,7 +20,7 @@ from dprep.commands.options import (
     with_settings,
 )
 from dprep.errors import DprepError, Status, naming_file
-from dprep.files import compression, text
+from dprep.files import compression, places, text
 from dprep.flags import Flag
 from dprep.formats.daac import manifest, pdr, replies
 from dprep.formats.daac.pdr import Pdr
@@ -50,11 +49,11 @@ _MET_ITEMS = (
 
 
 @click.command(cls=Command)
-@click.argument("files", nargs=-1, required=True, type=PATH)
+@click.argument("files", nargs=-1, required=True)
 @as_json
 @with_settings
 def inspect(
-    files: tuple[Path, ...],
+    files: tuple[str, ...],
     as_json: bool,
     spacecraft: str | None,
     config: Path | None,
@@ -64,11 +63,11 @@ def inspect(
     settings = load(config, overrides, known.chosen(spacecraft))
     warn_of_unused_settings(overrides, [*(pge.section for pge in Pge), "station.max_file_bytes"])
     found = []
-    for path in files:
+    for path in map(places.place_of, files):
         facts: Facts = {"file": str(path)}
         try:
-            with naming_file(path, always=True):
-                _describe(path, settings, facts)
+            with places.naming(path), naming_file(str(path), always=True):
+                _describe(places.local(path, beside=".met"), settings, facts)
         except DprepError as error:
             facts["error"] = str(error)
             click.echo(f"Error: {error}", err=True)

@@ -1,7 +1,6 @@
 """What the commands share: options, argument types, and errors without a traceback."""
 
 import os
-import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -14,6 +13,7 @@ from dprep import timescale
 from dprep.archive import orders
 from dprep.codes import Code
 from dprep.errors import DprepError, Status, printable, redacted
+from dprep.files import places
 from dprep.settings import load
 from dprep.settings.station import is_among
 from dprep.spacecraft import known
@@ -29,7 +29,7 @@ class _LocalPath(click.Path):
     """As a path, s3://bucket would be a folder named s3: on this machine."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if isinstance(value, str) and (url := re.match(r"[A-Za-z][\w+.-]+://", value)):
+        if isinstance(value, str) and (url := places.URL.match(value)):
             self.fail(f"{url[0]} is a URL, and only a path on this machine will do", param, ctx)
         return super().convert(value, param, ctx)
 

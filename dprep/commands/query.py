@@ -2,12 +2,11 @@
 
 import json
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
 
-from dprep.commands.options import PATH, TIME, Command, F, Parsed, as_json, print_table, warn
+from dprep.commands.options import TIME, Command, F, Parsed, as_json, print_table, warn
 from dprep.flags import Flag
 from dprep.reports import text_exports
 from dprep.timeline.timeline import ATTITUDE_CHOICES, VELOCITY_CHOICES, Timeline
@@ -42,7 +41,7 @@ def with_timeline(command: F) -> F:
             "velocities. Default: derivative for a query or SPICE, and stored for other exports.",
         ),
         click.option("--attitude", type=click.Choice(ATTITUDE_CHOICES), default="fdd"),
-        click.argument("paths", nargs=-1, required=True, type=PATH),
+        click.argument("paths", nargs=-1, required=True),
     ):
         command = option(command)
     return command
@@ -55,7 +54,7 @@ def with_timeline(command: F) -> F:
 @as_json
 def query(
     *,
-    paths: tuple[Path, ...],
+    paths: tuple[str, ...],
     attitude: Any,
     velocity: Any,
     mask: int,

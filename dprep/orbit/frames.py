@@ -17,6 +17,11 @@ _EPOCH_JD = EPOCH_MJD + 2400000.5
 _TT_AT_EPOCH = timescale.TAI_MINUS_UTC_AT_EPOCH + timescale.SCALE_OFFSETS["TT"]
 
 
+def terrestrial_time(tai93: Floats) -> tuple[float, Floats]:
+    """As a Julian date in two parts."""
+    return _EPOCH_JD, (tai93 + _TT_AT_EPOCH) / DAY
+
+
 def true_of_date(tai93: Floats | float) -> Floats:
     """Matrices that take J2000 vectors to true of date."""
     matrices: Floats = erfa.pnm80(_EPOCH_JD, (tai93 + _TT_AT_EPOCH) / DAY)
@@ -30,11 +35,10 @@ def frame_bias() -> Floats:
     return bias
 
 
-def _ut1_and_pole(tai93: Floats) -> tuple[Floats, Floats, Floats]:
+def _ut1_and_pole(tai93: Floats, source: iers.IersTable) -> tuple[Floats, Floats, Floats]:
     """UT1 as a Julian date in two parts, and the pole's x and y by rows."""
     days, seconds = timescale.days_and_seconds(tai93)
     table = np.zeros((3, len(tai93)))
-    source = iers.current()
     for day in np.unique(days).tolist():
         today = source.orientation(day)
         tomorrow = source.orientation(day + 1)
@@ -48,7 +52,7 @@ def _ut1_and_pole(tai93: Floats) -> tuple[Floats, Floats, Floats]:
 
 def sidereal_time(tai93: Floats) -> Floats:
     """Greenwich apparent sidereal time, in radians, for a few instants."""
-    angle: Floats = erfa.gst94(*_ut1_and_pole(tai93)[:2])
+    angle: Floats = erfa.gst94(*_ut1_and_pole(tai93, iers.current())[:2])
     return angle
 
 
@@ -96,14 +100,14 @@ def _orientation(frame: str, tai93: Floats) -> tuple[Floats, Floats]:
     matrices = ends[0][which] + (ends[1] - ends[0])[which] * share[:, None, None]
     if frame != "earth-fixed":
         return matrices, still
-    day, fraction, pole = _ut1_and_pole(tai93)
+    day, fraction, pole = _ut1_and_pole(tai93, iers.current())
     turned = erfa.rz(erfa.gmst82(day, fraction), matrices)
     return erfa.pom00(*pole, 0.0) @ turned, SPIN * matrices[:, 2]
 
 
-def orientation_parts(tai93: Floats) -> tuple[Floats, Floats, Floats]:
+def orientation_parts(tai93: Floats, table: iers.IersTable) -> tuple[Floats, Floats, Floats]:
     """Matrices from J2000 to TEME; mean sidereal time; and the pole's x and y by rows."""
-    day, fraction, pole = _ut1_and_pole(tai93)
+    day, fraction, pole = _ut1_and_pole(tai93, table)
     return _teme((tai93 + _TT_AT_EPOCH) / DAY), erfa.gmst82(day, fraction), pole
 
 

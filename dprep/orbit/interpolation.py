@@ -27,6 +27,7 @@ LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
 NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
 _REACH_SECONDS = 2.1
+_STRAIGHT_RADIANS = 5e-5  # over such a step, a straight line is within 3e-10 of the arc
 UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
 
 
@@ -122,22 +123,29 @@ class EphemerisTable(IntervalTable):
     def _frames(self) -> Floats:
         return rotations.orbital_frame(self._terms[0], self._terms[1])
 
-    def near(self, at: Integers) -> Floats:
-        """The orbital frame at the start of each interval."""
-        return self._frames.take(at, axis=1, mode="clip")
+    def frame(self, at: Integers, position: Floats, velocity: Floats) -> Floats:
+        """The orbital frame of states in those intervals, of one sign within each."""
+        axes = rotations.orbital_axes(position, velocity)
+        frame = rotations.from_axes_by_one_part(*axes)
+        if frame is None:
+            return rotations.from_axes(*axes, near=self._frames.take(at, axis=1, mode="clip"))
+        return frame
 
     def evaluate(self, at: Integers, into: Floats, position: Floats, velocity: Floats) -> None:
-        constant, linear, square, cube = self._terms.take(at, axis=2, mode="clip")
-        cube *= into
-        square += cube
-        cube += square
-        cube += square
-        cube *= into
-        np.add(linear, cube, out=velocity)
-        square *= into
-        square += linear
-        square *= into
-        np.add(constant, square, out=position)
+        for axis in range(3):  # one at a time, so that the temporaries fit the processor's cache
+            constant, linear, square, cube = (
+                one.take(at, mode="clip") for one in self._terms[:, axis]
+            )
+            cube *= into
+            square += cube
+            cube += square
+            cube += square
+            cube *= into
+            np.add(linear, cube, out=velocity[axis])
+            square *= into
+            square += linear
+            square *= into
+            np.add(constant, square, out=position[axis])
         if self._velocity_terms is not None:
             constant, linear, square, cube = self._velocity_terms.take(at, axis=2, mode="clip")
             velocity[:] = constant + into * (linear + into * (square + into * cube))
@@ -165,35 +173,61 @@ class EphemerisTable(IntervalTable):
 
 
 class AttitudeTable(IntervalTable):
-    """Spherical interpolation of the body-to-orbital quaternion, and linear rates."""
+    """Spherical interpolation of the body-to-orbital quaternion, and linear rates.
+
+    Over most intervals the body turns so little that straight lines give the same, far sooner.
+    """
 
     def __init__(self, records: Records) -> None:
         super().__init__(records)
-        # q(t) = q cos(wt) + p sin(wt), with p the unit quaternion at right angles to q.
-        self._terms = terms = np.zeros((15, len(records)))
-        terms[:4] = rotations.from_euler(self.records["euler"].T.copy(), EULER_ORDER)
-        start, end = terms[:4, :-1], terms[:4, 1:]
-        cosine = rotations.dot(start, end)
-        across = (end - start * cosine) * np.copysign(1, cosine)
-        sine = np.sqrt(rotations.dot(across, across))
-        terms[4:8, :-1] = across / np.maximum(sine, 1e-100)
-        terms[8, :-1] = np.arctan2(sine, np.abs(cosine)) / self.width[:-1]
-        terms[9:12] = self.records["rates"].T
-        terms[12:, :-1] = np.diff(terms[9:12]) / self.width[:-1]
+        self._starts = starts = np.empty((10, len(records)))  # angles, rates and quaternion
+        starts[:6] = values_of(self.records).T
+        starts[6:] = rotations.from_half_angles(*_cosine_and_sine(starts[:3] / 2), EULER_ORDER)
+        self._slopes = slopes = np.zeros_like(starts)
+        np.subtract(starts[:, 1:], starts[:, :-1], out=slopes[:, :-1])
+        is_far_from_lock = np.abs(starts[1]) < 1
+        is_small = np.abs(slopes[:3]).sum(axis=0) < _STRAIGHT_RADIANS
+        is_in_range = np.abs(starts[::2][:2]).max(axis=0) <= np.pi
+        self._is_curved: Mask = ~(is_small & is_far_from_lock & is_in_range)
+        slopes *= 1 / self.width
 
     def evaluate(self, at: Integers, into: Floats, euler: Floats, rates: Floats) -> Floats:
         """Fill in angles and rates, and return the quaternions."""
-        terms = self._terms.take(at, axis=1, mode="clip")
-        q = terms[:4]
-        across = terms[4:8]
-        change = terms[12:]
-        # One tangent of the half angle gives both sine and cosine, and NumPy vectorises it.
-        tangent = np.tan(terms[8] * into * 0.5)
-        scale = 2 / (1 + tangent * tangent)
-        q *= scale - 1
-        across *= scale * tangent
-        q += across
-        change *= into
-        np.add(terms[9:12], change, out=rates)
-        rotations.to_euler(q, EULER_ORDER, euler)
+        q = np.empty((4, len(at)))
+        for row, start, slope in zip((*euler, *rates, *q), self._starts, self._slopes, strict=True):
+            np.multiply(slope.take(at, mode="clip"), into, out=row)
+            row += start.take(at, mode="clip")
+        curved = np.flatnonzero(self._is_curved.take(at, mode="clip") & (into != 0))
+        if len(curved) == len(at):
+            q = self._on_the_arc(at, into)
+            rotations.to_euler(q, EULER_ORDER, euler)
+        elif len(curved):
+            q[:, curved] = turned = self._on_the_arc(at[curved], into[curved])
+            euler[:, curved] = rotations.to_euler(turned, EULER_ORDER)
         return q
+
+    @cached_property
+    def _arcs(self) -> Floats:
+        """q(t) = q cos(wt) + p sin(wt), with p at right angles to q. These are q, p and w."""
+        arcs = np.zeros((9, len(self.time)))
+        arcs[:4] = self._starts[6:]
+        start, end = arcs[:4, :-1], arcs[:4, 1:]
+        cosine = rotations.dot(start, end)
+        across = (end - start * cosine) * np.copysign(1, cosine)
+        sine = np.sqrt(rotations.dot(across, across))
+        arcs[4:8, :-1] = across / np.maximum(sine, 1e-100)
+        arcs[8, :-1] = np.arctan2(sine, np.abs(cosine)) / self.width[:-1]
+        return arcs
+
+    def _on_the_arc(self, at: Integers, into: Floats) -> Floats:
+        arcs = self._arcs.take(at, axis=1, mode="clip")
+        cosine, sine = _cosine_and_sine(arcs[8] * into)
+        q: Floats = arcs[:4] * cosine + arcs[4:8] * sine
+        return q
+
+
+def _cosine_and_sine(angle: Floats) -> tuple[Floats, Floats]:
+    """One tangent of the half angle gives both."""
+    tangent = np.tan(angle / 2)
+    scale = 2 / (1 + tangent * tangent)
+    return scale - 1, scale * tangent

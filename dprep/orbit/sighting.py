@@ -17,9 +17,9 @@ from dprep.orbit.motion import EARTH_RADIUS
 from dprep.records import Floats, Mask
 from dprep.timescale import REAL_TIMES
 
-_POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
-_STRETCH = EARTH_RADIUS / _POLAR_RADIUS
-_LIGHT = 299792458.0
+POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
+STRETCH = EARTH_RADIUS / POLAR_RADIUS
+LIGHT = 299792458.0
 _MISS = (math.nan,) * 5
 Vector = tuple[float, float, float]
 _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
@@ -29,9 +29,9 @@ _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
 _ZERO = np.array(0.0)
 _HALF_TURN = np.array(math.pi)
 _TURN_RADIANS = np.array(math.tau)
-_STRETCH_ARRAY = np.array(_STRETCH)
+_STRETCH_ARRAY = np.array(STRETCH)
 _LARGEST_ARRAY = np.array(_LARGEST_COMPONENT)
-_SPIN_A_METRE = np.array(SPIN / _LIGHT)
+_SPIN_A_METRE = np.array(SPIN / LIGHT)
 _RADIUS_SQUARED = np.array(EARTH_RADIUS**2)
 _KNOT_ARRAY = np.array(KNOT_SECONDS)
 
@@ -47,12 +47,12 @@ def _rotation_weights() -> Floats:
 
 
 _TURN = _rotation_weights().transpose(0, 3, 1, 2).reshape(9, 16)
-_SUM_OVER_LIGHT = np.full(3, _LIGHT**-2)
+_SUM_OVER_LIGHT = np.full(3, LIGHT**-2)
 _ROW_SUMS = np.kron(np.eye(3), np.ones(3))
 _BOTH_ROW_SUMS = np.kron(np.eye(6), np.ones(3))
 # Of a ray's origin o and direction d: d.d, -o.d, o.o, and d.d before it was stretched.
 _RAY_SUMS = np.kron([[0, 0, 0, 1], [0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]], np.ones(3))
-_RAY_SUMS[3, -1] = _STRETCH**-2
+_RAY_SUMS[3, -1] = STRETCH**-2
 # Of the products of a stretched point with itself, and with the stretched direction. The normal
 # there, "up", is the point stretched once more.
 _NONE = np.zeros((3, 3))
@@ -60,11 +60,11 @@ _LEVEL = np.diag([1, 1, 0])
 _ANGLE_SUMS = np.array(
     [
         (_LEVEL, _NONE),  # 0: the square of up's level part
-        (np.diag([1, 1, _STRETCH**2]), _NONE),  # 1: the square of up
+        (np.diag([1, 1, STRETCH**2]), _NONE),  # 1: the square of up
         (_NONE, [[0, -1, 0], [1, 0, 0], [0, 0, 0]]),  # 2: the way back, eastwards
         (_NONE, _LEVEL),  # 3: the way, outwards from the axis
         (_NONE, -np.eye(3)),  # 4: the way back, upwards
-        (_LEVEL / _STRETCH, _NONE),  # 5: as 0, to go with the direction's stretched z
+        (_LEVEL / STRETCH, _NONE),  # 5: as 0, to go with the direction's stretched z
     ]
 ).reshape(6, 18)
 
@@ -80,19 +80,21 @@ def _orientation(index: int, table: iers.IersTable) -> tuple[float, Floats]:
     parts = np.array([np.diag([0, 0, 1]), np.diag([1, 1, 0]), [[0, 1, 0], [-1, 0, 0], [0, 0, 0]]])
     ends = []
     for values in (start, start + change):
-        polar = np.diag([1, 1, _STRETCH]) @ erfa.pom00(*values[10:], 0.0)
+        polar = np.diag([1, 1, STRETCH]) @ erfa.pom00(*values[10:], 0.0)
         ends.append((polar @ parts @ erfa.rz(start[9], values[:9].reshape(3, 3))).reshape(3, 9))
     matrix = np.vstack([ends[0], (ends[1] - ends[0]) / turned]).T.copy()
 
     return float(turned / KNOT_SECONDS), matrix
 
 
-def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...]:
+def one(
+    tai93: float, state: list[float], look: list[float], table: iers.IersTable
+) -> tuple[float, ...]:
     """Latitude, longitude, range, zenith and azimuth. `state` is position, velocity, quaternion."""
     sight = _sight_in_j2000(state, look)
     if sight is None:
         return _MISS
-    matrix = _one_to_stretched(tai93)
+    matrix = _one_to_stretched(tai93, table)
     ox, oy, oz = _turned(matrix, *state[:3])  # the ray's origin
     dx, dy, dz = _turned(matrix, *sight)  # and its direction
 
@@ -103,8 +105,8 @@ def one(tai93: float, state: list[float], look: list[float]) -> tuple[float, ...
     if not (b < 0 < c and b * b >= a * c):
         return _MISS
     along = (-b - math.sqrt(b * b - a * c)) / a
-    up = ox + along * dx, oy + along * dy, (oz + along * dz) * _STRETCH
-    return _one_angles(up, (dx, dy, dz / _STRETCH), along * math.hypot(*sight))
+    up = ox + along * dx, oy + along * dy, (oz + along * dz) * STRETCH
+    return _one_angles(up, (dx, dy, dz / STRETCH), along * math.hypot(*sight))
 
 
 def _sight_in_j2000(state: list[float], look: list[float]) -> Vector | None:
@@ -119,16 +121,15 @@ def _sight_in_j2000(state: list[float], look: list[float]) -> Vector | None:
     ty = 2 * (k * x - i * z)
     tz = 2 * (i * y - j * x)
     return (
-        (x + w * tx + j * tz - k * ty) / size - vx / _LIGHT,
-        (y + w * ty + k * tx - i * tz) / size - vy / _LIGHT,
-        (z + w * tz + i * ty - j * tx) / size - vz / _LIGHT,
+        (x + w * tx + j * tz - k * ty) / size - vx / LIGHT,
+        (y + w * ty + k * tx - i * tz) / size - vy / LIGHT,
+        (z + w * tz + i * ty - j * tx) / size - vz / LIGHT,
     )
 
 
-def _one_to_stretched(tai93: float) -> list[float]:
+def _one_to_stretched(tai93: float, table: iers.IersTable) -> list[float]:
     """The matrix from J2000, row after row."""
     index, seconds = divmod(tai93, KNOT_SECONDS)
-    table = iers.current()
     table.warn_if_old(tai93)
     rate, matrix = _orientation(int(index), table)
     angle = rate * seconds
@@ -155,11 +156,11 @@ def _one_angles(up: Vector, direction: Vector, reach: float) -> tuple[float, ...
     north = uz * outwards - level * level * dz
     zenith = math.atan2(math.hypot(east, north), -(outwards + uz * dz) * level)
     # The light left when the Earth had not turned so far.
-    longitude = math.remainder(math.atan2(uy, ux) + reach * (SPIN / _LIGHT), math.tau)
+    longitude = math.remainder(math.atan2(uy, ux) + reach * (SPIN / LIGHT), math.tau)
     return math.atan2(uz, level), longitude, reach, zenith, math.atan2(east, north)
 
 
-def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> tuple[Floats, Mask]:
+def many(tai93: Floats, state: Floats, look: Floats, table: iers.IersTable) -> tuple[Floats, Mask]:
     """The same as (5, n), and where it hits. `state` is (10, n), and `look` (3, n) or (3, 1).
 
     A product of vectors is all their terms at once, and then a constant matrix that sums them.
@@ -172,14 +173,11 @@ def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> t
     turned = _ROW_SUMS.dot((to_j2000.reshape(3, 3, count) * look).reshape(9, count))
     way *= np.sqrt(_SUM_OVER_LIGHT.dot(turned * turned))  # the velocity, as aberration
     np.subtract(turned, way, way)
-    terms = _to_stretched(tai93) * state[:6].reshape(2, 1, 3, count)
+    terms = to_stretched(tai93, table) * state[:6].reshape(2, 1, 3, count)
     ray = _BOTH_ROW_SUMS.dot(terms.reshape(18, count)).reshape(2, 3, count)  # origin, direction
 
-    if height is None:
-        along, length = _distance_to_sphere(ray, _RADIUS_SQUARED)
-        ray[0] += along * ray[1]
-    else:
-        along, length = _meet_at_height(ray, height)
+    along, length = _distance_to_sphere(ray)
+    ray[0] += along * ray[1]
     reach = along * length
     found = _angles(ray, reach)
     is_hit = (reach > _ZERO) & (quaternion[0] < _LARGEST_ARRAY)
@@ -188,9 +186,8 @@ def many(tai93: Floats, state: Floats, look: Floats, height: Floats | None) -> t
     return found, is_hit
 
 
-def _to_stretched(tai93: Floats) -> Floats:
+def to_stretched(tai93: Floats, table: iers.IersTable) -> Floats:
     """(3, 3, n) matrices from J2000."""
-    table = iers.current()
     first = tai93.item(0)
     start = first - first % KNOT_SECONDS
     seconds = tai93 - start
@@ -219,36 +216,12 @@ def _waves(angle: Floats) -> Floats:
     return waves
 
 
-def _distance_to_sphere(ray: Floats, radius_squared: Floats) -> tuple[Floats, Floats]:
+def _distance_to_sphere(ray: Floats) -> tuple[Floats, Floats]:
     """In lengths of the ray's direction, and that length. NaN for a miss; negative from inside."""
     sums = _RAY_SUMS.dot((ray[:, None] * ray).reshape(12, -1))
     a, half_b = sums[0], sums[1]
-    root = np.sqrt(half_b * half_b - a * (sums[2] - radius_squared))
+    root = np.sqrt(half_b * half_b - a * (sums[2] - _RADIUS_SQUARED))
     return (half_b - root) / a, np.sqrt(sums[3])
-
-
-def _meet_at_height(ray: Floats, height: Floats) -> tuple[Floats, Floats]:
-    """Leaves in `ray` the point of the stretched ellipsoid that has the same normal.
-
-    A surface of one height is not quite an ellipsoid, so one step along the ray corrects that.
-    """
-    origin, way = ray * [[1], [1], [1 / _STRETCH]]
-    raised = np.array([origin, way])
-    raised[:, 2] *= (EARTH_RADIUS + height) / (_POLAR_RADIUS + height)
-    along, _ = _distance_to_sphere(raised, (EARTH_RADIUS + height) ** 2)
-    up, reached = _normal_and_height(origin + along * way)
-    along -= (reached - height) / rotations.dot(up, way)
-    ray[0], _ = _normal_and_height(origin + along * way)
-    ray[0, 2] /= _STRETCH
-    return along, np.sqrt(rotations.dot(way, way))
-
-
-def _normal_and_height(point: Floats) -> tuple[Floats, Floats]:
-    latitude, longitude, height = ground.geodetic(point)
-    level = np.cos(latitude)
-    return np.array(
-        [level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)]
-    ), height
 
 
 def _angles(ray: Floats, reach: Floats) -> Floats:

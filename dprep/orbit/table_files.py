@@ -4,6 +4,7 @@ A table lies at `KIND/DATE_CHECKSUM/NAME`. The date is that up to which it can b
 the best is found with none opened.
 """
 
+import os
 import re
 from bisect import bisect_left
 from contextlib import suppress
@@ -19,6 +20,7 @@ from dprep.files.stored import sha256
 from dprep.timescale import EPOCH_MJD, LeapSeconds
 
 FOLDER = "raw/tables"  # under a station's ROOT, or an output folder's `.dprep`
+_DEEPEST_PRODUCT = 5  # archive/ESDT/YYYY/DDD/NAME
 LARGEST_BYTES = 32 << 20
 # The columns of a line of finals2000A.
 _MJD = slice(7, 15)
@@ -156,7 +158,10 @@ def kept(home: Path, kind: TableKind) -> list[Kept]:
 
 def homes_near(path: Path) -> list[Path]:
     """The station or output folder that a product, or a folder of them, lies in."""
-    whole = path.absolute()
-    above = (whole, *whole.parents[:5])
-    homes = (home for folder in above for home in (folder, folder / ".dprep"))
-    return [home for home in homes if (home / FOLDER).is_dir()][:1]
+    folder = os.path.abspath(path)
+    for _ in range(_DEEPEST_PRODUCT + 1):
+        for home in (folder, f"{folder}/.dprep"):
+            if os.path.isdir(f"{home}/{FOLDER}"):
+                return [Path(home)]
+        folder = os.path.dirname(folder)
+    return []

@@ -92,6 +92,7 @@ class Spacecraft(TomlTable):
     platform_letter: str = Field("A", pattern="^[A-Za-z]$")
     object_names: tuple[PlainName, ...] = Field(min_length=2)
     catalogue_number: int = Field(gt=0)
+    spice_id: int | None = Field(None, lt=0, gt=-2_147_483)  # NAIF's own, if it has given one
     other_names: tuple[PlainName, ...] = ()  # for `--spacecraft`, if it is built in
     rdr_platform: str = Field("", pattern="^[A-Za-z0-9]{0,8}$")
     ccsds_id: int = Field(0, ge=0, le=255)

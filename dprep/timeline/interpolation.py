@@ -3,6 +3,7 @@
 An answer is sixteen rows of values and two of flags, with a column for each time.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,6 +21,7 @@ from dprep.orbit.interpolation import (
     IntervalTable,
 )
 from dprep.records import Flags, Floats, Integers, Mask, Records, joined, picked
+from dprep.segments import Span
 from dprep.streams import EULER_ORDER, Stream
 from dprep.timeline.granules import GranuleFiles
 
@@ -27,7 +29,7 @@ NO_VALUE = 1e50
 MARGIN_SECONDS = LONGEST_GAP_SECONDS + 1
 POSITION, VELOCITY, EULER, RATES = (slice(at, at + 3) for at in (0, 3, 6, 9))
 QUATERNION = slice(12, 16)
-_BLOCK = 4096  # points at a time: the temporaries of a block fit the processor's cache
+_BLOCK = 32768  # points at a time. With fewer, threads mostly wait for each other
 Streams = tuple[Stream, ...]
 _MASKED = bits(Flag.TOOLKIT_DEFAULT)
 
@@ -50,14 +52,10 @@ class Tables:
             out[:6] = NO_VALUE
         if self.attitude:
             body = self.attitude.evaluate(*places[1], out[EULER], out[RATES])
-            exact = np.flatnonzero(places[1][1] == 0)
-            out[EULER, exact] = self.attitude.records["euler"][places[1][0][exact]].T
         else:
             out[6:] = NO_VALUE
         if self.orbit and self.attitude:
-            frame = rotations.orbital_frame(
-                out[POSITION], out[VELOCITY], self.orbit.near(places[0][0])
-            )
+            frame = self.orbit.frame(places[0][0], out[POSITION], out[VELOCITY])
             rotations.multiply(frame, body, out[QUATERNION])
         else:
             out[QUATERNION] = NO_VALUE
@@ -71,7 +69,10 @@ class Tables:
 
     def lost(self, flags: Flags) -> Mask:
         """Where either stream that is there has no data."""
-        lost: Mask = (flags[[bool(table) for table in self]] == NO_DATA).any(axis=0)
+        lost = np.zeros(flags.shape[1], bool)
+        for row, table in zip(flags, self, strict=True):
+            if table:
+                lost |= row == NO_DATA
         return lost
 
 
@@ -110,49 +111,60 @@ class Interpolator:
         is_one_enough = self.records(streams, segment) is self._first_held(streams, segment)
         return held[:1] if is_one_enough else held
 
-    def tables(self, segment: int) -> Tables | None:
+    def tables(self, segment: int, span: Span) -> Tables | None:
         """Of the segment's own records, with its preferred attitude. None if a stream lacks it."""
-        orbit, attitude = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
-        return self._tables_of(orbit, attitude)
+        return self._tables_of(*self._own_records(segment, span))
 
     def may_give_way(self, attitude_flags: Flags) -> Mask:
         """Where another source of attitude may serve in place of the one that gave those flags."""
         found: Mask = (attitude_flags & _MASKED != 0) & (len(self.attitude) > 1)
         return found
 
-    def count(self, segment: int) -> int:
-        """Of the records in its tables."""
-        held = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
-        return sum(len(one) for one in held if one is not None)
+    def count(self, segment: int, span: Span) -> int:
+        """Of the records in those tables."""
+        return sum(len(one) for one in self._own_records(segment, span) if one is not None)
 
-    def answer(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
+    def _own_records(self, segment: int, span: Span) -> list[Records | None]:
+        held = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
+        return [None if one is None else _around(one, span) for one in held]
+
+    def exact(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
         """At sorted times of one segment."""
-        values, flags = self._answer_with(self.attitude[:1], segment, times)
+        values, flags = _blank(len(times))
+        self.answer(segment, times, values, flags)
+        return values, flags
+
+    def answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
+        """The same, into the arrays that are given."""
+        self._answer_with(self.attitude[:1], segment, times, values, flags)
         at = np.flatnonzero(self.may_give_way(flags[1]))
         if len(at) == len(times) and (flags[1] == NO_DATA).all():
-            return self._answer_with(self.attitude[1:], segment, times)
-        if len(at):
-            other_values, other_flags = self._answer_with(self.attitude[1:], segment, times[at])
+            self._answer_with(self.attitude[1:], segment, times, values, flags)
+        elif len(at):
+            other_values, other_flags = _blank(len(at))
+            self._answer_with(self.attitude[1:], segment, times[at], other_values, other_flags)
             is_better = _is_better(other_flags[1], flags[1, at])
             values[:, at[is_better]] = other_values[:, is_better]
             flags[:, at[is_better]] = other_flags[:, is_better]
-        return values, flags
 
-    def _answer_with(self, attitude: Streams, segment: int, times: Floats) -> tuple[Floats, Flags]:
+    def _answer_with(
+        self, attitude: Streams, segment: int, times: Floats, values: Floats, flags: Flags
+    ) -> None:
         """`attitude` is one stream, or none."""
-        values = np.full((16, len(times)), NO_VALUE)
-        flags = np.full((2, len(times)), NO_DATA)
         near = (
             self._near(one[0], segment, times) if one else None for one in (self.orbit, attitude)
         )
-        if tables := self._tables_of(*near):
-            for start in range(0, len(times), _BLOCK):
-                block = slice(start, start + _BLOCK)
-                tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
-            if (lost := tables.lost(flags)).any():
-                values[:, lost] = NO_VALUE
-                flags[:, lost] = NO_DATA
-        return values, flags
+        tables = self._tables_of(*near)
+        if tables is None:
+            values[:] = NO_VALUE
+            flags[:] = NO_DATA
+            return
+        for start in range(0, len(times), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
+        if (lost := tables.lost(flags)).any():
+            values[:, lost] = NO_VALUE
+            flags[:, lost] = NO_DATA
 
     def _tables_of(self, orbit: Records | None, attitude: Records | None) -> Tables | None:
         if (orbit is None and self.orbit) or (attitude is None and self.attitude):
@@ -201,6 +213,7 @@ class Interpolator:
         if opens_before and (records := self._stored(stream, segment - 1)) is not None:
             bounds = records["time"].searchsorted([span.start - MARGIN_SECONDS, first])
             parts.append(records[slice(*bounds)])
+        own = None if own is None else _around(own, Span(times[0], times[-1]))
         if own is not None and len(times) < len(own) // 4:
             after = own["time"].searchsorted(times + SAME_TIME_SECONDS, "right")
             own = picked(own, np.unique(np.r_[after - 1, after].clip(0, len(own) - 1)))
@@ -210,6 +223,16 @@ class Interpolator:
             reach = [parts[-1]["time"][-1] if parts else -np.inf, span.end + MARGIN_SECONDS]
             parts.append(records[slice(*records["time"].searchsorted(reach, "right"))])
         return joined(parts) if sum(map(len, parts)) else None
+
+
+def _blank(count: int) -> tuple[Floats, Flags]:
+    return np.empty((16, count)), np.empty((2, count), np.uint32)
+
+
+def _around(records: Records, span: Span) -> Records:
+    """Those of the span, and two more on each side."""
+    first, last = (bisect_left(records["time"], one) for one in (span.start, span.end))
+    return records[max(first - 2, 0) : last + 2]
 
 
 def _is_better(flags: Flags, others: Flags) -> Mask:

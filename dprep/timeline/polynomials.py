@@ -6,6 +6,7 @@ is given directly only where a row would not repay its making, or no cubic can f
 seam, in a gap, or where an angle wraps.
 """
 
+import math
 from collections import Counter
 from itertools import islice
 from threading import Lock
@@ -13,16 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprep import segments
+from dprep import rotations, segments
 from dprep.orbit.interpolation import NO_DATA, SAME_TIME_SECONDS
-from dprep.records import Floats, Integers, Mask, Records
+from dprep.records import Flags, Floats, Integers, Mask, Records
 from dprep.segments import Span
-from dprep.timeline.interpolation import NO_VALUE, Interpolator, Tables
+from dprep.timeline import threads
+from dprep.timeline.interpolation import NO_VALUE, QUATERNION, Interpolator, Tables
 from dprep.timescale import REAL_TIMES
 
 MOST_ROWS = 300_000  # 160 MB once full: 28 hours with FDD's attitude, or 83 with EDOS's
 _LARGEST_SMALL_QUERY = 4096  # such queries come by the thousand, so their rows are kept
-_POINTS_A_RECORD = 4  # in a larger one, rows repay their making from this many
+_POINTS_A_RECORD = 32  # in a larger one, rows repay their making from this many
 _MOST_NEW_SEGMENTS = 14  # for one query
 _MISSES_WHEN_FULL = 8
 _MOST_PARTS = 8  # of one interval
@@ -32,9 +34,10 @@ _FIT[0] = 1, 0, 0, 0, 0  # exactly, so that a record's own time gives that recor
 _CHECK = _NODES[4] ** np.arange(4) @ _FIT - np.eye(5)[4]
 _TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, None]
 _FIT_BLOCK = 800
-_QUERY_BLOCK = 4096
-_EXACT_BLOCK = 32768
-_NO_WORD = np.full(2, NO_DATA).view(np.uint64)[0]
+_FEWEST_FOR_THREADS = 30_000
+_LARGEST_JOB = 1 << 17
+_BRIEF_SECONDS = 30.0  # nothing turns half way round in this
+_SEAM_SECONDS = 70.0  # more than that and all leap seconds
 
 
 class _Rows(NamedTuple):
@@ -53,38 +56,31 @@ class _Rows(NamedTuple):
         return cls(np.zeros(0), np.zeros(1, np.int64), *by_row)
 
     def at(self, tai93: Floats, rows: Integers) -> tuple[Floats, Records]:
+        powers, is_after = self._powers(tai93, rows)
+        values = np.einsum("kn,nkj->nj", powers, self.terms.take(rows, 0))
+        return values, self.words.take(rows + rows + is_after)
+
+    def at_many(self, tai93: Floats, values: Floats, flags: Flags) -> Mask:
+        """The same by columns, for sorted times that far outnumber the rows. Returns which of
+        them have no row."""
+        edges = np.r_[0, tai93.searchsorted(self.starts), len(tai93)]
+        rows = self.rows.repeat(np.diff(edges))
+        powers, is_after = self._powers(tai93, rows)
+        for row, start, stop in zip(self.rows.tolist(), edges, edges[1:], strict=False):
+            np.matmul(self.terms[row].T, powers[:, start:stop], values[:, start:stop])
+        flags[:] = self.words.take(rows + rows + is_after).view(np.uint32).reshape(-1, 2).T
+        lacking: Mask = rows == 0
+        return lacking
+
+    def _powers(self, tai93: Floats, rows: Integers) -> tuple[Floats, Mask]:
+        """Of the time into each row, and whether that is after its origin."""
         powers = np.empty((4, len(rows)))
         into = np.subtract(tai93, self.origins.take(rows), powers[1])
-        after = into >= SAME_TIME_SECONDS
-        into *= after
+        is_after = into >= SAME_TIME_SECONDS
+        into *= is_after
         powers[0] = 1
         np.multiply(np.multiply(into, into, powers[2]), into, powers[3])
-        values = np.matmul(powers.T.copy()[:, None], self.terms.take(rows, 0))
-        return values[:, 0], self.words.take(rows + rows + after)
-
-    def at_many(self, tai93: Floats, out: Floats) -> tuple[Records, Mask]:
-        """The same for sorted times that outnumber the rows, which go through a row's product
-        eight at a time. Returns the flags, and which times have no row."""
-        low, high = self.starts.searchsorted((tai93[0], tai93[-1]), "right")
-        edges = np.concatenate([[0], tai93.searchsorted(self.starts[low:high]), [len(tai93)]])
-        own = self.rows[low : high + 1]
-        counts = edges[1:] - edges[:-1]
-        rows = own.repeat(counts)
-        eights = (counts + 7) >> 3
-        places = np.arange(len(tai93)) + (8 * (eights.cumsum() - eights) - edges[:-1]).repeat(
-            counts
-        )
-        into = tai93 - self.origins.take(rows)
-        after = into >= SAME_TIME_SECONDS
-        powers = np.zeros((4, 8 * eights.sum()))
-        powers[0] = 1
-        powers[1][places] = into * after
-        np.multiply(np.multiply(powers[1], powers[1], powers[2]), powers[1], powers[3])
-        values = powers.reshape(4, -1, 8).transpose(1, 2, 0) @ self.terms.take(
-            own.repeat(eights), 0
-        )
-        values.reshape(-1, 16).take(places, 0, out, "clip")
-        return self.words.take(rows + rows + after), rows == 0
+        return powers, is_after
 
 
 class Polynomials:
@@ -94,19 +90,21 @@ class Polynomials:
         self._kept = _Rows.empty()
         self._held: dict[int, tuple[Floats, Integers]] = {}
         self._used = 1
-        self._misses: Counter[int] | None = None  # counted only once it has been full
+        self._misses: Counter[int] = Counter()
+        self._misses_for_a_table = 2  # a lone query is answered sooner with none
 
     def at(self, tai93: Floats) -> tuple[Floats, Records, bool]:
         """Values by rows, both flags as one number, and whether any time may have no answer."""
         if len(tai93) > _LARGEST_SMALL_QUERY:
-            return *self._by_segment(tai93), True
+            return *self.once(tai93, at_once=True), True
         kept = self._kept
         rows = kept.rows.take(kept.starts.searchsorted(tai93, "right"))
         if np.count_nonzero(rows) < len(rows):
             if self._keep(tai93[rest := rows == 0]):
                 return self.at(tai93)
             values, words = kept.at(np.where(rest, 0.0, tai93), rows)
-            values[rest], words[rest] = self._by_segment(tai93[rest])
+            values[rest], words[rest] = self.once(tai93[rest])
+            _keep_one_sign(values[:, QUATERNION], tai93.argsort())
             return values, words, True
         if len(rows) == 1:  # plain numbers are much quicker than arrays of one
             row = rows.item()
@@ -114,42 +112,56 @@ class Polynomials:
             word, t = (2 * row + 1, t) if t >= SAME_TIME_SECONDS else (2 * row, 0.0)
             values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
             return values, kept.words[word : word + 1].copy(), False
-        return *kept.at(tai93, rows), False
+        values, words = kept.at(tai93, rows)
+        if len(rows) and not _is_brief_and_in_one_segment(tai93.item(0), tai93.item(-1)):
+            _keep_one_sign(values[:, QUATERNION], tai93.argsort())
+        return values, words, False
 
-    def _by_segment(self, tai93: Floats) -> tuple[Floats, Records]:
-        """In any order and any number, with nothing kept."""
-        values = np.empty((len(tai93), 16))
+    def once(self, tai93: Floats, *, at_once: bool = False) -> tuple[Floats, Records]:
+        """In any order and any number, with nothing kept. `at_once` may use every core."""
+        ordered, places = tai93, None
+        if not (tai93[1:] >= tai93[:-1]).all():
+            ordered, places = np.unique(tai93, return_inverse=True)
+        values = np.empty((16, len(tai93)))
         words = np.empty(len(tai93), np.uint64)
-        order = None if (tai93[1:] >= tai93[:-1]).all() else np.argsort(tai93)
-        ordered = tai93 if order is None else tai93[order]
+        flags = words.view(np.uint32).reshape(-1, 2).T
         first, last = np.searchsorted(ordered, REAL_TIMES).tolist()
+        for unreal in (slice(first), slice(last, len(ordered))):
+            values[:, unreal] = NO_VALUE
+            flags[:, unreal] = NO_DATA
 
-        def put(place: slice | Integers, found: Floats | float, flags: Records) -> None:
-            place = place if order is None else order[place]
-            values[place] = found
-            words[place] = flags
+        def answer(job: tuple[int, slice]) -> None:
+            segment, part = job
+            self._answer(segment, ordered[part], values[:, part], flags[:, part])
 
-        put(slice(first), NO_VALUE, _NO_WORD)
-        put(slice(last, None), NO_VALUE, _NO_WORD)
-        with np.errstate(all="ignore"):  # flagged records may hold anything
-            for segment, part in segments.split(ordered[first:last]):
-                start = first + part.start
-                times = ordered[first:last][part]
-                lacking = np.ones(len(times), bool)
-                if len(times) > _POINTS_A_RECORD * self._interpolator.count(segment) > 0:
-                    table = self._tabulated(segment)
-                    for at in range(0, len(times), _QUERY_BLOCK):
-                        block = slice(at, min(at + _QUERY_BLOCK, len(times)))
-                        place = slice(start + block.start, start + block.stop)
-                        found = values[place] if order is None else np.empty((block.stop - at, 16))
-                        flags, lacking[block] = table.at_many(times[block], found)
-                        put(place, found, flags)
-                rest = start + np.flatnonzero(lacking)
-                for at in range(0, len(rest), _EXACT_BLOCK):
-                    block = rest[at : at + _EXACT_BLOCK]
-                    found, flags = self._interpolator.answer(segment, ordered[block])
-                    put(block, found.T, np.ascontiguousarray(flags.T).view(np.uint64)[:, 0])
-        return values, words
+        at_once = at_once and last - first >= _FEWEST_FOR_THREADS
+        size = min(math.ceil((last - first) / threads.cores()), _LARGEST_JOB) if at_once else last
+        jobs = [
+            (segment, slice(first + start, first + min(start + size, part.stop)))
+            for segment, part in segments.split(ordered[first:last])
+            for start in range(part.start, part.stop, size)
+        ]
+        threads.for_each(answer, jobs, at_once=at_once)
+        _keep_one_sign(values[QUATERNION, : len(ordered)].T, None)
+        if places is not None:
+            for row in (*values, words):
+                row[:] = row.take(places, mode="clip")
+        return values.T, words
+
+    def _answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
+        """Fill in the columns of sorted times of one segment."""
+        span = Span(times[0], times[-1])
+        is_many = len(times) > _LARGEST_SMALL_QUERY
+        if not (
+            is_many and len(times) > _POINTS_A_RECORD * self._interpolator.count(segment, span)
+        ):
+            self._interpolator.answer(segment, times, values, flags)
+            return
+        lacking = self._tabulated(segment, span).at_many(times, values, flags)
+        if lacking.any():
+            values[:, lacking], flags[:, lacking] = self._interpolator.exact(
+                segment, times[lacking]
+            )
 
     def _keep(self, tai93: Floats) -> bool:
         """Take in the segments of those times. False if there is none to take."""
@@ -157,13 +169,12 @@ class Polynomials:
         with self._lock, np.errstate(all="ignore"):
             touched = (segment for segment, _ in segments.split(real) if segment not in self._held)
             new = list(islice(touched, _MOST_NEW_SEGMENTS + 1))
-            if self._misses is not None:  # queries that roam must not pay for a table each
-                self._misses.update(new)
-                new = [segment for segment in new if self._misses[segment] >= _MISSES_WHEN_FULL]
+            self._misses.update(new)
+            new = [one for one in new if self._misses[one] >= self._misses_for_a_table]
             if not 0 < len(new) <= _MOST_NEW_SEGMENTS:
                 return False
             for segment in new:
-                self._add(segment, self._tabulated(segment))
+                self._add(segment, _of_one_sign(self._tabulated(segment, segments.span(segment))))
         return True
 
     def _add(self, segment: int, new: _Rows) -> None:
@@ -174,6 +185,7 @@ class Polynomials:
             self._held = {}
             self._used = 1
             self._misses = Counter()
+            self._misses_for_a_table = _MISSES_WHEN_FULL  # so that roaming pays for few tables
         used = self._used
         needed = self._used + count
         if needed > len(kept.origins):
@@ -189,8 +201,8 @@ class Polynomials:
         self._kept = kept._replace(starts=starts, rows=np.r_[0, rows])
         self._used = needed
 
-    def _tabulated(self, segment: int) -> _Rows:
-        tables = self._interpolator.tables(segment)
+    def _tabulated(self, segment: int, span: Span) -> _Rows:
+        tables = self._interpolator.tables(segment, span)
         knots = _knots(tables, segments.span(segment)) if tables else np.zeros(0)
         if not (tables and 1 < len(knots) < MOST_ROWS // 2):
             return _Rows.empty()
@@ -220,6 +232,31 @@ class Polynomials:
             table.words[: 2 * used],
             table.terms[:used],
         )
+
+
+def _is_brief_and_in_one_segment(first: float, last: float) -> bool:
+    """Such a series is of one sign already, as a segment's rows are."""
+    is_far_from_a_seam = _SEAM_SECONDS < first % segments.SECONDS < segments.SECONDS - _SEAM_SECONDS
+    return is_far_from_a_seam and abs(last - first) < _BRIEF_SECONDS
+
+
+def _keep_one_sign(quaternions: Floats, order: Integers | None) -> None:
+    """In place. `order` sorts them by time, unless they are sorted already."""
+    has_value = quaternions[:, 0] != NO_VALUE
+    if not has_value.all():
+        order = np.flatnonzero(has_value) if order is None else order[has_value[order]]
+    is_flipped = rotations.sign_flips(quaternions if order is None else quaternions[order])
+    if order is not None:
+        quaternions[order[is_flipped]] *= -1
+    else:
+        quaternions *= np.where(is_flipped, -1.0, 1.0)[:, None]
+
+
+def _of_one_sign(table: _Rows) -> _Rows:
+    in_order = table.rows[table.rows > 0]
+    is_flipped = rotations.sign_flips(table.terms[in_order, 0, QUATERNION])
+    table.terms[in_order[is_flipped], :, QUATERNION] *= -1
+    return table
 
 
 def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> Floats:

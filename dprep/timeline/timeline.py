@@ -1,22 +1,28 @@
 """`Timeline`: position, velocity and attitude at any time, from Toolkit granules."""
 
 import os
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Iterable, Mapping
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dprep import segments
 from dprep.codes import Code
-from dprep.errors import DprepError
+from dprep.errors import DprepError, counted
+from dprep.files import places
 from dprep.flags import Flag
 from dprep.formats.toolkit.granule import Granule
 from dprep.orbit import iers
 from dprep.orbit.interpolation import NO_DATA
-from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Records, joined
+from dprep.records import ATTITUDE, EPHEMERIS, ORBIT, Floats, Records, joined
 from dprep.segments import Span
 from dprep.streams import Stream
+from dprep.timeline import location, overpasses
+from dprep.timeline.columns import Table
+from dprep.timeline.earth_tables import EarthTables, homes_of
 from dprep.timeline.granules import GranuleFiles
 from dprep.timeline.holdings import Holdings
 from dprep.timeline.interpolation import (
@@ -27,13 +33,11 @@ from dprep.timeline.interpolation import (
     RATES,
     VELOCITY,
 )
-from dprep.timeline.location import Location, located
+from dprep.timeline.location import Location
 from dprep.timeline.polynomials import Polynomials
 from dprep.timeline.states import States
-from dprep.timeline.times import shape_of, to_tai93
+from dprep.timeline.times import Time, Times, shape_of, to_tai93
 
-Times = Any
-Time = Any
 PathLike = str | os.PathLike[str]
 
 VELOCITY_CHOICES = ("derivative", "stored")
@@ -62,6 +66,7 @@ class Timeline:
     use no other, or `none` for ephemeris alone. A point is usable if it has an answer and its flags
     share no bit with `ephemeris_mask` and `attitude_mask`, which may be changed at any time.
     `velocity` is `derivative`, that of the position's curve as in the Toolkit, or `stored`.
+    A path may be a URL, which `fsspec` opens with `storage_options`.
     """
 
     def __init__(
@@ -72,10 +77,11 @@ class Timeline:
         ephemeris_mask: int = Flag.TOOLKIT_DEFAULT,
         attitude_mask: int = Flag.TOOLKIT_DEFAULT,
         velocity: Literal["derivative", "stored"] = "derivative",
+        storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         if isinstance(paths, str | os.PathLike):
             paths = [paths]
-        given = [Path(path) for path in paths]
+        given = [places.place_of(path, storage_options) for path in paths]
         for name, value, choices in (
             ("attitude", attitude, ATTITUDE_CHOICES),
             ("velocity", velocity, VELOCITY_CHOICES),
@@ -88,8 +94,13 @@ class Timeline:
         self.attitude_mask = attitude_mask
         if os.environ.get(iers.VARIABLE):
             iers.refresh()
-        whole_paths = [os.path.abspath(path) for path in given]
-        self._arguments = {"paths": whole_paths, "attitude": attitude, "velocity": velocity}
+        self._arguments = {
+            "paths": [os.path.abspath(one) if isinstance(one, Path) else one.url for one in given],
+            "attitude": attitude,
+            "velocity": velocity,
+            "storage_options": storage_options,
+        }
+        self._tables = EarthTables(homes_of(given))
         self.holdings = Holdings(
             GranuleFiles(given), _ATTITUDES[attitude], stored_velocity=velocity == "stored"
         )
@@ -102,7 +113,13 @@ class Timeline:
     def at(self, times: Times) -> States:
         """States at TAI93 numbers, or UTC times in any usual form, in the order given."""
         tai93 = to_tai93(times)
-        values, words, may_lack = self._polynomials.at(tai93)
+        return self._states(tai93, *self._polynomials.at(tai93))
+
+    def _at_once(self, tai93: Floats) -> States:
+        """With no table kept, and no thread started."""
+        return self._states(tai93, *self._polynomials.once(tai93), may_lack=True)
+
+    def _states(self, tai93: Floats, values: Floats, words: Records, may_lack: bool) -> States:
         flags = words.view(np.uint32)  # those of ephemeris and of attitude, by turns
         if may_lack:
             is_outside = (flags[::2] if self.holdings.orbit else flags[1::2]) == NO_DATA
@@ -122,16 +139,71 @@ class Timeline:
             ephemeris_flags=flags[::2],
             attitude_flags=flags[1::2],
             usable=np.logical_not(words & self._mask_word(self.ephemeris_mask, self.attitude_mask)),
+            tables=self._tables,
         )
         return states
 
-    def locate(self, times: Times, look: Any, height: Any = None) -> Location:
+    def locate(self, times: Times, look: ArrayLike, height: ArrayLike | None = None) -> Location:
         """Where lines of sight meet the Earth, or a surface `height` metres above its ellipsoid.
 
         `look` is vectors in the body's frame, of any length, along its last axis. Times, looks
         and heights broadcast: (lines, 1) times with (pixels, 3) looks give (lines, pixels).
         """
-        return located(self.at(times), look, height, shape_of(times))
+        source = location.Source(self.at, self._at_once, self._tables)
+        return location.located(source, to_tai93(times), shape_of(times), look, height)
+
+    def look_at(
+        self, times: Times, latitude: ArrayLike, longitude: ArrayLike, height: ArrayLike = 0.0
+    ) -> Floats:
+        """The inverse of `locate`: unit vectors in the body's frame, along the last axis.
+
+        All four broadcast. NaN where the time is not usable, or the point is past the horizon.
+        """
+        place = _place(latitude, longitude, height)
+        return location.looks_at(self.at(times), shape_of(times), place)
+
+    def overpasses(
+        self,
+        latitude: float,
+        longitude: float,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        min_elevation: float = 0.0,
+        height: float = 0.0,
+    ) -> Table:
+        """Each pass over a site, at its closest approach: time, range, elevation, zenith, azimuth,
+        solar_zenith, solar_azimuth. It needs no attitude."""
+        site = overpasses.Site(*_place(latitude, longitude, height))
+        lowest = location.radians(min_elevation, "min_elevation", np.pi / 2)
+        if not all(one.ndim == 0 and np.isfinite(one) for one in (*site, lowest)):
+            cause = "give one number each for latitude, longitude, height and min_elevation"
+            raise DprepError(Code.E_BAD_INPUT_PARAM, cause)
+        span = self.holdings.span(start, end)
+        orbit = self._orbit_alone
+        orbit.ephemeris_mask = self.ephemeris_mask
+        found = overpasses.find(orbit._at_once, orbit.holdings.segments(span), site, float(lowest))
+        return found[(found["time"] >= span.start) & (found["time"] <= span.end)].view(Table)
+
+    @cached_property
+    def _orbit_alone(self) -> "Timeline":
+        arguments: dict[str, Any] = self._arguments | {"attitude": "none", "velocity": "stored"}
+        return Timeline(**arguments)
+
+    def __repr__(self) -> str:
+        """By the granules' names, with none opened."""
+        files = self.holdings.files
+        wanted = {"ephemeris": self.holdings.orbit, "attitude": self.holdings.attitude}
+        held = {name: files.held_segments(streams) for name, streams in wanted.items()}
+        every = sorted({at for one in held.values() for at in one})
+        if not every:
+            return f"<Timeline of {files.spacecraft}, with no granule>"
+        count = every[-1] - every[0] + 1
+        coverage = ", ".join(
+            f"{name} in {len(one)} ({len(one) / count:.0%})" for name, one in held.items()
+        )
+        span = segments.span(every[0], every[-1])
+        return f"<Timeline of {files.spacecraft}, {span}: {counted(count, 'segment')}, {coverage}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the paths and the choices, and nothing that has been read."""
@@ -141,17 +213,17 @@ class Timeline:
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         Timeline.__init__(self, **arguments)
 
-    def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Records:
+    def ephemeris_records(self, start: Time | None = None, end: Time | None = None) -> Table:
         """The stored records from `start` to `end` inclusive: time, position, velocity, flags."""
         parts = self.holdings.records(self.holdings.span(start, end), self.holdings.orbit)
         return _public(list(parts), EPHEMERIS)
 
-    def attitude_records(self, start: Time | None = None, end: Time | None = None) -> Records:
+    def attitude_records(self, start: Time | None = None, end: Time | None = None) -> Table:
         """The stored records from `start` to `end` inclusive: time, euler, rates, flags."""
         parts = self.holdings.records(self.holdings.span(start, end), self.holdings.attitude)
         return _public(list(parts), ATTITUDE)
 
-    def orbits(self, start: Time | None = None, end: Time | None = None) -> Records:
+    def orbits(self, start: Time | None = None, end: Time | None = None) -> Table:
         """The orbits that the span touches: number, ascending, descending, longitude."""
         span = self.holdings.span(start, end)
         found: dict[int, Any] = {}  # the record of each orbit, by its number
@@ -173,7 +245,7 @@ class Timeline:
         ]
         return _public([np.array(touched, ORBIT)], ORBIT)
 
-    def fills(self, start: Time | None = None, end: Time | None = None) -> Records:
+    def fills(self, start: Time | None = None, end: Time | None = None) -> Table:
         """The long gaps that orbit determination has filled: start, end, bound_metres.
 
         The times are those of a fill's first and last records, in TAI93.
@@ -199,7 +271,7 @@ class Timeline:
                     found.append(_Fill(first, last, bound))
             ended_in_fill = bool(records["flags"][-1] & Flag.FILLED)
         touched = [tuple(one) for one in found if one.start <= span.end and one.end >= span.start]
-        return np.array(touched, _FILL).view(np.recarray)
+        return np.array(touched, _FILL).view(Table)
 
     def _ephemeris_granules(self, segment: int) -> list[Granule]:
         return self.holdings.files.granules(Stream.EPHEMERIS, segment)
@@ -211,7 +283,17 @@ class Timeline:
         return np.array(masks, np.uint32).view(np.uint64).reshape(())
 
 
-def _public(parts: list[Records], kind: np.dtype[Any]) -> Records:
+def _place(
+    latitude: ArrayLike, longitude: ArrayLike, height: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    return (
+        location.radians(latitude, "latitude", np.pi / 2),
+        location.radians(longitude, "longitude", 2 * np.pi),
+        location.numbers(height, "height"),
+    )
+
+
+def _public(parts: list[Records], kind: np.dtype[Any]) -> Table:
     names = [name for name in kind.names or () if name != "spare"]
     records = joined(parts) if parts else np.zeros(0, kind)
-    return records[names].astype([(name, kind[name]) for name in names])
+    return records[names].astype([(name, kind[name]) for name in names]).view(Table)

@@ -1,17 +1,30 @@
 """Times as callers hold them, as TAI93. astropy, Skyfield and pandas are known by their shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dprep import timescale
 from dprep.codes import Code
 from dprep.errors import DprepError
 from dprep.records import Floats, Records
 from dprep.timescale import DAY, EPOCH
+
+
+class _OfAstropy(Protocol):
+    jd1: Any
+
+
+class _OfSkyfield(Protocol):
+    tai_fraction: Any
+
+
+Time = float | str | date | np.datetime64 | _OfAstropy | _OfSkyfield
+Times = Time | Sequence[Time] | ArrayLike
 
 CODE = Code.E_BAD_TIME_CONVERSION
 _EPOCH_JD = timescale.EPOCH_MJD + 2400000.5

@@ -104,7 +104,9 @@ def test_a_comment_that_is_never_closed():
 
 def test_deep_toml_is_refused_and_dots_in_text_are_no_depth(tmp_path):
     deep = write(tmp_path, {"a": b"a = " + b"[" * 5000, "b": b"#" * 300_000})
-    for path in (awkward("dotted-key.toml"), deep / "a", deep / "b"):
+    write(tmp_path, {"dots": b"a." * 20_000 + b"a = 1"})
+    dprep("inspect", "x", "--config", awkward("dotted-key.toml"), status=2)
+    for path in (deep / "dots", deep / "a", deep / "b"):
         for option in ("--spacecraft", "--config"):
             assert "limit of" in dprep("inspect", "x", option, path, status=2).stderr
     write(tmp_path, {"c": b"# " + b"a.[" * 40 + b'\nweb.host = "' + b"a.[" * 40 + b'"'})

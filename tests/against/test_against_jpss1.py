@@ -110,11 +110,12 @@ def test_readers_need_no_option_and_refuse_a_mix_by_name(out, tmp_path):
         "query", out, tmp_path / "terra", "--at", "2021-04-09T03:00:00Z", status=200
     ).stderr
     assert "JPSS-1" in said and "Terra" in said
-    assert "--spacecraft jpss-1" in process(tmp_path / "in", out, status=200).stderr
+    assert "--spacecraft terra" in process(tmp_path / "in", out, status=200).stderr
 
 
 def test_each_spacecraft_refuses_the_others_files_with_the_option_to_use(tmp_path):
     for path in shared("edos-jpss1/*051420*"):
-        assert "--spacecraft jpss-1" in process(path, tmp_path / "a", status=200).output
+        said = process(path, tmp_path / "a", "--spacecraft=terra", status=200).output
+        assert "--spacecraft jpss-1" in said
     said = process(shared("flight/*.PDS")[0], tmp_path / "b", *JPSS, status=200).output
     assert "--spacecraft terra" in said and not list(tmp_path.glob("*/*/*/*/*.met"))

@@ -146,7 +146,9 @@ def test_an_anchor_a_second_from_a_node_names_the_right_orbit(tmp_path, offset, 
 def test_an_anchor_inside_a_segment_wins_with_a_warning(tmp_path):
     write(tmp_path / "in", *(simulator.edos(APRIL + step) for step in range(3)))
     second = "--initial-orbit", "500@2021-04-09T02:00:00Z"
-    assert "changes the running count" in process(tmp_path / "in", tmp_path / "out", *second).output
+    assert (
+        "Warning: 500@2021-04-09T02" in process(tmp_path / "in", tmp_path / "out", *second).output
+    )
     starts = [int(g.header["orbitNumberStart"]) for g in granules(tmp_path / "out").values()]
     assert starts[:2] == [17000, 500] and starts[2] in (501, 502)
 

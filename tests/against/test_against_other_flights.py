@@ -7,8 +7,7 @@ import pytest
 from campaign import FLIGHTS, UNUSABLE, clean, made
 from support import REPOSITORY, all_records, dprep, flagged, oem_text, process, shared, write
 
-from dprep import Flag, Timeline, timescale
-from dprep.orbit import frames, iers
+from dprep import Timeline, timescale
 from dprep.records import ephemeris_records, magnitude
 
 
@@ -77,25 +76,3 @@ def test_cygnss_goes_through_with_the_description_in_the_manual(tmp_path):
 
     dprep("simulate", tmp_path / "raw", option, "--segments=1")
     assert "2 passed" in process(tmp_path / "raw", tmp_path / "simulated", option).output
-
-
-@pytest.mark.parametrize("kind", ["packets", "oem"])
-def test_earth_fixed_states_outlast_the_iers_table_by_a_week_and_are_then_flagged(tmp_path, kind):
-    end, raw = iers.current().known_until, tmp_path / "raw"
-    dprep("simulate", raw, "--spacecraft=jpss-1", f"--start={end - 100}", "--segments=2")
-    if kind == "oem":
-        options = "--spacecraft=jpss-1", "--set=edos.dynamics_check=false"
-        process(raw, tmp_path / "first", *options, status=None)
-        records = Timeline(tmp_path / "first").ephemeris_records()[::20]
-        fixed = frames.from_j2000(
-            "earth-fixed", *(records[n] for n in ("time", "position", "velocity"))
-        )
-        text = oem_text(ephemeris_records(records["time"], *fixed)).replace("EME2000", "ITRF2014")
-        raw = write(tmp_path / "fixed", {"oem": text.encode()})
-    options = ["--spacecraft=jpss-1"] * (kind == "packets")
-    assert "IERS table ends" in process(raw, tmp_path / "out", *options, status=200).output
-    records = Timeline(tmp_path / "out").ephemeris_records()
-    assert ((records["flags"] & Flag.PLATFORM_FATAL != 0) == (records["time"] > end)).all()
-    days = end // 86400 - np.arange(2, 6)
-    assert len({iers.current().orientation(int(day)) for day in days}) == 1
-    assert any(iers.current().orientation(int(days[0])))

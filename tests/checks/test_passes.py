@@ -140,10 +140,11 @@ def damaged(kind):
         ("leading junk", "45 bytes of junk"),
     ],
 )
-def test_damage_is_refused_with_advice_and_salvaged_with_a_count(tmp_path, kind, counted):
-    _, refusal = made(tmp_path / "default", {"pass": damaged(kind)}, status=200)
+def test_damage_is_salvaged_with_a_count_or_else_refused_with_advice(tmp_path, kind, counted):
+    strict = "--set=edos.salvage=false"
+    _, refusal = made(tmp_path / "strict", {"pass": damaged(kind)}, strict, status=200)
     assert "edos.salvage" in refusal.stderr
-    made(tmp_path / "salvaged", {"pass": damaged(kind)}, *SALVAGE, status=216)
+    made(tmp_path / "salvaged", {"pass": damaged(kind)}, status=216)
     assert counted in logs(tmp_path / "salvaged" / "out")
     assert len(all_records(tmp_path / "salvaged" / "out", "J01EPHN0")) >= 1999
 

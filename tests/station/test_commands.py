@@ -31,7 +31,7 @@ def test_simulate_writes_every_format_and_inspect_knows_each(tmp_path):
         one["kind"]: one
         for one in json.loads(dprep("inspect", *tmp_path.glob("?/*"), "--json").stdout)
     }
-    assert set(facts) == set(Form) - {Form.LEVEL0_STATES, Form.LEVEL0_ATTITUDE}
+    assert set(facts) == set(Form) - {Form.LEVEL0_STATES, Form.LEVEL0_ATTITUDE, Form.SP3}
     assert (
         facts["Level-0 packets"]["records_missing_in_gaps"] == 9 and facts["EPHEM"]["segments"] == 1
     )

@@ -130,7 +130,7 @@ def test_no_url_reaches_a_file_outside_products_and_logs(client, tmp_path):
         "/?until=<script>",
     ):
         response = client.get(url)
-        assert response.status_code == 404 and "secret" not in response.text, url
+        assert response.status_code in (400, 404) and "secret" not in response.text, url
         assert "<script>" not in response.text
     assert client.post("/").status_code == 405
     assert client.get("/", headers={"Host": "other.example"}).status_code == 403

@@ -93,8 +93,8 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
         assert next(site.root.glob("rejected/*/cut")).read_bytes() == bad["cut"]
         assert list(paths(site.archive)) == [APRIL, APRIL + 2] and len(list(secret.iterdir())) == 1
         failed = [s.split(": ")[1] for s in site.subjects() if s.startswith("Failed PGE")]
-        assert len(list(site.root.glob("failed/*.tar"))) == len(failed) == 4
-        assert {"cut", "unordered"} < set(failed)
+        assert len(list(site.root.glob("failed/*.tar"))) == len(failed)
+        assert sorted(failed) == ["cut", "unordered"]
         assert sum("Rejected file" in s for s in site.subjects()) == len(reasons) - len(failed)
         assert sum("--spacecraft jpss-1" in reason for reason in reasons.values()) == 2
         assert not any(m["Bcc"] or "\n" in m["Subject"] for m in site.mail())

@@ -336,7 +336,6 @@ def test_every_kind_of_aem_against_scipy(kind, keys, columns, more):
         ("gmat_CCSDS_BasicEulerFile.aem", None),
         ("gmat_CCSDS_BasicQuatFile.aem", None),
         ("orekit_AEMExample05.txt", "but the header says"),
-        ("orekit_AEMExample09.txt", "ITRF-93 is not supported"),
         ("orekit_AEMExample14.txt", "SPIN"),
         ("orekit_AEMExample13.xml", "IMU_FRAME_1 is not supported"),
     ],

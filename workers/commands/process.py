@@ -66,6 +66,8 @@ def process(
     files = given_files.gather(paths, out, report.notes)
     spacecraft = spacecraft or remembered_choice(out) or given_files.spacecraft_of(files)
     settings = load(config, overrides, known.chosen(spacecraft))
+    if not files:
+        raise DprepError(Code.E_FILE_ACCESS, "no files to process", str(paths[0]))
     warn_of_unused_settings(overrides, (*OF_PRODUCTS, "station.max_file_bytes", "tables"))
     tles = tle.read(tle_file, settings.craft) if tle_file else []
     with _held(out, settings, jobs) as output:

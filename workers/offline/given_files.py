@@ -38,10 +38,7 @@ class Read:
 
 
 def gather(paths: Sequence[Path], out: Path, notes: list[str]) -> list[Path]:
-    every = [file for path in paths for file in _under(path, out, notes)]
-    if not every:
-        raise DprepError(Code.E_FILE_ACCESS, "no files to process", str(paths[0]))
-    return every
+    return [file for path in paths for file in _under(path, out, notes)]
 
 
 def _under(path: Path, out: Path, notes: list[str]) -> Iterator[Path]:

@@ -141,7 +141,8 @@ class _Intake:
         return found
 
     def _note_refusal(self, path: Path, refused: Refused, verdicts: Verdicts) -> None:
-        if path in verdicts.metadata and not refused.pge:
+        goes_with_data = verdicts.sound > verdicts.metadata
+        if path in verdicts.metadata and goes_with_data and not refused.pge:
             self._report.notes.append(printable(f"Not used: {path}, which is listed as metadata"))
         elif path not in verdicts.wrong:
             self._report.rejected.append(refused.error)

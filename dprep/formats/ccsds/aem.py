@@ -74,17 +74,21 @@ def _part(block: Block) -> FilePart:
     )
 
 
-def encode(runs: Iterable[Records], names: Sequence[str]) -> Iterator[str]:
+def encode(
+    runs: Iterable[Records], names: Sequence[str], *, with_rates: bool = True
+) -> Iterator[str]:
     """One block for each run of inertial records."""
     yield kvn.header("AEM")
+    frames = {"REF_FRAME_A": "EME2000", "REF_FRAME_B": "SC_BODY_1", "ATTITUDE_DIR": "A2B"}
+    kind = {"ATTITUDE_TYPE": "QUATERNION", "QUATERNION_TYPE": "LAST"}
+    if with_rates:
+        kind |= {"ATTITUDE_TYPE": "QUATERNION/RATE", "RATE_FRAME": "REF_FRAME_B"}
+    kind |= {"INTERPOLATION_METHOD": "LINEAR", "INTERPOLATION_DEGREE": "1"}
     for run in runs:
-        yield kvn.metadata(
-            names,
-            run["time"],
-            {"REF_FRAME_A": "EME2000", "REF_FRAME_B": "SC_BODY_1"},
-            {"ATTITUDE_TYPE": "QUATERNION/ANGVEL", "ANGVEL_FRAME": "SC_BODY_1"},
-        )
-        values = np.hstack([np.roll(run["quaternion"], -1, axis=1), np.degrees(run["rates"])])
+        yield kvn.metadata(names, run["time"], frames, kind)
+        values = np.roll(run["quaternion"], -1, axis=1)
+        if with_rates:
+            values = np.hstack([values, np.degrees(run["rates"])])
         yield f"DATA_START\n{kvn.rows(run['time'], values, 14)}DATA_STOP\n"
 
 

@@ -104,7 +104,7 @@ def _check_last_number(tail: str) -> None:
 
 def header(kind: str, originator: str = "DPREP") -> str:
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    return f"CCSDS_{kind}_VERS = 2.0\nCREATION_DATE = {now}\nORIGINATOR = {originator}\n"
+    return f"CCSDS_{kind}_VERS = 1.0\nCREATION_DATE = {now}\nORIGINATOR = {originator}\n"
 
 
 def metadata(

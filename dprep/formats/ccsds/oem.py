@@ -21,6 +21,7 @@ _FRAMES = {
     "ITRF": "earth-fixed",
 }
 _ON_BOARD = "DPREP-ONBOARD"  # the ORIGINATOR of an export that holds a navigation's updates
+_DEGREE = 5  # of the curve that we ask a reader for. A higher one magnifies noise at the ends
 _OF_EPOCH = ("TOE_EARTH", "MOE_EARTH", "TEMEOFEPOCH")
 
 
@@ -43,7 +44,10 @@ def encode(
     """One block for each run of records. `names` begins with the object's name and id."""
     yield kvn.header("OEM", _ON_BOARD if is_on_board else "DPREP")
     for run in runs:
-        method = {"INTERPOLATION": "HERMITE", "INTERPOLATION_DEGREE": "3"} if len(run) > 1 else {}
+        degree = min(_DEGREE, len(run) - 1)
+        method = (
+            {"INTERPOLATION": "LAGRANGE", "INTERPOLATION_DEGREE": f"{degree}"} if degree else {}
+        )
         yield kvn.metadata(names, run["time"], {"REF_FRAME": "EME2000"}, method)
         yield kvn.rows(run["time"], np.hstack([run["position"], run["velocity"]]) / 1e3, 9)
 

@@ -1,4 +1,4 @@
-"""One SPK and one CK for the whole span, and the text kernels that go with them."""
+"""An SPK and a CK that are named by their span, and the text kernels that go with them."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from dprep import extras, rotations, timescale
 from dprep.codes import Code
 from dprep.errors import DprepError
-from dprep.files import durable
+from dprep.files import durable, temporaries
 from dprep.records import Floats
 from dprep.reports.spice import stretches, text_kernels
 from dprep.reports.spice.text_kernels import Identity
@@ -50,28 +50,50 @@ def write(
         else text_kernels.clock(identity).encode(),
         f"{stem}.tf": text_kernels.frames(identity).encode(),
     }
-    spk_name = f"{stem}.bsp"
-    ck_name = f"{stem}.bc"
-    names = [*texts, spk_name, ck_name] if attitude else [*texts, spk_name]
+    _check_same_ids(folder / f"{stem}.tf", identity)
     try:
         with ExitStack() as stack:
             # None takes its name until all are whole.
-            paths = {name: stack.enter_context(durable.replacing(folder / name)) for name in names}
             for name, text in texts.items():
-                paths[name].write_bytes(text)
-                spice.furnsh(str(paths[name]))
-                stack.callback(spice.unload, str(paths[name]))
+                path = stack.enter_context(durable.replacing(folder / name))
+                path.write_bytes(text)
+                spice.furnsh(str(path))
+                stack.callback(spice.unload, str(path))
+            spk, ck = (stack.enter_context(temporaries.beside(folder / stem)) for _ in range(2))
             writer = _Writer(spice, identity, span)
-            writer.spk(paths[spk_name], orbit, watched)
+            written = {f"{stem}_{writer.spk(spk, orbit, watched)}.bsp": spk}
             if attitude:
-                writer.ck(paths[ck_name], attitude, watched)
+                written[f"{stem}_{writer.ck(ck, attitude, watched)}.bc"] = ck
+            for name, path in written.items():
+                durable.sync(path)
+                durable.move(path, folder / name)
     except spice.SpiceyError as error:
         raise DprepError(
             Code.E_FILE_ACCESS, f"SPICE: {error.long}", str(own_clock or folder)
         ) from None
-    about = f"Ephemeris and attitude of {identity.name}. The SPK and CK list their granules."
-    durable.write(folder / f"{stem}.tm", text_kernels.meta(folder, list(paths), about).encode())
-    return [*paths, f"{stem}.tm"]
+    _add_to_meta_kernel(folder / f"{stem}.tm", list(texts), list(written), identity)
+    return [*texts, *written, f"{stem}.tm"]
+
+
+def _check_same_ids(frames: Path, identity: Identity) -> None:
+    """Other ids would leave the kernels of an earlier export with no frame or clock."""
+    if not frames.exists():
+        return
+    theirs = text_kernels.ids_in(frames.read_text("ascii", "replace"))
+    if theirs != text_kernels.ids_in(text_kernels.frames(identity)):
+        cause = (
+            "an earlier export there has other ids for its body, frame or clock; "
+            "give the same with the --spice options, or name another folder"
+        )
+        raise DprepError(Code.E_BAD_INPUT_PARAM, cause, str(frames))
+
+
+def _add_to_meta_kernel(path: Path, texts: list[str], new: list[str], identity: Identity) -> None:
+    """The new kernels go last, so they win where they overlap an earlier export."""
+    named = text_kernels.named_in(path.read_text("ascii", "replace")) if path.exists() else []
+    earlier = [one for one in named if one not in texts + new and (path.parent / one).exists()]
+    about = f"Ephemeris and attitude of {identity.name}. Each SPK and CK lists its granules."
+    durable.write(path, text_kernels.meta([*texts, *earlier, *new], about).encode())
 
 
 class _Writer:
@@ -79,10 +101,10 @@ class _Writer:
         self._spice = spice
         self._identity = identity
         self._span = span
+        self._ends: list[float] = []  # of each stretch of the latest kernel
 
-    def spk(
-        self, path: Path, timeline: Timeline, watched: Callable[[range], Iterable[int]]
-    ) -> None:
+    def spk(self, path: Path, timeline: Timeline, watched: Callable[[range], Iterable[int]]) -> str:
+        """Returns what it covers, for its name. So does `ck`."""
         handle = self._spice.spkopn(str(path), "DPREP ephemeris", 0)
         with self._filling(handle, timeline, watched, "ephemeris") as each_stretch:
             for times in each_stretch:
@@ -102,8 +124,9 @@ class _Writer:
                     kilometres,
                     text_kernels.ephemeris_time(padded),
                 )
+        return self._name_of_span()
 
-    def ck(self, path: Path, timeline: Timeline, watched: Callable[[range], Iterable[int]]) -> None:
+    def ck(self, path: Path, timeline: Timeline, watched: Callable[[range], Iterable[int]]) -> str:
         handle = self._spice.ckopn(str(path), "DPREP attitude", 0)
         with self._filling(handle, timeline, watched, "attitude") as each_stretch:
             for times in each_stretch:
@@ -126,6 +149,11 @@ class _Writer:
                     1,
                     ticks[:1],
                 )
+        return self._name_of_span()
+
+    def _name_of_span(self) -> str:
+        ends = np.clip([self._ends[0], self._ends[-1]], self._span.start, self._span.end)
+        return "_".join(re.sub("[-:]", "", one[:19]) for one in timescale.iso_many(ends))
 
     @contextmanager
     def _filling(
@@ -133,11 +161,13 @@ class _Writer:
     ) -> Iterator[Iterator[Floats]]:
         """Yields the usable stretches. Then it names their granules in the comments, and closes."""
         granules: dict[str, None] = {}
+        self._ends = []
 
         def each_stretch() -> Iterator[Floats]:
             for segment in watched(timeline.holdings.segments(self._span)):
                 for times in stretches.of_segment(timeline, segment, self._span):
                     granules.update(dict.fromkeys(timeline.holdings.granule_names(segment)))
+                    self._ends += [times[0], times[-1]]
                     yield times
 
         try:

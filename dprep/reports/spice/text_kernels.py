@@ -1,5 +1,7 @@
 """The leap-second, clock, frame and meta-kernels, and the times that they define."""
 
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +34,11 @@ class Identity:
     frame: int
     clock: int
     clock_kernel: Path | None = None  # the mission's own
+
+
+def ideal_clock_id(body: int) -> int:
+    """Far from any that a mission's own clock has."""
+    return -(1_000_000_000 + -body % 1_000_000_000)
 
 
 def ephemeris_time(tai93: Floats) -> Floats:
@@ -92,19 +99,29 @@ def frames(identity: Identity) -> str:
         f"FRAME_{frame}_CENTER": f"{identity.body}",
         f"CK_{frame}_SCLK": f"{identity.clock}",
         f"CK_{frame}_SPK": f"{identity.body}",
+        f"OBJECT_{identity.body}_FRAME": _quoted(identity.frame_name),
         "NAIF_BODY_NAME +": _quoted(identity.name),
         "NAIF_BODY_CODE +": f"{identity.body}",
     }
     return _kernel("FK", f"The body axes of {identity.name}, as its granules have them.", values)
 
 
-def meta(folder: Path, names: Sequence[str], about: str) -> str:
-    values = {
-        "PATH_VALUES": _quoted(str(folder)),
-        "PATH_SYMBOLS": "'KERNELS'",
-        "KERNELS_TO_LOAD": "\n    ".join(_quoted(f"$KERNELS/{name}") for name in names),
-    }
-    return _kernel("MK", f"{about}\nIf you move this folder, change PATH_VALUES.", values)
+def meta(names: Sequence[str], about: str) -> str:
+    """It names no folder, so it is loaded from within its own."""
+    values = {"KERNELS_TO_LOAD": "\n    ".join(map(_quoted, names))}
+    return _kernel("MK", f"{about}\nLoad it from within its folder.", values)
+
+
+def named_in(meta_kernel: str) -> list[str]:
+    """The kernels that one of ours loads, in order."""
+    listed = meta_kernel.partition("KERNELS_TO_LOAD")[2]
+    joined = re.sub(r"\+'\s+'", "", listed)
+    return [os.path.basename(name) for name in re.findall("'([^']+)'", joined)]
+
+
+def ids_in(frame_kernel: str) -> list[str]:
+    """The lines of one of ours that say which frame goes with which body and clock."""
+    return re.findall(r"(?m)^(?:FRAME|CK)_.*", frame_kernel)
 
 
 def _kernel(kind: str, about: str, values: dict[str, str]) -> str:
