@@ -10,15 +10,14 @@ import sys
 from collections import Counter
 
 import attitude_campaign as pointing
-import campaign
 import numpy as np
-import terra_navigation
 
 from dprep.filling.bound import largest_update
 from dprep.flags import Flag
 from dprep.settings.load import load
+from tests.harness import orbit_campaign, terra_navigation
 
-SPACECRAFT = {"JPSS-1": campaign.FLIGHTS[:1], "Fermi": campaign.FLIGHTS[1:]}
+SPACECRAFT = {"JPSS-1": orbit_campaign.FLIGHTS[:1], "Fermi": orbit_campaign.FLIGHTS[1:]}
 LOST_WITH_A_FAULT = 10  # more good records than this are not "a few"
 
 
@@ -52,11 +51,13 @@ def orbit(name, flights, rngs):
     def worst(trials):
         return "{:.0f} m, {:.3f} m/s".format(*np.max([one.worst for one in trials], axis=0))
 
-    trials = [campaign.trial(rng, rng.choice(flights)) for rng in rngs(0)]
+    trials = [orbit_campaign.trial(rng, rng.choice(flights)) for rng in rngs(0)]
     failures, flagged = faults(f"{name}, orbit", trials, worst), []
     for number, rng in enumerate(rngs(1)):
-        records, events = campaign.real_motion(rng, rng.choice(flights), metres=5000, speed=50)
-        if (campaign.made(records).granule.records["flags"] & campaign.UNUSABLE).any():
+        records, events = orbit_campaign.real_motion(
+            rng, rng.choice(flights), metres=5000, speed=50
+        )
+        if (orbit_campaign.made(records).granule.records["flags"] & orbit_campaign.UNUSABLE).any():
             print(" ", number, events, file=sys.stderr)
             large = any(size > {"update": 95, "burn": 10}[kind] for kind, size in events)
             flagged.append("over 95 m or 10 m/s" if large else "smaller")
@@ -75,7 +76,7 @@ def attitude(name, flights, rngs):
         failures, flagged = failures + faults(f"{name}, {path}", trials, worst), []
         for number, rng in enumerate(rngs(3 + 2 * at, 4)):
             flight, (kind, angle) = rng.choice(flights), pointing.real_motion(rng, "Terra" in path)
-            moving = pointing.moved(flight, angle, campaign.direction(rng))
+            moving = pointing.moved(flight, angle, orbit_campaign.direction(rng))
             if found := pointing.made(
                 path, flight, pointing.delivered(path, flight, *moving)
             ).findings:
@@ -97,17 +98,19 @@ def terra(count, seed):
         rng = np.random.default_rng([seed, number])
         spoilt = healthy.copy()
         start = int(rng.integers(7500, 12000))
-        wrong = slice(start, start + int(campaign.between(rng, 1, 2000)))
-        spoilt["position"][wrong] += campaign.direction(rng) * campaign.between(rng, 200, 5000)
+        wrong = slice(start, start + int(orbit_campaign.between(rng, 1, 2000)))
+        spoilt["position"][wrong] += orbit_campaign.direction(rng) * orbit_campaign.between(
+            rng, 200, 5000
+        )
         for name, settings in checks.items():
             for step in range(0 if has_break else 3):
-                product = campaign.made(healthy, settings, step)
+                product = orbit_campaign.made(healthy, settings, step)
                 flags = product.granule.records["flags"]
                 masked[name] += np.count_nonzero(flags & Flag.FATAL)
                 altered[name] += np.count_nonzero(flags & Flag.REPAIRED)
                 asked[name] += product.replace
-            records = campaign.made(spoilt, settings).granule.records
-            metres = campaign.errors(records[records["flags"] & Flag.FATAL == 0], healthy)[0]
+            records = orbit_campaign.made(spoilt, settings).granule.records
+            metres = orbit_campaign.errors(records[records["flags"] & Flag.FATAL == 0], healthy)[0]
             missed[name] += bool(metres.max() >= 200)
     for name in checks:
         report(

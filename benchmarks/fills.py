@@ -9,7 +9,8 @@ import sys
 import time
 
 import numpy as np
-from fill_campaign import MINUTES, NAMES, draw
+
+from tests.harness.fill_campaign import MINUTES, NAMES, draw
 
 
 def measure(name: str, minutes: int, count: int) -> str:

@@ -12,13 +12,13 @@ from pathlib import Path
 from statistics import median
 from tempfile import mkdtemp
 
-from chaos import Fleet
-from stations import Site, children_of
-from support import APRIL, edos, paths, write
-
 from dprep import segments
 from dprep.production import batch
 from dprep.settings.station import Settings
+from tests.harness.deliveries import APRIL, edos, write
+from tests.harness.fleet_under_faults import Fleet
+from tests.harness.live_station import Site, children_of
+from tests.harness.products import paths
 
 SEGMENTS, ROUNDS = 400, 3
 SETTINGS = {

@@ -20,8 +20,6 @@ import traceback
 import warnings
 from pathlib import Path
 
-from support import APRIL, REPOSITORY, SETTINGS, TERRA, packed, shared, simulator
-
 from dprep import DprepError
 from dprep.commands import inspect
 from dprep.files import text
@@ -31,6 +29,8 @@ from dprep.formats.toolkit import pcf
 from dprep.intake import steps
 from dprep.settings.load import load
 from dprep.spacecraft import known
+from tests.harness.deliveries import APRIL, SETTINGS, TERRA, packed, simulator
+from tests.harness.reference_data import REPOSITORY, shared
 
 NASTY = [
     *(b"\0" * 8, b"\xff" * 8, b"\x7f\xf0" + bytes(6), b"\x7f\xef" * 4, b"\0" * 7 + b"\1"),

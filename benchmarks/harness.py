@@ -1,4 +1,4 @@
-"""What the benchmarks share. They use the tests' own stations, so `tests/` must be importable."""
+"""What the benchmarks share. They use the tests' own stations, so `tests` must be importable."""
 
 import os
 import platform
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
 def timed(action):

@@ -8,7 +8,7 @@ from harness import heading, report, scratch  # isort: skip
 import re
 import sys
 
-from injected_faults import SLACK_SECONDS, STUCK_SECONDS, Target, every_strike
+from tests.harness.health_campaign import SLACK_SECONDS, STUCK_SECONDS, Target, every_strike
 
 STRIKES_A_FLEET = 12
 

@@ -14,10 +14,6 @@ from dataclasses import replace
 from functools import partial
 from statistics import median
 
-from by_hand import moved
-from stations import Site, get
-from support import APRIL, at, edos, simulator
-
 from dprep import segments
 from dprep.archive.ledger import Ledger
 from dprep.archive.orders import anchoring
@@ -25,6 +21,9 @@ from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
 from dprep.planning.planner import Planner
+from tests.harness.deliveries import APRIL, at, edos, simulator
+from tests.harness.live_station import Site, get
+from tests.harness.station_by_hand import moved
 
 ROUNDS = 40
 PATIENT = {"station.wait_seconds": 14400, "station.lease_seconds": 30, "station.scan_seconds": 1}

@@ -6,10 +6,10 @@ import subprocess
 import sys
 
 import numpy as np
-from support import APRIL, NAMES, at, decoded, simulator
 
 from dprep.formats.ccsds import aem, oem
 from dprep.records import ephemeris_records
+from tests.harness.deliveries import APRIL, NAMES, at, decoded, simulator
 
 TAKE = """
 import resource, sys, time

@@ -7,10 +7,11 @@ from harness import heading, report, scratch, timed  # isort: skip
 
 import time
 
-from chaos import Fleet
 from fleet import SETTINGS
-from hosts import Cluster
-from support import edos, write
+
+from tests.harness.deliveries import edos, write
+from tests.harness.fleet_under_faults import Fleet
+from tests.harness.networked_hosts import Cluster
 
 SEGMENTS = 120
 

@@ -9,12 +9,12 @@ from statistics import median
 import numpy as np
 from pyhdf import VS
 from pyhdf.HDF import HC, HDF
-from support import APRIL, packed, simulator, write
 
 from dprep.production import batch
 from dprep.records import magnitude
 from dprep.settings.station import Settings
 from dprep.streams import Pge
+from tests.harness.deliveries import APRIL, packed, simulator, write
 
 SEGMENTS, ROUNDS = 60, 7
 

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 
-from chaos import Fleet, backlog
+from tests.harness.fleet_under_faults import Fleet, backlog
 
 
 def main(seed=1, count=600):

@@ -8,24 +8,15 @@ from statistics import median
 
 import erfa
 import numpy as np
-import pixels
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
-from support import (
-    APRIL,
-    ONE_SECOND,
-    all_records,
-    at,
-    edos,
-    flown,
-    process,
-    shared,
-    simulator,
-    write,
-    write_packets,
-)
 
 from dprep import Timeline
+from tests.harness import pixel_errors
+from tests.harness.command_line import ONE_SECOND, process
+from tests.harness.deliveries import APRIL, at, edos, simulator, write, write_packets
+from tests.harness.products import all_records
+from tests.harness.reference_data import flown, shared
 
 POINTS, SEGMENTS, ROUNDS = 500_000, 3, 7
 
@@ -86,7 +77,7 @@ def small_sightings(archive, first, last):
         calls = [
             start + np.linspace(0, 1.477, size) for start in np.linspace(first, last - 2, 1500)
         ]
-        locate = partial(timeline.locate, look=np.tile(pixels.LOOK, (size, 1)))
+        locate = partial(timeline.locate, look=np.tile(pixel_errors.LOOK, (size, 1)))
         turns = [(each(locate, calls), each(timeline.at, calls)) for _ in range(ROUNDS)]
         mine, other = map(median, zip(*turns, strict=True))
         figure = f"{mine:.1f} µs a call against {other:.1f}, {mine / other:.2f}"
@@ -124,7 +115,7 @@ def on_the_ground(archive, times):
 
     turns = [
         (
-            timed(lambda: Timeline(archive).locate(times, pixels.LOOK)),
+            timed(lambda: Timeline(archive).locate(times, pixel_errors.LOOK)),
             timed(lambda: with_erfa(times)),
         )
         for _ in range(3)
@@ -139,7 +130,7 @@ def pixels_of_jpss1(folder):
         options = "--spacecraft=jpss-1", f"--set=edos.smooth_positions={smooth}"
         process(shared("edos-jpss1/*.PDS"), folder / smooth, *options)
         for velocity in ("derivative", "stored"):
-            out = pixels.metres_out(folder / smooth, velocity)
+            out = pixel_errors.metres_out(folder / smooth, velocity)
             figure = f"{np.sqrt(np.mean(out**2)):.2f} m rms, {out.max():.1f} m at worst"
             report(f"A pixel 55° off nadir, smoothing {smooth}, {velocity}", figure)
 

@@ -9,10 +9,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from chaos import Fleet
 from fleet import SETTINGS
-from stations import DPREP, children_of
-from support import edos, write
+
+from tests.harness.deliveries import edos, write
+from tests.harness.fleet_under_faults import Fleet
+from tests.harness.live_station import DPREP, children_of
 
 YEAR = 4383
 

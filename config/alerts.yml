@@ -35,6 +35,17 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "A run, a mail or a hand-off has failed. See the console." }
+      - alert: DprepTables
+        expr: dprep_needs_person{kind=~"tables|table-fetch|past-iers-table|past-leap-table"} > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "A table of Earth orientation or of leap seconds needs renewing ({{ $labels.kind }})." }
+      - alert: DprepNeedsPerson
+        # All that no other rule names. An open request has two days, below.
+        expr: dprep_needs_person{severity="action",kind!~"requests|feed|disk|halted|count-changes|failed|set-aside|hand-offs|tables|table-fetch|past-iers-table|past-leap-table"} > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Something needs a person ({{ $labels.kind }}). The console says what to run." }
       - alert: DprepRequestsOpen
         expr: dprep_requests_open > 0
         for: 2d

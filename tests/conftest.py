@@ -1,9 +1,10 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-for name in [name for name in os.environ if name.startswith(("DPREP_", "PGS"))]:
+for name in [name for name in os.environ if name.startswith(("DPREP_", "PGS", "AWS_"))]:
     del os.environ[name]
 
 settings.register_profile(
@@ -18,7 +19,7 @@ settings.load_profile("seeded")
 
 
 def pytest_report_header():
-    from support import SHARED  # not before the variables above are set
+    from tests.harness.reference_data import SHARED
 
     if SHARED.is_dir():
         return f"reference data: {SHARED}"
@@ -26,6 +27,32 @@ def pytest_report_header():
 
 
 def pytest_collection_modifyitems(items):
-    """The long ones first, so that all processes finish together."""
+    """The station's are the long ones, so they go first and all processes finish together."""
+    items.sort(key=lambda item: "workers" not in item.path.parts)
 
-    items.sort(key=lambda item: item.path.parent.name != "station")
+
+@pytest.fixture(autouse=True)
+def installed_tables_afterwards():
+    """A command that is run in this process leaves it working for that folder."""
+    from dprep.orbit import iers
+
+    yield
+    iers._combined.cache_clear()
+    iers.look_in()
+
+
+@pytest.fixture(scope="session")
+def aws_environment():
+    from tests.harness.aws_stand_in import stand_in
+
+    with stand_in() as environment:
+        yield environment
+
+
+@pytest.fixture
+def daac(aws_environment, monkeypatch):
+    from tests.harness.aws_stand_in import Daac
+
+    for name, value in aws_environment.items():
+        monkeypatch.setenv(name, value)
+    return Daac()

@@ -140,6 +140,7 @@ def _with_long_gaps_filled(
         breaks=[one for one in draft.breaks if all(one.before != gap.start for gap in fills)],
         cuts=tuple(c for c in draft.cuts if not any(g.start <= c.start < g.end for g in fills)),
         displaced=len(draft.records) - delivered,
+        findings=tuple(findings.after_fills(one, fills) for one in draft.findings),
     )
 
 

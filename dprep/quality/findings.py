@@ -1,6 +1,7 @@
 """Each run of bad records, told for the operator: when, how far out, and by what test."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +63,11 @@ class LongGap:
 
     def holds(self, time: Floats) -> Mask:
         return (time > self.start) & (time < self.end)
+
+
+def after_fills(finding: Finding, filled: Iterable[LongGap]) -> Finding:
+    is_replaced = any(gap.start <= finding.start and finding.end <= gap.end for gap in filled)
+    return replace(finding, outcome="replaced by a fill") if is_replaced else finding
 
 
 def of_attitude(records: Records, angles: Floats, rates: Floats) -> tuple[Finding, ...]:

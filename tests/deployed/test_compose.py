@@ -6,11 +6,13 @@ import shutil
 from contextlib import closing
 
 import pytest
-from engines import engine_for
-from stations import ANCHOR, Site, until
-from support import APRIL, at, differences, edos, process, write
 
 from dprep.simulator.deliveries import Fault
+from tests.harness.command_line import process
+from tests.harness.container_engines import engine_for
+from tests.harness.deliveries import APRIL, at, edos, write
+from tests.harness.live_station import ANCHOR, Site, until
+from tests.harness.products import differences
 
 pytestmark = [pytest.mark.deployed, pytest.mark.timeout(1800)]
 FETCH = """

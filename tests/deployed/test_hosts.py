@@ -5,10 +5,10 @@ import random
 import time
 
 import pytest
-from hosts import PARTS, Cluster
-from support import APRIL, at, edos, listing, simulator
 
 from dprep.simulator.deliveries import Fault
+from tests.harness.deliveries import APRIL, at, edos, listing, simulator
+from tests.harness.networked_hosts import PARTS, Cluster
 
 pytestmark = [pytest.mark.deployed, pytest.mark.timeout(1200)]
 # A wait outlasts the test, so no hole between shuffled deliveries is ever a true one.

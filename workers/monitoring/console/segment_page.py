@@ -18,6 +18,8 @@ from dprep.formats.toolkit.granule import Granule
 from dprep.planning.segment_state import State
 from dprep.quality import findings
 from dprep.quality.findings import Finding
+from dprep.reports import remarks
+from dprep.reports.remarks import Remark
 from dprep.streams import Stream
 from workers import alterations
 from workers.folder.offers import Offer, Offers
@@ -81,6 +83,8 @@ class SegmentPages:
             command=attention.command_for(self._station.root, segment, [stream], view),
             requests=self._open_requests(stream, segment),
             qa=summary,
+            remarks=self._remarks(granule, slot.current, segment),
+            verdict=remarks.verdict(slot.current, stream) if slot.current else "",
             is_readable=granule is not None,
             orbits=granule.orbits.tolist() if granule else [],
             most_findings=findings.MOST,
@@ -114,6 +118,15 @@ class SegmentPages:
         if not (path and slot.current):
             abort(404, "That segment has no product.")
         return Response(_drawn(path, slot.current.findings), mimetype="image/png")
+
+    def _remarks(
+        self, granule: Granule | None, product: Version | None, segment: int
+    ) -> list[Remark]:
+        if not (granule and product):
+            return []
+        limits = self._station.kept_settings.in_force(self._station.settings).fdd_attitude
+        found = *remarks.gaps(granule, product, segment), *remarks.beyond_limits(granule, limits)
+        return sorted(found, key=lambda one: one.start)
 
     def _note_damage(self, segment: int) -> None:
         with suppress(OSError):  # the console's folder may be read-only

@@ -1,0 +1,145 @@
+"""Files at the edge of each format, with the results that their README gives."""
+
+import bz2
+import gzip
+import json
+import lzma
+import os
+import shutil
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from pyhdf import VS
+from pyhdf.HDF import HC, HDF
+
+from dprep.formats.daac import pdr, replies
+from dprep.formats.toolkit import native, reading
+from dprep.settings.load import load
+from tests.harness.command_line import dprep, process
+from tests.harness.deliveries import SETTINGS, write
+from tests.harness.products import granules, paths
+from tests.harness.reference_data import shared
+
+
+def awkward(pattern):
+    return shared(f"awkward/{pattern}")[0]
+
+
+def facts(path):
+    return json.loads(dprep("inspect", path, "--json").stdout) | {"file": ""}
+
+
+@pytest.mark.parametrize("name", ["file-type", "two-line-comment", "wrapped", "packed"])
+def test_a_pdr_gives_the_product(tmp_path, name):
+    process([awkward(f"{name}.PDR"), awkward("*.PDS")], tmp_path, status=216)
+    assert len(granules(tmp_path)) == 1
+    assert name == "file-type" or facts(awkward(f"{name}.PDR")) == facts(awkward("clean.PDR"))
+
+
+@pytest.mark.parametrize("blank", [" /* a;\n b = c */ ", "\n\n", "/**/", " # note\n", "\f\n\t"])
+def test_any_blank_may_be_a_comment_or_a_line_break(blank):
+    clean = awkward("clean.PDR").read_text()
+    spread = clean.replace(";", " ;").replace(" ", blank)
+    assert pdr.decode(spread.encode()) == pdr.decode(clean.encode())
+
+
+@pytest.mark.parametrize("name", ["checksums.md5", "all.MD5.gz", "{}.md5"])
+def test_a_checksum_file_applies_to_the_files_named_inside(tmp_path, name):
+    data = awkward("*.PDS")
+    for digit, status in (("8", 216), ("9", 200)):
+        text = digit + awkward("checksums.md5").read_text()[1:] + f"{'0' * 32}  absent\n"
+        packed = gzip.compress(text.encode()) if name.endswith("gz") else text.encode()
+        sums = write(tmp_path / digit, {name.format(data.name): packed})
+        process([sums, data], tmp_path / digit / "out", status=status)
+        assert len(paths(tmp_path / digit / "out")) == (status == 216)
+
+
+def test_files_that_yield_nothing_are_never_a_silent_success(tmp_path):
+    record = awkward("clean.PDR").read_text().replace("SCIENCE", "BROWSE")
+    record = "".join(line for line in record.splitlines(True) if "CKSUM" not in line)
+    files = {"a.PDR": record.encode(), awkward("*.PDS").name: b"<p>" * 6400}
+    assert (
+        "no delivery" in process(write(tmp_path / "in", files), tmp_path / "o", status=200).output
+    )
+
+
+def test_replies_are_read_by_the_same_rules_or_called_not_understood(tmp_path):
+    assert facts(awkward("wrapped.PAN"))["successful"]
+    assert replies.decode(
+        b"MESSAGE_TYPE=SHORTPAN\nTIME_STAMP=   \nDISPOSITION=SUCCESSFUL"
+    ).is_success
+    for text in (b"DISPOSITION = ;", b'DISPOSITION = "SUCC', b"DISPOSITION SUCCESSFUL;"):
+        path = write(tmp_path, {"a.PAN": b"MESSAGE_TYPE = SHORTPAN;\n" + text}) / "a.PAN"
+        assert "cannot be understood" in dprep("inspect", path, status=200).stderr
+
+
+def test_a_comment_does_not_decide_what_xml_is():
+    found = facts(awkward("comment-names-aem.xml"))
+    assert (found["kind"], found["records"]) == ("CCSDS OEM", 21)
+
+
+def greedy_xz():
+    data = bytearray(lzma.compress(b"x"))
+    data[16] = 40  # a dictionary of 4 GiB
+    struct.pack_into("<I", data, 20, zlib.crc32(data[12:20]))
+    return bytes(data)
+
+
+@pytest.mark.parametrize(
+    "content, words",
+    [
+        (lambda: awkward("deep.xml.bz2").read_bytes(), "limit of depth, 32"),
+        (lambda: b"<oem>" + b"".join(b"<a%d/>" % n for n in range(999)), "500 different names"),
+        (lambda: gzip.compress(b"<oem>") + bz2.compress(b""), "cannot be unpacked"),
+        (lambda: gzip.compress(b"<oem>") + gzip.compress(bytes(1 << 20)) * 65, "over the limit"),
+        (greedy_xz, "128 MiB"),
+    ],
+)
+def test_input_past_a_limit_is_refused_by_that_limit(tmp_path, content, words):
+    assert words in dprep("inspect", write(tmp_path, {"f": content()}) / "f", status=200).stderr
+
+
+def test_a_comment_that_is_never_closed():
+    assert "never closed" in dprep("inspect", awkward("open-comments*"), status=200).stderr
+
+
+def test_deep_toml_is_refused_and_dots_in_text_are_no_depth(tmp_path):
+    deep = write(tmp_path, {"a": b"a = " + b"[" * 5000, "b": b"#" * 300_000})
+    write(tmp_path, {"dots": b"a." * 20_000 + b"a = 1"})
+    dprep("inspect", "x", "--config", awkward("dotted-key.toml"), status=2)
+    for path in (deep / "dots", deep / "a", deep / "b"):
+        for option in ("--spacecraft", "--config"):
+            assert "limit of" in dprep("inspect", "x", option, path, status=2).stderr
+    write(tmp_path, {"c": b"# " + b"a.[" * 40 + b'\nweb.host = "' + b"a.[" * 40 + b'"'})
+    assert load(tmp_path / "c").web != SETTINGS.web
+
+
+def test_a_refused_hdf_file_is_closed(tmp_path):
+    path, before = tmp_path / "granule", len(os.listdir("/proc/self/fd"))
+    for name, status in (("one-byte.hdf", 200), ("sound.hdf", 0)):
+        shutil.copyfile(awkward(name), path)
+        dprep("inspect", path, status=status)
+    assert len(os.listdir("/proc/self/fd")) == before
+
+
+def test_an_hdf_table_that_the_library_has_added_to_is_read_whole(tmp_path):
+    path = shutil.copyfile(shared("toolkit/ephemeris-1.hdf")[0], tmp_path / "granule")
+    before, file = reading.read(path).records, HDF(str(path), HC.WRITE)
+    tables = VS.VS(file)
+    table = tables.attach("HDF Vdata Ephemeris Data", 1)
+    times = before["time"][-1] + np.arange(1.0, 3000)
+    table.seekend()
+    table.write([[time, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7] for time in times.tolist()])
+    table.detach(), tables.end(), file.close()
+    assert reading.read(path).records["time"].tolist() == [*before["time"], *times]
+
+
+@pytest.mark.parametrize("step", [1e-300, 1e6])
+def test_absurd_time_steps_get_a_plain_message(tmp_path, step):
+    granule = reading.read(shared("toolkit/ephemeris-1.be")[0])
+    granule.records["time"] = step * np.arange(len(granule.records))
+    path = write(tmp_path, {"granule": native.encode(granule)}) / "granule"
+    for command in ("inspect", "plot"):
+        assert "the granule's times" in dprep(command, path, status=200).stderr

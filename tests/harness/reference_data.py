@@ -1,0 +1,36 @@
+"""Files from outside the project, in `../shared/data`."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+from dprep.intake import steps
+from tests.harness.deliveries import TERRA
+
+REPOSITORY = Path(__file__).resolve().parents[2]
+
+SHARED = REPOSITORY.parent / "shared" / "data"
+
+
+def shared(pattern):
+    """The reference files that match, in name order."""
+    with open("/tmp/shared_use", "a") as f:
+        print(os.environ.get("PYTEST_CURRENT_TEST"), pattern, file=f)
+    if not SHARED.is_dir():
+        assert not os.environ.get("CI"), "CI must have the reference data in ../shared/data"
+        pytest.skip("the reference data is not in ../shared/data")
+    found = sorted(SHARED.glob(pattern))
+    assert found, pattern
+    return found
+
+
+@cache
+def _flown():
+    return [steps.packets_again(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
+
+
+def flown():
+    """The three segments of flight data, decoded."""
+    return [part.copy() for part in _flown()]

@@ -1,0 +1,299 @@
+"""All that needs a person is on the front page, each with the command that mends exactly that."""
+
+import re
+import shlex
+import signal
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from dprep.files.stored import sha256
+from dprep.simulator.deliveries import Fault
+from tests.harness.command_line import dprep
+from tests.harness.deliveries import APRIL, at, edos, simulator, write
+from tests.harness.fleet_under_faults import Fleet
+from tests.harness.live_station import Site, program
+from tests.harness.operator_desk import WAIT
+from tests.harness.products import granules, paths
+from tests.workers.monitoring.test_console import QUIET
+
+pytestmark = pytest.mark.long
+REFUSAL = (
+    b'MESSAGE_TYPE = SHORTPAN;\nDISPOSITION = "CHECKSUM VERIFICATION FAILURE";\n'
+    b"TIME_STAMP = 2021-04-09T00:00:00Z;\n"
+)
+
+
+@pytest.fixture
+def page():
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(
+            executable_path=program("chromium"), args=QUIET
+        ).new_page()
+        errors = []
+        page.on("pageerror", errors.append)
+        yield page
+        assert not errors
+
+
+def run_shown(locator):
+    dprep(*shlex.split(locator.inner_text())[1:])
+
+
+def test_each_command_mends_only_its_own_trouble(tmp_path, page):
+    daac = write(tmp_path / "daac")
+    with Site(tmp_path, {"handoff.folder": str(daac)}) as site:
+        site.serve().drop(edos(range(2)), {"README": b"hello\n"})
+        site.until(lambda: len(list(daac.glob("*.PDR"))) == 8)
+        refused, accepted = (
+            next(daac.glob(f"{esdt}*.0000.*.PDR")) for esdt in ("AM1EPHN0", "AM1EPHH0")
+        )
+        accepted.with_suffix(".PAN").write_bytes(
+            REFUSAL.replace(b"CHECKSUM VERIFICATION FAILURE", b"SUCCESSFUL")
+        )
+        refused.with_suffix(".PAN").write_bytes(REFUSAL)
+        cut = paths(site.archive)[APRIL + 1]
+        cut.write_bytes(cut.read_bytes()[:9000])
+
+        page.goto(site.url)
+        expect(page.locator("#hand-offs")).to_contain_text(refused.name)
+        expect(page.locator("#failed")).to_contain_text("is damaged")
+        run_shown(page.locator("#rejected code"))
+        expect(page.locator("#rejected")).to_contain_text("None.")
+        assert page.locator("#hand-offs, #failed").count() == 2
+
+        run_shown(page.locator("#hand-offs code").first)
+        expect(page.locator("#hand-offs")).to_have_count(0)
+        site.settle()
+        assert not accepted.exists()
+        attitude = paths(site.archive, "AM1ATTN0")
+        page.locator("#failed a").click()
+        expect(page.locator("#state")).to_contain_text("is damaged")
+        run_shown(page.locator("#state code"))
+        expect(page.locator("#state strong")).to_have_text("Passed:")
+        assert paths(site.archive, "AM1ATTN0") == attitude
+
+        # A change that keeps the size is found too, with nobody looking at that segment.
+        attitude[APRIL + 1].write_bytes(attitude[APRIL + 1].read_bytes()[:-9] + bytes([1] * 9))
+        page.goto(site.url)
+        expect(page.locator("#edos-attitude .cell.failed")).to_have_count(1)
+        run_shown(page.locator("#failed code").first)
+        expect(page.locator("#failed")).to_have_count(0)
+
+        # A refusal clears once its granule is superseded, and is not offered again.
+        site.until(refused.exists)
+        refused.with_suffix(".PAN").write_bytes(REFUSAL)
+        site.until(lambda: site.status()["failed_handoffs"])
+        site.run("reprocess", "2021-04-09", "--force")
+        page.goto(site.url)
+        expect(page.locator("#verdict h1")).to_contain_text("All is well")
+        assert "No hand-off has failed" in site.run("resend").output
+        assert not refused.exists()
+        page.get_by_role("link", name="Offers").click()
+        page.get_by_label("State").select_option("superseded")
+        page.get_by_role("button", name="Show").click()
+        expect(page.locator("#offers td.name")).to_have_text([refused.stem])
+
+
+def test_lists_empty_days_usable_share_and_a_phone(tmp_path, page):
+    spikes = [Fault("spike", at(APRIL, 100 * step), 1) for step in range(1, 61)]
+    safe_mode = [Fault("safe-mode", at(APRIL + 1, 1000), 5000)]
+    with Site(tmp_path) as site:
+        site.serve().drop(
+            edos([0], spikes), edos([1], safe_mode), edos([12 * day for day in range(2, 9)])
+        )
+        site.settle()
+        page.goto(site.url)
+        page.get_by_role("link", name="Earlier").click()
+        expect(page.locator("#ephemeris th[scope=row]")).to_have_text(["2021-04-10", "2021-04-09"])
+        assert page.locator("#ephemeris tr").nth(1).locator(".missing").count() == 12
+
+        expect(page.locator("#edos-attitude .share")).to_have_text("29%")
+
+        page.get_by_role("link", name="Segments").click()
+        page.get_by_label("To").fill("2021-04-09")
+        page.get_by_role("button", name="Show").click()
+        expect(page.locator("#segments tr", has_text="missing").first).to_contain_text("22:00")
+        page.get_by_label("State").select_option("needs replacement")
+        page.get_by_role("button", name="Show").click()
+        expect(page.locator("#segments td a")).to_have_count(1)
+
+        page.goto(f"{site.url}/segment/edos-attitude/2021-04-09T02:00:00Z")
+        expect(page.locator("#quality tr", has_text="Usable")).to_contain_text("28.8")
+        page.set_viewport_size({"width": 375, "height": 700})
+        page.goto(f"{site.url}/segment/ephemeris/2021-04-09T00:00:00Z")
+        expect(page.locator("#findings")).to_contain_text("stops at 50")
+        assert page.locator("img.plot").bounding_box()["width"] >= 900
+        page.get_by_role("link", name="Open the plot").click()
+        assert "plot.png" in page.url
+
+
+def test_a_refresh_keeps_the_selection_the_focus_and_what_is_typed(tmp_path, page):
+    with Site(tmp_path, {"station.wait_seconds": 600}) as site:
+        site.serve(orbit=None).drop(edos([0, 12 * 8]))
+        page.goto(site.url)
+        expect(page.locator("#verdict")).to_contain_text("Waiting for an orbit number")
+        expect(page.locator("#unnumbered code")).to_contain_text("dprep boot")
+
+        page.get_by_label("Go to").fill("2021-0")
+        site.drop({"first": b"junk\n"})
+        expect(page.locator("#rejected")).to_contain_text("first")
+        expect(page.get_by_label("Go to")).to_be_focused()
+        expect(page.get_by_label("Go to")).to_have_value("2021-0")
+
+        site.drop({f"junk{number}": b"junk %d\n" % number for number in range(5)})
+        expect(page.locator("#rejected summary")).to_have_text("2 more")
+        page.locator("#rejected summary").click()
+
+        button = page.locator("#unnumbered button")
+        button.focus()
+        page.evaluate("getSelection().selectAllChildren(document.querySelector('#workers h2'))")
+        site.drop({"second": b"more junk\n"})
+        expect(page.locator("#rejected")).to_contain_text("second")
+        expect(button).to_be_focused()
+        expect(page.locator("#rejected details strong", has_text="first")).to_be_visible()
+        assert page.evaluate("String(getSelection())").strip() == "Queues and workers"
+
+
+def test_a_missing_worker_is_named_before_any_work_comes(tmp_path, page):
+    with Fleet(tmp_path) as fleet:
+        fleet.launch("redis", "watch", "schedule", "mailer").start("web")
+        page.goto(fleet.url)
+        expect(page.locator("#verdict")).to_contain_text("No worker is running for the edos queue")
+        expect(page.locator("#verdict code")).to_have_text(
+            [re.compile("--queues edos,fdd-a[^ ]*,ingest$")]
+        )
+        fleet.spawn(
+            [
+                *fleet.processes[-1].args[:3],
+                *shlex.split(page.locator("#verdict code").inner_text())[1:],
+            ]
+        )
+        expect(page.locator("#verdict h1")).to_contain_text("All is well")
+
+
+def test_a_time_to_be_asked_for_is_never_broken_over_two_lines(tmp_path, page):
+    lines_of_each_time = r"""paragraph => {
+        const texts = document.createTreeWalker(paragraph, NodeFilter.SHOW_TEXT);
+        const lines = [];
+        while (texts.nextNode()) {
+            for (const time of texts.currentNode.data.matchAll(/\d{4}-\d\d-\d\dT[\d:.]+Z/g)) {
+                const range = new Range();
+                range.setStart(texts.currentNode, time.index);
+                range.setEnd(texts.currentNode, time.index + time[0].length);
+                lines.push(range.getClientRects().length);
+            }
+        }
+        return lines;
+    }"""
+    with Site(tmp_path) as site:
+        site.serve().drop(edos([0], [Fault("gap", at(APRIL, 3000), 400)]))
+        page.goto(site.url)
+        request = page.locator("#requests .item p").first
+        expect(request).to_contain_text("Ask FDD for 2021-04-09T")
+        for width in range(320, 1400, 40):
+            page.set_viewport_size({"width": width, "height": 700})
+            assert request.evaluate(lines_of_each_time) == [1, 1], width
+
+
+BROKEN_WORDS = r"""selector => [...document.querySelectorAll(selector)].flatMap(element => {
+    const texts = document.createTreeWalker(element, NodeFilter.SHOW_TEXT);
+    const broken = [];
+    while (texts.nextNode()) {
+        for (const word of texts.currentNode.data.matchAll(/(?<!\S)\S{2,24}(?!\S)/g)) {
+            const range = new Range();
+            range.setStart(texts.currentNode, word.index);
+            range.setEnd(texts.currentNode, word.index + word[0].length);
+            if (range.getClientRects().length > 1 && !/^[a-z]+-[a-z]+/.test(word[0])) broken.push(word[0]);
+        }
+    }
+    return broken;
+})"""
+
+
+@pytest.fixture
+def console(desk):
+    """The address of a real console on the desk's station."""
+    desk.site.start("web")
+    return desk.site.url
+
+
+def test_a_slip_of_the_count_stays_until_its_undo_mends_it(desk, console, page):
+    desk.after(0, edos(range(3)))
+    desk.after(WAIT + 1)
+    numbers = [one.orbits["number"].tolist() for one in granules(desk.site.archive).values()]
+    desk.order("boot", "71000@2021-04-09T02:00:00Z")
+    desk.order("boot", "71001@2021-04-09T04:00:00Z")
+    desk.order("dismiss")
+    page.goto(console)
+    expect(page.locator("#verdict")).to_contain_text("wrong orbit numbers")
+    while undo := [one for one in desk.commands("count-changes") if "--undo" in one]:
+        expect(page.locator("#count-changes")).to_contain_text(undo[0])
+        desk.copy_and_run(undo[0])
+    assert [
+        one.orbits["number"].tolist() for one in granules(desk.site.archive).values()
+    ] == numbers
+    desk.site.run("verify")
+    page.goto(f"{console}/offers")
+    expect(page.locator("#offers")).to_contain_text("starts in orbit 71000, which was corrected")
+
+
+def test_a_damaged_product_leaves_the_api_and_shows_on_every_page(desk, console, page):
+    desk.after(0, edos([0]))
+    desk.after(WAIT + 1)
+    paths(desk.site.archive)[APRIL].write_bytes(b"")
+    assert "AM1EPHN0" not in page.request.get(f"{console}/api/granules").text()
+    desk.after(0)
+    page.goto(f"{console}/segments")
+    expect(page.locator("#segments")).to_contain_text("damaged")
+
+
+def test_gaps_limits_and_checksums_are_told_and_fit_a_phone(desk, console, page):
+    faults = [Fault("gap", at(APRIL, 3000), 400), Fault("spike", at(APRIL, 500), 3)]
+    desk.after(0, edos([0, 1], faults) | simulator.fdd_attitude(APRIL + 1))
+    desk.reopen("fdd_attitude.roll_yellow = 2e-5")
+    desk.after(WAIT + 1)
+    desk.order("reprocess", "2021-04-09T02:00:00Z")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(f"{console}/segment/fdd-attitude/2021-04-09T02:00:00Z")
+    expect(page.locator("#remarks")).to_contain_text("roll beyond its yellow limit")
+    expect(page.locator("#remarks")).to_contain_text("It passes QA: motion that obeys")
+
+    segment = "/segment/ephemeris/2021-04-09T00:00:00Z"
+    page.goto(console + segment)
+    expect(page.locator("#remarks .item")).to_have_text(
+        [re.compile("00:49:5.* 400 records: left open")]
+    )
+    expect(page.locator("#versions")).to_contain_text(
+        sha256(paths(desk.site.archive)[APRIL].read_bytes())
+    )
+    for path in ("/", "/segments", "/offers", segment):
+        page.goto(console + path)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+        assert page.evaluate(BROKEN_WORDS, ".list:not(.log), .command") == [], path
+        names = [one.get_attribute("aria-label") for one in page.locator(".command button").all()]
+        assert all(name.startswith("Copy: ") for name in names)
+
+
+def test_a_wrong_date_keeps_its_form(console, page):
+    for path, label in (
+        ("/?until=", "Go to"),
+        ("/offers?from=", "From"),
+        ("/segment/ephemeris/", "Go to"),
+    ):
+        page.goto(f"{console}{path}2021-13-45")
+        expect(page.get_by_label(label)).to_have_value("2021-13-45")
+
+
+def test_an_open_page_names_a_redis_that_hangs(desk, console, page):
+    page.goto(console)
+    server = desk.site.parts["redis"]
+    server.send_signal(signal.SIGSTOP)
+    try:
+        expect(page.locator("#verdict")).to_contain_text(
+            f"127.0.0.1:{desk.site.port}", timeout=10_000
+        )
+        assert "dprep serve" not in page.locator("#verdict").inner_text()
+    finally:
+        server.send_signal(signal.SIGCONT)

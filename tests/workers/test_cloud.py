@@ -1,0 +1,188 @@
+"""A DAAC in the cloud: CNMs in and out, against moto's server."""
+
+import hashlib
+import json
+
+import pytest
+
+from dprep.formats.daac import cnm
+from tests.harness.deliveries import APRIL, edos, packed, simulator
+from tests.harness.faulty_proxy import Proxy
+from tests.harness.fleet_under_faults import Fleet
+from tests.harness.live_station import Site
+from tests.harness.operator_desk import Desk
+from tests.harness.products import paths
+from tests.harness.reference_data import shared
+from workers.ingest.cloud_queues import MessageKeeper, QueueReader
+
+SHORT = {"short": packed(simulator.ancillary(APRIL)[:300])}
+
+
+class CloudDesk(Desk):
+    def poll(self):
+        keeper = MessageKeeper(self.station)
+        keepers = {"cnm": keeper.keep_notification, "cnm-replies": keeper.keep_reply}
+        for name, url in self.station.settings.cloud_queues.items():
+            assert QueueReader(self.station, name, url, keepers[name]).poll(0)
+        self.after(1)
+        self.after(1)
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch, daac):
+    with Fleet(tmp_path) as site:
+        quiet = {"station.wait_seconds": 0, "station.max_file_bytes": 10**6}
+        site.configure(daac.settings | quiet | {"station.redis_url": site.redis_url})
+        site.launch("redis").until(lambda: "Ready to accept" in site.log)
+        yield CloudDesk(site, monkeypatch)
+
+
+def deliver(desk, daac, message, **how):
+    daac.send(daac.deliveries, message, **how)
+    desk.poll()
+    return [one["response"] for one in daac.received(daac.answers)]
+
+
+@pytest.fixture
+def offers(desk, daac):
+    """The CNMs of one segment's four granules, by ESDT."""
+    desk.after(0, edos([0]))
+    desk.after(1)
+    return {one["collection"]: one for one in daac.received(daac.offers)}
+
+
+def test_a_cnm_that_comes_twice_is_one_delivery_with_one_reply(desk, daac):
+    message = daac.notification(simulator.edos(APRIL, construction=True))
+    daac.send(daac.deliveries, message, is_wrapped=False)
+    assert deliver(desk, daac, message) == [{"status": "SUCCESS"}]
+    assert desk.in_use() == [0]
+    assert deliver(desk, daac, json.dumps(message, indent=2)) == []
+
+
+def test_each_fault_gets_its_error_code_and_no_file_is_used(desk, daac):
+    faults = [
+        ({"uri": f"s3://{daac.bucket}/absent"}, "TRANSFER_ERROR"),
+        ({"uri": "s3://another/file"}, "VALIDATION_ERROR"),
+        ({"uri": "file:///etc/hostname"}, "VALIDATION_ERROR"),
+        ({"size": 5}, "VALIDATION_ERROR"),
+        ({"size": 10**7}, "VALIDATION_ERROR"),
+        ({"size": "many"}, "VALIDATION_ERROR"),
+        ({"checksum": "0" * 32}, "VALIDATION_ERROR"),
+        ({"checksumType": "SHA512"}, "VALIDATION_ERROR"),
+    ]
+    for change, code in faults:
+        (said,) = deliver(desk, daac, daac.notification(SHORT, **change))
+        assert said["errorCode"] == code, change
+    (said,) = deliver(desk, daac, daac.notification({"junk": b"<html>" * 50}))
+    assert said["errorCode"] == "PROCESSING_ERROR"
+    assert desk.in_use() == []
+    assert len(desk.mailed("not as listed")) == len(faults) + 1
+
+
+def test_a_cnm_that_failed_is_tried_again_when_it_comes_again(desk, daac):
+    message = daac.notification(SHORT, uri=f"s3://{daac.bucket}/late")
+    assert len(deliver(desk, daac, message)) == 1
+    assert deliver(desk, daac, message) == []
+    daac.s3.put_object(Bucket=daac.bucket, Key="late", Body=SHORT["short"])
+    assert deliver(desk, daac, message) == [{"status": "SUCCESS"}]
+
+
+def test_a_name_chooses_no_path(desk, daac, tmp_path):
+    message = daac.notification({"../../../../../../escaped": SHORT["short"]})
+    assert deliver(desk, daac, message | {"identifier": "../../.."}) == [{"status": "SUCCESS"}]
+    (kept,) = tmp_path.parent.rglob("*escaped")
+    assert kept.is_relative_to(desk.site.root / "raw/AM1ANC")
+
+
+def test_a_message_that_is_not_understood_is_shown_and_holds_up_nothing(desk, daac):
+    daac.send(daac.deliveries, "<b>hello</b>")
+    assert deliver(desk, daac, daac.notification(SHORT)) == [{"status": "SUCCESS"}]
+    assert "not a CNM" in desk.card("rejected")
+
+
+def test_each_granule_is_staged_and_announced_with_true_checksums(daac, offers):
+    assert sorted(offers) == ["AM1ATTH0", "AM1ATTN0", "AM1EPHH0", "AM1EPHN0"]
+    product = offers["AM1EPHN0"]["product"]
+    assert product["dataProcessingType"] == "forward"
+    assert [one["name"].removeprefix(product["name"]) for one in product["files"]] == [
+        "",
+        ".met",
+        ".cmr.json",
+    ]
+    for file in product["files"]:
+        key = file["uri"].split("/", 3)[3]
+        data = daac.s3.get_object(Bucket=daac.bucket, Key=key)["Body"].read()
+        assert (len(data), hashlib.sha256(data).hexdigest()) == (file["size"], file["checksum"])
+
+
+def test_what_is_accepted_is_removed_and_a_refusal_is_mailed(desk, daac, offers):
+    daac.answer(offers["AM1EPHN0"])
+    daac.answer(offers["AM1EPHH0"], "FAILURE", errorCode="PROCESSING_ERROR", errorMessage="No room")
+    desk.poll()
+    assert len(daac.staged()) == 9
+    (mail,) = desk.mailed("Hand-off failed")
+    assert "PROCESSING_ERROR: No room" in mail
+    assert "accepted" in desk.page("/offers")
+
+
+def test_resend_makes_a_new_try_which_an_old_reply_does_not_answer(desk, daac, offers):
+    first = offers["AM1EPHN0"]
+    daac.answer(first, "FAILURE")
+    desk.poll()
+    desk.order("resend")
+    (second,) = daac.received(daac.offers)
+    assert second["identifier"] != first["identifier"]
+    daac.answer(first, "FAILURE", errorMessage="late")
+    desk.poll()
+    assert not desk.site.status()["failed_handoffs"]
+
+
+def test_a_withdrawal_takes_back_what_was_staged(desk, daac, offers):
+    desk.order("withdraw", next(iter(edos([0]))))
+    assert daac.staged() == []
+    daac.answer(offers["AM1EPHN0"])
+    desk.poll()
+    assert desk.site.status()["recalled"] == [offers["AM1EPHN0"]["product"]["name"]]
+
+
+def test_a_reprocessed_granule_is_marked_so(desk, daac, offers):
+    desk.order("reprocess", "2021-04-09T00:00:00Z", "--force")
+    kinds = [one["product"]["dataProcessingType"] for one in daac.received(daac.offers)]
+    assert kinds == ["reprocessing"] * 4
+
+
+def test_nasas_samples_are_read():
+    for path in shared("cnm/cumulus_sns_v*.json"):
+        message = path.read_bytes()
+        if "response" in path.name:
+            assert cnm.reply_of(message).is_success == ("success" in path.name)
+        else:
+            assert cnm.header_of(message).identifier
+            assert all(one.size for one in cnm.files_of(message))
+
+
+@pytest.mark.long
+def test_an_outage_and_kills_lose_nothing_and_health_names_the_cause(
+    tmp_path, daac, aws_environment
+):
+    port = int(aws_environment["AWS_ENDPOINT_URL"].rpartition(":")[2])
+    with Proxy(port) as proxy:
+        env = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{proxy.port}"}
+        with Site(tmp_path, daac.settings | {"station.stuck_seconds": 4}, env=env) as site:
+            site.serve()
+            proxy.point_at(1)
+            for step in range(4):
+                daac.send(daac.deliveries, daac.notification(edos([step])))
+            site.until(lambda: "sqs:ReceiveMessage" in site.run("health", status=None).output)
+            proxy.point_at(port)
+            site.until(lambda: paths(site.archive))
+            site.kill(site.server)
+            site.serve().until(lambda: len(daac.staged()) == 48)
+            site.settle()
+            assert len({one["identifier"] for one in daac.received(daac.answers)}) == 4
+            offered = {one["identifier"]: one for one in daac.received(daac.offers)}
+            assert len(offered) == 16
+            for offer in offered.values():
+                daac.answer(offer)
+            site.until(lambda: not daac.staged() and not site.status()["problems"])
+            assert "dummy-" not in site.log + site.page()
