@@ -6,7 +6,7 @@ COPY workers /src/workers
 # The image has no git history, so it is told: --build-arg COMMIT=$(git rev-parse HEAD)
 ARG COMMIT=
 RUN echo "$COMMIT" > /src/dprep/commit.txt \
-    && pip install --no-cache-dir --constraint /src/constraints.txt /src \
+    && pip install --no-cache-dir --constraint /src/constraints.txt '/src[aws,rdr]' \
     && rm -r /src \
     && useradd --uid 10001 --create-home dprep \
     && install --directory --owner dprep --group dprep /station

@@ -2,6 +2,11 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 INSTALL = $(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+# The quick tests of the library, which need no server and no extra.
+UNIT = $(addprefix tests/dprep/, archive pcf planning settings test_timescale.py \
+	formats/test_ccsds.py formats/test_damaged_files.py pge/test_edos.py pge/test_fdd.py \
+	spacecraft/test_description.py timeline/test_timeline.py)
+
 .PHONY: install demo test test-long test-hosts test-compose test-unit test-lowest lint generated bench
 
 install: $(VENV)/.product
@@ -21,11 +26,11 @@ test-hosts test-compose: test-%: $(VENV)/.tools
 	$(VENV)/bin/python -m pytest tests/deployed/test_$*.py
 
 test-unit: $(VENV)/.tools
-	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not long" tests/unit
+	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not long" $(UNIT)
 
 # The same, on the lowest version of each dependency that pyproject.toml declares.
 test-lowest: $(VENV)-lowest/.tools
-	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal tests/unit
+	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal $(UNIT)
 
 lint: $(VENV)/.tools
 	$(VENV)/bin/ruff check .
@@ -50,7 +55,7 @@ $(VENV)/.product: pyproject.toml constraints.txt
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.product
-	$(INSTALL) --editable '.[spice,netcdf,test,judges,lint]'
+	$(INSTALL) --editable '.[aws,netcdf,rdr,remote,spice,test,judges,lint]'
 	touch $@
 
 $(VENV)-lowest/.tools: pyproject.toml

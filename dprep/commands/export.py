@@ -48,6 +48,12 @@ def _frame_name(text: str) -> str:
 @click.option("--step", type=number_within(0.01, 1e7), help="Seconds. Default: stored times.")
 @click.option("--out", type=Parsed("path", _local), help="Default: standard output.")
 @click.option(
+    "--oem-version",
+    type=click.Choice(["1.0", "2.0"]),
+    default="1.0",
+    help="Default: 1.0, the only one that GMAT reads. ccsds-ndm needs 2.0.",
+)
+@click.option(
     "--umm-g", is_flag=True, help="Write each granule's UMM-G record into the folder --out."
 )
 @click.option("--config", type=PATH, help="Settings file, for handoff.collection_version.")

@@ -41,6 +41,7 @@ class Options:
     mask: int
     words: bool
     ground: bool
+    oem_version: str
     umm_g: bool
     config: Path | None
     overrides: tuple[str, ...]
@@ -80,7 +81,8 @@ def _write_oem(options: Options, advance: Advance) -> None:
     timeline = options.timeline("none", "stored")
     batches = _batches(options, timeline, advance)
     span = timeline.holdings.span(options.start, options.end)
-    _write_text(ccsds_exports.as_oem(batches, timeline, span, options.step), options.out)
+    text = ccsds_exports.as_oem(batches, timeline, span, options.step, options.oem_version)
+    _write_text(text, options.out)
 
 
 def _write_aem(options: Options, advance: Advance) -> None:
@@ -218,7 +220,7 @@ _SPICE_IDS = {"spice_id", "spice_frame", "spice_frame_id", "spice_clock", "spice
 
 FORMATS = [
     Format("csv", _write_csv, _STATES | {"ground", "words"}, suffix=".csv"),
-    Format("oem", _write_oem, _STATES - {"attitude"}, suffix=".oem"),
+    Format("oem", _write_oem, _STATES - {"attitude"} | {"oem_version"}, suffix=".oem"),
     Format("aem", _write_aem, _STATES - {"velocity"}, suffix=".aem"),
     Format("netcdf", _write_netcdf, _STATES | {"ground"}, suffix=".nc", needs_out="file"),
     Format(

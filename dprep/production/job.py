@@ -243,7 +243,8 @@ class Runner:
         if not old.summary.faults and (is_replacement or made.product.summary.faults):
             return True
         old_share, new_share = (s.usable / s.nominal for s in (old.summary, made.product.summary))
-        return old_share > new_share and not old.summary.is_wrong_as_a_whole
+        is_mended = old.summary.is_wrong_as_a_whole and not made.product.summary.faults
+        return old_share > new_share and not is_mended
 
     def _known_preceding(self, recipe: Recipe) -> Input | None:
         """The product of the segment before, if that has no input to stand for it."""

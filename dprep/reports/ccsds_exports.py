@@ -43,7 +43,7 @@ _LONGEST_PAUSE = 5  # records, within one burn
 
 
 def as_oem(
-    batches: Iterable[States], timeline: Timeline, span: Span, step: float | None
+    batches: Iterable[States], timeline: Timeline, span: Span, step: float | None, version: str
 ) -> Iterator[str]:
     stored = timeline.holdings.records(span, timeline.holdings.orbit)
     good = (picked(part, part["flags"] & BAD == 0) for part in stored)
@@ -51,7 +51,8 @@ def as_oem(
     runs = _runs(map(_usable_states, batches), timeline, timeline.holdings.orbit)
     if step and 2 < step <= _LONGEST_STEP_SECONDS:
         runs = (block for run in runs for block in _split_at_burns(run, timeline, step))
-    return oem.encode(runs, timeline.holdings.files.object_names, is_on_board=has_updates)
+    names = timeline.holdings.files.object_names
+    return oem.encode(runs, names, is_on_board=has_updates, version=version)
 
 
 def _usable_states(states: States) -> Records:

@@ -40,7 +40,7 @@ def write(batches: Iterable[States], path: Path, platform: str) -> None:
 def _name_the_trajectory(file: Any, name: str) -> None:
     variable = file.createVariable("trajectory", str)
     variable.setncatts({"long_name": "spacecraft", "cf_role": "trajectory_id"})
-    variable[0] = name
+    variable[...] = name
 
 
 def _define(file: Any, name: str, variable: cf.Variable) -> None:

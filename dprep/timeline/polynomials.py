@@ -36,6 +36,7 @@ _TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, N
 _FIT_BLOCK = 800
 _FEWEST_FOR_THREADS = 30_000
 _LARGEST_JOB = 1 << 17
+_COPY_BLOCK = 1024  # which fits the processor's cache
 _BRIEF_SECONDS = 30.0  # nothing turns half way round in this
 _SEAM_SECONDS = 70.0  # more than that and all leap seconds
 
@@ -117,22 +118,33 @@ class Polynomials:
             _keep_one_sign(values[:, QUATERNION], tai93.argsort())
         return values, words, False
 
-    def once(self, tai93: Floats, *, at_once: bool = False) -> tuple[Floats, Records]:
-        """In any order and any number, with nothing kept. `at_once` may use every core."""
+    def once(
+        self, tai93: Floats, *, at_once: bool = False, by_columns: bool = False
+    ) -> tuple[Floats, Records]:
+        """In any order and any number, with nothing kept. `at_once` may use every core.
+
+        Each time's values lie together, as C libraries need, unless `by_columns`, which is faster.
+        """
         ordered, places = tai93, None
         if not (tai93[1:] >= tai93[:-1]).all():
             ordered, places = np.unique(tai93, return_inverse=True)
-        values = np.empty((16, len(tai93)))
-        words = np.empty(len(tai93), np.uint64)
+        values = np.empty((len(ordered), 16), order="F" if by_columns else "C")
+        words = np.empty(len(ordered), np.uint64)
         flags = words.view(np.uint32).reshape(-1, 2).T
         first, last = np.searchsorted(ordered, REAL_TIMES).tolist()
-        for unreal in (slice(first), slice(last, len(ordered))):
-            values[:, unreal] = NO_VALUE
+        for unreal in (slice(first), slice(last, None)):
+            values[unreal] = NO_VALUE
             flags[:, unreal] = NO_DATA
 
         def answer(job: tuple[int, slice]) -> None:
             segment, part = job
-            self._answer(segment, ordered[part], values[:, part], flags[:, part])
+            columns = values[part].T if by_columns else np.empty((16, part.stop - part.start))
+            self._answer(segment, ordered[part], columns, flags[:, part])
+            _keep_one_sign(columns[QUATERNION].T, None)
+            if not by_columns:
+                for start in range(0, columns.shape[1], _COPY_BLOCK):
+                    block = slice(start, start + _COPY_BLOCK)
+                    values[part][block] = columns[:, block].T
 
         at_once = at_once and last - first >= _FEWEST_FOR_THREADS
         size = min(math.ceil((last - first) / threads.cores()), _LARGEST_JOB) if at_once else last
@@ -142,11 +154,11 @@ class Polynomials:
             for start in range(part.start, part.stop, size)
         ]
         threads.for_each(answer, jobs, at_once=at_once)
-        _keep_one_sign(values[QUATERNION, : len(ordered)].T, None)
-        if places is not None:
-            for row in (*values, words):
-                row[:] = row.take(places, mode="clip")
-        return values.T, words
+        _join_signs([values[part, QUATERNION] for _, part in jobs])
+        if places is None:
+            return values, words
+        found = values.T.take(places, axis=1).T if by_columns else values.take(places, axis=0)
+        return found, words.take(places)
 
     def _answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
         """Fill in the columns of sorted times of one segment."""
@@ -250,6 +262,18 @@ def _keep_one_sign(quaternions: Floats, order: Integers | None) -> None:
         quaternions[order[is_flipped]] *= -1
     else:
         quaternions *= np.where(is_flipped, -1.0, 1.0)[:, None]
+
+
+def _join_signs(parts: list[Floats]) -> None:
+    """Of the parts of one series, each of which keeps one sign already."""
+    last = None
+    for part in parts:
+        has_value = part[:, 0] != NO_VALUE
+        if not has_value.any():
+            continue
+        if last is not None and part[has_value.argmax()].dot(last) < 0:
+            part *= np.where(has_value, -1.0, 1.0)[:, None]
+        last = part[-1 - has_value[::-1].argmax()]
 
 
 def _of_one_sign(table: _Rows) -> _Rows:

@@ -52,7 +52,7 @@ def offers(desk, daac):
 
 
 def test_a_cnm_that_comes_twice_is_one_delivery_with_one_reply(desk, daac):
-    message = daac.notification(simulator.edos(APRIL, construction=True))
+    message = daac.notification(simulator.edos(APRIL, record=True))
     daac.send(daac.deliveries, message, is_wrapped=False)
     assert deliver(desk, daac, message) == [{"status": "SUCCESS"}]
     assert desk.in_use() == [0]
@@ -154,8 +154,8 @@ def test_a_reprocessed_granule_is_marked_so(desk, daac, offers):
 def test_nasas_samples_are_read():
     for path in shared("cnm/cumulus_sns_v*.json"):
         message = path.read_bytes()
-        if "response" in path.name:
-            assert cnm.reply_of(message).is_success == ("success" in path.name)
+        if "response" in json.loads(message):
+            assert cnm.reply_of(message).is_success == ("failure" not in path.name)
         else:
             assert cnm.header_of(message).identifier
             assert all(one.size for one in cnm.files_of(message))

@@ -124,7 +124,8 @@ def _show(report: Report, out: Path) -> None:
     for note in report.notes:
         click.echo(note)
     for row in report.rows:
-        if row.state is State.NEEDS_REPLACEMENT and row.deliveries:  # or else it lies in a hole
+        lies_in_a_hole = not row.deliveries
+        if row.state is State.NEEDS_REPLACEMENT and row.is_news and not lies_in_a_hole:
             click.echo(f"Ask FDD for {row.stream.replaced_by}: {segments.span(row.segment)}")
     for hole in report.holes:
         click.echo(f"Ask FDD for {hole.stream}: {segments.span(hole.first, hole.last)} (no data)")

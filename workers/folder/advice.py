@@ -43,6 +43,8 @@ def deliver(root: Root, stream: Stream) -> str:
 
 
 def drop(root: Root, file: str = "FILE") -> str:
+    if root.is_output:
+        return f"dprep process {file} --out {shlex.quote(str(root.shown))}"
     return f"cp {file} {shlex.quote(str(root.inbox))}/"
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dprep import segments
 from dprep.archive import products
-from dprep.archive.ledger import Ledger
+from dprep.archive.ledger import Ledger, Slot, Version
 from dprep.archive.products import Archive
 from dprep.archive.recovery import ledger_of
 from dprep.codes import Code
@@ -110,7 +110,9 @@ class _Making:
     def _do(self, stage: str, work: Iterator[_Work], count: int) -> None:
         for number, done in enumerate(self._output.each(_produce, work, count), 1):
             for row in done.rows:
-                if (row.segment, row.stream) in self._own or row.stream in done.changed:
+                if (row.segment, row.stream) in self._own:
+                    self._report.rows.append(replace(row, is_news=True))
+                elif row.stream in done.changed:
                     self._report.rows.append(row)
             self._output.progress(stage, number, count)
 
@@ -198,8 +200,9 @@ def _produce(shared: Shared, work: _Work) -> Future[_Done] | _Done:
         outcome, staging = _tried(runner, before, recipes)
         staged = outcome.ledger, staging
         for recipe in recipes:
-            done.rows.append(_row(recipe, outcome.ledger))
             slot = outcome.ledger.slot(recipe.stream)
+            is_news = _standing(slot) != _standing(before.slot(recipe.stream))
+            done.rows.append(replace(_row(recipe, outcome.ledger), is_news=is_news))
             if slot.current in outcome.made or slot.error != before.slot(recipe.stream).error:
                 done.changed.append(recipe.stream)
 
@@ -209,6 +212,11 @@ def _produce(shared: Shared, work: _Work) -> Future[_Done] | _Done:
         return done
 
     return parallel.in_background(finish) if staged else done  # the disk syncs meanwhile
+
+
+def _standing(slot: Slot) -> object:
+    """All that the exit status goes by."""
+    return slot.error, slot.current and (slot.current.replace, slot.current.summary.lacks_table)
 
 
 def _tried(runner: Runner, ledger: Ledger, recipes: list[Recipe]) -> tuple[RunOutcome, Path]:
@@ -244,9 +252,15 @@ def _row(recipe: Recipe, ledger: Ledger) -> Row:
         orbits=made.orbits,
         deliveries=made.rests_on,
         has_many_unusable=made.summary.has_many_unusable,
-        warning=made.iers_table.warning if made.iers_table else "",
+        warning=_warning_of(made),
         lacks_table=made.summary.lacks_table,
     )
+
+
+def _warning_of(made: Version) -> str:
+    if made.summary.follows_missed_leap:
+        return f"A leap second has been missed. To mend what follows it, {iers.RENEW_LEAPS}"
+    return made.iers_table.warning if made.iers_table else ""
 
 
 def _answer_edos_attitude(output: Output, rows: list[Row]) -> None:

@@ -19,6 +19,7 @@ class Row:
     warning: str = ""
     lacks_table: bool = False
     has_many_unusable: bool = False
+    is_news: bool = True  # False of another run's segment that has changed, but not its state
 
 
 @dataclass
@@ -30,8 +31,9 @@ class Report:
 
     @property
     def status(self) -> Status:
-        states = {row.state for row in self.rows}
-        lacks_table = any(row.lacks_table for row in self.rows)
+        news = [row for row in self.rows if row.is_news]
+        states = {row.state for row in news}
+        lacks_table = any(row.lacks_table for row in news)
         if self.rejected or lacks_table or states & {State.FAILED, State.HALTED}:
             return Status.FATAL
         return Status.REPLACE if self.holes or State.NEEDS_REPLACEMENT in states else Status.SUCCESS

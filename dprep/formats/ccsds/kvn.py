@@ -102,9 +102,9 @@ def _check_last_number(tail: str) -> None:
         raise DprepError(Code.E_CANT_READ_RECORD, "cut off in the last line", cut=True)
 
 
-def header(kind: str, originator: str = "DPREP") -> str:
+def header(kind: str, originator: str = "DPREP", version: str = "1.0") -> str:
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    return f"CCSDS_{kind}_VERS = 1.0\nCREATION_DATE = {now}\nORIGINATOR = {originator}\n"
+    return f"CCSDS_{kind}_VERS = {version}\nCREATION_DATE = {now}\nORIGINATOR = {originator}\n"
 
 
 def metadata(

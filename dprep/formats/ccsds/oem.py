@@ -39,10 +39,14 @@ def decode(file: BinaryIO, object_names: Iterable[str] | None) -> Decoded:
 
 
 def encode(
-    runs: Iterable[Records], names: Sequence[str], *, is_on_board: bool = False
+    runs: Iterable[Records],
+    names: Sequence[str],
+    *,
+    is_on_board: bool = False,
+    version: str = "1.0",
 ) -> Iterator[str]:
     """One block for each run of records. `names` begins with the object's name and id."""
-    yield kvn.header("OEM", _ON_BOARD if is_on_board else "DPREP")
+    yield kvn.header("OEM", _ON_BOARD if is_on_board else "DPREP", version)
     for run in runs:
         degree = min(_DEGREE, len(run) - 1)
         method = (

@@ -221,8 +221,11 @@ def test_quaternions_keep_one_sign_in_csv_netcdf_and_aem(made, tmp_path):
 def test_ccsds_ndm_reads_both_messages_in_the_forms_that_gmat_takes(made, tmp_path):
     for name in ("x.oem", "x.aem"):
         dprep("export", made / "jpss", "--out", tmp_path / name, "--step=60")
-    orbit, attitude = (NdmIo().from_path(tmp_path / name) for name in ("x.oem", "x.aem"))
-    assert orbit.version == attitude.version == "1.0"
+        assert (tmp_path / name).read_text().splitlines()[0].endswith("_VERS = 1.0")
+    dprep("export", made / "jpss", "--out", tmp_path / "2.oem", "--step=60", "--oem-version=2.0")
+    first, second = ((tmp_path / name).read_text().splitlines() for name in ("x.oem", "2.oem"))
+    assert first[2:] == second[2:]  # ccsds-ndm knows no OEM of version 1.0
+    orbit, attitude = (NdmIo().from_path(tmp_path / name) for name in ("2.oem", "x.aem"))
     assert len(orbit.body.segment) == len(attitude.body.segment) == 3
     for block in orbit.body.segment:
         assert block.metadata.interpolation == "LAGRANGE"
@@ -254,7 +257,7 @@ def flight_with_a_burn(start, seconds):
 def test_an_oem_is_interpolated_to_3_m_across_a_burn(tmp_path, start, seconds):
     truth = flight_with_a_burn(start, seconds)
     process(write(tmp_path / "in", {"a": oem_text(truth).encode()}), tmp_path / "out", status=216)
-    dprep("export", tmp_path / "out", "--out", tmp_path / "x.oem", "--step=60")
+    dprep("export", tmp_path / "out", "--out", tmp_path / "x.oem", "--step=60", "--oem-version=2.0")
     judged = 0
     for block in NdmIo().from_path(tmp_path / "x.oem").body.segment:
         states = block.data.state_vector

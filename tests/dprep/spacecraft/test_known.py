@@ -9,12 +9,20 @@ from dprep.formats.ccsds import aem
 from dprep.orbit import frames
 from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load
+from dprep.simulator import flight
 from dprep.simulator.deliveries import Simulator
 from dprep.spacecraft import known
 from tests.harness import toolkit_model
 from tests.harness.command_line import process
 from tests.harness.deliveries import APRIL, NAMES, at, edos, oem_text, simulator, write
 from tests.harness.descriptions import without_packets
+
+LATER = APRIL + 12 * 730  # when all have been launched
+
+
+def attitude_of(flying, times):
+    quaternions = flight.attitude(times, *flying.flight.states(times))[2]
+    return Rotation.from_quat(quaternions, scalar_first=True)
 
 
 def simulator_of(name):
@@ -28,10 +36,10 @@ def test_each_is_known_by_its_files_and_gives_true_pixels(tmp_path, name, other)
     craft = known.chosen(other)
     assert craft == known.built_in(name)
     flying = simulator_of(name)
-    process(write(tmp_path / "in", flying.edos(APRIL)), tmp_path / "out")
+    process(write(tmp_path / "in", flying.edos(LATER)), tmp_path / "out")
 
-    times = np.random.default_rng(0).uniform(at(APRIL, 5), at(APRIL, 7190), 2000)
-    body = Rotation.from_quat(flying.flight.attitude(times)[2], scalar_first=True)
+    times = np.random.default_rng(0).uniform(at(LATER, 5), at(LATER, 7190), 2000)
+    body = attitude_of(flying, times)
     truth = toolkit_model.pixel_of(times, *flying.flight.states(times), body)
     toolkit = toolkit_model.of_archive(tmp_path / "out", "H", prefix=craft.esdt.level0[:3])
     assert (
@@ -58,7 +66,7 @@ def test_ignore_request_silences_the_request_for_a_hole(tmp_path):
 @pytest.mark.parametrize("frame", ["EME2000", "ITRF2014"])
 def test_attitude_of_a_mounted_tracker_in_either_frame_is_the_bodys(tmp_path, frame):
     times = at(APRIL) + np.arange(900.0)
-    body = Rotation.from_quat(simulator.flight.attitude(times)[2], scalar_first=True)
+    body = attitude_of(simulator, times)
     tracker = body * Rotation.from_euler("X", 30, degrees=True)
     if frame != "EME2000":
         to_j2000 = frames.rotation_to_j2000("earth-fixed", times).T

@@ -38,7 +38,7 @@ def test_a_dataframe_has_a_row_for_each_time_and_nan_in_a_gap(timeline):
     assert len(table) == 361
     assert str(table.index[1]) == "2021-04-09 00:00:15+00:00"
     assert table["x"].isna().equals(~table["usable"])
-    assert table["latitude"].isna().sum() == 20
+    assert table["latitude"].isna().sum() == 21
     assert table["latitude"].abs().max() == pytest.approx(np.radians(81.8), abs=0.01)
 
 

@@ -205,7 +205,8 @@ BROKEN_WORDS = r"""selector => [...document.querySelectorAll(selector)].flatMap(
             const range = new Range();
             range.setStart(texts.currentNode, word.index);
             range.setEnd(texts.currentNode, word.index + word[0].length);
-            if (range.getClientRects().length > 1 && !/^[a-z]+-[a-z]+/.test(word[0])) broken.push(word[0]);
+            const mayBreak = /^[a-z]+-[a-z]+/.test(word[0]);
+            if (range.getClientRects().length > 1 && !mayBreak) broken.push(word[0]);
         }
     }
     return broken;

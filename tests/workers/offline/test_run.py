@@ -51,7 +51,7 @@ def test_days_in_any_order_end_as_one_run(tmp_path, order):
 
 def test_the_status_and_the_table_are_of_this_run(tmp_path):
     daily(tmp_path, edos([0], [Fault("gap", at(APRIL, 900), 300)]), status=216)
-    daily(tmp_path, edos([1]), orbit=None)
+    assert "Ask FDD" not in daily(tmp_path, edos([1]), orbit=None).output
     said = daily(tmp_path, edos([2]), orbit=None).output
     assert START not in said
     assert "2021-04-09T04:00:00Z" in said
@@ -123,7 +123,7 @@ def test_the_products_of_0_5_0_count_as_known(tmp_path):
     overlapping = packed(simulator.ancillary(APRIL + 1)[-10:]) + packed(
         simulator.ancillary(APRIL + 2)
     )
-    daily(tmp_path, {"overlapping": overlapping}, orbit=None)
+    daily(tmp_path, {"overlapping": overlapping}, orbit=None, status=216)
     assert paths(out).items() > before.items()
     process(write(tmp_path / "all", edos(range(3))), tmp_path / "whole")
     ours, whole = (granules(one)[APRIL + 2].orbits["number"] for one in (out, tmp_path / "whole"))
