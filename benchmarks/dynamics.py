@@ -9,12 +9,12 @@ from harness import heading, report  # isort: skip
 import sys
 from collections import Counter
 
-import attitude_campaign as pointing
 import numpy as np
 
 from dprep.filling.bound import largest_update
 from dprep.flags import Flag
 from dprep.settings.load import load
+from tests.harness import attitude_campaign as pointing
 from tests.harness import orbit_campaign, terra_navigation
 
 SPACECRAFT = {"JPSS-1": orbit_campaign.FLIGHTS[:1], "Fermi": orbit_campaign.FLIGHTS[1:]}

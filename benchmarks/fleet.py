@@ -3,7 +3,7 @@
 Needs 15 GB of disk.
 """
 
-from harness import heading, report, scratch, timed  # isort: skip
+from harness import heading, process_in_place, report, scratch, timed  # isort: skip
 
 import os
 import shutil
@@ -13,7 +13,6 @@ from statistics import median
 from tempfile import mkdtemp
 
 from dprep import segments
-from dprep.production import batch
 from dprep.settings.station import Settings
 from tests.harness.deliveries import APRIL, edos, write
 from tests.harness.fleet_under_faults import Fleet
@@ -40,7 +39,7 @@ def cpu_seconds(pid):
 def in_process(folder, jobs):
     os.sync()
     out = Path(mkdtemp(dir=folder))  # nothing is deleted until the end: that would busy the disk
-    return timed(lambda: batch.process([folder / "in"], out, Settings(), initial=[1], jobs=jobs))
+    return timed(lambda: process_in_place(folder / "in", out, Settings(), jobs))
 
 
 def in_station(folder, workers):
@@ -65,7 +64,7 @@ def in_station(folder, workers):
             name: before + cpu_seconds(fleet.parts[name].pid) for name, before in serial.items()
         }
         os.sync()
-        fleet.run("reprocess", segments.iso(APRIL), segments.iso(APRIL + SEGMENTS))
+        fleet.run("reprocess", segments.iso(APRIL), segments.iso(APRIL + SEGMENTS), "--force")
         wait_for(2 * SEGMENTS + 1)
         received = timed(lambda: wait_for(4 * SEGMENTS))
     return arriving, received, serial

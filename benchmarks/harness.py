@@ -18,6 +18,16 @@ def timed(action):
     return time.perf_counter() - start
 
 
+def process_in_place(folder, out, settings, jobs=1):
+    """`dprep process`, less starting Python and printing."""
+    from workers.offline import run
+    from workers.offline.output import holding
+    from workers.offline.report import Report
+
+    with holding(out, settings, jobs) as output:
+        run.process(output, sorted(folder.iterdir()), Report(), spacecraft="terra", initial=[17000])
+
+
 @contextmanager
 def scratch():
     """A folder on the disk that TMPDIR names."""

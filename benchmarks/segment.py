@@ -1,6 +1,6 @@
 """One EDOS segment to its eight files, against `np.polyfit` for each record and `VD.write`."""
 
-from harness import heading, report, scratch, timed  # isort: skip
+from harness import heading, process_in_place, report, scratch, timed  # isort: skip
 
 import os
 from functools import partial
@@ -10,7 +10,6 @@ import numpy as np
 from pyhdf import VS
 from pyhdf.HDF import HC, HDF
 
-from dprep.production import batch
 from dprep.records import magnitude
 from dprep.settings.station import Settings
 from dprep.streams import Pge
@@ -75,7 +74,7 @@ def main():
                 given = folder / ("bad" if kind == "bad" else "clean")
                 settings = unchecked if kind == "off" else Settings()
                 out = folder / f"{kind}{turn}"
-                run = partial(batch.process, [given], out, settings, initial=[17000])
+                run = partial(process_in_place, given, out, settings)
                 seconds[kind].append(timed(run) / SEGMENTS)
     base, floor, clean, bad, off = (median(values) * 1e3 for values in seconds.values())
     report("Baseline", f"{base:.0f} ms")

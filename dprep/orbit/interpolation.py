@@ -26,6 +26,7 @@ from dprep.streams import EULER_ORDER
 LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
 NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
+_FEW = 4096
 _REACH_SECONDS = 2.1
 _STRAIGHT_RADIANS = 5e-5  # over such a step, a straight line is within 3e-10 of the arc
 UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
@@ -126,7 +127,8 @@ class EphemerisTable(IntervalTable):
     def frame(self, at: Integers, position: Floats, velocity: Floats) -> Floats:
         """The orbital frame of states in those intervals, of one sign within each."""
         axes = rotations.orbital_axes(position, velocity)
-        frame = rotations.from_axes_by_one_part(*axes)
+        # The quicker way rounds by what else is asked, which a table's rows must not.
+        frame = rotations.from_axes_by_one_part(*axes) if len(at) > _FEW else None
         if frame is None:
             return rotations.from_axes(*axes, near=self._frames.take(at, axis=1, mode="clip"))
         return frame

@@ -27,6 +27,7 @@ _LARGEST_SMALL_QUERY = 4096  # such queries come by the thousand, so their rows 
 _POINTS_A_RECORD = 32  # in a larger one, rows repay their making from this many
 _MOST_NEW_SEGMENTS = 14  # for one query
 _MISSES_WHEN_FULL = 8
+_LONGEST_FIRST_SECONDS = 1800.0
 _MOST_PARTS = 8  # of one interval
 _NODES = np.array([0, 1 / 3, 2 / 3, 1, 0.13])  # shares of a span; the last is the check
 _FIT = np.pad(np.linalg.inv(np.vander(_NODES[:4], increasing=True)), ((0, 0), (0, 1)))
@@ -91,8 +92,8 @@ class Polynomials:
         self._kept = _Rows.empty()
         self._held: dict[int, tuple[Floats, Integers]] = {}
         self._used = 1
-        self._misses: Counter[int] = Counter()
-        self._misses_for_a_table = 2  # a lone query is answered sooner with none
+        self._whole: set[int] = set()  # of the segments that are held
+        self._misses: Counter[int] | None = None  # counted only once it has been full
 
     def at(self, tai93: Floats) -> tuple[Floats, Records, bool]:
         """Values by rows, both flags as one number, and whether any time may have no answer."""
@@ -176,17 +177,26 @@ class Polynomials:
             )
 
     def _keep(self, tai93: Floats) -> bool:
-        """Take in the segments of those times. False if there is none to take."""
+        """Take in the segments of those times. False if there is none to take.
+
+        A segment's first query may be its only one, so that gets only the rows that it needs.
+        """
         real = np.sort(tai93[(tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1])])
         with self._lock, np.errstate(all="ignore"):
-            touched = (segment for segment, _ in segments.split(real) if segment not in self._held)
-            new = list(islice(touched, _MOST_NEW_SEGMENTS + 1))
-            self._misses.update(new)
-            new = [one for one in new if self._misses[one] >= self._misses_for_a_table]
+            touched = (one for one in segments.split(real) if one[0] not in self._whole)
+            new = dict(islice(touched, _MOST_NEW_SEGMENTS + 1))
+            if self._misses is not None:  # queries that roam must not pay for a table each
+                self._misses.update(new.keys())
+                new = {at: new[at] for at in new if self._misses[at] >= _MISSES_WHEN_FULL}
             if not 0 < len(new) <= _MOST_NEW_SEGMENTS:
                 return False
-            for segment in new:
-                self._add(segment, _of_one_sign(self._tabulated(segment, segments.span(segment))))
+            for segment, part in new.items():
+                span = Span(real[part][0], real[part][-1])
+                is_whole = segment in self._held or span.seconds > _LONGEST_FIRST_SECONDS
+                table = self._tabulated(segment, segments.span(segment) if is_whole else span)
+                self._add(segment, _of_one_sign(table))
+                if is_whole:
+                    self._whole.add(segment)
         return True
 
     def _add(self, segment: int, new: _Rows) -> None:
@@ -197,7 +207,7 @@ class Polynomials:
             self._held = {}
             self._used = 1
             self._misses = Counter()
-            self._misses_for_a_table = _MISSES_WHEN_FULL  # so that roaming pays for few tables
+            self._whole = set()
         used = self._used
         needed = self._used + count
         if needed > len(kept.origins):

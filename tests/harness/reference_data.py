@@ -16,8 +16,6 @@ SHARED = REPOSITORY.parent / "shared" / "data"
 
 def shared(pattern):
     """The reference files that match, in name order."""
-    with open("/tmp/shared_use", "a") as f:
-        print(os.environ.get("PYTEST_CURRENT_TEST"), pattern, file=f)
     if not SHARED.is_dir():
         assert not os.environ.get("CI"), "CI must have the reference data in ../shared/data"
         pytest.skip("the reference data is not in ../shared/data")

@@ -90,7 +90,7 @@ def test_a_cnm_that_failed_is_tried_again_when_it_comes_again(desk, daac):
 def test_a_name_chooses_no_path(desk, daac, tmp_path):
     message = daac.notification({"../../../../../../escaped": SHORT["short"]})
     assert deliver(desk, daac, message | {"identifier": "../../.."}) == [{"status": "SUCCESS"}]
-    (kept,) = tmp_path.parent.rglob("*escaped")
+    (kept,) = tmp_path.rglob("*escaped")
     assert kept.is_relative_to(desk.site.root / "raw/AM1ANC")
 
 

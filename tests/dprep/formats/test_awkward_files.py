@@ -61,7 +61,8 @@ def test_files_that_yield_nothing_are_never_a_silent_success(tmp_path):
     record = "".join(line for line in record.splitlines(True) if "CKSUM" not in line)
     files = {"a.PDR": record.encode(), awkward("*.PDS").name: b"<p>" * 6400}
     assert (
-        "no delivery" in process(write(tmp_path / "in", files), tmp_path / "o", status=200).output
+        "not Level-0 packets"
+        in process(write(tmp_path / "in", files), tmp_path / "o", status=200).output
     )
 
 

@@ -214,7 +214,7 @@ def test_a_bad_file_gives_200_its_code_and_no_product(tmp_path, name):
 def test_the_jpss_originals_are_read_but_refused(tmp_path):
     files = shared("edos-jpss1/*.PDS")
     result = process(files, tmp_path, "--spacecraft=terra", status=200)
-    assert result.stderr.count("DPREP_E_NO_MATCHING_APID") == 6 and not paths(tmp_path)
+    assert result.stderr.count("--spacecraft jpss-1") == 6 and not paths(tmp_path)
     for record, packets in zip(files[::2], files[1::2], strict=True):
         facts = json.loads(dprep("inspect", record, "--json").stdout)
         assert (facts["packets"], facts["bytes"]) == (7200, packets.stat().st_size)

@@ -2,7 +2,6 @@
 
 import csv
 
-import attitude_campaign as pointing
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -18,6 +17,7 @@ from dprep.segments import Span
 from dprep.settings.load import load
 from dprep.streams import Pge
 from dprep.timeline.times import to_tai93
+from tests.harness import attitude_campaign as pointing
 from tests.harness import orbit_campaign
 from tests.harness.command_line import process
 from tests.harness.deliveries import APRIL, SETTINGS, TERRA, at, simulator

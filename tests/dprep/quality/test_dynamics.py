@@ -3,12 +3,12 @@
 `tests/against` has the same and more on flown data.
 """
 
-import attitude_campaign as pointing
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from dprep.rotations import ARCSECOND
+from tests.harness import attitude_campaign as pointing
 from tests.harness import orbit_campaign
 from tests.harness.orbit_campaign import FIRST, UNUSABLE, clean, errors, made, manoeuvre, orbit_axes
 from tests.harness.products import flagged

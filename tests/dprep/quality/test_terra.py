@@ -1,6 +1,5 @@
 """With the defaults, the checks do no harm to Terra's data, and fail what is plainly wrong."""
 
-import attitude_campaign as pointing
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -14,6 +13,7 @@ from dprep.runlog import RunLog
 from dprep.settings.load import defaults, load
 from dprep.simulator.deliveries import Simulator
 from dprep.spacecraft import known
+from tests.harness import attitude_campaign as pointing
 from tests.harness import orbit_campaign, terra_navigation
 from tests.harness.command_line import process
 from tests.harness.deliveries import (

@@ -210,7 +210,7 @@ def test_our_aem_through_the_pge_gives_the_same_angles(archive, tmp_path):
     )
     assert np.abs(after["time"] - before["time"]).max() < 1e-6
     assert np.abs(after["euler"] - before["euler"]).max() < 1e-9
-    assert np.abs(after["rates"] - before["rates"]).max() < 1e-12
+    assert np.abs(after["rates"] - before["rates"]).max() < 1e-6  # they are derived afresh
 
 
 @pytest.mark.parametrize("is_replaced", [True, False])

@@ -138,7 +138,7 @@ def test_an_unfit_redis_server_is_refused_and_named(tmp_path):
                 "CONFIG SET maxmemory-policy noeviction",
                 "may evict",
             ),
-            ("ACL SETUSER default -info", "ACL SETUSER default +info", "INFO"),
+            ("ACL SETUSER dprep -info", "ACL SETUSER dprep +info", "INFO"),
         ):
             fleet.redis.execute_command(*spoil.split())
             assert cause in fleet.run("health", status=1).output
@@ -149,12 +149,10 @@ def test_an_unfit_redis_server_is_refused_and_named(tmp_path):
 @pytest.mark.long
 def test_we_use_no_command_that_the_check_and_the_manual_omit(tmp_path):
     listed = re.search(r"(?s)ACL SETUSER (.*?)```", (REPOSITORY / "docs/deploying.md").read_text())
-    assert set(re.findall(r"\+(\w+)", listed[1].upper())) >= set(COMMANDS)
+    assert set(re.findall(r"\+(\w+)", listed[1].upper())) == set(COMMANDS)
     with Fleet(tmp_path, {"mail.to": "nobody@example.org"}) as fleet:
         fleet.launch("redis").until(lambda: "Ready to accept" in fleet.log)
-        only = (f"+{name}" for name in COMMANDS)
         Station.open(fleet.root, create=True)
-        fleet.redis.execute_command("ACL", "SETUSER", "default", "-@all", "+acl", *only)
         fleet.launch("watch", "schedule", "worker", "mailer")
         fleet.drop(edos(range(2), [Fault("gap", at(APRIL, 900), 300)]), {"x.md5": b"0" * 32})
         fleet.until(lambda: "Set aside" in fleet.log)
