@@ -38,12 +38,16 @@ lint: $(VENV)/.tools
 	$(VENV)/bin/mypy --strict dprep workers
 	$(VENV)/bin/lint-imports
 
-# The files that are made from the settings' declarations.
-generated: $(VENV)/.product
+# The files that are made from the code.
+generated: $(VENV)/.tools
 	$(VENV)/bin/dprep config toml > config/station.toml
 	for pge in edos fdd-attitude fdd-ephemeris; do $(VENV)/bin/dprep config $$pge > config/$$pge.pcf || exit 1; done
 	{ sed '/^## Reference/q' docs/settings.md; echo; $(VENV)/bin/dprep config markdown; } > docs/settings.new
 	mv docs/settings.new docs/settings.md
+	{ sed '/^## Trying it/,$$d' docs/commands.md; $(VENV)/bin/dprep config commands; } > docs/commands.new
+	mv docs/commands.new docs/commands.md
+	{ sed '/^## Keys/q' docs/json.md; echo; $(VENV)/bin/python -m tests.docs.json_reference; } > docs/json.new
+	mv docs/json.new docs/json.md
 
 bench: $(VENV)/.tools
 	for name in segment timeline fleet index dynamics fills large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done

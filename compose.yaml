@@ -27,6 +27,13 @@ x-dprep: &dprep
     DPREP_WEB_NAMES: "${WEB_NAMES:-localhost}"
     DPREP_WEB_PORT: "8350"
 
+x-aws: &aws
+  AWS_ENDPOINT_URL: http://aws:5000
+  AWS_ACCESS_KEY_ID: dummy
+  AWS_SECRET_ACCESS_KEY: dummy
+  AWS_DEFAULT_REGION: us-east-1
+  AWS_EC2_METADATA_DISABLED: "true"
+
 services:
   redis:
     image: docker.io/library/redis:7-alpine
@@ -95,6 +102,51 @@ services:
     healthcheck:
       <<: *health
       test: ["CMD", "/mailpit", "readyz"]
+
+  # A DAAC in the cloud, on a stand-in for AWS: docs/cloud.md.
+  aws:
+    profiles: [cloud]
+    image: docker.io/motoserver/moto:5.1.4
+    user: "65534"
+    healthcheck:
+      <<: *health
+      interval: 5s
+      test: ["CMD", "python", "-c", "__import__('urllib.request').request.urlopen('http://127.0.0.1:5000/moto-api/')"]
+
+  cloud-station:
+    <<: *dprep
+    profiles: [cloud]
+    depends_on: &stand-in
+      aws:
+        condition: service_healthy
+    command: ["dprep", "serve", "/station", "--initial-orbit", "17000@2021-04-09T00:00:00Z"]
+    volumes: []
+    ports:
+      - "127.0.0.1:8351:8350"
+    environment:
+      <<: *aws
+      DPREP_WEB_HOST: "0.0.0.0"
+      DPREP_WEB_NAMES: localhost
+      DPREP_STATION_WAIT_SECONDS: "5"
+      DPREP_CNM_QUEUE_URL: http://aws:5000/123456789012/deliveries
+      DPREP_CNM_BUCKETS: daac
+      DPREP_CNM_REPLY_TOPIC_ARN: arn:aws:sns:us-east-1:123456789012:answers
+      DPREP_HANDOFF_BUCKET_URL: s3://daac/staged
+      DPREP_HANDOFF_TOPIC_ARN: arn:aws:sns:us-east-1:123456789012:offers
+      DPREP_HANDOFF_REPLY_QUEUE_URL: http://aws:5000/123456789012/verdicts
+    healthcheck:
+      <<: *health
+      test: ["CMD", "dprep", "health", "/station"]
+
+  cloud-daac:
+    <<: *dprep
+    profiles: [cloud]
+    depends_on: *stand-in
+    restart: "no"
+    command: ["python", "/cloud_demo.py"]
+    volumes:
+      - ./config/cloud_demo.py:/cloud_demo.py:ro
+    environment: *aws
 
 volumes:
   station:

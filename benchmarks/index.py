@@ -16,7 +16,7 @@ from statistics import median
 
 from dprep import segments
 from dprep.archive.ledger import Ledger
-from dprep.archive.orders import anchoring
+from dprep.archive.orders import Boot
 from dprep.files import stored
 from dprep.orbit.numbering import Anchor
 from dprep.planning.catalogue import MemoryCatalogue
@@ -39,7 +39,7 @@ def fill(site, count):
     ]
     ledger, catalogue = station.root.archive.ledger(APRIL + 1), MemoryCatalogue()
     first = APRIL - 300 - count  # far enough back for the real ones not to depend on them
-    station.orders.give(anchoring(Anchor(1, at(first))))
+    station.orders.give(Boot(anchor=Anchor(1, at(first))))
     catalogue.orders = station.orders.every()
     for segment in range(first, first + count):
         for model in models:

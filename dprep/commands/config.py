@@ -2,6 +2,7 @@
 
 import click
 
+from dprep.commands import reference as command_reference
 from dprep.commands.options import Command, is_given, warn, with_spacecraft
 from dprep.pcf import logical_ids
 from dprep.settings import reference
@@ -14,7 +15,9 @@ from dprep.streams import Pge
 @click.argument(
     "what",
     default="toml",
-    type=click.Choice(["toml", "markdown", *map(str, Pge), *known.NAMES], case_sensitive=False),
+    type=click.Choice(
+        ["toml", "markdown", "commands", *map(str, Pge), *known.NAMES], case_sensitive=False
+    ),
 )
 @with_spacecraft
 def config(what: str, spacecraft: str | None) -> None:
@@ -28,6 +31,8 @@ def config(what: str, spacecraft: str | None) -> None:
         text = reference.toml(settings)
     elif what == "markdown":
         text = reference.markdown(settings)
+    elif what == "commands":
+        text = command_reference.markdown()
     else:
         text = logical_ids.written(Pge(what), settings)
     click.echo(text, nl=False)

@@ -10,14 +10,18 @@ import pytest
 
 from dprep.codes import Code
 from dprep.settings.load import load
+from tests.docs import json_reference
 from tests.harness.command_line import dprep
 from tests.harness.deliveries import write
+from tests.harness.jpss_passes import flight
 from tests.harness.live_station import DPREP, QUICK, Site, any_redis_server, free_port
+from tests.harness.raw_data_records import write_rdr
 from tests.harness.reference_data import REPOSITORY
 
 PAGES = [
     REPOSITORY / "README.md",
     REPOSITORY / "CONTRIBUTING.md",
+    REPOSITORY / "CHANGELOG.md",
     *sorted((REPOSITORY / "docs").glob("*.md")),
 ]
 
@@ -73,12 +77,17 @@ class Shell:
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.stem == "operating"))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.long] * (page.stem in ("operating", "deploying"))
+        )
         for page in filter(blocks, PAGES)
+        if page.stem != "tutorial"
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "direct-readout":  # its reader has a pass of their own
+        write_rdr(write(tmp_path / "passes") / "RNSCA_j01.h5", flight(720))
     with Site(tmp_path) as site:
         shell = Shell(site, monkeypatch)
         for name in QUICK.keys() - {"station.wait_seconds"}:
@@ -114,6 +123,28 @@ def test_generated_files_are_current():
     ):
         assert (REPOSITORY / "config" / name).read_text() == dprep("config", what).stdout, name
     assert dprep("config", "markdown").stdout in (REPOSITORY / "docs/settings.md").read_text()
+    assert dprep("config", "commands").stdout in (REPOSITORY / "docs/commands.md").read_text()
+    assert json_reference.markdown() in (REPOSITORY / "docs/json.md").read_text()
+
+
+def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (REPOSITORY / "docs/tutorial.md").read_text()
+    steps = re.findall(r"(?ms)^```(sh|python)\n(.*?)^```\n\n```text\n(.*?)^```", text)
+    assert len(steps) == len(blocks(REPOSITORY / "docs/tutorial.md"))
+    for language, code, shown in steps:
+        if language == "python":
+            exec(code, {})
+            printed = capsys.readouterr().out
+        else:
+            lines = (shlex.split(line, comments=True)[1:] for line in code.splitlines())
+            printed = "".join(dprep(*words, status=None).stdout for words in lines)
+        assert printed.split() == shown.split()
+
+
+def test_the_index_lists_every_page():
+    listed = set(re.findall(r"\]\((\S+?\.md)", (REPOSITORY / "docs/README.md").read_text()))
+    assert listed >= {page.name for page in (REPOSITORY / "docs").glob("*.md")} - {"README.md"}
 
 
 def test_the_codes_that_we_raise_are_those_in_the_manual_and_all_are_nasas():

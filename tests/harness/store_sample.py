@@ -1,6 +1,6 @@
 """Make the sample station of a release, which every later release must open unchanged.
 
-Run it on the release's own commit: `.venv/bin/python tests/store_sample.py`. It writes
+Run it on the release's own commit: `.venv/bin/python -m tests.harness.store_sample`. It writes
 `tests/data/station-COMMIT.tar.xz`, with the station's folder and a dump of its Redis data.
 """
 

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import sys
 
 import pytest
+import yaml
 
 from dprep.formats.daac import cnm
 from tests.harness.deliveries import APRIL, edos, packed, simulator
@@ -12,7 +14,7 @@ from tests.harness.fleet_under_faults import Fleet
 from tests.harness.live_station import Site
 from tests.harness.operator_desk import Desk
 from tests.harness.products import paths
-from tests.harness.reference_data import shared
+from tests.harness.reference_data import REPOSITORY, shared
 from workers.ingest.cloud_queues import MessageKeeper, QueueReader
 
 SHORT = {"short": packed(simulator.ancillary(APRIL)[:300])}
@@ -186,3 +188,16 @@ def test_an_outage_and_kills_lose_nothing_and_health_names_the_cause(
                 daac.answer(offer)
             site.until(lambda: not daac.staged() and not site.status()["problems"])
             assert "dummy-" not in site.log + site.page()
+
+
+@pytest.mark.long
+def test_the_compose_profile_shows_it_all(tmp_path, aws_environment):
+    services = yaml.safe_load((REPOSITORY / "compose.yaml").read_text())["services"]
+    here = aws_environment["AWS_ENDPOINT_URL"]
+    given = services["cloud-station"]["environment"].items()
+    env = {name: value.replace("http://aws:5000", here) for name, value in given}
+    with Site(tmp_path, env=env | {"DPREP_WEB_HOST": "127.0.0.1"}) as site:
+        daac = site.spawn([sys.executable, REPOSITORY / "config/cloud_demo.py"])
+        site.start("serve", *services["cloud-station"]["command"][3:])
+        site.until(lambda: site.log.count("has accepted") == 12)
+        assert daac.wait(10) == 0

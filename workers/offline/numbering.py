@@ -29,8 +29,13 @@ class Numbering:
 
     def give(self, initial: Sequence[Anchor | int], tles: Sequence[Tle], given: set[int]) -> None:
         """`given` is the segments of this run's files. The folder's own count comes first."""
-        self._give_anchors([one for one in initial if isinstance(one, Anchor)])
+        anchors = [one for one in initial if isinstance(one, Anchor)]
         plain = [one for one in initial if isinstance(one, int)]
+        if plain and anchors and not self._orders.has_anchor():
+            lacking = self._unnumbered(given)
+            if lacking and all(segments.containing(one.tai93) > lacking[0] for one in anchors):
+                self._give_plain(plain[-1], lacking)  # or else they would number its segment too
+        self._give_anchors(anchors)
         for number in plain[:-1]:
             self._not_used(number, "a later one is for the same segment")
         lacking = self._unnumbered(given)

@@ -1,6 +1,6 @@
 """The dynamics check on the simulator's flight, so that these never skip.
 
-`tests/against` has the same and more on flown data.
+The tests on flight data, beside these, have the same and more.
 """
 
 import numpy as np

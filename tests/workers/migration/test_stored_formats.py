@@ -124,7 +124,7 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
 
 @pytest.mark.parametrize(("release", "commit"), [("0.4.0", "4b4f75b"), ("0.5.0", "da12d45")])
 def test_a_stored_sample_station_remakes_and_sends_nothing(tmp_path, release, commit):
-    """`tests/store_sample.py` made them."""
+    """`tests/harness/store_sample.py` made them."""
     with Site(tmp_path) as site:
         unpack(f"station-{commit}", tmp_path)
         use_stored_redis_data(site, tmp_path)
