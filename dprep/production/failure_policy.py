@@ -25,7 +25,7 @@ class Outage(Exception):
 def is_outage(error: BaseException) -> bool:
     """A `DprepError` that a job lets out is of the station's own files or settings."""
     if isinstance(error, OSError):
-        return error.errno != errno.ENOMEM
+        return error.errno != errno.ENOMEM or error.filename is not None  # a file system's own
     return isinstance(error, Outage | DprepError)
 
 

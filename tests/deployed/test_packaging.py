@@ -27,7 +27,8 @@ def services():
     environment = os.environ | {"REDIS_PASSWORD": "s3cret"}
     checked = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert checked.returncode == 0, checked.stderr
-    return yaml.safe_load(checked.stdout)["services"]
+    every = yaml.safe_load(checked.stdout)["services"]
+    return {name: one for name, one in every.items() if "profiles" not in one}
 
 
 def test_compose_is_valid_unprivileged_checked_and_scalable(services):

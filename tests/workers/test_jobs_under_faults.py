@@ -129,7 +129,7 @@ def test_new_data_does_not_queue_behind_a_backlog(tmp_path):
         fleet.drop(edos(range(200)))
         fleet.launch("redis", "watch", "schedule", "ingester")
         fleet.until(lambda: fleet.status()["streams"]["ephemeris"]["counts"] == {"queued": 200})
-        fleet.launch("worker").progress()
+        fleet.launch("worker").progress(16)
         os.killpg(fleet.parts["worker"].pid, signal.SIGSTOP)
         done = fleet.made()
         fleet.drop(edos([200]))

@@ -20,7 +20,7 @@ from dprep.orbit.table_files import TableKind
 from dprep.production.inputs import RawInputs
 from dprep.streams import Pge
 from workers.folder import advice, receipts, tables
-from workers.folder.arrivals import Arrival, Event, Fault, Kind, Standing, arrival_of
+from workers.folder.arrivals import REFUSED, Arrival, Event, Fault, Kind, Standing, arrival_of
 from workers.folder.filing import Filing
 from workers.ingest.claims import Match
 from workers.ingest.datasets import DataSets
@@ -108,7 +108,8 @@ class Admission:
         """Forget a rejection that was only the start of this file, caught while being written."""
         for earlier in self._filing.named(new.arrival.name):
             is_cut = earlier.fault and earlier.fault.is_cut and earlier.id != new.arrival.id
-            if is_cut and earlier.folder == new.arrival.folder and self._starts_with(new, earlier):
+            is_there = earlier.standing in REFUSED and earlier.folder == new.arrival.folder
+            if is_cut and is_there and self._starts_with(new, earlier):
                 self._filing.change(earlier, Event.COMPLETE)
 
     def _starts_with(self, new: Candidate, earlier: Arrival) -> bool:

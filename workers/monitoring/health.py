@@ -181,12 +181,10 @@ def _look_at_rounds(station: Station, health: Health) -> list[Overdue]:
     return due
 
 
-def _starting(station: Station, part_or_queue: str) -> Remedy:
+def _starting(station: Station, *names: str) -> Remedy:
+    """Of one part, or of a worker for some queues."""
     root = station.root
-    is_queue = part_or_queue in QUEUES
-    command = (
-        advice.worker(root, [part_or_queue]) if is_queue else advice.start(root, part_or_queue)
-    )
+    command = advice.worker(root, names) if names[0] in QUEUES else advice.start(root, names[0])
     return Remedy("To start one", advice.with_server(command, station.settings.station.redis_url))
 
 
@@ -195,6 +193,8 @@ def _look_at_queues(station: Station, health: Health) -> list[Overdue]:
     depths = work.depths()
     health.unplanned = depths[PLANNING]
     due = []
+    of_jobs = (queue.name for queue in work.counted if isinstance(queue, Jobs))
+    unserved = [name for name in of_jobs if not any(part.serves(name) for part in health.parts)]
     for queue in work.counted:
         name = queue.name
         oldest = queue.oldest()
@@ -203,10 +203,11 @@ def _look_at_queues(station: Station, health: Health) -> list[Overdue]:
             stalled = oldest.seconds if oldest else 0
             health.queues.append(QueueHealth(name, depths[name], workers, stalled))
         # The others belong to a round, whose absent part is named already.
-        if isinstance(queue, Jobs) and not workers:
+        if name in unserved:
             severity = Severity.PROBLEM if depths[name] else Severity.ACTION
             cause = f"No worker is running for the {name} queue"
-            health.add(Concern("absent", severity, cause, [_starting(station, name)]))
+            one_for_all = [_starting(station, *unserved)] if name == unserved[0] else []
+            health.add(Concern("absent", severity, cause, one_for_all))
         if oldest:
             is_held = not isinstance(queue, Jobs) or queue.is_held(oldest.name)
             held = "a worker holds it" if is_held else "no worker has taken it up"

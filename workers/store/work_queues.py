@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from enum import StrEnum
 
-from dprep import segments
+from dprep import segments, timescale
 from dprep.streams import Pge
 from workers.store.connection import Batch, Connection
 from workers.store.jobs import INGEST, MOST_LIVE, SUBSCRIPTIONS, Jobs, Priority
@@ -74,7 +74,7 @@ class WorkQueues:
         new = sorted(at for at, is_again in is_reprocessing.items() if not is_again)
         priorities = dict.fromkeys(is_reprocessing, Priority.LAST)
         priorities |= dict.fromkeys(new, Priority.BACKLOG)
-        priorities |= dict.fromkeys(_live(new), Priority.LIVE)
+        priorities |= dict.fromkeys(self._live(new), Priority.LIVE)
         self.runs[pge].ask_for(batch, {segments.iso(at): one for at, one in priorities.items()})
 
     def may_publish(self, lease: Lease, epoch: str) -> bool:
@@ -84,6 +84,15 @@ class WorkQueues:
             and self._connection.call("GET", self._connection.key(Key.EPOCH)) == epoch
         )
 
+    def _live(self, ready: list[int]) -> list[int]:
+        """A backlog that is still being taken in falls due a few at a time, and is not live."""
+        if not ready:
+            return []
+        if self.depths()[INGEST] <= MOST_LIVE:
+            return _newest_few(ready)
+        now = segments.containing(timescale.parse(timescale.wall_iso(self._connection.now())))
+        return [at for at in ready if at >= now - segments.PER_DAY]
+
     def after_run(self, batch: Batch, segment: int, revision: int | None) -> None:
         """`revision` is that of the ledger, if the run wrote one."""
         if revision is not None:
@@ -91,7 +100,7 @@ class WorkQueues:
         self.replan(batch, Replan.LOOK, [segment])
 
 
-def _live(ready: list[int]) -> list[int]:
+def _newest_few(ready: list[int]) -> list[int]:
     """A few segments; or of many, the newest few if they stand apart from the rest."""
     if len(ready) <= MOST_LIVE:
         return ready

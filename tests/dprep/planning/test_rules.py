@@ -21,6 +21,7 @@ from dprep.planning.rules import Halt, Recipe, Redo, Wait
 from dprep.planning.sources import Source
 from dprep.production.inputs import RawInputs
 from dprep.production.job import Runner
+from dprep.settings.load import load
 from dprep.simulator.deliveries import Fault
 from dprep.streams import Pge, Stream
 from tests.harness.command_line import process
@@ -142,7 +143,7 @@ def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, e
         1.0,
         set(),
     )
-    runner = Runner(RawInputs(folder, folder / "cache", SETTINGS), store, SETTINGS)
+    runner = Runner(RawInputs(folder, folder / "cache", load()), store, load())
     anchor = pool()[-1]
 
     def work():

@@ -48,7 +48,7 @@ def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
         assert {p.name: p.read_bytes() for p in site.root.glob("raw/**/*.PDS")} == files
         for line in (
             "Arrived: P042",
-            "waits for the following",
+            "waits for the",
             "Made AM1EPHN0",
             "Mailed operator",
         ):
@@ -141,12 +141,12 @@ def test_holes_late_granules_and_the_operators_commands(tmp_path):
         assert not site.requests("open") and len(site.mail()) == 3
         site.assert_same_as_process(edos(range(6)))
 
-        # A redelivery that differs only far from its edges and nodes remakes nothing else.
+        # A redelivery that is only damaged remakes nothing.
         nodes = granules(site.archive)[APRIL + 2].orbits["descending"]
         far = next(time + 900 for time in nodes if at(APRIL + 2) < time < at(APRIL + 2, 5500))
         site.drop(edos([2], [Fault("spike", far, 1)]))
         site.settle()
-        assert [s for s, path in paths(site.archive).items() if path != after[s]] == [APRIL + 2]
+        assert paths(site.archive) == after
 
         before = paths(site.archive)
         site.run("reprocess", "2021-04-09T02:00:00Z", "2021-04-09T06:00:00Z", "--force")

@@ -10,15 +10,17 @@ from dprep import segments, timescale
 from dprep.files.stored import sha256
 from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
-from tests.harness.deliveries import APRIL, at, edos, oem_text, simulator
+from tests.harness.deliveries import APRIL, at, edos, oem_text, packed, simulator
 from tests.harness.live_station import Site, body
 from tests.harness.products import paths
 
 
 @pytest.mark.long
 def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):
-    good, poor = edos(range(4)), edos([1], [Fault("safe-mode", at(APRIL + 1, 99), 400)])
-    wrong = "wrong", *poor.values()
+    good = edos(range(4))
+    poor = simulator.ancillary(APRIL + 1, [Fault("safe-mode", at(APRIL + 1, 99), 400)]).copy()
+    poor["position"] += 1  # so it is another version, and not a damaged copy
+    wrong = "wrong", packed(poor)
     with Site(tmp_path) as site:
         site.drop(good, edos([6]))
         site.serve().settle()

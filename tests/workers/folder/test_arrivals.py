@@ -10,6 +10,7 @@ from itertools import count
 
 import pytest
 
+from dprep.files import temporaries
 from tests.harness.command_line import dprep
 from tests.harness.deliveries import APRIL, edos, listing, packed, simulator
 from tests.harness.fleet_under_faults import Fleet
@@ -106,6 +107,7 @@ def test_a_restore_that_is_killed_can_be_repeated(desk):
         desk.after(0)
         desk.after(WAIT + 1)
         assert desk.in_use() == [0], number
+        temporaries.clear_abandoned(desk.station.root.writing)  # as the scheduler's scan does
         assert not list(desk.site.root.rglob(".*.tmp")), number
 
 

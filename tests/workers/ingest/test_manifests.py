@@ -106,14 +106,14 @@ def test_a_kill_at_each_step_loses_and_doubles_no_reply_and_no_offer(tmp_path):
             ("os.rename", text)
             for text in (
                 "raw/manifests/",
-                "manifests/open/",
-                "manifests/replies/",
-                "manifests/closed/",
+                "unsettled/manifest.",
+                "state/arrivals/",
+                "/.unsent",
                 "root/replies/",
             )
         ),
         ("os.link", "letters/reply-"),
-        ("shutil.rmtree", "manifests/replies/"),
+        ("os.remove", "unsettled/manifest."),
         *(
             ("os.rename", text)
             for text in ("daac/staged/", "daac/AM1", "offers/offered/", "offers/accepted/")

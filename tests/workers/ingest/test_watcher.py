@@ -129,7 +129,7 @@ def test_construction_records_and_signal_files_in_either_order(tmp_path):
             send(files)
         send(data_set(2, files=tuple(halves))[1])
         send({name: halves[name]})
-        site.until(lambda: len(list(site.root.glob("state/datasets/held/*"))) == 1)
+        site.until(lambda: len(list(site.root.glob("state/unsettled/delivery.*"))) == 1)
         assert len(site.states()) == 2, "half of a data set must wait for the rest"
         send(dict([halves.popitem()]))
         for files in reversed(data_set(3, packets=5)):

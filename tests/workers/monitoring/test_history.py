@@ -61,6 +61,7 @@ def test_history_tells_each_cause_and_outlasts_prune_and_redis(tmp_path):
             "records": len(moved),
             "largest": pytest.approx(2, abs=0.01),
             "unit": "metres",
+            "kinds": {"moved": {"records": len(moved), "largest": pytest.approx(2, abs=0.01)}},
         }
         assert versions[3]["change"]["records"] == 0
         assert versions[0]["settings"] == {"edos.repair_method": "position"}
@@ -163,9 +164,7 @@ def test_a_slip_in_boot_is_told_at_once_and_shown_until_undone_or_dismissed(tmp_
         assert f"{71000 - right:+d}" in said
         site.settle()
         assert "orbit count was moved" in site.banner()
-        assert (
-            "Warning" not in site.run("boot", re.search(r"--initial-orbit (\S+)", said)[1]).output
-        )
+        site.run("boot", "--undo", re.search(r"--undo (\S+)", said)[1])
         site.settle()
         assert "All is well" in site.banner()
         assert granules(site.archive)[APRIL + 1].orbits["number"][0] == right

@@ -20,6 +20,7 @@ from dprep.quality import findings
 from dprep.quality.findings import Finding
 from dprep.reports import remarks
 from dprep.reports.remarks import Remark
+from dprep.settings.load import defaults
 from dprep.streams import Stream
 from workers import alterations
 from workers.folder.offers import Offer, Offers
@@ -124,7 +125,9 @@ class SegmentPages:
     ) -> list[Remark]:
         if not (granule and product):
             return []
-        limits = self._station.kept_settings.in_force(self._station.settings).fdd_attitude
+        unusual = (product.settings or {}).items()
+        own = {name.removeprefix("fdd_attitude."): value for name, value in unusual}
+        limits = defaults(self._station.settings.craft).fdd_attitude.model_copy(update=own)
         found = *remarks.gaps(granule, product, segment), *remarks.beyond_limits(granule, limits)
         return sorted(found, key=lambda one: one.start)
 
