@@ -23,7 +23,7 @@ def pytest_report_header():
 
     if SHARED.is_dir():
         return f"reference data: {SHARED}"
-    return "reference data: none, so JPSS-1's packets are simulated and the outside references skip"
+    return "reference data: none, so JPSS-1's flight is simulated and the outside references skip"
 
 
 def pytest_collection_modifyitems(items):

@@ -142,6 +142,8 @@ class Podman(Docker):
         with (REPOSITORY / "pyproject.toml").open("rb") as file:
             project = tomllib.load(file)
         wanted = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+        extras = project["project"]["optional-dependencies"]
+        wanted += [*extras["aws"], *extras["rdr"]]
         for command in (
             [
                 "unshare",

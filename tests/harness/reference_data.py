@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from dprep.intake import steps
-from tests.harness.deliveries import TERRA
+from dprep.settings.load import load
+from dprep.simulator.deliveries import Simulator
+from tests.harness.deliveries import APRIL, TERRA, as_packed
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 
@@ -26,9 +28,12 @@ def shared(pattern):
 
 @cache
 def _flown():
+    if not SHARED.is_dir():
+        one_hertz = Simulator(load(None, ["edos.interval_seconds=1"]))
+        return [as_packed(one_hertz.ancillary(APRIL + step)) for step in range(3)]
     return [steps.packets_again(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
 
 
 def flown():
-    """The three segments of flight data, decoded."""
+    """The three segments of flight data, decoded. With no reference data, simulated ones."""
     return [part.copy() for part in _flown()]

@@ -184,7 +184,7 @@ def _look_at_rounds(station: Station, health: Health) -> list[Overdue]:
 def _starting(station: Station, *names: str) -> Remedy:
     """Of one part, or of a worker for some queues."""
     root = station.root
-    command = advice.worker(root, names) if names[0] in QUEUES else advice.start(root, names[0])
+    command = advice.worker(root, [*names]) if names[0] in QUEUES else advice.start(root, names[0])
     return Remedy("To start one", advice.with_server(command, station.settings.station.redis_url))
 
 

@@ -68,6 +68,8 @@ def test_orders_undo_mistakes_and_survive_a_wiped_redis(tmp_path):
         assert "superseded/AM1EPHN0" in site.run("prune", "--older-than", 0, "--dry-run").output
         assert paths(site.root / "superseded")
         site.run("prune", "--older-than", 0)
+        assert site.reasons()
+        site.run("prune", "--older-than", 0, "--rejected")
         assert not [
             path
             for top in ("superseded", "logs", "rejected")

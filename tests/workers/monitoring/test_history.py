@@ -61,7 +61,10 @@ def test_history_tells_each_cause_and_outlasts_prune_and_redis(tmp_path):
             "records": len(moved),
             "largest": pytest.approx(2, abs=0.01),
             "unit": "metres",
-            "kinds": {"moved": {"records": len(moved), "largest": pytest.approx(2, abs=0.01)}},
+            "kinds": {
+                "added": {"records": 400, "largest": 0},
+                "moved": {"records": len(moved) - 400, "largest": pytest.approx(2, abs=0.01)},
+            },
         }
         assert versions[3]["change"]["records"] == 0
         assert versions[0]["settings"] == {"edos.repair_method": "position"}
