@@ -18,6 +18,8 @@ SETTINGS = Settings()
 
 TERRA, simulator = SETTINGS.craft, Simulator(SETTINGS)
 
+ONE_HERTZ_PACKET = TERRA.packet.model_copy(update={"interval_seconds": 1.0})
+one_hertz = Simulator(SETTINGS.about(TERRA.model_copy(update={"packet": ONE_HERTZ_PACKET})))
 NAMES = TERRA.object_names
 
 

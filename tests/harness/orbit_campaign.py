@@ -21,16 +21,13 @@ from dprep.quality.dynamics import orbit_steps
 from dprep.records import magnitude
 from dprep.runlog import RunLog
 from dprep.settings.load import load
-from dprep.simulator.deliveries import Simulator
 from dprep.streams import Pge
 from dprep.timeline.times import to_tai93
 from tests.harness.command_line import BY_GPS
-from tests.harness.deliveries import APRIL, SETTINGS, TERRA
+from tests.harness.deliveries import APRIL, TERRA, one_hertz
 from tests.harness.reference_data import flown, shared
 
-ONE_HERTZ_PACKET = TERRA.packet.model_copy(update={"interval_seconds": 1.0})
 ONE_HERTZ = load(None, ["edos.5050=1.0", *BY_GPS])
-one_hertz = Simulator(SETTINGS.about(TERRA.model_copy(update={"packet": ONE_HERTZ_PACKET})))
 UNUSABLE = np.uint32(Flag.TOOLKIT_DEFAULT)
 FIRST, LAST = 7200, 14400  # the records of the middle segment
 FLIGHTS = ("JPSS-1", "Fermi 00-06", "Fermi 06-12")

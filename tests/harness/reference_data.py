@@ -7,9 +7,7 @@ from pathlib import Path
 import pytest
 
 from dprep.intake import steps
-from dprep.settings.load import load
-from dprep.simulator.deliveries import Simulator
-from tests.harness.deliveries import APRIL, TERRA, as_packed
+from tests.harness.deliveries import APRIL, TERRA, as_packed, one_hertz
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 
@@ -29,7 +27,6 @@ def shared(pattern):
 @cache
 def _flown():
     if not SHARED.is_dir():
-        one_hertz = Simulator(load(None, ["edos.interval_seconds=1"]))
         return [as_packed(one_hertz.ancillary(APRIL + step)) for step in range(3)]
     return [steps.packets_again(path.read_bytes(), TERRA) for path in shared("flight/*.PDS")]
 
@@ -37,3 +34,8 @@ def _flown():
 def flown():
     """The three segments of flight data, decoded. With no reference data, simulated ones."""
     return [part.copy() for part in _flown()]
+
+
+def need_the_real_flight():
+    """For a test that a simulated one would not serve."""
+    shared("flight/*.PDS")

@@ -21,7 +21,7 @@ from tests.harness.products import (
     met_percentages,
     paths,
 )
-from tests.harness.reference_data import flown, shared
+from tests.harness.reference_data import flown, need_the_real_flight, shared
 
 REPAIRED, SHORT_FOLLOWS, SHORT_PRECEDES, LONG_FOLLOWS, LONG_PRECEDES = (
     0x403,
@@ -172,6 +172,7 @@ def test_a_burn_and_a_navigation_update_are_left_alone(tmp_path, truth, start, s
 
 
 def test_fitting_position_alone_is_offered_and_is_worse(tmp_path, truth):
+    need_the_real_flight()
     records, errors = np.delete(truth, slice(11000, 11057)), {}
     for method in ("velocity_aided", "position"):
         made = run(tmp_path / method, records, "--set", f"edos.repair_method={method}")

@@ -27,6 +27,7 @@ from tests.harness.command_line import ONE_SECOND, dprep, process
 from tests.harness.deliveries import APRIL, NAMES, at, edos, simulator, write, write_packets
 from tests.harness.orbit_campaign import FIRST, FLIGHTS, LAST, clean
 from tests.harness.products import all_records, flagged, logs, met_percentages, paths
+from tests.harness.reference_data import need_the_real_flight
 
 MIDDLE, BAD, X, Y, Z = FIRST + 3000, 0x50023, *np.eye(3)
 
@@ -116,6 +117,7 @@ def test_a_freeze_that_has_not_ended(path):
 
 
 def test_terras_freeze_shows_by_the_jump_that_ends_it():
+    need_the_real_flight()
     records = delivered(PATHS[1], "JPSS-1", *flown("JPSS-1"))
     records["axes"][MIDDLE : MIDDLE + 400] = records["axes"][MIDDLE - 1]
     found = unusable(PATHS[1], records)

@@ -25,6 +25,7 @@ from tests.harness.orbit_campaign import (
     orbit_axes,
 )
 from tests.harness.products import METRE, all_records, flagged, granules, logs
+from tests.harness.reference_data import need_the_real_flight
 
 MIDDLE = FIRST + 3000
 
@@ -295,6 +296,7 @@ def true_of_date(records):
 
 
 def another_orbit(records):
+    need_the_real_flight()
     records["position"], records["velocity"] = simulator.flight.states(records["time"])
 
 
