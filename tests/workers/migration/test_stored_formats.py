@@ -122,7 +122,14 @@ def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_it
         assert "Restored" in site.run("restore", "listed.pkts").output
 
 
-@pytest.mark.parametrize(("release", "commit"), [("0.4.0", "4b4f75b"), ("0.5.0", "da12d45")])
+@pytest.mark.parametrize(
+    ("release", "commit"),
+    [
+        pytest.param("0.4.0", "4b4f75b", marks=pytest.mark.long),
+        ("0.5.0", "da12d45"),
+        pytest.param("0.6.0", "f46c5d4", marks=pytest.mark.long),  # the first of format 2
+    ],
+)
 def test_a_stored_sample_station_remakes_and_sends_nothing(tmp_path, release, commit):
     """`tests/harness/store_sample.py` made them."""
     with Site(tmp_path) as site:
