@@ -15,10 +15,11 @@ demo: $(VENV)/.product
 	$(VENV)/bin/dprep demo demo
 
 test: $(VENV)/.tools
-	$(VENV)/bin/python -m compileall -q dprep workers
+	$(VENV)/bin/python -m compileall -q dprep workers tests/harness
 	$(VENV)/bin/python -m pytest --numprocesses 4 --maxschedchunk 1 -m "not long and not deployed"
 
 test-long: $(VENV)/.tools
+	$(VENV)/bin/python -m compileall -q dprep workers tests/harness
 	$(VENV)/bin/python -m pytest --numprocesses 3 --maxschedchunk 1 -m long
 
 # These two need root, and skip with the reason where they cannot run.

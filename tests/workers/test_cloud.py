@@ -61,6 +61,7 @@ def test_a_cnm_that_comes_twice_is_one_delivery_with_one_reply(desk, daac):
     assert deliver(desk, daac, json.dumps(message, indent=2)) == []
 
 
+@pytest.mark.long
 def test_each_fault_gets_its_error_code_and_no_file_is_used(desk, daac):
     faults = [
         ({"uri": f"s3://{daac.bucket}/absent"}, "TRANSFER_ERROR"),
@@ -81,6 +82,7 @@ def test_each_fault_gets_its_error_code_and_no_file_is_used(desk, daac):
     assert len(desk.mailed("not as listed")) == len(faults) + 1
 
 
+@pytest.mark.long
 def test_a_cnm_that_failed_is_tried_again_when_it_comes_again(desk, daac):
     message = daac.notification(SHORT, uri=f"s3://{daac.bucket}/late")
     assert len(deliver(desk, daac, message)) == 1

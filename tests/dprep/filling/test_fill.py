@@ -73,6 +73,7 @@ def test_four_hours_of_trajectory_are_those_of_an_outside_integrator_with_brahes
 
 @pytest.mark.parametrize("name", fill_campaign.NAMES)
 @pytest.mark.parametrize("minutes", fill_campaign.MINUTES)
+@pytest.mark.long
 def test_a_fill_meets_its_target_and_bound_and_a_burn_is_refused(name, minutes):
     rng = np.random.default_rng([1, minutes])
     case = fill_campaign.draw(name, minutes, rng)
@@ -89,6 +90,7 @@ def test_a_fill_meets_its_target_and_bound_and_a_burn_is_refused(name, minutes):
 
 
 @pytest.mark.parametrize("cut", [slice(9000, 10_800), slice(6000, 9000), slice(5000, 16_000)])
+@pytest.mark.long
 def test_a_gap_anywhere_is_filled_flagged_and_still_counted_as_missing(tmp_path, whole, cut):
     out = made(tmp_path, np.delete(flight(), cut, axis=0), *FILL)
     records, truth = all_records(out, "J01EPHN0"), all_records(whole, "J01EPHN0")

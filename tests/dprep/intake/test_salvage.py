@@ -47,6 +47,7 @@ def made(folder, files, *options, status=None):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("has_debris", [False, True])
+@pytest.mark.long
 def test_passes_give_the_products_of_one_file_of_every_sound_packet(tmp_path, seed, has_debris):
     rng = np.random.default_rng(seed)
     rows = flight(12_000)
@@ -153,6 +154,7 @@ def test_damage_is_salvaged_with_a_count_or_else_refused_with_advice(tmp_path, k
 
 @pytest.mark.parametrize("run", [slice(0, 40), slice(3000, 3011), slice(6000, 7000)])
 @pytest.mark.parametrize("seconds", [-86_400, 9000, 30 * 86_400, 101 * 60 + 30])
+@pytest.mark.long
 def test_salvage_never_publishes_a_packet_under_a_wrong_time(tmp_path, run, seconds):
     rows = flight(7000)
     sound = np.delete(rows, run, axis=0)

@@ -144,6 +144,7 @@ def test_an_anchor_inside_a_segment_wins_with_a_warning(tmp_path):
 
 @pytest.mark.parametrize("which", [[1], [0, 1, 2]])
 @pytest.mark.parametrize("kind", ["gap", "safe-mode"])
+@pytest.mark.long
 def test_a_granule_with_no_node_is_published_with_projected_orbits(tmp_path, which, kind):
     write(tmp_path / "whole", *(simulator.edos(APRIL + step) for step in range(3)))
     anchor = "17000@2021-04-09T00:00:00Z"

@@ -161,6 +161,7 @@ def test_a_gap_of_58_is_left_flagged_and_asks_for_replacement(tmp_path, truth):
     ids=["SD", "absolute"],
 )
 @pytest.mark.parametrize("start, seconds", [(9000, 1), (9000, 12), (7195, 60), (21590, 5)])
+@pytest.mark.long
 def test_a_burn_and_a_navigation_update_are_left_alone(tmp_path, truth, start, seconds, options):
     records = truth.copy()
     along = records["velocity"][start] / magnitude(records["velocity"][[start]])

@@ -39,6 +39,7 @@ def arcseconds_from_the_packets(out, clean):
 
 
 @pytest.mark.parametrize(("step", "late_seconds"), [(1, 0.0), (1, 0.05), (60, 0.0), (60, 0.01)])
+@pytest.mark.long
 def test_attitude_is_remade_for_the_ephemeris_that_replaces(tmp_path, clean, step, late_seconds):
     files = {"pass": flight().tobytes(), **replacement(clean, step, late_seconds)}
     said = process(write(tmp_path / "in", files), tmp_path / "out", *JPSS, status=None).output
@@ -50,6 +51,7 @@ def test_attitude_is_remade_for_the_ephemeris_that_replaces(tmp_path, clean, ste
 
 
 @pytest.mark.parametrize("outage", ["zeros", "frozen", "drifting"])
+@pytest.mark.long
 def test_quaternions_in_a_gps_outage_are_usable_once_an_oem_covers_them(tmp_path, clean, outage):
     rows = flight()
     states = rows[9000:9600, STATE].view(">f4")

@@ -134,6 +134,7 @@ def away_from_updates(packets, times):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.long
 def test_routine_updates_do_not_swing_the_pixel(tmp_path, seed):
     packets = terra_navigation.flight(seed)
     process(write_packets(tmp_path / "in", packets), tmp_path / "out")
@@ -152,6 +153,7 @@ def test_a_large_update_across_the_track_gives_the_toolkit_no_slope(tmp_path):
 
 
 @pytest.mark.parametrize("metres", [60, 1])
+@pytest.mark.long
 def test_a_seam_with_a_replacement_does_not_swing_the_pixel(tmp_path, metres):
     parts = [simulator.ancillary(APRIL + step) for step in range(3)]
     raw = write_packets(tmp_path / "in", np.concatenate(parts))

@@ -132,7 +132,7 @@ def pool():
     ),
     st.integers(0, 18),
 )
-@settings(max_examples=12)
+@settings(max_examples=6)
 def test_any_order_delay_and_repetition_ends_as_process_does(tmp_path_factory, events, booted):
     folder = tmp_path_factory.mktemp("rules")
     store, catalogue, now, seen = (

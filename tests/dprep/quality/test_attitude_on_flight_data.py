@@ -76,6 +76,7 @@ def test_a_step_that_never_comes_back_costs_the_two_records_beside_it(path):
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.long
 def test_a_short_campaign(path):
     for number in range(12):
         rng, kinds = (

@@ -129,6 +129,7 @@ def test_a_spike_beside_something_else_is_caught_and_not_spread(beside, side):
 
 
 @pytest.mark.parametrize("flight", FLIGHTS[:2])
+@pytest.mark.long
 def test_a_short_campaign_of_faults(flight):
     for number in range(20):
         rng, kinds = (
@@ -329,6 +330,7 @@ def test_a_wrong_replacement_is_refused_with_its_likely_cause(tmp_path, change, 
 @pytest.mark.parametrize(
     "change", [partial(delay, seconds=1), partial(delay, seconds=-1), another_orbit]
 )
+@pytest.mark.long
 def test_a_file_that_does_not_join_its_neighbours_is_flagged_and_then_replaced(tmp_path, change):
     records = clean().copy()
     change(records[FIRST:LAST])

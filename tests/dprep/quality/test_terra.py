@@ -151,6 +151,7 @@ def test_the_summary_shows_a_total_failure_beside_a_gap(tmp_path):
 
 @pytest.mark.parametrize("stop", [14063, 17000, None])
 @pytest.mark.parametrize("start", [8000, 10500, 13000])
+@pytest.mark.long
 def test_a_replacement_is_judged_by_the_edos_data_that_is_not_in_doubt(tmp_path, start, stop):
     packets = np.concatenate([simulator.ancillary(APRIL + step) for step in range(3)])
     run_late(packets, slice(start, stop), 1.0)

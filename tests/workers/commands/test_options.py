@@ -15,6 +15,7 @@ from workers.station import Station
 PART = {"part": packed(simulator.ancillary(APRIL)[1000:2000])}
 
 
+@pytest.mark.long
 def test_a_running_station_names_what_it_does_not_use(tmp_path, monkeypatch):
     subscription = '[[subscriptions]]\nname = "x"\nfailed_pge = "any"\nmissing_percent = 5'
     with Site(tmp_path, toml=subscription) as site:
@@ -35,6 +36,7 @@ def test_a_running_station_names_what_it_does_not_use(tmp_path, monkeypatch):
         assert "$DPREP_EDSO_SALVAGE is not used" in site.run("status").stderr
 
 
+@pytest.mark.long
 def test_a_command_cannot_change_the_settings_of_products(desk, monkeypatch, tmp_path):
     desk.after(0, PART)
     desk.after(2 * WAIT)

@@ -68,6 +68,7 @@ def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
         site.run("verify")
 
 
+@pytest.mark.long
 def test_the_replacement_loop_closes_by_itself(tmp_path):
     first = edos(range(4), [Fault("gap", at(APRIL + 2, -204.8), 200)])
     first |= simulator.fdd_attitude(APRIL + 1, form="aem")

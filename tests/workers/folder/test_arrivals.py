@@ -115,7 +115,7 @@ def test_a_restore_that_is_killed_can_be_repeated(desk):
 def test_a_migration_that_is_killed_is_finished_by_the_next_command(tmp_path):
     unpack("station-da12d45", tmp_path / "whole")
     expected = dprep("history", tmp_path / "whole/root", "2021-04-09T02:00:00Z").output
-    for number in count(0, 2):
+    for number in count(0, 3):
         unpack("station-da12d45", tmp_path / str(number))
         root = tmp_path / str(number) / "root"
         if not struck_at(number, "kill", lambda root=root: dprep("requests", root)):
@@ -125,6 +125,7 @@ def test_a_migration_that_is_killed_is_finished_by_the_next_command(tmp_path):
     assert number > 10
 
 
+@pytest.mark.long
 def test_what_a_sender_writes_after_a_long_pause_is_used(tmp_path):
     (data,) = edos([0]).values()
     with Site(tmp_path, {"station.wait_seconds": 60}) as site:
@@ -139,6 +140,7 @@ def test_what_a_sender_writes_after_a_long_pause_is_used(tmp_path):
         assert len(all_records(site.archive)) == len(data) // 64
 
 
+@pytest.mark.long
 def test_a_second_station_on_one_folder_is_refused_and_the_first_is_seen(tmp_path):
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule").until(lambda: "Watching" in fleet.log)

@@ -65,6 +65,7 @@ def test_every_way_of_sending_a_file(tmp_path):
         site.assert_same_as_process(edos(range(9)))
 
 
+@pytest.mark.long
 def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path):
     data = one(1)[1]
     bad = {
@@ -147,6 +148,7 @@ def test_construction_records_and_signal_files_in_either_order(tmp_path):
         site.assert_same_as_process(edos(range(3)))
 
 
+@pytest.mark.long
 def test_a_signal_file_that_comes_first_does_not_hurry_the_data(tmp_path):
     def pass_by(files):
         """Once these are in, the watcher has seen all that came before them."""

@@ -53,6 +53,7 @@ def serve_and_see_nothing_remade_or_sent(site):
     assert sorted(site.root.glob("logs/*/*/*")) == logs
 
 
+@pytest.mark.long
 def test_the_first_folder_opens_with_nothing_remade_or_mailed_again(tmp_path):
     with Site(tmp_path) as site:
         unpack("station-format-1", tmp_path)
@@ -69,7 +70,8 @@ def test_the_first_folder_opens_with_nothing_remade_or_mailed_again(tmp_path):
         assert Timeline(site.root).orbits()["number"][0] == 17000
 
 
-@pytest.mark.parametrize("with_its_redis", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.parametrize("with_its_redis", [False, True])
+@pytest.mark.long
 def test_a_folder_with_replies_and_offers_sends_none_again(tmp_path, with_its_redis):
     with Site(tmp_path) as site:
         unpack("station-60914e2", tmp_path)
@@ -110,6 +112,7 @@ def unpack_2b9b1d3(tmp_path, craft):
 
 
 @pytest.mark.parametrize(("craft", "with_its_redis"), [("terra", False), ("jpss-1", True)])
+@pytest.mark.long
 def test_a_station_of_2b9b1d3_remakes_and_sends_nothing(tmp_path, craft, with_its_redis):
     folder = unpack_2b9b1d3(tmp_path, craft)
     with Site(tmp_path, root=folder / "root") as site:

@@ -53,6 +53,7 @@ def flip_a_byte(path):
 
 
 @pytest.mark.parametrize(("esdt", "suffix"), [("AM1EPHN0", ""), ("AM1ATTH0", ".met")])
+@pytest.mark.long
 def test_a_changed_byte_is_found_and_only_its_product_is_made_again(desk, esdt, suffix):
     made(desk, edos(range(2)))
     granule = paths(desk.site.archive, esdt)[APRIL]
@@ -85,6 +86,7 @@ def test_a_product_that_is_restored_from_a_backup_passes_again(desk):
 
 
 @pytest.mark.parametrize("suffix", ["", ".met"])
+@pytest.mark.long
 def test_a_damaged_file_that_no_scan_has_met_is_neither_handed_on_nor_served(desk, suffix):
     made(desk, edos([0]))
     granule = paths(desk.site.archive)[APRIL]
@@ -260,6 +262,7 @@ def test_a_number_for_a_time_with_no_data_takes_effect_at_once(desk, empty, renu
 
 
 @pytest.mark.parametrize("empty", [1195, 1203])
+@pytest.mark.long
 def test_a_number_for_a_time_with_no_data_ends_a_halt_near_it(desk, empty):
     made(desk, edos([0]), scraps([1200]))
     assert desk.card("halted")

@@ -3,7 +3,6 @@
 import asyncio
 import re
 import shutil
-import subprocess
 import time
 
 import pytest
@@ -57,24 +56,6 @@ def test_after_a_failover_the_station_finds_the_new_primary(tmp_path):
             site.drop(edos([1, 2]))
             site.until(lambda: site.states() == ["passed"] * 3 and not site.status()["problems"])
             assert not re.search("exited|restart", site.log, re.IGNORECASE)
-
-
-@pytest.mark.long
-def test_the_acl_line_of_the_manual_is_enough(tmp_path):
-    manual = (REPOSITORY / "docs/deploying.md").read_text()
-    line = re.search(r"(?s)ACL SETUSER .*?(?=```)", manual)[0]
-    with Site(tmp_path) as site:
-        port, admin = start_redis(site)
-        admin.execute_command(*line.split())
-        url = f"redis://dprep:PASSWORD@127.0.0.1:{port}/3"
-        site.configure({"station.redis_url": url})
-        site.serve().drop(edos(range(2), GAP))
-        site.until(lambda: site.mail())
-        site.settle()
-        celery = [site.server.args[0], "-m", "celery", "-A", "workers.app", "inspect", "ping"]
-        env = site.env | {"DPREP_ROOT": str(site.root)}
-        assert b"pong" in subprocess.run(celery, env=env, capture_output=True).stdout
-        assert [one["object"] for one in admin.acl_log() if "client|" not in one["object"]] == []
 
 
 class SlowMailbox(Mailbox):

@@ -130,6 +130,7 @@ def test_a_whole_segment_is_wholly_usable_whatever_its_count_of_records(desk):
 
 
 @pytest.mark.parametrize("seed", [2])
+@pytest.mark.long
 def test_each_new_version_names_what_was_just_done(desk, seed):
     rng = random.Random(seed)
     in_use = []

@@ -83,6 +83,7 @@ def test_a_construction_record_never_condemns_other_times_under_its_names(desk):
 
 
 @pytest.mark.parametrize("by", ["checksum", "checksum first", "construction record"])
+@pytest.mark.long
 def test_a_verdict_outlives_prune_and_is_overruled_by_restore(desk, by):
     (name, data), (record, text) = simulator.edos(APRIL, record=True).items()
     files = {name: data[:-6400]}
