@@ -1,4 +1,4 @@
-"""Strike a working fleet in every way that tests/injected_faults.py can list.
+"""Strike a working fleet in every way that tests/harness/health_campaign.py can list.
 
 `python benchmarks/health.py [PATTERN]` takes those whose name matches.
 """

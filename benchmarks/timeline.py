@@ -5,10 +5,6 @@ First, or alone with the argument `release`, it is compared with release 0.5.0.
 
 from harness import heading, report, scratch, timed  # isort: skip
 
-import json
-import os
-import subprocess
-import sys
 import tracemalloc
 from functools import partial
 from statistics import median
@@ -23,9 +19,8 @@ from tests.harness import pixel_errors
 from tests.harness.command_line import ONE_SECOND, process
 from tests.harness.deliveries import APRIL, at, edos, simulator, write, write_packets
 from tests.harness.products import all_records
-from tests.harness.reference_data import REPOSITORY, flown, shared
+from tests.harness.reference_data import flown, shared
 
-RELEASE = "da12d45"
 POINTS, SEGMENTS, ROUNDS = 500_000, 3, 7
 
 
@@ -164,29 +159,7 @@ def random_points(folder):
     tracemalloc.stop()
 
 
-def against_release(folder):
-    """Each release in a process of its own."""
-    attitude = (simulator.fdd_attitude(APRIL + step) for step in range(3))
-    process(write(folder / "three", edos(range(3)), *attitude), folder / "three-out")
-    packed = subprocess.check_output(["git", "archive", RELEASE, "dprep"], cwd=REPOSITORY)
-    subprocess.run(["tar", "x", "-C", write(folder / "release")], input=packed, check=True)
-    probe = [sys.executable, REPOSITORY / "benchmarks/timeline_probe.py", folder / "three-out"]
-    old, new = (
-        json.loads(subprocess.check_output(probe, env=os.environ | {"PYTHONPATH": str(code)}))
-        for code in (folder / "release", REPOSITORY)
-    )
-    for (what, seconds), target in zip(new.items(), (3, 3, 5, 2, 2, 1, 1, 1, 1), strict=True):
-        ratio = old[what] / seconds
-        figure = f"{seconds * 1e3:.4g} ms against {old[what] * 1e3:.4g}, {ratio:.2f}x"
-        report(what, figure, f"{target}x", ratio >= target)
-
-
 def main():
-    heading(f"Against release 0.5.0, {RELEASE}")
-    with scratch() as folder:
-        against_release(folder)
-    if sys.argv[1:] == ["release"]:
-        return
     heading(f"{POINTS:,} times over {SEGMENTS} segments, from opening the files")
     with scratch() as folder:
         process(shared("flight/*.PDS"), archive := folder / "out", *ONE_SECOND)

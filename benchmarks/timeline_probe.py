@@ -1,6 +1,6 @@
 """Prints the seconds that some calls take, with whichever release is on the path.
 
-`timeline.py` runs it as `timeline_probe.py ARCHIVE`. It uses only the public API.
+`release.py` runs it as `timeline_probe.py ARCHIVE`. It uses only the public API.
 """
 
 import json

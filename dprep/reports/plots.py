@@ -19,8 +19,8 @@ from dprep.formats.toolkit.granule import ATTITUDE_QA_IDS, EPHEMERIS_QA_IDS, Gra
 from dprep.orbit import frames, motion
 from dprep.orbit.frames import EARTH_RATE
 from dprep.orbit.motion import EARTH_RADIUS
-from dprep.quality.dynamics import body_rates, excursions, orbit_steps
-from dprep.quality.dynamics.attitude_steps import AttitudeSteps, Pointing
+from dprep.quality.dynamics import attitude_steps, body_rates, excursions, orbit_steps
+from dprep.quality.dynamics.attitude_steps import Pointing
 from dprep.quality.findings import Finding
 from dprep.quality.paper import spikes
 from dprep.records import Floats, Mask, magnitude
@@ -276,10 +276,8 @@ def _attitude_residuals(panels: Sequence[Axes], sheet: _Sheet, q: Floats) -> Non
         every = np.ones(len(at), bool)
         rates = body_rates.against_orbit(time, q, sheet.granule.records["rates"][at].T, None)
         records = Pointing(time, q, rates, ~every, every)
-        found = AttitudeSteps(records, np.zeros((3, len(at))), 20 / _ARCSECONDS)
-        size[0, at[1:]] = np.where(
-            np.diff(time) > 1.5 * np.median(np.diff(time)), np.nan, found.size
-        )
+        found = attitude_steps.steps_of(records, np.zeros((3, len(at))), 20 / _ARCSECONDS)
+        size[0, at[1:]] = np.where(found.turns.is_gap, np.nan, found.turns.size)
         size[1, at] = found.rate_misses()
     titles = "Dynamics residual, angle (arcsec)", "Dynamics residual, rate (arcsec/s)"
     told = [one.arcsec for one in sheet.findings], [one.arcsec_a_second for one in sheet.findings]

@@ -3,32 +3,73 @@
 import hashlib
 import json
 import secrets
+import threading
 from contextlib import contextmanager
 
 import boto3
 import jsonschema
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug import Request, Response
+from werkzeug.serving import make_server
 
 from tests.harness.live_station import free_port
 from tests.harness.reference_data import SHARED
+
+REFUSALS = {}  # by operation, such as s3:GetObject: the HTTP status and AWS's code
+
+
+@contextmanager
+def refusing(operation, status, code):
+    """moto neither throttles nor checks credentials, so the server in front of it does."""
+    REFUSALS[operation] = status, code
+    try:
+        yield
+    finally:
+        del REFUSALS[operation]
+
+
+def _refusal_of(request):
+    """In each service's own form. Like AWS's, its words give away the credentials."""
+    credentials = request.headers.get("Authorization", "")
+    service = credentials.partition("/aws4_request")[0].rpartition("/")[2]
+    operation = {
+        "s3": f"{request.method.title()}Object",
+        "sqs": request.headers.get("X-Amz-Target", "").rpartition(".")[2],
+        "sns": "Publish",
+    }.get(service)
+    if f"{service}:{operation}" not in REFUSALS:
+        return None
+    request.get_data()
+    status, code = REFUSALS[f"{service}:{operation}"]
+    error = f"<Error><Code>{code}</Code><Message>{credentials}</Message></Error>"
+    body = {
+        "s3": error,
+        "sqs": json.dumps({"__type": code, "message": credentials}),
+        "sns": f"<ErrorResponse>{error}</ErrorResponse>",
+    }
+    return Response(body[service], status)
 
 
 @contextmanager
 def stand_in():
     """Yields the environment that leads boto3 to it."""
-    port = free_port()
-    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
-    server.start()
+    moto = DomainDispatcherApplication(create_backend_app)
+
+    def application(environ, start_response):
+        return (_refusal_of(Request(environ)) or moto)(environ, start_response)
+
+    server = make_server("127.0.0.1", free_port(), application, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     try:
         yield {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
             "AWS_ACCESS_KEY_ID": "dummy-key",
             "AWS_SECRET_ACCESS_KEY": "dummy-secret",
             "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_EC2_METADATA_DISABLED": "true",
         }
     finally:
-        server.stop()
+        server.shutdown()
 
 
 class Daac:

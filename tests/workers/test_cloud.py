@@ -3,11 +3,13 @@
 import hashlib
 import json
 import sys
+from contextlib import suppress
 
 import pytest
 import yaml
 
 from dprep.formats.daac import cnm
+from tests.harness.aws_stand_in import refusing
 from tests.harness.deliveries import APRIL, edos, packed, simulator
 from tests.harness.faulty_proxy import Proxy
 from tests.harness.fleet_under_faults import Fleet
@@ -15,17 +17,18 @@ from tests.harness.live_station import Site
 from tests.harness.operator_desk import Desk
 from tests.harness.products import paths
 from tests.harness.reference_data import REPOSITORY, shared
+from workers.cloud import CloudError
 from workers.ingest.cloud_queues import MessageKeeper, QueueReader
 
 SHORT = {"short": packed(simulator.ancillary(APRIL)[:300])}
 
 
 class CloudDesk(Desk):
-    def poll(self):
+    def poll(self, *, may_fail=False):
         keeper = MessageKeeper(self.station)
         keepers = {"cnm": keeper.keep_notification, "cnm-replies": keeper.keep_reply}
         for name, url in self.station.settings.cloud_queues.items():
-            assert QueueReader(self.station, name, url, keepers[name]).poll(0)
+            assert QueueReader(self.station, name, url, keepers[name]).poll(0) or may_fail
         self.after(1)
         self.after(1)
 
@@ -153,6 +156,37 @@ def test_a_reprocessed_granule_is_marked_so(desk, daac, offers):
     desk.order("reprocess", "2021-04-09T00:00:00Z", "--force")
     kinds = [one["product"]["dataProcessingType"] for one in daac.received(daac.offers)]
     assert kinds == ["reprocessing"] * 4
+
+
+def test_a_cnm_whose_reply_would_be_too_large_for_sns_is_set_aside(desk, daac):
+    assert deliver(desk, daac, daac.notification(SHORT) | {"collection": "A" * 200_000}) == []
+    assert "collection" in desk.card("rejected")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("operation", "status", "code"),
+    [
+        ("sqs:ReceiveMessage", 400, "ExpiredToken"),
+        ("s3:GetObject", 503, "SlowDown"),
+        ("s3:PutObject", 403, "AccessDenied"),
+        ("sns:Publish", 403, "AuthorizationError"),
+    ],
+)
+def test_a_refusal_by_aws_is_named_and_loses_nothing(desk, daac, caplog, operation, status, code):
+    daac.send(daac.deliveries, daac.notification(SHORT))
+    with refusing(operation, status, code):
+        for _ in range(2):
+            with suppress(CloudError):
+                desk.poll(may_fail=True)
+        desk.ahead += 3600
+        health = desk.site.run("health", status=1).output
+    assert f"{operation} on " in health and code in health
+    assert "dummy-" not in health + caplog.text + desk.page()
+
+    desk.poll()
+    assert [one["response"] for one in daac.received(daac.answers)] == [{"status": "SUCCESS"}]
+    assert len(daac.received(daac.offers)) == 4 and len(daac.staged()) == 12
 
 
 def test_nasas_samples_are_read():

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
@@ -56,11 +56,14 @@ class Identified(_Part):
 
 
 class Header(Identified):
-    """What a reply repeats. A message that lacks it cannot be answered."""
+    """What a reply repeats. A message that lacks it cannot be answered.
+
+    Each part has a limit, since SQS may bring 1 MiB, and SNS takes only 256 KiB by default.
+    """
 
     version: str
     submission_time: str = Field(max_length=64)
-    collection: _Collection | str
+    collection: _Collection | Annotated[str, Field(max_length=1024)]
 
 
 class _File(_Part):

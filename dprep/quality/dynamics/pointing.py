@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dprep import rotations
-from dprep.quality.dynamics import excursions, noise
+from dprep.quality.dynamics import attitude_steps, excursions, noise
 from dprep.quality.dynamics.attitude_steps import AttitudeSteps, Pointing
 from dprep.quality.dynamics.excursions import LEAST_LIMIT
 from dprep.records import Floats, Integers, Mask, magnitude
@@ -63,11 +63,11 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> AttitudeV
     rounds: list[AttitudeSteps] = []
 
     def steps_of(kept: Integers) -> AttitudeSteps:
-        rounds.append(AttitudeSteps(tested[kept], noise_on_axes[:, kept], tolerance))
+        rounds.append(attitude_steps.steps_of(tested[kept], noise_on_axes[:, kept], tolerance))
         return rounds[-1]
 
     verdict.faulty[at], kept, steps = excursions.find_faults(len(at), steps_of)
-    size = rounds[0].size
+    size = rounds[0].turns.size
     verdict.angles[at] = np.maximum(np.r_[0, size], np.r_[size, 0])
     if steps is None:
         return verdict
@@ -75,9 +75,9 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> AttitudeV
     verdict.rates[at[kept]] = misses
     verdict.follows_jump[at[kept[1:]]] = steps.jumps
     verdict.faulty[at[kept]] |= (misses > steps.rate_limits()) | steps.stopped_dead()
-    verdict.faulty[at] |= _too_few_to_judge(verdict.faulty[at], rounds[0].is_gap)
+    verdict.faulty[at] |= _too_few_to_judge(verdict.faulty[at], rounds[0].turns.is_gap)
     breaks = np.flatnonzero(steps.lasting_steps())
-    rows = np.column_stack([steps.time[breaks], steps.time[breaks + 1], steps.size[breaks]])
+    rows = np.column_stack([steps.time[breaks], steps.time[breaks + 1], steps.turns.size[breaks]])
     return replace(verdict, breaks=tuple(Break(*row) for row in rows.tolist()))
 
 

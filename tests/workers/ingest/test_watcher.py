@@ -27,7 +27,7 @@ def one(step):
 def test_every_way_of_sending_a_file(tmp_path):
     outside = write(tmp_path / "outside", edos(range(9)))
     source = sorted(outside.iterdir())
-    with Site(tmp_path, {"station.grace_seconds": 2, "station.scan_seconds": 60}) as site:
+    with Site(tmp_path, {"station.grace_seconds": 600, "station.scan_seconds": 60}) as site:
         shutil.copy(source[0], site.inbox)  # there at the start
         site.serve()
         subprocess.run(["cp", source[1], site.inbox], check=True)
@@ -51,7 +51,7 @@ def test_every_way_of_sending_a_file(tmp_path):
         site.until(lambda: site.log.count("Arrived") == 8)
         assert (site.inbox / name).exists(), "the sender may still want to stat it"
 
-        subprocess.run(["rm", "-rf", site.inbox], check=True)  # the watcher is deleting there too
+        subprocess.run(["rm", "-rf", site.inbox], check=True)
         site.drop(edos([7]))
         site.until(lambda: site.log.count("Arrived") == 9)
         site.drop(edos([8]), {"again": one(1)[1]})

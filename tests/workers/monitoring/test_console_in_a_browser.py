@@ -10,10 +10,10 @@ from playwright.sync_api import expect, sync_playwright
 from dprep.files.stored import sha256
 from dprep.simulator.deliveries import Fault
 from tests.harness.command_line import dprep
-from tests.harness.deliveries import APRIL, at, edos, simulator, write
+from tests.harness.deliveries import APRIL, at, edos, packed, simulator, write
 from tests.harness.fleet_under_faults import Fleet
 from tests.harness.live_station import Site, program
-from tests.harness.operator_desk import WAIT
+from tests.harness.operator_desk import NO, WAIT
 from tests.harness.products import granules, paths
 from tests.workers.monitoring.test_console import QUIET
 
@@ -275,6 +275,54 @@ def test_gaps_limits_and_checksums_are_told_and_fit_a_phone(desk, console, page)
         assert page.evaluate(BROKEN_WORDS, ".list:not(.log), .command") == [], path
         names = [one.get_attribute("aria-label") for one in page.locator(".command button").all()]
         assert all(name.startswith("Copy: ") for name in names)
+
+
+def test_bad_records_under_a_fill_are_said_to_be_replaced(desk, console, page):
+    desk.reopen("edos.fill_seconds = 600")
+    desk.after(0, edos([0], [Fault("spike", at(APRIL, 3500), 100)]))
+    desk.after(WAIT + 1)
+    page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
+    expect(page.locator("#findings")).to_contain_text("replaced by a fill")
+    expect(page.locator("#findings")).not_to_contain_text("left flagged")
+
+
+def test_brief_drop_outs_are_not_called_a_long_gap(desk, console, page):
+    desk.reopen("edos.ephemeris_long_gap = 2")
+    desk.after(0, edos([0], [Fault("gap", at(APRIL, 100 * step), 3) for step in range(1, 61)]))
+    desk.after(WAIT + 1)
+    page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
+    expect(page.locator("#state")).to_contain_text("60 drop-outs")
+    expect(page.locator("#state")).not_to_contain_text("long gap")
+
+
+def test_one_command_offers_every_failed_hand_off_again(desk, console, page):
+    desk.after(0, edos([0]))
+    desk.after(WAIT + 1)
+    offered = desk.offered()
+    for granule in offered:
+        (desk.daac / f"{granule}.PDRD").write_bytes(NO)
+    desk.after(5)
+    assert desk.offered() == []
+    page.goto(console)
+    desk.copy_and_run(
+        page.locator("#hand-offs .item", has_text="all again").locator("code").inner_text()
+    )
+    expect(page.locator("#hand-offs")).to_have_count(0)
+    assert desk.offered() == offered
+
+
+def test_the_history_says_how_records_changed(desk, console, page):
+    records = simulator.ancillary(APRIL)
+    wrong = records.copy()
+    wrong["position"][3000:3300, 0] += 5000
+    desk.after(0, {"first": packed(wrong)})
+    desk.after(WAIT + 1)
+    desk.after(0, {"second": packed(records)})
+    desk.after(WAIT + 1)
+    page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
+    expect(page.locator("#versions")).to_contain_text(
+        re.compile(r"300 mended, by up to (4999|5000)")
+    )
 
 
 def test_a_wrong_date_keeps_its_form(console, page):
