@@ -12,12 +12,20 @@ from pathlib import Path
 from statistics import median
 from tempfile import mkdtemp
 
+from dprep.settings.load import load
+
+
+def clean_segment():
+    return min(fleet.in_process(folder, 1) for _ in range(2)) / count
+
+
 part, folder = sys.argv[1], Path(sys.argv[2])
 fleet.SEGMENTS = count = len(os.listdir(folder / "in"))
 if part == "segment":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    rounds = [fleet.in_process(folder, 1) / count for _ in range(2)]
-    seconds = {"A clean segment in `process`, on one core": min(rounds)}
+    seconds = {"A clean segment on one core, as in segment.py": clean_segment()}
+    fleet.Settings = lambda: load(None, [])
+    seconds["The same, with Terra's defaults"] = clean_segment()
 else:
     arriving, received, _ = fleet.in_station(folder, 2)
     latency = fleet.latency(Path(mkdtemp(dir=folder)))

@@ -1,6 +1,7 @@
 """The quality flag of a record (the paper's Table 1-1)."""
 
 from enum import IntFlag
+from functools import cache
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Flag(IntFlag):
         return ", ".join(names) or (hex(self) if self else "good")
 
 
+@cache
 def bits(*flags: Flag) -> np.uint32:
     """Flags as a NumPy word, which combines with an array without widening it."""
     return np.uint32(sum(flags))

@@ -29,7 +29,9 @@ _VALUES = slice(58, 68), slice(18, 27), slice(37, 46)  # UT1 - UTC in seconds; x
 _ERRORS = slice(68, 78), slice(27, 36), slice(46, 55)
 _UT1 = _VALUES[0]
 _FINALS_LINE = re.compile(r"(?mi)^[ \d]{6} \d{5}\.00 [IP] [ -]\d?\.\d{6}")
-_LEAP_LINE = re.compile(r"(?m)^\s*(2272060800\s+10\b|41317\.0\s+1\s+1\s+1972\s+10\b)")
+_LEAP_LINE = re.compile(r"(?m)^[ \t]*(2272060800\s+10\b|41317\.0\s+1\s+1\s+1972\s+10\b)")
+_RETURN_AS_NEWLINE = bytes.maketrans(b"\r", b"\n")
+_NOT_TEXT = bytes([0, *range(128, 256)])
 Values = tuple[float, float, float]
 
 
@@ -44,7 +46,7 @@ class TableKind(StrEnum):
 
 def kind_of(head: bytes) -> TableKind | None:
     """By a file's first kilobytes."""
-    plain = head.replace(b"\0", b"").replace(b"\r", b"\n").decode("ascii", "ignore")
+    plain = head.translate(_RETURN_AS_NEWLINE, _NOT_TEXT).decode("ascii")
     if _FINALS_LINE.search(plain[:2000]):
         return TableKind.IERS
     return TableKind.LEAP_SECONDS if _LEAP_LINE.search(plain) else None

@@ -161,7 +161,8 @@ def saturation_flags(packets: Records, craft: Spacecraft) -> Flags:
     if layout.frame == "orbital" and layout.angles and layout.angles.saturation < np.pi / 2:
         fields["axes"] = layout.angles  # a field that holds any attitude wraps instead
     for name, number in fields.items():
-        if number and np.abs(packets[name]).max() >= number.saturation:
+        # By columns, because NumPy is slow along an axis of three.
+        if number and any(np.abs(one).max() >= number.saturation for one in packets[name].T):
             beyond = range_flags(packets[name], -number.saturation, number.saturation)
             flags |= np.bitwise_or.reduce(beyond, axis=1) * np.isfinite(packets[name]).all(axis=1)
     return flags

@@ -48,10 +48,16 @@ class Filing:
         return self._root.path / arrival.place
 
     def keep_bytes(
-        self, arrival: Arrival, file: BinaryIO, check: Callable[[], None] = lambda: None
+        self,
+        arrival: Arrival,
+        file: BinaryIO,
+        check: Callable[[], None] = lambda: None,
+        *,
+        syncs: bool = True,
     ) -> None:
-        """Before its record is written. `check` may refuse the copy, by raising."""
-        with durable.replacing(self.path(arrival)) as temporary:
+        """Before its record is written, by when the copy must be synced. `check` may refuse the
+        copy, by raising."""
+        with durable.replacing(self.path(arrival), syncs=syncs) as temporary:
             with temporary.open("wb") as target:
                 file.seek(0)
                 shutil.copyfileobj(file, target, 1 << 20)

@@ -35,6 +35,7 @@ class Read:
     found: Delivery | Described | Refused
     is_unchanged: bool = False
     size_given: int | None = None  # if only a part of it is kept
+    unsynced: Path | None = None  # its new copy. Many are synced together sooner than one by one
 
 
 def gather(paths: Sequence[Path], out: Path, notes: list[str]) -> list[Path]:
@@ -125,7 +126,9 @@ def _read_opened(shared: Shared, job: Job, whole: BinaryIO) -> Read:
     if not has_copy:
         origin = found.origin
         kept = Arrival(id_of(origin.name, digest), origin.name, None, digest, origin.rank, 0.0)
-        shared.filing.keep_bytes(replace(kept, home=origin.path), file, check_unchanged)
+        kept = replace(kept, home=origin.path)
+        shared.filing.keep_bytes(kept, file, check_unchanged, syncs=False)
+        return Read(job.path, found, size_given=size_given, unsynced=shared.filing.path(kept))
     return Read(job.path, found, size_given=size_given)
 
 

@@ -12,7 +12,7 @@ from typing import BinaryIO
 from dprep.archive.deliveries import Delivery
 from dprep.archive.orders import withdrawn
 from dprep.errors import DprepError, printable
-from dprep.files import stored
+from dprep.files import durable, stored
 from dprep.files.stored import sha256, sha256_of
 from dprep.formats.daac import manifest
 from dprep.formats.daac.pdr import Listed
@@ -138,6 +138,9 @@ class _Intake:
         for done, read in enumerate(self._output.each(given_files.read, jobs, len(files)), 1):
             found.append(read)
             self._output.progress("Reading", done, len(files))
+        copies = [read.unsynced for read in found if read.unsynced]
+        with ThreadPoolExecutor(_WRITERS) as pool:
+            list(pool.map(durable.sync, [*copies, *(copy.parent for copy in copies)]))
         return found
 
     def _note_refusal(self, path: Path, refused: Refused, verdicts: Verdicts) -> None:

@@ -28,7 +28,7 @@ _BLOCK = 32
 @dataclass(frozen=True)
 class Analysis:
     flags: Flags
-    scores: Floats  # position and velocity, in the unit of the limits; NaN where QA failed
+    scores: Floats  # position and velocity, in the unit of the limits; NaN where none was needed
 
 
 def analyse(
@@ -36,7 +36,8 @@ def analyse(
 ) -> Analysis:
     """Flags for records that are in range and not in safe mode. `magnitudes` is |r| and |v|.
 
-    `among_updates` says that the navigation may step anywhere, and back again soon after.
+    `among_updates` says that the navigation may step anywhere, and back again soon after. Then
+    only a suspect can be at fault.
     """
     if not len(time):
         return Analysis(np.zeros(0, np.uint32), magnitudes)
@@ -46,8 +47,12 @@ def analyse(
     slots = np.concatenate([[0], np.cumsum(steps)])
     longest = _LONGEST_AMONG_UPDATES if among_updates else suspects.LONGEST_BURST
     suspect, step = suspects.find(time, magnitudes, QUANTISATION_NOISE, _ABSURD_STEP, longest)
-    residual, deviation, fitted = _fit(slots, magnitudes, ~suspect, half)
-    fitted &= _in_window(slots, True, half) >= p.window_min
+    inverses = _inverse_at_each_slot(_windows(~suspect, slots, half), half)
+    fitted = (inverses[-1].take(slots) > 0) & (_in_window(slots, True, half) >= p.window_min)
+    if among_updates and not suspect.any():
+        return Analysis(~fitted * bits(Flag.QA_FAILED), np.full_like(magnitudes, np.nan))
+
+    residual, deviation = _fit(slots, magnitudes, ~suspect, inverses, half)
     scores = np.where(fitted, residual if p.absolute_limits else residual / deviation, np.nan)
     yellow = [[p.position_yellow], [p.velocity_yellow]]
     flags = limit_flags(scores, yellow, [[p.position_red], [p.velocity_red]])
@@ -79,13 +84,14 @@ def _kernels(half: int) -> Floats:
     return kernels
 
 
-def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats, Floats, Mask]:
-    """Each record's residual, the deviation to expect of it, and whether the fit was sound.
+def _fit(
+    slots: Integers, values: Floats, used: Mask, inverses: Floats, half: int
+) -> tuple[Floats, Floats]:
+    """Each record's residual, and the deviation to expect of it.
 
     `values` is (2, n). Only `used` records go into a fit, from `half` slots on each side.
     """
-    inverses = _inverse_at_each_slot(_windows(used, slots, half), half)
-    i00, *_, one_over_freedom, is_sound = inverses
+    i00, *_, one_over_freedom, _ = inverses
     residual, deviation = np.empty((2, *values.shape))
     for row, series in enumerate(values - values.mean(axis=1, keepdims=True)):
         centre, squares = _quadratics(_windows(series * used, slots, half), inverses, half)
@@ -93,7 +99,7 @@ def _fit(slots: Integers, values: Floats, used: Mask, half: int) -> tuple[Floats
         residual[row] = series - centre.take(slots)
         # A fit predicts less well at the end of its data, as beside a gap.
         deviation[row] = np.sqrt(variance * (1 + np.abs(i00))).take(slots)
-    return residual, deviation, is_sound.take(slots) > 0
+    return residual, deviation
 
 
 def _windows(series: Floats | Mask, slots: Integers, half: int) -> Floats:
