@@ -18,7 +18,7 @@ from dprep import rotations, segments
 from dprep.orbit.interpolation import NO_DATA, SAME_TIME_SECONDS
 from dprep.records import Flags, Floats, Integers, Mask, Records
 from dprep.segments import Span
-from dprep.timeline import threads
+from dprep.timeline import signs, threads
 from dprep.timeline.interpolation import NO_VALUE, QUATERNION, Interpolator, Tables
 from dprep.timescale import REAL_TIMES
 
@@ -37,6 +37,8 @@ _TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, N
 _FIT_BLOCK = 800
 _FEWEST_FOR_THREADS = 30_000
 _LARGEST_JOB = 1 << 17
+_LEAST_RUN = 100
+_SAME_TIME = np.array(SAME_TIME_SECONDS)  # NumPy takes longer over a plain float
 _COPY_BLOCK = 1024  # which fits the processor's cache
 _BRIEF_SECONDS = 30.0  # nothing turns half way round in this
 _SEAM_SECONDS = 70.0  # more than that and all leap seconds
@@ -58,31 +60,34 @@ class _Rows(NamedTuple):
         return cls(np.zeros(0), np.zeros(1, np.int64), *by_row)
 
     def at(self, tai93: Floats, rows: Integers) -> tuple[Floats, Records]:
-        powers, is_after = self._powers(tai93, rows)
-        values = np.einsum("kn,nkj->nj", powers, self.terms.take(rows, 0))
-        return values, self.words.take(rows + rows + is_after)
+        powers, words = self._powers_and_words(tai93, rows)
+        return np.einsum("kn,nkj->nj", powers, self.terms.take(rows, 0)), words
 
     def at_many(self, tai93: Floats, values: Floats, flags: Flags) -> Mask:
         """The same by columns, for sorted times that far outnumber the rows. Returns which of
         them have no row."""
         edges = np.r_[0, tai93.searchsorted(self.starts), len(tai93)]
         rows = self.rows.repeat(np.diff(edges))
-        powers, is_after = self._powers(tai93, rows)
+        powers, words = self._powers_and_words(tai93, rows)
         for row, start, stop in zip(self.rows.tolist(), edges, edges[1:], strict=False):
             np.matmul(self.terms[row].T, powers[:, start:stop], values[:, start:stop])
-        flags[:] = self.words.take(rows + rows + is_after).view(np.uint32).reshape(-1, 2).T
+        flags[:] = words.view(np.uint32).reshape(-1, 2).T
         lacking: Mask = rows == 0
         return lacking
 
-    def _powers(self, tai93: Floats, rows: Integers) -> tuple[Floats, Mask]:
-        """Of the time into each row, and whether that is after its origin."""
+    def _powers_and_words(self, tai93: Floats, rows: Integers) -> tuple[Floats, Records]:
+        """The powers of the time into each row, and the flags there."""
         powers = np.empty((4, len(rows)))
         into = np.subtract(tai93, self.origins.take(rows), powers[1])
-        is_after = into >= SAME_TIME_SECONDS
-        into *= is_after
+        is_after = into >= _SAME_TIME
+        if np.count_nonzero(is_after) == len(rows):
+            words = self.words[1:].take(rows + rows)
+        else:
+            into *= is_after
+            words = self.words.take(rows + rows + is_after)
         powers[0] = 1
         np.multiply(np.multiply(into, into, powers[2]), into, powers[3])
-        return powers, is_after
+        return powers, words
 
 
 class Polynomials:
@@ -100,23 +105,24 @@ class Polynomials:
         if len(tai93) > _LARGEST_SMALL_QUERY:
             return *self.once(tai93, at_once=True), True
         kept = self._kept
-        rows = kept.rows.take(kept.starts.searchsorted(tai93, "right"))
+        places = kept.starts.searchsorted(tai93, "right")
+        # Plain numbers are much quicker than arrays of one.
+        if len(places) == 1 and (row := kept.rows.item(places.item())):
+            t = tai93.item() - kept.origins.item(row)
+            word, t = (2 * row + 1, t) if t >= SAME_TIME_SECONDS else (2 * row, 0.0)
+            values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
+            return values, kept.words[word : word + 1].copy(), False
+        rows = kept.rows.take(places)
         if np.count_nonzero(rows) < len(rows):
             if self._keep(tai93[rest := rows == 0]):
                 return self.at(tai93)
             values, words = kept.at(np.where(rest, 0.0, tai93), rows)
             values[rest], words[rest] = self.once(tai93[rest])
-            _keep_one_sign(values[:, QUATERNION], tai93.argsort())
+            signs.keep_one(values[:, QUATERNION], tai93.argsort())
             return values, words, True
-        if len(rows) == 1:  # plain numbers are much quicker than arrays of one
-            row = rows.item()
-            t = tai93.item() - kept.origins.item(row)
-            word, t = (2 * row + 1, t) if t >= SAME_TIME_SECONDS else (2 * row, 0.0)
-            values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
-            return values, kept.words[word : word + 1].copy(), False
         values, words = kept.at(tai93, rows)
         if len(rows) and not _is_brief_and_in_one_segment(tai93.item(0), tai93.item(-1)):
-            _keep_one_sign(values[:, QUATERNION], tai93.argsort())
+            signs.keep_one(values[:, QUATERNION], tai93.argsort())
         return values, words, False
 
     def once(
@@ -126,9 +132,7 @@ class Polynomials:
 
         Each time's values lie together, as C libraries need, unless `by_columns`, which is faster.
         """
-        ordered, places = tai93, None
-        if not (tai93[1:] >= tai93[:-1]).all():
-            ordered, places = np.unique(tai93, return_inverse=True)
+        ordered, places = _in_order(tai93)
         values = np.empty((len(ordered), 16), order="F" if by_columns else "C")
         words = np.empty(len(ordered), np.uint64)
         flags = words.view(np.uint32).reshape(-1, 2).T
@@ -137,11 +141,14 @@ class Polynomials:
             values[unreal] = NO_VALUE
             flags[:, unreal] = NO_DATA
 
+        ends: dict[int, Floats] = {}
+
         def answer(job: tuple[int, slice]) -> None:
             segment, part = job
             columns = values[part].T if by_columns else np.empty((16, part.stop - part.start))
             self._answer(segment, ordered[part], columns, flags[:, part])
-            _keep_one_sign(columns[QUATERNION].T, None)
+            signs.keep_one(columns[QUATERNION].T, None)
+            ends[part.start] = signs.ends_of(columns[QUATERNION].T)
             if not by_columns:
                 for start in range(0, columns.shape[1], _COPY_BLOCK):
                     block = slice(start, start + _COPY_BLOCK)
@@ -155,7 +162,8 @@ class Polynomials:
             for start in range(part.start, part.stop, size)
         ]
         threads.for_each(answer, jobs, at_once=at_once)
-        _join_signs([values[part, QUATERNION] for _, part in jobs])
+        for at in signs.parts_to_negate([ends[part.start] for _, part in jobs]):
+            signs.negate(values[jobs[at][1], QUATERNION])
         if places is None:
             return values, words
         found = values.T.take(places, axis=1).T if by_columns else values.take(places, axis=0)
@@ -262,28 +270,16 @@ def _is_brief_and_in_one_segment(first: float, last: float) -> bool:
     return is_far_from_a_seam and abs(last - first) < _BRIEF_SECONDS
 
 
-def _keep_one_sign(quaternions: Floats, order: Integers | None) -> None:
-    """In place. `order` sorts them by time, unless they are sorted already."""
-    has_value = quaternions[:, 0] != NO_VALUE
-    if not has_value.all():
-        order = np.flatnonzero(has_value) if order is None else order[has_value[order]]
-    is_flipped = rotations.sign_flips(quaternions if order is None else quaternions[order])
-    if order is not None:
-        quaternions[order[is_flipped]] *= -1
-    else:
-        quaternions *= np.where(is_flipped, -1.0, 1.0)[:, None]
-
-
-def _join_signs(parts: list[Floats]) -> None:
-    """Of the parts of one series, each of which keeps one sign already."""
-    last = None
-    for part in parts:
-        has_value = part[:, 0] != NO_VALUE
-        if not has_value.any():
-            continue
-        if last is not None and part[has_value.argmax()].dot(last) < 0:
-            part *= np.where(has_value, -1.0, 1.0)[:, None]
-        last = part[-1 - has_value[::-1].argmax()]
+def _in_order(tai93: Floats) -> tuple[Floats, Integers | None]:
+    """The times, sorted; and unless they were so, the place of each among those."""
+    falls = len(tai93) - 1 - np.count_nonzero(tai93[1:] >= tai93[:-1])
+    if falls <= 0:
+        return tai93, None
+    # With an index NumPy sorts by merging, which is far quicker for a scanner's long runs.
+    if falls < len(tai93) / _LEAST_RUN:
+        ordered, _, places = np.unique(tai93, return_index=True, return_inverse=True)
+        return ordered, places
+    return np.unique(tai93, return_inverse=True)
 
 
 def _of_one_sign(table: _Rows) -> _Rows:

@@ -42,6 +42,9 @@ PathLike = str | os.PathLike[str]
 
 VELOCITY_CHOICES = ("derivative", "stored")
 _FILL = np.dtype([("start", "f8"), ("end", "f8"), ("bound_metres", "f8")])
+_POSITION, _VELOCITY, _EULER, _RATES, _QUATERNION = (
+    np.s_[:, columns] for columns in (POSITION, VELOCITY, EULER, RATES, QUATERNION)
+)
 _LONGEST_FILL_SECONDS = 14_400
 _ATTITUDES = {
     "fdd": (Stream.FDD_ATTITUDE, Stream.EDOS_ATTITUDE),
@@ -127,20 +130,22 @@ class Timeline:
                 meant = self.holdings.as_meant(tai93, is_outside)
                 if not np.array_equal(meant, tai93, equal_nan=True):
                     return self.at(meant)
-        states = object.__new__(States)
+        mask = self._mask_word(self.ephemeris_mask, self.attitude_mask)
+        fields = {
+            "tai93": tai93,
+            "position": values[_POSITION],
+            "velocity": values[_VELOCITY],
+            "euler": values[_EULER],
+            "rates": values[_RATES],
+            "quaternion": values[_QUATERNION],
+            "ephemeris_flags": flags[::2],
+            "attitude_flags": flags[1::2],
+            "usable": np.logical_not(words & mask),
+            "tables": self._tables,
+        }
         # Not by the frozen class's own `__init__`, which would be a fifth of a small query.
-        states.__dict__.update(
-            tai93=tai93,
-            position=values[:, POSITION],
-            velocity=values[:, VELOCITY],
-            euler=values[:, EULER],
-            rates=values[:, RATES],
-            quaternion=values[:, QUATERNION],
-            ephemeris_flags=flags[::2],
-            attitude_flags=flags[1::2],
-            usable=np.logical_not(words & self._mask_word(self.ephemeris_mask, self.attitude_mask)),
-            tables=self._tables,
-        )
+        states = object.__new__(States)
+        object.__setattr__(states, "__dict__", fields)
         return states
 
     def locate(self, times: Times, look: ArrayLike, height: ArrayLike | None = None) -> Location:
