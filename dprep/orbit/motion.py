@@ -3,6 +3,7 @@
 A state is six rows, position and then velocity, with a column for each record.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -46,6 +47,24 @@ def gravity(position: Floats, axis: Floats) -> Floats:
     return pull
 
 
+def _change_of_one(state: list[float], axis: list[float]) -> list[float]:
+    """Its velocity and `gravity`, in plain numbers, which take a tenth of an array's time."""
+    x, y, z = state[:3]
+    ax, ay, az = axis
+    inverse = 1 / max(x * x + y * y + z * z, _DEEPEST**2)
+    central = -GM * inverse * math.sqrt(inverse)
+    height = ax * x + ay * y + az * z
+    oblate = (1.5 * J2 * EARTH_RADIUS**2) * inverse * central
+    inwards = central + oblate * (1 - 5 * height * height * inverse)
+    polar = 2 * oblate * height
+    return [
+        *state[3:],
+        x * inwards + ax * polar,
+        y * inwards + ay * polar,
+        z * inwards + az * polar,
+    ]
+
+
 def shifted(states: Floats, seconds: Floats, axis: Floats) -> Floats:
     """The states a second or so away, by a Taylor series."""
     change = gravity(states[:3], axis) * seconds
@@ -57,6 +76,8 @@ def _flight(states: Floats, seconds: Floats, axis: Floats, **options: Any) -> An
     from scipy.integrate import solve_ivp
 
     def change(_: float, flat: Floats) -> Floats:
+        if len(flat) == 6:
+            return seconds * _change_of_one(flat.tolist(), axis.tolist())
         now = flat.reshape(6, -1)
         return (np.vstack([now[3:], gravity(now[:3], axis)]) * seconds).ravel()
 

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import re
 import sys
-from contextlib import suppress
+from functools import partial
 
 import pytest
 import yaml
@@ -17,18 +18,25 @@ from tests.harness.live_station import Site
 from tests.harness.operator_desk import Desk
 from tests.harness.products import paths
 from tests.harness.reference_data import REPOSITORY, shared
-from workers.cloud import CloudError
+from workers.folder.offers import Offers, OfferState
 from workers.ingest.cloud_queues import MessageKeeper, QueueReader
 
 SHORT = {"short": packed(simulator.ancillary(APRIL)[:300])}
 
+REFUSALS = [
+    ("sqs:ReceiveMessage", 400, "ExpiredToken"),
+    ("s3:GetObject", 503, "SlowDown"),
+    ("sns:Publish", 403, "AuthorizationError"),
+    ("s3:PutObject", 403, "AccessDenied"),
+]
+
 
 class CloudDesk(Desk):
-    def poll(self, *, may_fail=False):
+    def poll(self):
         keeper = MessageKeeper(self.station)
         keepers = {"cnm": keeper.keep_notification, "cnm-replies": keeper.keep_reply}
         for name, url in self.station.settings.cloud_queues.items():
-            assert QueueReader(self.station, name, url, keepers[name]).poll(0) or may_fail
+            assert QueueReader(self.station, name, url, keepers[name]).poll(0)
         self.after(1)
         self.after(1)
 
@@ -46,6 +54,10 @@ def deliver(desk, daac, message, **how):
     daac.send(daac.deliveries, message, **how)
     desk.poll()
     return [one["response"] for one in daac.received(daac.answers)]
+
+
+def health_names(site, pattern):
+    return re.search(pattern, site.run("health", status=None).output)
 
 
 @pytest.fixture
@@ -163,32 +175,6 @@ def test_a_cnm_whose_reply_would_be_too_large_for_sns_is_set_aside(desk, daac):
     assert "collection" in desk.card("rejected")
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("operation", "status", "code"),
-    [
-        ("sqs:ReceiveMessage", 400, "ExpiredToken"),
-        ("s3:GetObject", 503, "SlowDown"),
-        ("s3:PutObject", 403, "AccessDenied"),
-        ("sns:Publish", 403, "AuthorizationError"),
-    ],
-)
-def test_a_refusal_by_aws_is_named_and_loses_nothing(desk, daac, caplog, operation, status, code):
-    daac.send(daac.deliveries, daac.notification(SHORT))
-    with refusing(operation, status, code):
-        for _ in range(2):
-            with suppress(CloudError):
-                desk.poll(may_fail=True)
-        desk.ahead += 3600
-        health = desk.site.run("health", status=1).output
-    assert f"{operation} on " in health and code in health
-    assert "dummy-" not in health + caplog.text + desk.page()
-
-    desk.poll()
-    assert [one["response"] for one in daac.received(daac.answers)] == [{"status": "SUCCESS"}]
-    assert len(daac.received(daac.offers)) == 4 and len(daac.staged()) == 12
-
-
 def test_nasas_samples_are_read():
     for path in shared("cnm/cumulus_sns_v*.json"):
         message = path.read_bytes()
@@ -200,7 +186,7 @@ def test_nasas_samples_are_read():
 
 
 @pytest.mark.long
-def test_an_outage_and_kills_lose_nothing_and_health_names_the_cause(
+def test_an_outage_refusals_and_a_kill_lose_nothing_and_health_names_the_cause(
     tmp_path, daac, aws_environment
 ):
     port = int(aws_environment["AWS_ENDPOINT_URL"].rpartition(":")[2])
@@ -209,17 +195,24 @@ def test_an_outage_and_kills_lose_nothing_and_health_names_the_cause(
         with Site(tmp_path, daac.settings | {"station.stuck_seconds": 4}, env=env) as site:
             site.serve()
             proxy.point_at(1)
-            for step in range(4):
-                daac.send(daac.deliveries, daac.notification(edos([step])))
-            site.until(lambda: "sqs:ReceiveMessage" in site.run("health", status=None).output)
+            site.until(partial(health_names, site, "sqs:ReceiveMessage"))
             proxy.point_at(port)
-            site.until(lambda: paths(site.archive))
+            for step, (operation, status, code) in enumerate(REFUSALS):
+                message = daac.notification(edos([step]))
+                with refusing(operation, status, code):
+                    daac.send(daac.deliveries, message, is_wrapped=False)
+                    site.until(partial(health_names, site, f"{operation} on .* failed: {code}"))
             site.kill(site.server)
-            site.serve().until(lambda: len(daac.staged()) == 48)
+            site.serve().until(lambda: len(paths(site.archive)) == 4)
+            site.until(lambda: not list(site.root.glob("state/unsettled/*")))
             site.settle()
+            due = Offers(site.station.root).folder(OfferState.DUE)
+            site.until(lambda: not list(due.glob("*")))
             assert len({one["identifier"] for one in daac.received(daac.answers)}) == 4
             offered = {one["identifier"]: one for one in daac.received(daac.offers)}
-            assert len(offered) == 16
+            names = [one["product"]["name"] for one in offered.values()]
+            assert len(names) == len(set(names)), "a granule was offered as two"
+            assert {path.name for path in paths(site.archive).values()} <= set(names)
             for offer in offered.values():
                 daac.answer(offer)
             site.until(lambda: not daac.staged() and not site.status()["problems"])

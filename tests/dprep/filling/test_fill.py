@@ -89,6 +89,19 @@ def test_a_fill_meets_its_target_and_bound_and_a_burn_is_refused(name, minutes):
     assert "burn" in refused.refusal
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", fill_campaign.NAMES)
+def test_the_bound_holds_for_a_burn_that_is_too_small_to_be_refused(name):
+    rng = np.random.default_rng(2)
+    burns = (10, 0.04), (30, 0.02), (30, 0.045), (60, 0.03)
+    cases = (fill_campaign.draw(name, minutes, rng).with_burn(rng, size) for minutes, size in burns)
+    outcomes = [(case, *case.filled()) for case in cases]
+    shares = [
+        case.error_of(found) / gap.bound_metres for case, gap, found in outcomes if len(found)
+    ]
+    assert shares and max(shares) < 1
+
+
 @pytest.mark.parametrize("cut", [slice(9000, 10_800), slice(6000, 9000), slice(5000, 16_000)])
 @pytest.mark.long
 def test_a_gap_anywhere_is_filled_flagged_and_still_counted_as_missing(tmp_path, whole, cut):

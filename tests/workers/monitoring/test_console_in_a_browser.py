@@ -302,13 +302,13 @@ def test_one_command_offers_every_failed_hand_off_again(desk, console, page):
     for granule in offered:
         (desk.daac / f"{granule}.PDRD").write_bytes(NO)
     desk.after(5)
-    assert desk.offered() == []
     page.goto(console)
+    expect(page.locator("#verdict")).to_contain_text("4 failed hand-offs")
     desk.copy_and_run(
         page.locator("#hand-offs .item", has_text="all again").locator("code").inner_text()
     )
     expect(page.locator("#hand-offs")).to_have_count(0)
-    assert desk.offered() == offered
+    assert desk.offered() == offered and not list(desk.daac.glob("*.PDRD"))
 
 
 def test_the_history_says_how_records_changed(desk, console, page):

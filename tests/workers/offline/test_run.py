@@ -4,10 +4,12 @@ import shutil
 import subprocess
 from hashlib import md5
 from itertools import permutations
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
+from dprep.files import stored
 from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
 from tests.harness.command_line import dprep, process
@@ -47,6 +49,17 @@ def test_days_in_any_order_end_as_one_run(tmp_path, order):
         daily(tmp_path, days[day], orbit=ANCHOR, status=None)
     process(write(tmp_path / "all", *days), tmp_path / "whole", orbit=ANCHOR)
     assert not differences(tmp_path / "out", tmp_path / "whole")
+
+
+def test_a_run_reads_no_more_of_a_large_folder_than_of_a_small_one(tmp_path, monkeypatch):
+    reads = {}
+    for count in (5, 15):
+        daily(tmp_path / str(count), edos(range(-count, 0)))
+        with monkeypatch.context() as patch:
+            patch.setattr(stored, "_read", spy := Mock(wraps=stored._read))
+            daily(tmp_path / str(count), edos([0]), "--jobs=1")
+        reads[count] = spy.call_count
+    assert 0 < reads[15] == reads[5]
 
 
 def test_the_status_and_the_table_are_of_this_run(tmp_path):
