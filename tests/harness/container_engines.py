@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
@@ -43,6 +44,12 @@ STORAGE = '[storage]\ndriver = "overlay"\ngraphroot = "{}/storage"\nrunroot = "/
 
 def engine_for(site):
     return Docker(site) if Docker.answers() else Podman(site)
+
+
+def run_or_skip(command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        pytest.skip(f"the base image cannot be made here: {(done.stdout + done.stderr)[-500:]}")
 
 
 class Docker:
@@ -137,49 +144,27 @@ class Podman(Docker):
     @staticmethod
     def _make_base(base):
         """This alone uses the network, to install packages as any set-up does."""
-        wheels, packages = base / "opt/wheels", "python3,python3-venv,redis-server"
+        wheels, mail = base.with_name("wheels"), base.with_name("mailpit")
+        packages = "python3,python3-venv,redis-server"
         pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--wheel-dir", wheels]
         with (REPOSITORY / "pyproject.toml").open("rb") as file:
             project = tomllib.load(file)
         wanted = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
         extras = project["project"]["optional-dependencies"]
         wanted += [*extras["aws"], *extras["rdr"]]
-        for command in (
-            [
-                "unshare",
-                "--mount",
-                "debootstrap",
-                "--variant=minbase",
-                f"--include={packages}",
-                "bookworm",
-                base,
-            ],
-            ["chroot", base, "python3", "-m", "venv", "/opt/venv"],
-            [
-                *pip,
-                "--constraint",
-                REPOSITORY / "constraints.txt",
-                *wanted,
-                "wheel",
-                "async-timeout",
-            ],
-            [
-                "micromamba",
-                "create",
-                "--yes",
-                "--prefix",
-                base / "opt/mail",
-                "--channel",
-                "conda-forge",
-                "mailpit",
-            ],
-        ):
-            done = subprocess.run(command, capture_output=True, text=True)
-            if done.returncode:
-                pytest.skip(
-                    f"the base image cannot be made here: {(done.stdout + done.stderr)[-500:]}"
-                )
-        shutil.copy(base / "opt/mail/bin/mailpit", base / "mailpit")
+        debian = ["debootstrap", "--variant=minbase", f"--include={packages}", "bookworm", base]
+        constraints = "--constraint", REPOSITORY / "constraints.txt"
+        conda = ["micromamba", "create", "--yes", "--prefix", mail, "--channel", "conda-forge"]
+        with ThreadPoolExecutor() as pool:
+            downloads = [
+                ["unshare", "--mount", *debian],
+                [*pip, *constraints, *wanted, "wheel", "async-timeout"],
+                [*conda, "mailpit"],
+            ]
+            list(pool.map(run_or_skip, downloads))
+        run_or_skip(["chroot", base, "python3", "-m", "venv", "/opt/venv"])
+        wheels.rename(base / "opt/wheels")
+        shutil.copy(mail / "bin/mailpit", base / "mailpit")
         (base / "data").mkdir()
         subprocess.run(["chroot", base, "chown", "redis:redis", "/data"], check=True)
 

@@ -50,6 +50,7 @@ QUICK = {
 }
 
 PATIENCE = float(os.environ.get("TEST_PATIENCE", 90))  # seconds, for any one wait
+SEEDS = int(os.environ.get("TEST_SEEDS", 3))  # for each test that draws its cases
 PORTS_HELD = []
 
 

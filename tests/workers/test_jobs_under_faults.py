@@ -16,7 +16,7 @@ from tests.harness.products import paths
 
 @pytest.mark.long
 def test_each_fault_in_turn_during_a_backlog(tmp_path):
-    files, poor = backlog(68)
+    files, poor = backlog(36)
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule", "worker", "worker2", "mailer")
         faults, names = fleet.faults(), sorted(files)

@@ -20,7 +20,6 @@ from dprep.settings import load
 from dprep.settings.station import OF_PRODUCTS, Settings
 from dprep.streams import Stream
 from workers import membership
-from workers.commands.process import carry_out_orders
 from workers.monitoring.states import indexed_states
 from workers.station import Station
 from workers.store.connection import StoreError
@@ -183,6 +182,8 @@ def give(station: Station, order: Order, what: str) -> None:
     record(station, order)
     if station.root.is_output:
         click.echo(printable(what))
+        from workers.commands.process import carry_out_orders  # which is slow to import
+
         carry_out_orders(station.root.shown, station.settings)
         return
     is_running = indexed_states(station) or membership.running_station(station.root)

@@ -19,7 +19,6 @@ from workers.folder.kept_settings import KeptSettings
 from workers.folder.offers import Offers, OfferState
 from workers.folder.root import FORMAT, PRIVATE, Marker, Root, home_of, spacecraft_of
 from workers.log import log
-from workers.migration import arrivals, ledgers, records
 
 _LOCKS_OF_RUNNING_PARTS = "state/.parts.lock", "run/serve.lock", "lock"
 
@@ -80,6 +79,8 @@ def _keep_old_parts_out(home: Path, stack: ExitStack) -> None:
 
 
 def _migrate(path: Path, marker: Marker, settings: Settings) -> None:
+    from workers.migration import arrivals, ledgers, records  # which are slow to import
+
     home = home_of(path)
     is_output = home != path
     if is_output or not (durable.exists(home / "state") or durable.visible(home / "raw")):

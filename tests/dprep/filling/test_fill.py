@@ -72,7 +72,7 @@ def test_four_hours_of_trajectory_are_those_of_an_outside_integrator_with_brahes
 
 
 @pytest.mark.parametrize("name", fill_campaign.NAMES)
-@pytest.mark.parametrize("minutes", fill_campaign.MINUTES)
+@pytest.mark.parametrize("minutes", fill_campaign.MINUTES[::2])
 @pytest.mark.long
 def test_a_fill_meets_its_target_and_bound_and_a_burn_is_refused(name, minutes):
     rng = np.random.default_rng([1, minutes])

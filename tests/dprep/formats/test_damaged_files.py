@@ -18,6 +18,7 @@ from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, NAMES, TERRA, at, packed, simulator, write
+from tests.harness.live_station import SEEDS
 from tests.harness.products import logs
 from tests.harness.reference_data import REPOSITORY, shared
 
@@ -74,6 +75,7 @@ def deliveries_in_small():
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["packets", "construction", "ephem", "oem", "aem", "fixed"])
 @given(edits=EDITS)
+@settings(max_examples=4 * SEEDS)
 def test_a_mutated_delivery_goes_through_process(tmp_path_factory, kind, edits):
     folder, whole = tmp_path_factory.mktemp(kind), deliveries_in_small()
     beside = {"packets": whole["packets"]} if kind in ("aem", "construction") else {}

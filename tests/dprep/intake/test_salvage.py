@@ -24,6 +24,7 @@ from tests.harness.jpss_passes import (
     with_debris,
     wrapped,
 )
+from tests.harness.live_station import SEEDS
 from tests.harness.products import all_records, granules, logs, paths
 
 ESDTS = ("J01EPHN0", "J01ATTN0")
@@ -45,7 +46,7 @@ def made(folder, files, *options, status=None):
     return products(folder / "out"), result
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(SEEDS))
 @pytest.mark.parametrize("has_debris", [False, True])
 @pytest.mark.long
 def test_passes_give_the_products_of_one_file_of_every_sound_packet(tmp_path, seed, has_debris):

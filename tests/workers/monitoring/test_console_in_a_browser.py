@@ -9,8 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from dprep.files.stored import sha256
 from dprep.simulator.deliveries import Fault
-from tests.harness.command_line import dprep
-from tests.harness.deliveries import APRIL, at, edos, packed, simulator, write
+from tests.harness.deliveries import APRIL, at, edos, packed, simulator
 from tests.harness.fleet_under_faults import Fleet
 from tests.harness.live_station import Site, program
 from tests.harness.operator_desk import NO, WAIT
@@ -24,109 +23,122 @@ REFUSAL = (
 )
 
 
-@pytest.fixture
-def page():
+@pytest.fixture(scope="module")
+def browser():
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(
-            executable_path=program("chromium"), args=QUIET
-        ).new_page()
-        errors = []
-        page.on("pageerror", errors.append)
-        yield page
-        assert not errors
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
 
 
-def run_shown(locator):
-    dprep(*shlex.split(locator.inner_text())[1:])
+@pytest.fixture
+def page(browser):
+    page = browser.new_page()
+    errors = []
+    page.on("pageerror", errors.append)
+    yield page
+    page.close()
+    assert not errors
 
 
-def test_each_command_mends_only_its_own_trouble(tmp_path, page):
-    daac = write(tmp_path / "daac")
-    with Site(tmp_path, {"handoff.folder": str(daac)}) as site:
-        site.serve().drop(edos(range(2)), {"README": b"hello\n"})
-        site.until(lambda: len(list(daac.glob("*.PDR"))) == 8)
-        refused, accepted = (
-            next(daac.glob(f"{esdt}*.0000.*.PDR")) for esdt in ("AM1EPHN0", "AM1EPHH0")
-        )
-        accepted.with_suffix(".PAN").write_bytes(
-            REFUSAL.replace(b"CHECKSUM VERIFICATION FAILURE", b"SUCCESSFUL")
-        )
-        refused.with_suffix(".PAN").write_bytes(REFUSAL)
-        cut = paths(site.archive)[APRIL + 1]
-        cut.write_bytes(cut.read_bytes()[:9000])
-
-        page.goto(site.url)
-        expect(page.locator("#hand-offs")).to_contain_text(refused.name)
-        expect(page.locator("#failed")).to_contain_text("is damaged")
-        run_shown(page.locator("#rejected code"))
-        expect(page.locator("#rejected")).to_contain_text("None.")
-        assert page.locator("#hand-offs, #failed").count() == 2
-
-        run_shown(page.locator("#hand-offs code").first)
-        expect(page.locator("#hand-offs")).to_have_count(0)
-        site.settle()
-        assert not accepted.exists()
-        attitude = paths(site.archive, "AM1ATTN0")
-        page.locator("#failed a").click()
-        expect(page.locator("#state")).to_contain_text("is damaged")
-        run_shown(page.locator("#state code"))
-        expect(page.locator("#state strong")).to_have_text("Passed:")
-        assert paths(site.archive, "AM1ATTN0") == attitude
-
-        # A change that keeps the size is found too, with nobody looking at that segment.
-        attitude[APRIL + 1].write_bytes(attitude[APRIL + 1].read_bytes()[:-9] + bytes([1] * 9))
-        page.goto(site.url)
-        expect(page.locator("#edos-attitude .cell.failed")).to_have_count(1)
-        run_shown(page.locator("#failed code").first)
-        expect(page.locator("#failed")).to_have_count(0)
-
-        # A refusal clears once its granule is superseded, and is not offered again.
-        site.until(refused.exists)
-        refused.with_suffix(".PAN").write_bytes(REFUSAL)
-        site.until(lambda: site.status()["failed_handoffs"])
-        site.run("reprocess", "2021-04-09", "--force")
-        page.goto(site.url)
-        expect(page.locator("#verdict h1")).to_contain_text("All is well")
-        assert "No hand-off has failed" in site.run("resend").output
-        assert not refused.exists()
-        page.get_by_role("link", name="Offers").click()
-        page.get_by_label("State").select_option("superseded")
-        page.get_by_role("button", name="Show").click()
-        expect(page.locator("#offers td.name")).to_have_text([refused.stem])
+@pytest.fixture
+def console(desk):
+    """The address of a real console on the desk's station."""
+    desk.site.start("web")
+    return desk.site.url
 
 
-def test_lists_empty_days_usable_share_and_a_phone(tmp_path, page):
-    spikes = [Fault("spike", at(APRIL, 100 * step), 1) for step in range(1, 61)]
-    safe_mode = [Fault("safe-mode", at(APRIL + 1, 1000), 5000)]
-    with Site(tmp_path) as site:
-        site.serve().drop(
-            edos([0], spikes), edos([1], safe_mode), edos([12 * day for day in range(2, 9)])
-        )
-        site.settle()
-        page.goto(site.url)
-        page.get_by_role("link", name="Earlier").click()
-        expect(page.locator("#ephemeris th[scope=row]")).to_have_text(["2021-04-10", "2021-04-09"])
-        assert page.locator("#ephemeris tr").nth(1).locator(".missing").count() == 12
+def made(desk, *file_sets):
+    for files in file_sets:
+        made(desk, files)
 
-        expect(page.locator("#edos-attitude .share")).to_have_text("29%")
 
-        page.get_by_role("link", name="Segments").click()
-        page.get_by_label("To").fill("2021-04-09")
-        page.get_by_role("button", name="Show").click()
-        expect(page.locator("#segments tr", has_text="missing").first).to_contain_text("22:00")
-        page.get_by_label("State").select_option("needs replacement")
-        page.get_by_role("button", name="Show").click()
-        expect(page.locator("#segments td a")).to_have_count(1)
+def refuse_ephemeris(desk):
+    """Returns the name of its granule."""
+    granule = paths(desk.site.archive)[APRIL].name
+    (desk.daac / f"{granule}.PAN").write_bytes(REFUSAL)
+    desk.after(5)
+    return granule
 
-        page.goto(f"{site.url}/segment/edos-attitude/2021-04-09T02:00:00Z")
-        expect(page.locator("#quality tr", has_text="Usable")).to_contain_text("28.8")
-        page.set_viewport_size({"width": 375, "height": 700})
-        page.goto(f"{site.url}/segment/ephemeris/2021-04-09T00:00:00Z")
-        expect(page.locator("#findings")).to_contain_text("stops at 50")
-        assert page.locator("img.plot").bounding_box()["width"] >= 900
-        page.get_by_role("link", name="Open the plot").click()
-        assert "plot.png" in page.url
+
+def test_each_command_mends_only_its_own_trouble(desk, console, page):
+    made(desk, edos([0]), {"README": b"hello\n"})
+    refused = refuse_ephemeris(desk)
+    paths(desk.site.archive, "AM1ATTN0")[APRIL].write_bytes(b"cut")
+    page.goto(console)
+    expect(page.locator("#hand-offs")).to_contain_text(refused)
+    expect(page.locator("#failed")).to_contain_text("is damaged")
+
+    desk.copy_and_run(page.locator("#rejected code").inner_text())
+    expect(page.locator("#rejected")).to_contain_text("None.")
+    assert page.locator("#hand-offs, #failed").count() == 2
+    desk.copy_and_run(page.locator("#hand-offs code").first.inner_text())
+    expect(page.locator("#hand-offs")).to_have_count(0)
+    assert page.locator("#failed").count() == 1
+
+
+def test_the_command_on_a_damaged_products_page_makes_it_alone_again(desk, console, page):
+    made(desk, edos([0]))
+    attitude = paths(desk.site.archive, "AM1ATTN0")
+    cut = paths(desk.site.archive)[APRIL]
+    cut.write_bytes(cut.read_bytes()[:9000])
+    page.goto(console)
+    page.locator("#failed a").click()
+    expect(page.locator("#state")).to_contain_text("is damaged")
+    desk.copy_and_run(page.locator("#state code").inner_text())
+    expect(page.locator("#state strong")).to_have_text("Passed:")
+    assert paths(desk.site.archive, "AM1ATTN0") == attitude
+
+
+def test_a_refusal_clears_once_its_granule_is_superseded(desk, console, page):
+    made(desk, edos([0]))
+    refused = refuse_ephemeris(desk)
+    page.goto(console)
+    expect(page.locator("#hand-offs")).to_have_count(1)
+    desk.order("reprocess", "2021-04-09", "--force")
+    expect(page.locator("#hand-offs")).to_have_count(0)
+    assert "No hand-off has failed" in desk.order("resend")
+    page.get_by_role("link", name="Offers").click()
+    page.get_by_label("State").select_option("superseded")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("#offers td.name")).to_have_text([refused])
+
+
+def test_days_with_no_data_are_in_the_grid_and_in_the_list(desk, console, page):
+    made(desk, edos([0, 24, 96]))
+    page.goto(console)
+    page.get_by_role("link", name="Earlier").click()
+    expect(page.locator("#ephemeris th[scope=row]")).to_have_text(["2021-04-10", "2021-04-09"])
+    assert page.locator("#ephemeris tr").nth(1).locator(".missing").count() == 12
+    page.get_by_role("link", name="Segments").click()
+    page.get_by_label("To").fill("2021-04-09")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("#segments tr", has_text="missing").first).to_contain_text("22:00")
+
+
+def test_the_usable_share_is_in_the_grid_and_on_the_segments_page(desk, console, page):
+    made(desk, edos([0], [Fault("safe-mode", at(APRIL, 1000), 5000)]))
+    page.goto(console)
+    expect(page.locator("#edos-attitude .share")).to_have_text("29%")
+    page.goto(f"{console}/segment/edos-attitude/2021-04-09T00:00:00Z")
+    expect(page.locator("#quality tr", has_text="Usable")).to_contain_text("28.8")
+
+
+def test_the_list_can_be_narrowed_to_one_state(desk, console, page):
+    made(desk, edos([0, 1], [Fault("gap", at(APRIL, 3000), 400)]))
+    page.goto(f"{console}/segments")
+    page.get_by_label("State").select_option("needs replacement")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("#segments td a")).to_have_count(1)
+
+
+def test_a_phone_gets_the_whole_plot_and_is_told_where_the_findings_stop(desk, console, page):
+    made(desk, edos([0], [Fault("spike", at(APRIL, 100 * step), 1) for step in range(1, 61)]))
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
+    expect(page.locator("#findings")).to_contain_text("stops at 50")
+    assert page.locator("img.plot").bounding_box()["width"] >= 900
+    page.get_by_role("link", name="Open the plot").click()
+    assert "plot.png" in page.url
 
 
 def test_a_refresh_keeps_the_selection_the_focus_and_what_is_typed(tmp_path, page):
@@ -173,7 +185,7 @@ def test_a_missing_worker_is_named_before_any_work_comes(tmp_path, page):
         expect(page.locator("#verdict h1")).to_contain_text("All is well")
 
 
-def test_a_time_to_be_asked_for_is_never_broken_over_two_lines(tmp_path, page):
+def test_a_time_to_be_asked_for_is_never_broken_over_two_lines(desk, console, page):
     lines_of_each_time = r"""paragraph => {
         const texts = document.createTreeWalker(paragraph, NodeFilter.SHOW_TEXT);
         const lines = [];
@@ -187,14 +199,13 @@ def test_a_time_to_be_asked_for_is_never_broken_over_two_lines(tmp_path, page):
         }
         return lines;
     }"""
-    with Site(tmp_path) as site:
-        site.serve().drop(edos([0], [Fault("gap", at(APRIL, 3000), 400)]))
-        page.goto(site.url)
-        request = page.locator("#requests .item p").first
-        expect(request).to_contain_text("Ask FDD for 2021-04-09T")
-        for width in range(320, 1400, 40):
-            page.set_viewport_size({"width": width, "height": 700})
-            assert request.evaluate(lines_of_each_time) == [1, 1], width
+    made(desk, edos([0], [Fault("gap", at(APRIL, 3000), 400)]))
+    page.goto(console)
+    request = page.locator("#requests .item p").first
+    expect(request).to_contain_text("Ask FDD for 2021-04-09T")
+    for width in range(320, 1400, 40):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert request.evaluate(lines_of_each_time) == [1, 1], width
 
 
 BROKEN_WORDS = r"""selector => [...document.querySelectorAll(selector)].flatMap(element => {
@@ -213,16 +224,8 @@ BROKEN_WORDS = r"""selector => [...document.querySelectorAll(selector)].flatMap(
 })"""
 
 
-@pytest.fixture
-def console(desk):
-    """The address of a real console on the desk's station."""
-    desk.site.start("web")
-    return desk.site.url
-
-
 def test_a_slip_of_the_count_stays_until_its_undo_mends_it(desk, console, page):
-    desk.after(0, edos(range(3)))
-    desk.after(WAIT + 1)
+    made(desk, edos(range(3)))
     numbers = [one.orbits["number"].tolist() for one in granules(desk.site.archive).values()]
     desk.order("boot", "71000@2021-04-09T02:00:00Z")
     desk.order("boot", "71001@2021-04-09T04:00:00Z")
@@ -241,8 +244,7 @@ def test_a_slip_of_the_count_stays_until_its_undo_mends_it(desk, console, page):
 
 
 def test_a_damaged_product_leaves_the_api_and_shows_on_every_page(desk, console, page):
-    desk.after(0, edos([0]))
-    desk.after(WAIT + 1)
+    made(desk, edos([0]))
     paths(desk.site.archive)[APRIL].write_bytes(b"")
     assert "AM1EPHN0" not in page.request.get(f"{console}/api/granules").text()
     desk.after(0)
@@ -279,8 +281,7 @@ def test_gaps_limits_and_checksums_are_told_and_fit_a_phone(desk, console, page)
 
 def test_bad_records_under_a_fill_are_said_to_be_replaced(desk, console, page):
     desk.reopen("edos.fill_seconds = 600")
-    desk.after(0, edos([0], [Fault("spike", at(APRIL, 3500), 100)]))
-    desk.after(WAIT + 1)
+    made(desk, edos([0], [Fault("spike", at(APRIL, 3500), 100)]))
     page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
     expect(page.locator("#findings")).to_contain_text("replaced by a fill")
     expect(page.locator("#findings")).not_to_contain_text("left flagged")
@@ -288,16 +289,14 @@ def test_bad_records_under_a_fill_are_said_to_be_replaced(desk, console, page):
 
 def test_brief_drop_outs_are_not_called_a_long_gap(desk, console, page):
     desk.reopen("edos.ephemeris_long_gap = 2")
-    desk.after(0, edos([0], [Fault("gap", at(APRIL, 100 * step), 3) for step in range(1, 61)]))
-    desk.after(WAIT + 1)
+    made(desk, edos([0], [Fault("gap", at(APRIL, 100 * step), 3) for step in range(1, 61)]))
     page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
     expect(page.locator("#state")).to_contain_text("60 drop-outs")
     expect(page.locator("#state")).not_to_contain_text("long gap")
 
 
 def test_one_command_offers_every_failed_hand_off_again(desk, console, page):
-    desk.after(0, edos([0]))
-    desk.after(WAIT + 1)
+    made(desk, edos([0]))
     offered = desk.offered()
     for granule in offered:
         (desk.daac / f"{granule}.PDRD").write_bytes(NO)
@@ -315,10 +314,8 @@ def test_the_history_says_how_records_changed(desk, console, page):
     records = simulator.ancillary(APRIL)
     wrong = records.copy()
     wrong["position"][3000:3300, 0] += 5000
-    desk.after(0, {"first": packed(wrong)})
-    desk.after(WAIT + 1)
-    desk.after(0, {"second": packed(records)})
-    desk.after(WAIT + 1)
+    made(desk, {"first": packed(wrong)})
+    made(desk, {"second": packed(records)})
     page.goto(f"{console}/segment/ephemeris/2021-04-09T00:00:00Z")
     expect(page.locator("#versions")).to_contain_text(
         re.compile(r"300 mended, by up to (4999|5000)")

@@ -1,6 +1,5 @@
 """Health's one rule under a seeded sample of strikes; and the stalls that led to it."""
 
-import random
 import re
 import shutil
 import signal
@@ -23,11 +22,11 @@ from workers.store.leases import Lease
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "always"), [(0, "UNWATCH denied"), (1, "inbox unwritable")])
-def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path, seed, always):
+def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path):
+    """One strike of each kind. `benchmarks/health.py` has them all."""
     strikes = every_strike()
     with Target(tmp_path) as fleet:
-        for name in [*random.Random(seed).sample(sorted(strikes), 6), always]:
+        for name in ("UNWATCH denied", "inbox unwritable", "archive gone", "schedule frozen"):
             assert fleet.strike(strikes[name])[0] in ("done", "named"), name
         fleet.assert_mended()
 

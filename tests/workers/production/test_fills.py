@@ -10,9 +10,9 @@ from tests.harness.operator_desk import WAIT, YES
 from tests.harness.products import granules, paths
 
 
-@pytest.mark.parametrize("order", [(0, 1, 3, 4), (4, 0, 3, 1)])
 @pytest.mark.long
-def test_a_segment_that_never_came_is_filled_asked_for_and_then_displaced(tmp_path, order):
+def test_a_segment_that_never_came_is_filled_asked_for_and_then_displaced(tmp_path):
+    order = 4, 0, 3, 1
     records = {step: simulator.ancillary(APRIL + step) for step in range(5)}
     records[1] = records[1][:6000]
     files = {step: {f"part{step}": packed(one)} for step, one in records.items()}

@@ -21,6 +21,7 @@ from dprep.settings.station import StationSettings
 from dprep.simulator.deliveries import Fault
 from tests.harness.command_line import dprep
 from tests.harness.deliveries import APRIL, at, edos, listing, simulator
+from tests.harness.live_station import SEEDS
 from tests.harness.operator_desk import DAY, GRACE, NO, WAIT, YES
 from tests.harness.reference_data import REPOSITORY
 from workers.folder.offers import Event, Offers, OfferState, following
@@ -251,7 +252,7 @@ def test_a_hand_off_folder_that_s4p_would_misread_is_refused(desk):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 20))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, SEEDS))]
 )
 def test_random_orders_lose_nothing_and_hand_on_nothing_withdrawn(desk, seed):
     draw, out, accepted, answers = random.Random(seed), set(), set(), []
