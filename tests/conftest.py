@@ -31,6 +31,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: "workers" not in item.path.parts)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def passes_made_with_the_installed_tables():
+    """They are kept, so they must not first be simulated under one test's own table."""
+    from tests.harness import jpss_passes
+
+    jpss_passes.flight(1)
+
+
 @pytest.fixture(autouse=True)
 def installed_tables_afterwards():
     """A command that is run in this process leaves it working for that folder."""

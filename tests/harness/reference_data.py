@@ -4,10 +4,11 @@ import os
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dprep.intake import steps
-from tests.harness.deliveries import APRIL, TERRA, as_packed, one_hertz
+from tests.harness.deliveries import APRIL, TERRA, as_packed, one_hertz, write_packets
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 
@@ -39,3 +40,10 @@ def flown():
 def need_the_real_flight():
     """For a test that a simulated one would not serve."""
     shared("flight/*.PDS")
+
+
+def flight_files(folder):
+    """The three files of flight data. With no reference data, simulated ones, written there."""
+    if SHARED.is_dir():
+        return shared("flight/*.PDS")
+    return sorted(write_packets(folder, np.concatenate(flown())).iterdir())

@@ -15,6 +15,7 @@ from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, at, write
 from tests.harness.jpss_passes import JPSS, flight
 from tests.harness.products import all_records, granules, logs, met_percentages, paths
+from tests.harness.reference_data import need_the_real_flight
 
 FILL = ("--set", fill_campaign.FILL)
 
@@ -75,6 +76,8 @@ def test_four_hours_of_trajectory_are_those_of_an_outside_integrator_with_brahes
 @pytest.mark.parametrize("minutes", fill_campaign.MINUTES[::2])
 @pytest.mark.long
 def test_a_fill_meets_its_target_and_bound_and_a_burn_is_refused(name, minutes):
+    if (name, minutes) == ("JPSS-1", 240):
+        need_the_real_flight()  # a simulated one lacks the gravity that so long a fill models
     rng = np.random.default_rng([1, minutes])
     case = fill_campaign.draw(name, minutes, rng)
     gap, records = case.filled()

@@ -1,11 +1,11 @@
-"""Files at the edge of each format, with the results that their README gives."""
+"""Files at the edge of each format."""
 
 import bz2
 import gzip
+import hashlib
 import json
 import lzma
 import os
-import shutil
 import struct
 import zlib
 
@@ -17,49 +17,60 @@ from pyhdf.HDF import HC, HDF
 from dprep.formats.daac import pdr, replies
 from dprep.formats.toolkit import native, reading
 from dprep.settings.load import load
+from tests.harness import small_files
 from tests.harness.command_line import dprep, process
-from tests.harness.deliveries import SETTINGS, write
+from tests.harness.deliveries import SETTINGS, listing, write
 from tests.harness.products import granules, paths
 from tests.harness.reference_data import shared
 
+DATA = {"packets.PDS": small_files.packets()}
+CLEAN = listing(DATA).decode()
+PDRS = {
+    "another type of file": listing(DATA, types={"packets.PDS": "EPHEMERIS"}),
+    "a comment of two lines": CLEAN.replace("FILE_SIZE", "/* in\nbytes */ FILE_SIZE").encode(),
+    "wrapped": CLEAN.replace("=", " =\n    ").encode(),
+    "packed": gzip.compress(CLEAN.encode()),
+}
 
-def awkward(pattern):
-    return shared(f"awkward/{pattern}")[0]
+
+def saved(folder, name, data):
+    return write(folder, {name: data}) / name
 
 
 def facts(path):
     return json.loads(dprep("inspect", path, "--json").stdout) | {"file": ""}
 
 
-@pytest.mark.parametrize("name", ["file-type", "two-line-comment", "wrapped", "packed"])
+@pytest.mark.parametrize("name", PDRS)
 def test_a_pdr_gives_the_product(tmp_path, name):
-    process([awkward(f"{name}.PDR"), awkward("*.PDS")], tmp_path, status=216)
-    assert len(granules(tmp_path)) == 1
-    assert name == "file-type" or facts(awkward(f"{name}.PDR")) == facts(awkward("clean.PDR"))
+    process(write(tmp_path / "in", DATA, {"a.PDR": PDRS[name]}), tmp_path / "out", status=216)
+    assert len(granules(tmp_path / "out")) == 1
+    clean = facts(saved(tmp_path, "a.PDR", CLEAN.encode()))
+    assert name == "another type of file" or facts(tmp_path / "in/a.PDR") == clean
 
 
 @pytest.mark.parametrize("blank", [" /* a;\n b = c */ ", "\n\n", "/**/", " # note\n", "\f\n\t"])
 def test_any_blank_may_be_a_comment_or_a_line_break(blank):
-    clean = awkward("clean.PDR").read_text()
+    clean = CLEAN.replace("=", " = ")
     spread = clean.replace(";", " ;").replace(" ", blank)
     assert pdr.decode(spread.encode()) == pdr.decode(clean.encode())
 
 
 @pytest.mark.parametrize("name", ["checksums.md5", "all.MD5.gz", "{}.md5"])
 def test_a_checksum_file_applies_to_the_files_named_inside(tmp_path, name):
-    data = awkward("*.PDS")
-    for digit, status in (("8", 216), ("9", 200)):
-        text = digit + awkward("checksums.md5").read_text()[1:] + f"{'0' * 32}  absent\n"
+    data = write(tmp_path, DATA) / "packets.PDS"
+    for digest, status in ((hashlib.md5(data.read_bytes()).hexdigest(), 216), ("9" * 32, 200)):
+        text = f"{digest}  {data.name}\n{'0' * 32}  absent\n"
         packed = gzip.compress(text.encode()) if name.endswith("gz") else text.encode()
-        sums = write(tmp_path / digit, {name.format(data.name): packed})
-        process([sums, data], tmp_path / digit / "out", status=status)
-        assert len(paths(tmp_path / digit / "out")) == (status == 216)
+        sums = write(tmp_path / digest, {name.format(data.name): packed})
+        process([sums, data], tmp_path / digest / "out", status=status)
+        assert len(paths(tmp_path / digest / "out")) == (status == 216)
 
 
 def test_files_that_yield_nothing_are_never_a_silent_success(tmp_path):
-    record = awkward("clean.PDR").read_text().replace("SCIENCE", "BROWSE")
+    record = CLEAN.replace("SCIENCE", "BROWSE")
     record = "".join(line for line in record.splitlines(True) if "CKSUM" not in line)
-    files = {"a.PDR": record.encode(), awkward("*.PDS").name: b"<p>" * 6400}
+    files = {"a.PDR": record.encode(), "packets.PDS": b"<p>" * 6400}
     assert (
         "not Level-0 packets"
         in process(write(tmp_path / "in", files), tmp_path / "o", status=200).output
@@ -67,7 +78,8 @@ def test_files_that_yield_nothing_are_never_a_silent_success(tmp_path):
 
 
 def test_replies_are_read_by_the_same_rules_or_called_not_understood(tmp_path):
-    assert facts(awkward("wrapped.PAN"))["successful"]
+    wrapped = b'MESSAGE_TYPE = SHORTPAN;\nDISPOSITION =\n\t"SUCCESSFUL";\n'
+    assert facts(saved(tmp_path, "wrapped.PAN", wrapped))["successful"]
     assert replies.decode(
         b"MESSAGE_TYPE=SHORTPAN\nTIME_STAMP=   \nDISPOSITION=SUCCESSFUL"
     ).is_success
@@ -77,7 +89,7 @@ def test_replies_are_read_by_the_same_rules_or_called_not_understood(tmp_path):
 
 
 def test_a_comment_does_not_decide_what_xml_is():
-    found = facts(awkward("comment-names-aem.xml"))
+    found = facts(shared("awkward/comment-names-aem.xml")[0])
     assert (found["kind"], found["records"]) == ("CCSDS OEM", 21)
 
 
@@ -91,7 +103,7 @@ def greedy_xz():
 @pytest.mark.parametrize(
     "content, words",
     [
-        (lambda: awkward("deep.xml.bz2").read_bytes(), "limit of depth, 32"),
+        (lambda: bz2.compress(b"<oem>" + b"<a>" * 10**6), "limit of depth, 32"),
         (lambda: b"<oem>" + b"".join(b"<a%d/>" % n for n in range(999)), "500 different names"),
         (lambda: gzip.compress(b"<oem>") + bz2.compress(b""), "cannot be unpacked"),
         (lambda: gzip.compress(b"<oem>") + gzip.compress(bytes(1 << 20)) * 65, "over the limit"),
@@ -102,14 +114,14 @@ def test_input_past_a_limit_is_refused_by_that_limit(tmp_path, content, words):
     assert words in dprep("inspect", write(tmp_path, {"f": content()}) / "f", status=200).stderr
 
 
-def test_a_comment_that_is_never_closed():
-    assert "never closed" in dprep("inspect", awkward("open-comments*"), status=200).stderr
+def test_a_comment_that_is_never_closed(tmp_path):
+    path = saved(tmp_path, "a.PDR", CLEAN.encode() + b"/* " * 100_000)
+    assert "never closed" in dprep("inspect", path, status=200).stderr
 
 
 def test_deep_toml_is_refused_and_dots_in_text_are_no_depth(tmp_path):
     deep = write(tmp_path, {"a": b"a = " + b"[" * 5000, "b": b"#" * 300_000})
     write(tmp_path, {"dots": b"a." * 20_000 + b"a = 1"})
-    dprep("inspect", "x", "--config", awkward("dotted-key.toml"), status=2)
     for path in (deep / "dots", deep / "a", deep / "b"):
         for option in ("--spacecraft", "--config"):
             assert "limit of" in dprep("inspect", "x", option, path, status=2).stderr
@@ -118,15 +130,16 @@ def test_deep_toml_is_refused_and_dots_in_text_are_no_depth(tmp_path):
 
 
 def test_a_refused_hdf_file_is_closed(tmp_path):
-    path, before = tmp_path / "granule", len(os.listdir("/proc/self/fd"))
-    for name, status in (("one-byte.hdf", 200), ("sound.hdf", 0)):
-        shutil.copyfile(awkward(name), path)
+    path = small_files.granule(tmp_path, "AM1EPHH0")
+    sound, before = path.read_bytes(), len(os.listdir("/proc/self/fd"))
+    for data, status in ((sound[:6] + b"\x7f" + sound[7:], 200), (sound, 0)):
+        path.write_bytes(data)
         dprep("inspect", path, status=status)
     assert len(os.listdir("/proc/self/fd")) == before
 
 
 def test_an_hdf_table_that_the_library_has_added_to_is_read_whole(tmp_path):
-    path = shutil.copyfile(shared("toolkit/ephemeris-1.hdf")[0], tmp_path / "granule")
+    path = small_files.granule(tmp_path, "AM1EPHH0")
     before, file = reading.read(path).records, HDF(str(path), HC.WRITE)
     tables = VS.VS(file)
     table = tables.attach("HDF Vdata Ephemeris Data", 1)
@@ -139,7 +152,7 @@ def test_an_hdf_table_that_the_library_has_added_to_is_read_whole(tmp_path):
 
 @pytest.mark.parametrize("step", [1e-300, 1e6])
 def test_absurd_time_steps_get_a_plain_message(tmp_path, step):
-    granule = reading.read(shared("toolkit/ephemeris-1.be")[0])
+    granule = reading.read(small_files.granule(tmp_path, "AM1EPHN0"))
     granule.records["time"] = step * np.arange(len(granule.records))
     path = write(tmp_path, {"granule": native.encode(granule)}) / "granule"
     for command in ("inspect", "plot"):

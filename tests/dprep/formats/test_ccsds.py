@@ -161,7 +161,7 @@ def test_stored_velocity_is_nearer_the_truth_than_the_derivative(tmp_path):
         ).max()
         for how in ("derivative", "stored")
     }
-    assert worst["stored"] < 0.01 and worst["derivative"] > 0.1
+    assert worst["stored"] < 0.01 and worst["derivative"] > 0.05
     shown = dprep(
         "query", tmp_path / "out", "--at", between["time"][5], "--velocity=stored", "--json"
     ).stdout

@@ -16,11 +16,12 @@ from dprep.formats.toolkit import pcf
 from dprep.orbit import elements
 from dprep.records import RAW_ATTITUDE, ephemeris_records
 from dprep.settings.load import load
+from tests.harness import small_files
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, NAMES, TERRA, at, packed, simulator, write
 from tests.harness.live_station import SEEDS
 from tests.harness.products import logs
-from tests.harness.reference_data import REPOSITORY, shared
+from tests.harness.reference_data import REPOSITORY
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 NASTY = [
@@ -97,21 +98,20 @@ def test_a_cut_delivery_is_always_refused(tmp_path_factory, kind, share):
     assert re.search(r"DPREP_E_\w+: .*file: ", dprep("inspect", path, status=200).stderr)
 
 
-@pytest.mark.parametrize("name", ["ephemeris-1.be", "attitude-1.le", "ephemeris-1.hdf"])
+@pytest.mark.parametrize("name", ["AM1EPHN0", "AM1ATTN0", "AM1EPHH0"])
 @given(edits=EDITS)
 @settings(max_examples=40)
 def test_a_damaged_granule(tmp_path_factory, name, edits):
-    data = mutated(shared(f"toolkit/{name}")[0].read_bytes(), edits)
-    path = write(tmp_path_factory.mktemp("granule"), {"file": data}) / "file"
-    for command in (["inspect", path], ["query", path, "--at", 320032806.4]):
+    path = small_files.granule(tmp_path_factory.mktemp("granule"), name)
+    path.write_bytes(mutated(path.read_bytes(), edits))
+    for command in (["inspect", path], ["query", path, "--at", at(APRIL, 9)]):
         assert dprep(*command, status=None).exit_code in (0, 200)
 
 
 def text_sample(kind):
     """A whole file, and its reader."""
     if kind == "tle":
-        row = shared("terra-crossings.csv")[0].read_text().split("\n")[1]
-        return "\n".join(row.split(",")[3:]), lambda path: tle.read(path, TERRA)
+        return small_files.TLE, lambda path: tle.read(path, TERRA)
     if kind == "toml":
         settings_text = (REPOSITORY / "config/station.toml").read_text().partition("# [[")[0]
         return re.sub(r"(?m)^#[ ]|^##.*\n", "", settings_text.partition("\n")[2]), load

@@ -14,10 +14,10 @@ from skyfield.api import load as skyfield
 from dprep import Timeline
 from dprep.errors import DprepError
 from dprep.records import ephemeris_records
+from tests.harness import small_files
 from tests.harness.command_line import process
-from tests.harness.deliveries import APRIL, at, decoded, oem_text
+from tests.harness.deliveries import APRIL, at, decoded, oem_text, write
 from tests.harness.products import METRE
-from tests.harness.reference_data import shared
 
 iers.conf.auto_download = False
 CLOCK = "2021-04-09T02:00:10"
@@ -25,13 +25,14 @@ CLOCK = "2021-04-09T02:00:10"
 
 @pytest.fixture(scope="module")
 def orbit():
-    return decoded(shared("failing/orbit.oem")[0].read_bytes()).records
+    return small_files.states()
 
 
 @pytest.fixture(scope="module")
 def timeline(tmp_path_factory):
     out = tmp_path_factory.mktemp("times")
-    process(shared("failing/orbit.oem"), out, status=216)
+    given = write(tmp_path_factory.mktemp("oem"), {"orbit.oem": small_files.oem().encode()})
+    process(given, out, status=216)
     return Timeline(out)
 
 

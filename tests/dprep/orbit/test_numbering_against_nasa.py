@@ -14,10 +14,11 @@ from dprep.formats.level0 import ancillary
 from dprep.orbit import phase
 from dprep.orbit.motion import GM
 from dprep.simulator.deliveries import Fault
+from tests.harness import small_files
 from tests.harness.command_line import ONE_SECOND, process
 from tests.harness.deliveries import APRIL, TERRA, at, simulator, write, write_packets
 from tests.harness.products import DEGREE, granules, logs
-from tests.harness.reference_data import flown, shared
+from tests.harness.reference_data import flight_files, flown, shared
 
 
 def crossings():
@@ -70,16 +71,13 @@ def test_the_operators_number_wins_over_the_tle_and_a_distant_tle_is_refused(tmp
 
 
 def test_the_revolution_number_wraps_at_100000(tmp_path):
-    (tmp_path / "tle").write_text(
-        "1 25994U 99068A   21099.50000000  .00000100  00000-0  30000-4 0  9995\n"
-        "2 25994  98.1600 174.0000 0001200  90.0000 270.0000 14.57120000133476"
-    )
+    (tmp_path / "tle").write_text(small_files.TLE)
     (wrapped,) = tle.read(tmp_path / "tle", TERRA)
     assert wrapped.revolution == 113347
 
 
 def test_neighbours_agree_exactly_and_elements_give_back_the_state(tmp_path):
-    process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND)
+    process(flight_files(tmp_path / "flight"), tmp_path, *ONE_SECOND)
     first, second, third = granules(tmp_path).values()
     assert first.orbits["number"][0] == 17000
     assert first.orbits[-1] == second.orbits[0] and second.orbits[-1] == third.orbits[0]
@@ -97,7 +95,7 @@ def test_neighbours_agree_exactly_and_elements_give_back_the_state(tmp_path):
 
 
 def test_the_phase_of_raw_data_survives_spikes(tmp_path):
-    process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND)
+    process(flight_files(tmp_path / "flight"), tmp_path, *ONE_SECOND)
     granule, records = granules(tmp_path)[APRIL + 1], flown()[1]
     node = granule.orbits["ascending"][1]
     near = np.searchsorted(records["time"], node)

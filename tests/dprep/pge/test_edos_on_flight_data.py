@@ -21,7 +21,7 @@ from tests.harness.products import (
     met_percentages,
     paths,
 )
-from tests.harness.reference_data import flown, need_the_real_flight, shared
+from tests.harness.reference_data import flight_files, flown, need_the_real_flight
 
 REPAIRED, SHORT_FOLLOWS, SHORT_PRECEDES, LONG_FOLLOWS, LONG_PRECEDES = (
     0x403,
@@ -50,7 +50,7 @@ def push(records, which, size, field="position"):
 
 
 def test_clean_data_gets_no_flag_and_no_altered_value(tmp_path, truth):
-    process(shared("flight/*.PDS"), tmp_path, *ONE_SECOND, UNSMOOTHED)
+    process(flight_files(tmp_path / "flight"), tmp_path, *ONE_SECOND, UNSMOOTHED)
     ephemeris, attitude = all_records(tmp_path), all_records(tmp_path, "AM1ATTN0")
     assert not flagged(ephemeris) and not flagged(attitude)
     for name in ("time", "position", "velocity"):

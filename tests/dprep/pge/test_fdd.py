@@ -25,7 +25,7 @@ from tests.harness.products import (
     met_percentages,
     paths,
 )
-from tests.harness.reference_data import flown, shared
+from tests.harness.reference_data import flight_files, flown, shared
 
 GAP = [Fault("gap", at(APRIL + 1, 3000), 400)]
 
@@ -349,7 +349,7 @@ def test_navigation_noise_does_not_become_yaw(tmp_path):
     records["time"] = times
     records["quaternion"] = rotations.orbital_frame(*spline(times).T.reshape(2, 3, -1)).T
     write(tmp_path / "in", {"a": "".join(aem.encode([records], NAMES)).encode()})
-    inputs = [*shared("flight/*.PDS"), tmp_path / "in"]
+    inputs = [*flight_files(tmp_path / "flight"), tmp_path / "in"]
     process(inputs, tmp_path / "out", *ONE_SECOND, "--set=fdd_attitude.5050=1")
     assert np.abs(all_records(tmp_path / "out", "AM1ATTNF")["euler"]).max() < 1e-6
 

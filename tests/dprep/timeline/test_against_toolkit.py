@@ -8,6 +8,7 @@ from pyhdf.HDF import HC, HDF
 from dprep import DprepError, Timeline
 from dprep.formats.toolkit import hdf, native, reading
 from dprep.formats.toolkit.granule import Granule
+from tests.harness import small_files
 from tests.harness.command_line import ONE_SECOND, process
 from tests.harness.deliveries import APRIL
 from tests.harness.products import granules, met_of, paths
@@ -40,7 +41,7 @@ def test_reading_and_writing_again_gives_the_same_bytes_and_vdatas(tmp_path, sam
 
 
 def test_the_packed_write_equals_vd_write(tmp_path):
-    sample = reading.read(shared("toolkit/ephemeris-1.be")[0])
+    sample = reading.read(small_files.granule(tmp_path, "AM1EPHN0"))
     # One UR, because pyhdf's reader drops the padding between two.
     hdf.write(
         Granule(sample.header, ("UR",), sample.records, sample.orbits), tmp_path / "packed.hdf"
@@ -59,13 +60,13 @@ def test_the_packed_write_equals_vd_write(tmp_path):
 
 def test_a_table_that_grew_by_appending_and_has_an_attribute_is_read(tmp_path):
     """HDF4 keeps such a table in linked blocks, as a writer of one record at a time would."""
-    sample = reading.read(shared("toolkit/ephemeris-1.be")[0])
+    sample = reading.read(whole := small_files.granule(tmp_path, "AM1EPHH0"))
     hdf.write(Granule(sample.header, sample.urs, sample.records[:5], sample.orbits), tmp_path / "a")
     file = HDF(str(tmp_path / "a"), HC.WRITE)
     tables = VS.VS(file)
     vdata = tables.attach("HDF Vdata Ephemeris Data", write=1)
     vdata.seekend()
-    vdata.write(vdatas(shared("toolkit/ephemeris-1.hdf")[0])[1][2][5:])
+    vdata.write(vdatas(whole)[1][2][5:])
     vdata.attr("note").set(HC.CHAR8, "text")
     vdata.detach()
     tables.end()
@@ -74,12 +75,12 @@ def test_a_table_that_grew_by_appending_and_has_an_attribute_is_read(tmp_path):
 
 
 def test_hdf_keeps_ten_urs_and_a_cut_file_does_not_spoil_its_path(tmp_path):
-    sample = reading.read(shared("toolkit/attitude-1.be")[0])
+    sample = reading.read(small_files.granule(tmp_path, "AM1ATTN0"))
     urs = tuple(f"UR{n}" for n in range(14))
     path = tmp_path / "granule.hdf"
     hdf.write(Granule(sample.header, urs, sample.records), path)
     whole = path.read_bytes()
-    path.write_bytes(whole[:5000])
+    path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(DprepError, match="DPREP_E_HDF_OPEN"):
         reading.read(path)
     path.write_bytes(whole)

@@ -15,7 +15,7 @@ from tests.harness.command_line import ONE_SECOND, UNSMOOTHED, dprep, process
 from tests.harness.deliveries import APRIL, at, write_packets
 from tests.harness.orbit_campaign import FLIGHTS, clean, manoeuvre
 from tests.harness.products import all_records, logs
-from tests.harness.reference_data import shared
+from tests.harness.reference_data import flight_files, shared
 
 RADIUS = 6.378e6
 
@@ -23,7 +23,10 @@ RADIUS = 6.378e6
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     process(
-        shared("flight/*.PDS"), out := tmp_path_factory.mktemp("flight"), *ONE_SECOND, UNSMOOTHED
+        flight_files(tmp_path_factory.mktemp("in")),
+        out := tmp_path_factory.mktemp("flight"),
+        *ONE_SECOND,
+        UNSMOOTHED,
     )
     return out
 

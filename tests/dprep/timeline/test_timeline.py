@@ -18,10 +18,10 @@ from dprep.formats.toolkit.granule import Granule
 from dprep.records import attitude_records, magnitude
 from dprep.simulator import flight
 from dprep.simulator.deliveries import Fault
+from tests.harness import small_files
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, at, edos, simulator, write
 from tests.harness.products import all_records, granules, paths
-from tests.harness.reference_data import shared
 
 FAULTS = [
     Fault("gap", at(APRIL + 1, -20), 40),
@@ -134,8 +134,8 @@ def test_the_records_and_orbits_of_a_span(archive):
     assert not len(timeline.orbits("2001-01-01", "2001-01-02"))
 
 
-def test_slerp_takes_the_short_way_round(tmp_path):
-    sample = reading.read(shared("toolkit/attitude-1.be")[0])
+def test_slerp_takes_the_short_way_round(tmp_path, tmp_path_factory):
+    sample = reading.read(small_files.granule(tmp_path_factory.mktemp("sample"), "AM1ATTN0"))
     records = attitude_records(
         np.array([0.0, 1]), np.array([[3.1, 0, 0], [-3.1, 0, 0]]), np.zeros((2, 3))
     )

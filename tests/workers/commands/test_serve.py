@@ -13,12 +13,12 @@ from dprep.simulator.deliveries import Fault
 from tests.harness.deliveries import APRIL, at, edos, simulator, write
 from tests.harness.live_station import DPREP, Mailbox, Site, body, children_of, is_running, until
 from tests.harness.products import all_records, flagged, granules, logs, paths
-from tests.harness.reference_data import shared
+from tests.harness.reference_data import flight_files
 
 
 @pytest.mark.long
 def test_flight_data_becomes_products_and_a_cut_becomes_one_mail(tmp_path):
-    files = {path.name: path.read_bytes() for path in shared("flight/*.PDS")}
+    files = {path.name: path.read_bytes() for path in flight_files(tmp_path / "flight")}
     middle = list(files)[1]
     files[middle] = files[middle][: 64 * 3000] + files[middle][64 * 3400 :]
     with Mailbox() as mailbox, Site(tmp_path) as site, socket.socket() as taken:

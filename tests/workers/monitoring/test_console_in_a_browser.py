@@ -49,7 +49,8 @@ def console(desk):
 
 def made(desk, *file_sets):
     for files in file_sets:
-        made(desk, files)
+        desk.after(0, files)
+    desk.after(WAIT + 1)
 
 
 def refuse_ephemeris(desk):
