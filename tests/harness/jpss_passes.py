@@ -10,7 +10,7 @@ import numpy as np
 from dprep.settings.load import load
 from dprep.simulator.deliveries import Simulator
 from dprep.spacecraft import known
-from tests.harness.deliveries import APRIL
+from tests.harness.deliveries import APRIL, write
 from tests.harness.reference_data import SHARED, shared
 
 JPSS = ("--spacecraft", "jpss-1")
@@ -94,3 +94,10 @@ def with_debris(rng, rows, numbers):
         parts[-1] = parts[-1][: rng.integers(1, SIZE)]
         is_sound[-1] = False
     return b"".join(parts), numbers[is_sound | is_repeated]
+
+
+def files(folder):
+    """The flight's files: the real ones, or else simulated ones that are written there."""
+    if SHARED.is_dir():
+        return shared("edos-jpss1/*.PDS")
+    return [write(folder, {"simulated.PDS": flight().tobytes()}) / "simulated.PDS"]

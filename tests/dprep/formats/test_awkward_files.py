@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import hashlib
+import io
 import json
 import lzma
 import os
@@ -16,12 +17,12 @@ from pyhdf.HDF import HC, HDF
 
 from dprep.formats.daac import pdr, replies
 from dprep.formats.toolkit import native, reading
+from dprep.intake import recognition
 from dprep.settings.load import load
 from tests.harness import small_files
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import SETTINGS, listing, write
 from tests.harness.products import granules, paths
-from tests.harness.reference_data import shared
 
 DATA = {"packets.PDS": small_files.packets()}
 CLEAN = listing(DATA).decode()
@@ -89,8 +90,8 @@ def test_replies_are_read_by_the_same_rules_or_called_not_understood(tmp_path):
 
 
 def test_a_comment_does_not_decide_what_xml_is():
-    found = facts(shared("awkward/comment-names-aem.xml")[0])
-    assert (found["kind"], found["records"]) == ("CCSDS OEM", 21)
+    text = b'<?xml version="1.0"?><!-- <aem id="CCSDS_AEM_VERS"> --><oem id="CCSDS_OEM_VERS">'
+    assert recognition.identify(io.BytesIO(text), SETTINGS).name == "OEM"
 
 
 def greedy_xz():

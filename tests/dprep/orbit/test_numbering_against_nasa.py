@@ -59,14 +59,13 @@ def test_against_nasa_crossings_with_the_number_from_the_tle(tmp_path, index):
 
 
 def test_the_operators_number_wins_over_the_tle_and_a_distant_tle_is_refused(tmp_path):
-    row = crossings()[0]
-    (tmp_path / "tle").write_text(f"{row['tle_line1']}\n{row['tle_line2']}\n")
-    write(tmp_path / "in", simulator.edos(APRIL))
+    (tmp_path / "tle").write_text(small_files.TLE)
+    write(tmp_path / "in", simulator.edos(later := APRIL + 12 * 200))
     options = tmp_path / "in", tmp_path / "out", "--tle", tmp_path / "tle"
     assert "too far" in process(*options, orbit=None, status=200).stderr
     process(*options, orbit=5)
-    assert granules(tmp_path / "out")[APRIL].orbits["number"][0] == 5
-    (tmp_path / "tle").write_text(f"{row['tle_line1']}\n{row['tle_line2'].replace('98.', '97.')}\n")
+    assert granules(tmp_path / "out")[later].orbits["number"][0] == 5
+    (tmp_path / "tle").write_text(small_files.TLE.replace("98.16", "97.16"))
     assert "checksum" in process(*options, status=200).stderr
 
 

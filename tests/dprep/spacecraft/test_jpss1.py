@@ -1,4 +1,4 @@
-"""Six real EDOS files of JPSS-1, byte for byte."""
+"""Six real EDOS files of JPSS-1, byte for byte. Where any would do, simulated ones stand in."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from dprep import Timeline
 from dprep.flags import Flag
+from tests.harness import jpss_passes
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, edos, write
 from tests.harness.products import METRE, all_records, flagged, granules, met_of, paths
@@ -21,7 +22,7 @@ PACKET = np.dtype(
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("jpss")
-    process(shared("edos-jpss1/*.PDS"), folder, *JPSS)
+    process(jpss_passes.files(tmp_path_factory.mktemp("in")), folder, *JPSS)
     return folder
 
 
@@ -103,8 +104,8 @@ def test_readers_need_no_option_and_refuse_a_mix_by_name(out, tmp_path):
 
 
 def test_each_spacecraft_refuses_the_others_files_with_the_option_to_use(tmp_path):
-    for path in shared("edos-jpss1/*051420*"):
+    for path in jpss_passes.files(tmp_path / "in")[-2:]:
         said = process(path, tmp_path / "a", "--spacecraft=terra", status=200).output
         assert "--spacecraft jpss-1" in said
-    said = process(shared("flight/*.PDS")[0], tmp_path / "b", *JPSS, status=200).output
+    said = process(write(tmp_path / "terra", edos([0])), tmp_path / "b", *JPSS, status=200).output
     assert "--spacecraft terra" in said and not list(tmp_path.glob("*/*/*/*/*.met"))

@@ -12,11 +12,11 @@ import pytest
 from dprep.formats.fdd import fixed_attitude
 from dprep.formats.level0 import construction
 from dprep.records import RAW_ATTITUDE
+from tests.harness import jpss_passes
 from tests.harness.deliveries import APRIL, at, edos, simulator, write
 from tests.harness.fleet_under_faults import Fleet
 from tests.harness.live_station import Site
 from tests.harness.products import paths
-from tests.harness.reference_data import shared
 
 
 def one(step):
@@ -68,6 +68,7 @@ def test_every_way_of_sending_a_file(tmp_path):
 @pytest.mark.long
 def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path):
     data = one(1)[1]
+    foreign = {path.name: path.read_bytes() for path in jpss_passes.files(tmp_path)[-2:]}
     bad = {
         "empty": b"",
         "cut": data[:-5],
@@ -75,7 +76,7 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
         "page\n<b>.html": b"<html>" * 99,
         "=?utf-8?q?=0ABcc:_x@example.org?=": b"<p>" * 99,
         "long" * 63: b"<q>" * 99,
-        **{path.name: path.read_bytes() for path in shared("edos-jpss1/*051420*")},
+        **foreign,
     }
     secret = write(tmp_path / "outside", edos([5]))
     with Site(tmp_path, {"station.file_events": False}) as site:
@@ -99,7 +100,7 @@ def test_unusable_files_are_kept_with_their_reason_and_the_rest_goes_on(tmp_path
         assert len(list(site.root.glob("failed/*.tar"))) == len(failed)
         assert sorted(failed) == ["cut", "unordered"]
         assert sum("Rejected file" in s for s in site.subjects()) == len(reasons) - len(failed)
-        assert sum("--spacecraft jpss-1" in reason for reason in reasons.values()) == 2
+        assert sum("--spacecraft jpss-1" in reason for reason in reasons.values()) == len(foreign)
         assert not any(m["Bcc"] or "\n" in m["Subject"] for m in site.mail())
         assert [one["start"] for one in site.requests("open")] == ["2021-04-09T02:00:00Z"]
         assert "Traceback" not in site.log
