@@ -5,6 +5,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from tests.docs.json_meanings import meaning_of
 from tests.harness.command_line import dprep
 from tests.harness.reference_data import REPOSITORY
 
@@ -30,10 +31,15 @@ def table(title, *arguments):
     found = {}
     for path, kind in key_types(json.loads(dprep(*arguments, "--json").stdout)):
         found.setdefault(path, set()).add(kind)
-    rows = "".join(
-        f"| `{path}` | {' or '.join(sorted(kinds))} |\n" for path, kinds in found.items()
-    )
-    return f"### {title}\n\n| Key | Holds |\n|---|---|\n{rows}"
+    # One that is empty in places has its keys listed from where it is not.
+    with_keys = {path.removesuffix(".*") for path in found if path.endswith(".*")}
+    with_keys |= {path.rpartition("[].")[0] for path in found}
+    rows = [
+        f"| `{path}` | {' or '.join(sorted(kinds - {'null'}))} | {meaning_of(arguments[0], path)} |"
+        for path, kinds in found.items()
+        if path not in with_keys
+    ]
+    return "\n".join([f"### {title}\n\n| Key | Holds | Meaning |\n|---|---|---|", *rows, ""])
 
 
 def markdown():
