@@ -16,7 +16,7 @@ from tests.harness.products import paths
 
 @pytest.mark.long
 def test_each_fault_in_turn_during_a_backlog(tmp_path):
-    files, poor = backlog(36)
+    files, poor = backlog(68)
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule", "worker", "worker2", "mailer")
         faults, names = fleet.faults(), sorted(files)
@@ -55,7 +55,7 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
 
 @pytest.mark.long
 def test_a_worker_on_another_host_loses_its_network_and_has_the_wrong_time(tmp_path):
-    files, poor = backlog(36)
+    files, poor = backlog(68)
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule", "remote", "mailer")
         fleet.until(lambda: fleet.log.count("Ready for") == 2 and not fleet.status()["problems"])

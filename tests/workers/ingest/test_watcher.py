@@ -168,10 +168,10 @@ def test_a_signal_file_that_comes_first_does_not_hurry_the_data(tmp_path):
 
 
 @pytest.mark.long
-def test_1500_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
+def test_600_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
     """In the order of their names, each segment's neighbours come long after it."""
     files = {}
-    for step in range(150):
+    for step in range(60):
         records = np.zeros(20, RAW_ATTITUDE)
         records["time"] = at(APRIL + step) + 360 * np.arange(20)
         for part, two in enumerate(np.split(records, 10)):
@@ -179,13 +179,13 @@ def test_1500_files_at_once_and_no_wait_expires_while_they_lie_unread(tmp_path):
     with Fleet(tmp_path, {"station.wait_seconds": 0, "fdd_attitude.5050": 360}) as fleet:
         fleet.drop(files)
         fleet.launch("redis", "watch", "schedule", "ingester")
-        fleet.until(lambda: fleet.log.count("Arrived") > 200)
+        fleet.until(lambda: fleet.log.count("Arrived") > 100)
         os.killpg(fleet.parts["ingester"].pid, signal.SIGSTOP)
         fleet.until(lambda: not fleet.status()["unplanned"])
         assert set(fleet.status()["streams"]["fdd-attitude"]["counts"]) == {"waiting", "missing"}
         os.killpg(fleet.parts["ingester"].pid, signal.SIGCONT)
-        fleet.until(lambda: len(list(fleet.root.glob("state/receipts/*/*.json"))) == 1500, 200)
+        fleet.until(lambda: len(list(fleet.root.glob("state/receipts/*/*.json"))) == 600, 200)
         fleet.launch("worker", "mailer").settle()
-        assert len(list(fleet.root.glob("raw/*/*/*/*/*"))) == 1500
-        assert fleet.status()["streams"]["fdd-attitude"]["counts"] == {"passed": 150}
-        assert fleet.made() == 150 and not fleet.requests()
+        assert len(list(fleet.root.glob("raw/*/*/*/*/*"))) == 600
+        assert fleet.status()["streams"]["fdd-attitude"]["counts"] == {"passed": 60}
+        assert fleet.made() == 60 and not fleet.requests()

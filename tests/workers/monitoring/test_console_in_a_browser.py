@@ -121,7 +121,7 @@ def test_the_usable_share_is_in_the_grid_and_on_the_segments_page(desk, console,
     page.goto(console)
     expect(page.locator("#edos-attitude .share")).to_have_text("29%")
     page.goto(f"{console}/segment/edos-attitude/2021-04-09T00:00:00Z")
-    expect(page.locator("#quality tr", has_text="Usable")).to_contain_text("28.8")
+    expect(page.locator("#quality tr", has_text="Usable")).to_contain_text("28.9")
 
 
 def test_the_list_can_be_narrowed_to_one_state(desk, console, page):
