@@ -31,10 +31,7 @@ def main(seed=1, count=600):
             struck[name] += 1
         fleet.assert_whole(files, poor)
         fleet.assert_nothing_published_twice()
-        report(
-            "Jobs that the worker behind the proxy was held up in",
-            fleet.log.count("queue is held up"),
-        )
+        report("Jobs that were held up, and tried again", fleet.log.count("will be tried again"))
     for name, times in sorted(struck.items()):
         report(name, f"{times} times")
     report("The archive is whole, and equals that of `process`", f"{count} segments")

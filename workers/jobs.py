@@ -62,6 +62,8 @@ class Doer:
             is_our_fault = not is_outage(error)
             log.error("%s will be tried again: %s", what, error_text(error), exc_info=is_our_fault)
             jobs.put_off(job, error)
+            if queue == SUBSCRIPTIONS:  # health goes by its round, which did not get to report
+                store.parts.note(SUBSCRIPTIONS, error)
             raise
         finally:
             lease.release()

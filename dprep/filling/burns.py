@@ -10,7 +10,7 @@ from dprep.records import Floats
 
 # A burn of 0.2 m/s must be found, and may be estimated at half of that. A navigation that
 # updates by tens of metres looks like a small burn by itself, so it is allowed more.
-_LEAST_BURN = 0.05  # m/s
+_LEAST_BURN = 0.07  # m/s: over four hours, the wander of JPSS-1 looks like one of up to 0.06
 _LEAST_BURN_AMONG_UPDATES = 0.12
 _ORBITAL_RATE = 1e-3  # rad/s: an error of 1 m goes with one of 1 mm/s
 _BURN_DEVIATIONS = 4.0

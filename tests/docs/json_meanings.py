@@ -72,7 +72,7 @@ MEANINGS = {
     # query
     "utc": "The time that was asked for",
     "tai93": "The same, in seconds since 1993",
-    **{axis: "Position in J2000" for axis in "xyz"},
+    **dict.fromkeys("xyz", "Position in J2000"),
     **{f"v{axis}": "Velocity in J2000" for axis in "xyz"},
     **dict.fromkeys(("yaw", "roll", "pitch"), "Against the orbital frame"),
     **{f"{axis}_rate": "Inertial, about that axis of the body" for axis in "xyz"},

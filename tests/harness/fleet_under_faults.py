@@ -7,6 +7,7 @@ import time
 from contextlib import suppress
 from itertools import pairwise
 
+import numpy as np
 import redis
 
 from dprep.files.stored import sha256
@@ -156,11 +157,12 @@ class Fleet(Site):
         for path in sorted(files, key=lambda path: path.name):
             granule = reading.read(path)
             granule.header["nURs"] = 0
-            parts = granule.header, granule.records, granule.orbits
-            held.append(
-                (path.name.rpartition(".")[0], sha256(b"".join(one.tobytes() for one in parts)))
-            )
-        assert held and not [one for one, following in pairwise(held) if one == following]
+            # A late neighbour may change only the posts, which stand in a hole before the granule.
+            parts = granule.header, granule.records, granule.orbits, np.array(granule.posts)
+            content = sha256(b"".join(one.tobytes() for one in parts))
+            held.append((path.name, (path.name.rpartition(".")[0], content)))
+        twice = [name for (_, one), (name, following) in pairwise(held) if one == following]
+        assert held and not twice, twice
 
     def made(self):
         return self.log.count("Made AM1")

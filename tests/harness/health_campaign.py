@@ -24,7 +24,17 @@ STUCK_SECONDS = 4
 LEAST_SECONDS = 3  # for which a strike lasts, so that the parts run into it
 SLACK_SECONDS = 8  # for the work to fall due, on a busy machine
 PROGRESS = re.compile(" (Arrived:|Made|Mailed|Offered|Opened|Rejected|Replied) ")
-STATE = "receipts", "ledgers", "orders", "requests", "failures", "post", "manifests", "offers"
+STATE = [
+    "arrivals",
+    "unsettled",
+    "receipts",
+    "ledgers",
+    "orders",
+    "requests",
+    "failures",
+    "post",
+    "offers",
+]
 FOLDERS = [
     *("inbox", "raw", "archive", "superseded", "rejected", "failed", "outbox", "replies"),
     *("logs", "work", "run", "cache", "daac", "state"),

@@ -26,7 +26,7 @@ def test_a_struck_fleet_gets_its_work_done_or_names_the_cause(tmp_path):
     """One strike of each kind. `benchmarks/health.py` has them all."""
     strikes = every_strike()
     with Target(tmp_path) as fleet:
-        for name in ("UNWATCH denied", "inbox unwritable", "archive gone", "schedule frozen"):
+        for name in ("UNWATCH denied", "inbox unwritable", "schedule frozen", "mailer failing"):
             assert fleet.strike(strikes[name])[0] in ("done", "named"), name
         fleet.assert_mended()
 
