@@ -1,7 +1,7 @@
 """The whole mission against a small station: start-up, memory, arrivals, pages and `history`.
 
 The 110,000 segments are copies of one real segment's receipts and ledger, moved in time. They have
-no raw files, and empty products. `python benchmarks/index.py [SEGMENTS]`
+no raw files, and products of one byte. `python benchmarks/index.py [SEGMENTS]`
 """
 
 from harness import heading, report, scratch, timed  # isort: skip
@@ -55,12 +55,12 @@ def fill(site, count):
             name = slot.current.name.replace(segments.stamp(APRIL + 1), segments.stamp(segment))
             path = station.root.archive.product_path(segment, name)
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
+            path.write_bytes(b"x")
             version = replace(
                 slot.current,
-                files={name: stored.sha256(b"")},
-                sizes=(0,),
-                source_key=recipe.own.key,
+                files={name: stored.sha256(b"x")},
+                sizes=(1,),
+                source=recipe.own.key,
                 rests_on=tuple(recipe.own.in_use),
             )
             orbit = None if slot.orbit is None else recipe.count.origin.number
@@ -122,7 +122,8 @@ def start_full(full, count):
     )
     assert full.log.count("Indexed") == 1, "it found nothing wrong with the index"
     assert not [one for one in full.subjects() if "stuck" in one], "a rebuild is no stall"
-    assert all(one["counts"]["passed"] >= count for one in full.status()["streams"].values())
+    counts = [one["counts"] for one in full.status()["streams"].values()]
+    assert all(one.get("passed", 0) >= count for one in counts), counts
     used = full.redis.info()["used_memory"] / 1e6
     report("Redis memory, with three streams", f"{used:.0f} MB", "150 MB", used <= 150)
 
