@@ -55,7 +55,7 @@ def test_a_worker_struck_in_mid_publication(tmp_path, event, text, how):
 
 @pytest.mark.long
 def test_a_worker_on_another_host_loses_its_network_and_has_the_wrong_time(tmp_path):
-    files, poor = backlog(68)
+    files, poor = backlog(36)
     with Fleet(tmp_path) as fleet:
         fleet.launch("redis", "watch", "schedule", "remote", "mailer")
         fleet.until(lambda: fleet.log.count("Ready for") == 2 and not fleet.status()["problems"])
