@@ -27,7 +27,7 @@ from tests.harness.deliveries import (
     write_packets,
 )
 from tests.harness.products import METRE, differences, granules
-from tests.harness.reference_data import flown, shared
+from tests.harness.reference_data import flown, need_the_real_flight, shared
 
 KEYS = "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"
 
@@ -151,6 +151,7 @@ def test_a_step_that_is_no_number_is_a_usage_error(tmp_path):
 
 
 def test_stored_velocity_is_nearer_the_truth_than_the_derivative(tmp_path):
+    need_the_real_flight()
     truth = flown()[0]
     process(write_packets(tmp_path / "in", truth[::2]), tmp_path / "out", "--set=edos.5050=2")
     between = truth[1:2001:2]
@@ -161,7 +162,7 @@ def test_stored_velocity_is_nearer_the_truth_than_the_derivative(tmp_path):
         ).max()
         for how in ("derivative", "stored")
     }
-    assert worst["stored"] < 0.01 and worst["derivative"] > 0.05
+    assert worst["stored"] < 0.01 and worst["derivative"] > 0.1
     shown = dprep(
         "query", tmp_path / "out", "--at", between["time"][5], "--velocity=stored", "--json"
     ).stdout

@@ -39,11 +39,13 @@ def test_attitude_and_rates_are_true(tmp_path):
 
 def test_a_guess_is_refused_by_line(tmp_path):
     for name, words in (
-        ("extra-columns.aem", "line 20"),
-        ("no-quaternion-type.aem", "QUATERNION_TYPE"),
-        ("two-records-on-a-line.oem", "line 26"),
+        ("extra-columns.aem", ["line 20"]),
+        ("no-quaternion-type.aem", ["QUATERNION_TYPE", "line "]),
+        ("two-records-on-a-line.oem", ["line 26"]),
     ):
-        assert words in run(tmp_path / name, name, status=200)
+        said = run(tmp_path / name, name, status=200)
+        assert all(word in said for word in words), name
+        assert not list((tmp_path / name).glob("AM1*")), name
 
 
 def test_an_ordinary_oem_gives_the_same_21_records(tmp_path):
