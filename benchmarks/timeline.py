@@ -1,7 +1,4 @@
-"""`Timeline` on flight data: against SciPy, against simulated data, and against plain ERFA.
-
-First, or alone with the argument `release`, it is compared with release 0.5.0.
-"""
+"""`Timeline` on flight data: against SciPy, against simulated data, and against plain ERFA."""
 
 from harness import heading, report, scratch, timed  # isort: skip
 

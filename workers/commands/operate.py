@@ -10,7 +10,6 @@ from dprep.codes import Code
 from dprep.commands.options import Command
 from dprep.errors import DprepError, counted
 from dprep.planning.segment_state import State
-from dprep.streams import Stream
 from workers.commands.options import give, order_of_range, with_range, with_reason, with_station
 from workers.monitoring.states import states_of
 from workers.station import Station
@@ -49,14 +48,16 @@ def reprocess(
         raise click.UsageError("Give START, and END for more than one segment.")
     order = replace(order_of_range(Reprocess, start, end, streams), is_forced=force)
     span = segments.span(order.first, order.last)
-    if not any(_has_input(station, stream, order.segments) for stream in order.streams):
+    if not _has_input(station, order):
         raise DprepError(Code.E_PROCESS_RANGE_ERROR, f"the station has no input for {span}")
     give(station, order, f"Reprocessing {span}.")
 
 
-def _has_input(station: Station, stream: Stream, within: range) -> bool:
+def _has_input(station: Station, order: Reprocess) -> bool:
     """The archive is asked first, since the index shows little just after a restart."""
-    esdt = station.settings.craft.esdt.product(stream).native
-    if next(station.root.archive.segments_held(esdt, within), None) is not None:
-        return True
-    return states_of(station).count_shown(stream, within) > 0
+    for stream in order.streams:
+        esdt = station.settings.craft.esdt.product(stream).native
+        if next(station.root.archive.segments_held(esdt, order.segments), None) is not None:
+            return True
+    states = states_of(station)
+    return any(states.count_shown(stream, order.segments) for stream in order.streams)

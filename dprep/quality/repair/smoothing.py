@@ -94,8 +94,7 @@ def smoothed(
         moves += _at_most(for_rounding, FURTHEST_METRES - 2 * _GRAIN_METRES)
     moves = np.rint(moves / _GRAIN_METRES) * _GRAIN_METRES
     moves *= rotations.dot(moves, moves) >= _LEAST_MOVE_METRES**2
-    for column, move in zip(records["position"].T, moves, strict=True):
-        column += move
+    records["position"] += moves.T
 
     def slopes() -> Floats:
         return _at_records((residual + np.diff(moves)) / steps.seconds, joins).T[len(before) :]
