@@ -72,6 +72,7 @@ class Basis:
     orbit_number: int | None
     ephemeris: tuple[str, ...]
     last_order: float  # when the latest of its recipe's orders was given
+    hole_from: int | None = None
 
 
 @dataclass(frozen=True)

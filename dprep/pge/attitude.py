@@ -160,7 +160,7 @@ def _granule(
         after if converted.has_orbit[-1] else np.inf,
     ]
     span = converted.span
-    covered = Span(span.start - (run.span.start - run.uncovered_from), span.end)
+    covered = Span(span.start - run.hole_seconds, span.end)
     return guarded(granule, covered, np.array([time for time in near if time is not None]))
 
 

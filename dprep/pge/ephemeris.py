@@ -172,7 +172,7 @@ def _finish(
     header["fddReplacement"] = not is_edos
     granule = Granule(header, run.urs, draft.records, orbits.records, _fill_bounds(draft))
     if p.dynamics_check:
-        covered = Span(run.uncovered_from, run.span.end)
+        covered = Span(run.span.start - run.hole_seconds, run.span.end)
         granule = guarded(granule, covered, draft.around["time"], draft.cuts)
     asks = bool(summary.faults) and settings.asks_for(Stream.EPHEMERIS)
     product = Product(

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dprep import segments, timescale
+from dprep import timescale
 from dprep.codes import Code
 from dprep.flags import Flag, bits
 from dprep.formats.toolkit.granule import (
@@ -70,6 +70,7 @@ class Run:
     more_urs: tuple[str, ...] = ()  # of the inputs further off that a fill was made from
     is_of_passes: bool = False  # so long gaps are normal
     follows_missed_leap: bool = False  # so all its times are a second out
+    hole_seconds: float = 0.0  # just before the span, which no granule covers
 
     @property
     def profile(self) -> int:
@@ -80,14 +81,6 @@ class Run:
         inputs = (self.current, self.preceding, self.following)
         urs = [ur for one in inputs if one for ur in one.urs]
         return tuple(dict.fromkeys([*urs, *self.more_urs]))
-
-    @property
-    def uncovered_from(self) -> float:
-        """Where the preceding granule's span ends: segments that never came lie after that."""
-        if self.preceding is None or self.preceding.is_product:
-            return self.span.start
-        after_it = segments.containing(self.preceding.times[-1]) + 1
-        return min(segments.start(after_it), self.span.start)
 
     def nominal_seconds(self, parameters: Parameters) -> float:
         """The span if it is a whole number of segments, leap second and all; else one segment."""

@@ -92,6 +92,7 @@ class Recipe:
     orders: tuple[Order, ...] = ()  # those that may have changed it; only for its history
     tables: TablesUsed | None = None
     follows_missed_leap: bool = False  # so all its times are a second out
+    hole_from: int | None = None  # the first of the segments just before it that never came
 
     @property
     def is_provisional(self) -> bool:
@@ -118,6 +119,8 @@ class Recipe:
             text += " provisional"
         if self.follows_missed_leap:
             text += " misdated"
+        if self.hole_from is not None and self.preceding is None:  # else that input implies it
+            text += f" after a hole from {self.hole_from}"
         return sha256(text.encode())[:16]
 
     @cached_property
@@ -222,7 +225,8 @@ def _is_in_part(s: Situation) -> bool:
 
 def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
     preceding = s.preceding
-    if s.stream is Stream.FDD_ATTITUDE and not _has_adjacent_preceding(s):
+    hole_from = preceding.segment + 1 if preceding and not _has_adjacent_preceding(s) else None
+    if s.stream is Stream.FDD_ATTITUDE and hole_from is not None:
         preceding = None  # it has no orbits to count, so it does not look further back
     # Across a missed leap second, each side would take the other for a break.
     following = None if s.missed_leap == s.own.segment + 1 else s.following
@@ -242,4 +246,5 @@ def _recipe(s: Situation, provisional_until: float | None) -> Recipe:
         provisional_until=provisional_until,
         context=s.context,
         orders=s.orders,
+        hole_from=hole_from,
     )

@@ -24,6 +24,7 @@ def basis_of(recipe: Recipe) -> Basis:
         orbit_number=recipe.count.origin.number if recipe.count and is_counted else None,
         ephemeris=tuple(name for _, name in recipe.ephemeris),
         last_order=max((order.given for order in recipe.orders), default=0.0),
+        hole_from=recipe.hole_from,
     )
 
 
@@ -78,6 +79,8 @@ def _differences(recipe: Recipe, slot: Slot, old: Basis, orbits: Sequence[int]) 
     if old.own.deliveries and new.own.deliveries:
         causes += _of_neighbour("preceding", recipe.preceding, old.preceding, new_orders)
         causes += _of_neighbour("following", recipe.following, old.following, new_orders)
+        if new.hole_from != old.hole_from and new.preceding is None and old.preceding is None:
+            causes.append("a neighbour: the hole before it has changed")
 
     if made := [name for name in new.ephemeris if name not in old.ephemeris]:
         causes.append(f"a new ephemeris product: {', '.join(made)}")

@@ -202,6 +202,7 @@ class Runner:
             following=self.inputs.input(recipe.following) if recipe.following else None,
             is_of_passes=self.settings.station.direct_readout,
             follows_missed_leap=recipe.follows_missed_leap,
+            hole_seconds=self._hole_seconds(recipe),
         )
         boots = recipe.count and recipe.count.boots and not run.preceding
         log_profile_change(bool(run.preceding), bool(run.following), 2 if boots else 1, log)
@@ -251,11 +252,24 @@ class Runner:
         segment = recipe.segment - 1
         if recipe.preceding and recipe.preceding.segment == segment:
             return None
+        product = self._product_without_inputs(recipe.stream, segment)
+        return self._product_input(segment, product.name) if product else None
+
+    def _hole_seconds(self, recipe: Recipe) -> float:
+        """How far back its posts reach: over segments that have neither input nor product."""
+        first = recipe.segment
+        while recipe.hole_from is not None and first > recipe.hole_from:
+            if self._product_without_inputs(recipe.stream, first - 1):
+                break
+            first -= 1
+        return segments.start(recipe.segment) - segments.start(first)
+
+    def _product_without_inputs(self, stream: Stream, segment: int) -> Version | None:
         ledger = stored.load_if_valid(Ledger, self.archive.ledger_path(segment))
-        product = ledger.slot(recipe.stream).current if ledger else None
+        product = ledger.slot(stream).current if ledger else None
         if product is None or product.has_inputs or self.archive.unsound(segment, product):
             return None
-        return self._product_input(segment, product.name)
+        return product
 
     def _is_same(self, version: Version, granule: Granule, made: _Made) -> bool:
         """Whether the archive already holds what was made, give or take its input pointers."""

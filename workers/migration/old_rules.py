@@ -12,7 +12,7 @@ from dprep.planning import sources
 from dprep.planning.catalogue import Catalogue
 from dprep.planning.planner import Planner
 from dprep.planning.replacements import ReplacementCheck
-from dprep.planning.rules import EphemerisProgress, NeededEphemeris
+from dprep.planning.rules import Decision, EphemerisProgress, NeededEphemeris, Recipe
 from dprep.planning.sources import Source
 from dprep.settings.station import Settings
 from dprep.streams import Form, Pge, Stream
@@ -46,6 +46,10 @@ class OldPlanner(SettledPlanner):
         orders = (order for _, order in documents.under(root.state / "orders"))
         given = {one.get("given") for one in orders if one.get("rules") == _SECOND_RULES}
         self._reprocessings_since = [one for one in self._reprocessings if one.given in given]
+
+    def decision(self, stream: Stream, segment: int) -> Decision | None:
+        found = super().decision(stream, segment)
+        return replace(found, hole_from=None) if isinstance(found, Recipe) else found
 
     def needs_ephemeris(self, stream: Stream, segment: int) -> bool:
         has_own_states = not self.settings.craft.packet.has_attitude_apart

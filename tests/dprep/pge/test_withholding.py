@@ -2,6 +2,7 @@
 
 import csv
 import io
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -14,7 +15,16 @@ from dprep.records import ephemeris_records, magnitude
 from dprep.rotations import ARCSECOND
 from tests.harness import terra_navigation, toolkit_model
 from tests.harness.command_line import dprep, process
-from tests.harness.deliveries import APRIL, as_packed, at, oem_text, simulator, write, write_packets
+from tests.harness.deliveries import (
+    APRIL,
+    as_packed,
+    at,
+    edos,
+    oem_text,
+    simulator,
+    write,
+    write_packets,
+)
 from tests.harness.orbit_campaign import manoeuvre, orbit_axes
 from tests.harness.products import all_records, logs, paths
 from tests.harness.toolkit_model import LOOK, metres_between
@@ -79,6 +89,22 @@ def test_no_pixel_is_wrong_and_none_is_lost_beyond_three_seconds(troubled, reade
     bad_times = truth["time"][is_bad]
     is_near_trouble = bad_times.searchsorted(times - 3) < bad_times.searchsorted(times + 3)
     assert answered[~is_near_trouble].all()
+
+
+def test_a_hole_in_fdd_attitude_fails_no_call_however_it_is_filled(tmp_path):
+    """Each arrival changes how far back the posts of the last granule must reach."""
+    raw, archive = write(tmp_path / "in", edos(range(5))), tmp_path / "out"
+    times = np.array([at(APRIL + step, 3600.3) for step in range(5)])
+    held = []
+    for steps in ([4], [0], [2]):
+        held += steps
+        write(raw, *(simulator.fdd_attitude(APRIL + step) for step in steps))
+        process(raw, archive, status=216 if len(held) > 1 else 0)
+        toolkit = toolkit_model.of_archive(archive, "H", attitude="F")
+        answered = np.isfinite(toolkit.pixels(times[min(held) :])[:, 0])
+        assert (np.flatnonzero(answered) + min(held)).tolist() == sorted(held)
+        files = toolkit.streams[1]
+        assert all(earlier.end < later.start for earlier, later in pairwise(files))
 
 
 def test_an_export_has_no_value_in_a_fault(troubled):

@@ -12,6 +12,7 @@ import pytest
 from dprep.files import stored
 from dprep.records import ephemeris_records
 from dprep.simulator.deliveries import Fault
+from tests.harness import toolkit_model
 from tests.harness.command_line import dprep, process
 from tests.harness.deliveries import APRIL, at, edos, oem_text, packed, simulator, write
 from tests.harness.live_station import DPREP
@@ -141,6 +142,14 @@ def test_the_products_of_0_5_0_count_as_known(tmp_path):
     process(write(tmp_path / "all", edos(range(3))), tmp_path / "whole")
     ours, whole = (granules(one)[APRIL + 2].orbits["number"] for one in (out, tmp_path / "whole"))
     assert ours.tolist() == whole.tolist()
+
+
+def test_posts_cover_a_hole_and_not_the_products_of_0_5_0_before_it(tmp_path):
+    unpack("output-da12d45", tmp_path)
+    out = (tmp_path / "products").rename(tmp_path / "out")
+    daily(tmp_path, edos([-1, 3]), orbit=None, status=216)
+    for files in toolkit_model.of_archive(out, "H").streams:
+        assert len(files) == 4 and files[-1].start == at(APRIL + 2)
 
 
 def test_a_line_of_a_checksum_file_means_one_folder(tmp_path):
