@@ -1,4 +1,4 @@
-"""`Timeline` on flight data: against SciPy, against simulated data, and against plain ERFA."""
+"""`Timeline` on flight data: against SciPy, simulated data, plain ERFA and the last release."""
 
 from harness import heading, report, scratch, timed  # isort: skip
 
@@ -8,6 +8,7 @@ from statistics import median
 
 import erfa
 import numpy as np
+import release
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
 
@@ -156,6 +157,28 @@ def random_points(folder):
     tracemalloc.stop()
 
 
+def memory_of_a_swath(archive, first):
+    across = np.radians(np.linspace(-55, 55, 1354))
+    looks = np.column_stack([0 * across, np.sin(across), np.cos(across)])
+    lines = first + np.arange(2030)[:, None] * 0.1477
+    for each_what, times in (("line", lines), ("pixel", lines + np.arange(1354) * 1e-4)):
+        tracemalloc.start()
+        found = Timeline(archive).locate(times, looks)
+        held, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert found.usable.all()
+        figure = f"{peak / 1e6:.0f} MB; the answer is {held / 1e6:.0f} MB"
+        report(f"Peak memory for a MODIS granule, a time for each {each_what}", figure)
+
+
+def a_month_of_overpasses(folder):
+    process(write(folder / "month", edos(range(360))), archive := folder / "month-out")
+    site = np.radians([78.2, 15.4])
+    seconds = median(timed(lambda: Timeline(archive).overpasses(*site)) for _ in range(3))
+    count = len(Timeline(archive).overpasses(*site))
+    report("Thirty days of passes over Svalbard", f"{count} in {seconds:.1f} s")
+
+
 def main():
     heading(f"{POINTS:,} times over {SEGMENTS} segments, from opening the files")
     with scratch() as folder:
@@ -191,6 +214,9 @@ def main():
         on_the_ground(archive, np.sort(shuffled))
         pixels_of_jpss1(folder)
         random_points(folder)
+        memory_of_a_swath(archive, first)
+        a_month_of_overpasses(folder)
+    release.main("timeline")
 
 
 if __name__ == "__main__":

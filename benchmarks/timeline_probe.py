@@ -17,6 +17,7 @@ across = np.radians(np.linspace(-55, 55, 1354))
 looks = np.column_stack([0 * across, np.sin(across), np.cos(across)])
 lines = start + np.arange(2030)[:, None] * 0.1477
 pixels = start + np.arange(2030)[:, None] // 10 * 1.477 + np.arange(1354) * 3.33e-4
+distinct = lines + np.arange(1354) * 1e-4
 kept = Timeline(archive)
 
 
@@ -33,6 +34,7 @@ def small(count):
 CALLS = {
     "A MODIS granule, a time for each line": (lambda: Timeline(archive).locate(lines, looks), 1, 2),
     "The same, a time for each pixel": (lambda: Timeline(archive).locate(pixels, looks), 1, 2),
+    "The same, with no time twice": (lambda: Timeline(archive).locate(distinct, looks), 1, 2),
     "The first call on a new timeline": (lambda: Timeline(archive).at(start), 1, 9),
     "200,000 times in three segments": bulk(20_000),
     "200,000 times in one segment": bulk(6000),

@@ -13,6 +13,8 @@ Mask = NDArray[np.bool_]
 Flags = NDArray[np.uint32]
 Records = NDArray[Any]
 
+_MOST_COLUMNS = 4000  # OpenBLAS uses one thread for up to 262,144 multiplications
+
 _TAIL = [("flags", "u4"), ("spare", "u4")]
 POST_BEFORE, POST_AFTER = np.uint32(1), np.uint32(2)  # in a reader's copy of the spare word
 EPHEMERIS = np.dtype([("time", "f8"), ("position", "f8", 3), ("velocity", "f8", 3), *_TAIL])
@@ -85,6 +87,14 @@ def magnitude(vectors: Floats) -> Floats:
     with np.errstate(over="ignore"):
         length: Floats = np.sqrt(x * x + y * y + z * z)
     return length
+
+
+def product_on_one_core(matrix: Floats, columns: Floats, out: Floats) -> None:
+    """A small matrix times many columns. Given them all at once, BLAS would start threads of its
+    own, which then spin on the cores that ours need."""
+    for start in range(0, columns.shape[1], _MOST_COLUMNS):
+        part = np.s_[:, start : start + _MOST_COLUMNS]
+        np.matmul(matrix, columns[part], out[part])
 
 
 def stretches_of(mask: Mask) -> list[tuple[int, int]]:

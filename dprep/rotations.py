@@ -31,15 +31,16 @@ def inverse(q: Floats) -> Floats:
 def sign_flips(quaternions: Floats) -> Mask:
     """Which rows to negate, so that a series never jumps from q to -q, the same attitude."""
     jumps = np.zeros(len(quaternions), bool)
-    np.less(np.einsum("ij,ij->i", quaternions[1:], quaternions[:-1]), 0, out=jumps[1:])
-    flips: Mask = np.logical_xor.accumulate(jumps)
+    np.less(dot(quaternions[1:].T, quaternions[:-1].T), 0, out=jumps[1:])
+    flips: Mask = np.logical_xor.accumulate(jumps) if jumps.any() else jumps
     return flips
 
 
 def cross(a: Floats, b: Floats) -> Floats:
     out = np.empty(np.broadcast_shapes(a.shape, b.shape))
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-        np.subtract(a[j] * b[k], a[k] * b[j], out=out[i])
+        np.multiply(a[j], b[k], out=out[i])
+        out[i] -= a[k] * b[j]
     return out
 
 
@@ -53,8 +54,12 @@ def unit(a: Floats) -> Floats:
 
 
 def rotate(q: Floats, vectors: Floats) -> Floats:
-    twice = 2 * cross(q[1:], vectors)
-    turned: Floats = vectors + q[0] * twice + cross(q[1:], twice)
+    twice = cross(q[1:], vectors)
+    twice *= 2
+    across = cross(q[1:], twice)
+    turned: Floats = np.multiply(twice, q[0], out=twice)
+    turned += vectors
+    turned += across
     return turned
 
 
@@ -163,7 +168,8 @@ def from_axes(x: Floats, y: Floats, z: Floats, near: Floats | None = None) -> Fl
 def orbital_axes(position: Floats, velocity: Floats) -> tuple[Floats, Floats, Floats]:
     """z is to the Earth's centre, and y against the orbit's normal."""
     z = position * (-1 / np.sqrt(dot(position, position)))
-    y = unit(cross(z, velocity))
+    y = cross(z, velocity)
+    y *= 1 / np.sqrt(dot(y, y))
     return cross(y, z), y, z
 
 
@@ -178,7 +184,7 @@ def from_axes_by_one_part(x: Floats, y: Floats, z: Floats) -> Floats | None:
         ends = [0, -1]
         if np.dot(signs, [x[0, ends], y[1, ends], z[2, ends]]).min() < -0.6:
             continue
-        square = 1 + np.dot(signs, [x[0], y[1], z[2]])  # four times that of the part
+        square = 1 + signs[0] * x[0] + signs[1] * y[1] + signs[2] * z[2]  # 4 times the part's
         if not square.min() > 0.3:
             continue
         q = np.empty((4, len(square)))

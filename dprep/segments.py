@@ -93,6 +93,7 @@ def stamp(segment: int) -> str:
     return f"{timescale.date_of(day):%Y%j}.{slot * 2:02d}00"
 
 
+@lru_cache(maxsize=1024)
 def from_stamp(text: str) -> int:
     return containing(timescale.parse(f"{text[:4]}-{text[4:7]}T{text[8:10]}:{text[10:12]}"))
 

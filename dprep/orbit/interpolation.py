@@ -4,6 +4,7 @@ Every array has its components on the first axis, so that each row of a block is
 """
 
 from functools import cached_property
+from typing import Final
 
 import numpy as np
 
@@ -27,6 +28,7 @@ LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
 NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
 _FEW = 4096
+_QUICKEST: Final = "wrap"  # of the ways in which `take` checks places that are all in range
 _REACH_SECONDS = 2.1
 _STRAIGHT_RADIANS = 5e-5  # over such a step, a straight line is within 3e-10 of the arc
 UPDATE_METRES = 3.0  # over the noise of any healthy navigation that we have seen
@@ -65,20 +67,28 @@ class IntervalTable:
             self.records = _with_stand_ins(records, is_wrong)
         between = flags | np.roll(flags, -1) | bits(Flag.INTERPOLATED)
         self.between: Flags = np.where(self._bridged, between, NO_DATA)
-        self._ranks = np.arange(len(records), dtype=np.float64)
 
     def locate(self, times: Floats) -> tuple[Integers, Floats, Flags, Integers]:
         """For each time: its interval, seconds into it and flags; and which are at a record."""
-        # np.interp starts each search where the last ended, and so beats np.searchsorted.
-        at = np.interp(times + SAME_TIME_SECONDS, self.time, self._ranks).astype(np.int64)
-        into = times - self.time.take(at)
-        flags = self.between.take(at)
+        at = self._intervals(times + SAME_TIME_SECONDS)
+        into = times - self.time.take(at, mode=_QUICKEST)
+        flags = self.between.take(at, mode=_QUICKEST)
         early = np.flatnonzero(into < SAME_TIME_SECONDS)
         exact = early[into[early] >= -2 * SAME_TIME_SECONDS]
         flags[early] = NO_DATA
         flags[exact] = self.own_flags[at[exact]]
         into[exact] = 0
         return at, into, flags, exact
+
+    def _intervals(self, times: Floats) -> Integers:
+        """A time before the first record is given the first."""
+        ranks = np.arange(len(self.time))
+        if len(times) > 2 * len(ranks) and (times[1:] >= times[:-1]).all():
+            first, last = self.time[1:].searchsorted(times[[0, -1]], "right")
+            edges = times.searchsorted(self.time[first + 1 : last + 1])
+            return ranks[first : last + 1].repeat(np.diff(edges, prepend=0, append=len(times)))
+        # np.interp starts each search where the last ended, and so beats np.searchsorted.
+        return np.interp(times, self.time, ranks).astype(np.int64)
 
 
 class EphemerisTable(IntervalTable):
@@ -136,7 +146,7 @@ class EphemerisTable(IntervalTable):
     def evaluate(self, at: Integers, into: Floats, position: Floats, velocity: Floats) -> None:
         for axis in range(3):  # one at a time, so that the temporaries fit the processor's cache
             constant, linear, square, cube = (
-                one.take(at, mode="clip") for one in self._terms[:, axis]
+                one.take(at, mode=_QUICKEST) for one in self._terms[:, axis]
             )
             cube *= into
             square += cube
@@ -197,9 +207,10 @@ class AttitudeTable(IntervalTable):
         """Fill in angles and rates, and return the quaternions."""
         q = np.empty((4, len(at)))
         for row, start, slope in zip((*euler, *rates, *q), self._starts, self._slopes, strict=True):
-            np.multiply(slope.take(at, mode="clip"), into, out=row)
-            row += start.take(at, mode="clip")
-        curved = np.flatnonzero(self._is_curved.take(at, mode="clip") & (into != 0))
+            slope.take(at, mode=_QUICKEST, out=row)
+            row *= into
+            row += start.take(at, mode=_QUICKEST)
+        curved = np.flatnonzero(self._is_curved.take(at, mode=_QUICKEST) & (into != 0))
         if len(curved) == len(at):
             q = self._on_the_arc(at, into)
             rotations.to_euler(q, EULER_ORDER, euler)

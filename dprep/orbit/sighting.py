@@ -14,7 +14,7 @@ from dprep import rotations
 from dprep.orbit import ground, iers
 from dprep.orbit.frames import KNOT_SECONDS, SPIN
 from dprep.orbit.motion import EARTH_RADIUS
-from dprep.records import Floats, Mask
+from dprep.records import Floats, Mask, product_on_one_core
 from dprep.timescale import REAL_TIMES
 
 POLAR_RADIUS = EARTH_RADIUS * (1 - 1 / 298.257223563)
@@ -195,7 +195,8 @@ def to_stretched(tai93: Floats, table: iers.IersTable) -> Floats:
     if is_real and not np.count_nonzero(np.floor(seconds / _KNOT_ARRAY)):  # between two knots
         table.warn_if_old(first)
         rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
-        elements: Floats = matrix.dot(_waves(seconds * rate))
+        elements = np.empty((9, len(tai93)))
+        product_on_one_core(matrix, _waves(seconds * rate), elements)
         return elements.reshape(3, 3, -1)
 
     real = np.where((tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1]), tai93, 0.0)

@@ -5,7 +5,11 @@ the first axis.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
+import erfa
 import numpy as np
 
 from dprep import rotations
@@ -14,36 +18,78 @@ from dprep.orbit.frames import SPIN
 from dprep.orbit.iers import IersTable
 from dprep.orbit.motion import EARTH_RADIUS
 from dprep.orbit.sighting import LIGHT, POLAR_RADIUS, STRETCH
-from dprep.records import Floats
+from dprep.records import Floats, product_on_one_core
 
 _ECCENTRICITY_SQUARED = 1 - STRETCH**-2
+_BRIEF_SECONDS = 60.0  # over which all but the Earth's spin is a straight line, to 0.03 mm
+
+Turn = Callable[[Floats], Floats]
+
+
+class Rays(NamedTuple):
+    """Lines of sight, on axes that are the Earth's but for a turn about its own."""
+
+    origin: Floats
+    way: Floats
+    eastwards: Floats | float  # radians, to add to a longitude on those axes
 
 
 def rays(
     tai93: Floats, state: tuple[Floats, Floats, Floats], look: Floats, table: IersTable
-) -> tuple[Floats, Floats]:
-    """Origins and directions on the Earth's axes. `state` is position, velocity and quaternion,
-    each with the shape of the times, and `look` is of unit length."""
+) -> Rays:
+    """`state` is position, velocity and quaternion, each with the shape of the times, and `look`
+    is of unit length."""
     position, velocity, quaternion = state
-    matrix = sighting.to_stretched(tai93.ravel(), table).reshape(3, 3, *tai93.shape)
-    matrix[2] /= STRETCH
-
-    def turned(vectors: Floats) -> Floats:
-        found: Floats = np.einsum("ij...,j...->i...", matrix, vectors)
-        return found
-
     if tai93.size >= math.prod(np.broadcast_shapes(tai93.shape, look.shape[1:])):
-        return turned(position), turned(rotations.rotate(quaternion, look) - velocity / LIGHT)
+        is_brief = np.ptp(tai93) <= _BRIEF_SECONDS
+        turned, eastwards = (_to_halted_earth if is_brief else _to_earth)(tai93, table)
+        way = rotations.rotate(quaternion, look)
+        way -= velocity * (1 / LIGHT)
+        return Rays(turned(position), turned(way), eastwards)
     # Each time has many looks, so it is the body's axes that are turned.
+    turned, eastwards = _to_earth(tai93, table)
     way = turned(velocity / -LIGHT)
     for axis, along in zip(np.eye(3), look, strict=True):
         axis = axis.reshape(3, *(1,) * tai93.ndim)
         way = way + turned(rotations.rotate(quaternion, axis)) * along
-    return turned(position), way
+    return Rays(turned(position), way, eastwards)
 
 
-def meet(origin: Floats, way: Floats, height: Floats | None, out: Floats) -> None:
+def _matrices(tai93: Floats, table: IersTable) -> Floats:
+    """(3, 3, ...) from J2000 to the Earth's axes."""
+    matrices = sighting.to_stretched(tai93.ravel(), table).reshape(3, 3, *tai93.shape)
+    matrices[2] /= STRETCH
+    return matrices
+
+
+def _to_earth(tai93: Floats, table: IersTable) -> tuple[Turn, Floats | float]:
+    return partial(np.einsum, "ij...,j...->i...", _matrices(tai93, table)), 0.0
+
+
+def _to_halted_earth(tai93: Floats, table: IersTable) -> tuple[Turn, Floats | float]:
+    """To an Earth that has spun as far as the last time at all of them. The ellipsoid is the same
+    however far it has spun, so only longitudes change, and no time needs a matrix of its own."""
+    last = tai93.max()
+    seconds_early = last - tai93
+    longest = max(seconds_early.max(), 1.0)
+    at_first, at_last = np.moveaxis(_matrices(np.array([last - longest, last]), table), 2, 0)
+    change = (erfa.rz(SPIN * longest, at_first) - at_last) / longest
+    both = np.vstack([at_last, change])
+
+    def turned(vectors: Floats) -> Floats:
+        products = np.empty((2, *vectors.shape))
+        product_on_one_core(both, vectors.reshape(3, -1), products.reshape(6, -1))
+        found: Floats = products[0]
+        products[1] *= seconds_early
+        found += products[1]
+        return found
+
+    return turned, seconds_early * SPIN
+
+
+def meet(rays: Rays, height: Floats | None, out: Floats) -> None:
     """Fill in latitude, longitude, range, zenith and azimuth. A range of NaN or less is a miss."""
+    origin, way, eastwards = rays
     along = _distance(origin, way, 0.0 if height is None else height)
     point = origin + along * way
     if height is None:
@@ -64,11 +110,20 @@ def meet(origin: Floats, way: Floats, height: Floats | None, out: Floats) -> Non
     latitude, longitude, reach, zenith, azimuth = out
     np.multiply(along, np.sqrt(_dot(way, way)), out=reach)
     np.arctan(z / level, out=latitude)
-    # The light left when the Earth had not turned so far.
-    np.add(np.arctan2(y, x), reach * (SPIN / LIGHT), out=longitude)
+    _angle_of(y, x, longitude)
+    longitude += reach * (SPIN / LIGHT)  # the light left when the Earth had not turned so far
+    longitude += eastwards
     np.subtract(longitude, math.tau, out=longitude, where=longitude > math.pi)
-    np.arctan2(np.sqrt(east * east + north * north), -(outwards + z * dz) * level, out=zenith)
-    np.arctan2(east, north, out=azimuth)
+    _angle_of(np.sqrt(east * east + north * north), -(outwards + z * dz) * level, zenith)
+    _angle_of(east, north, azimuth)
+
+
+def _angle_of(y: Floats, x: Floats, out: Floats) -> None:
+    """`np.arctan2`, which takes twice as long as `np.arctan`."""
+    np.arctan(y / x, out=out)
+    if not x.min() > 0:
+        np.add(out, np.copysign(math.pi, y), out=out, where=x < 0)
+        np.arctan2(y, x, out=out, where=x == 0)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -49,6 +49,7 @@ class GranuleFiles:
         self._trees: list[tuple[Stream, Place]] = []  # ESDT/YYYY/DDD, listed a day at a time
         self._seen = 0
         self._streams: dict[str, Stream] = {}  # by ESDT
+        self._sampled: set[str] = set()  # spacecraft, of whose ESDTs one header has been read
         self._first: tuple[str, Place] | None = None  # a spacecraft's id, and where it was seen
         self.read = lru_cache(maxsize=8)(self._read)
         for path in paths:
@@ -187,7 +188,7 @@ class GranuleFiles:
         """By a built-in description; or else by the header of one of its granules."""
         if esdt not in self._streams and re.fullmatch(ESDT_PATTERN, esdt):
             sample = next((path for path in samples if parse_name(path.name)), None)
-            craft = known.matching(lambda one: esdt in one.esdt.streams)
+            craft = _built_in_with(esdt)
             if craft:
                 self._streams[esdt] = craft.esdt.streams[esdt]
             if sample:
@@ -196,6 +197,8 @@ class GranuleFiles:
 
     def _learn_from(self, sample: Place, esdt: str, craft: Spacecraft | None) -> None:
         """One that cannot be read is reported if a query needs it. None is fetched for this."""
+        if craft and craft.name in self._sampled:
+            return
         granule = None
         if isinstance(sample, Path) or not craft:
             with suppress(DprepError, OSError):
@@ -203,6 +206,8 @@ class GranuleFiles:
         if granule:
             self._note(granule.toolkit_id, sample)
             self._streams.setdefault(esdt, granule.stream)
+            if craft:
+                self._sampled.add(craft.name)
         elif craft:
             self._note(craft.toolkit_id, sample)
 
@@ -221,6 +226,11 @@ class GranuleFiles:
                 "give one spacecraft's products"
             )
             raise DprepError(Code.E_UNKNOWN_SATELLITE, cause, str(path))
+
+
+@lru_cache(maxsize=256)
+def _built_in_with(esdt: str) -> Spacecraft | None:
+    return known.matching(lambda one: esdt in one.esdt.streams)
 
 
 def _read(place: Place, *, header_only: bool = False) -> Granule:

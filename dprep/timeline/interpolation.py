@@ -3,10 +3,12 @@
 An answer is sixteen rows of values and two of flags, with a column for each time.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from threading import Lock
 
 import numpy as np
 
@@ -87,6 +89,8 @@ class Interpolator:
         self.orbit = orbit
         self.attitude = attitude
         self._stored = lru_cache(maxsize=12)(self._records_of)
+        # Reading and making tables are many small steps, in which threads only hinder each other.
+        self._preparing = Lock()
 
     def records(self, streams: Streams, segment: int) -> Records | None:
         """The stored records of a segment: at each time, those of the stream that serves it."""
@@ -126,7 +130,8 @@ class Interpolator:
 
     def _own_records(self, segment: int, span: Span) -> list[Records | None]:
         held = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
-        return [None if one is None else _around(one, span) for one in held]
+        with self._preparing:
+            return [None if one is None else _around(one, span) for one in held]
 
     def exact(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
         """At sorted times of one segment."""
@@ -154,13 +159,15 @@ class Interpolator:
         near = (
             self._near(one[0], segment, times) if one else None for one in (self.orbit, attitude)
         )
-        tables = self._tables_of(*near)
+        with self._preparing:
+            tables = self._tables_of(*near)
         if tables is None:
             values[:] = NO_VALUE
             flags[:] = NO_DATA
             return
-        for start in range(0, len(times), _BLOCK):
-            block = slice(start, start + _BLOCK)
+        size = math.ceil(len(times) / math.ceil(len(times) / _BLOCK))  # so that none is small
+        for start in range(0, len(times), size):
+            block = slice(start, start + size)
             tables.evaluate(tables.locate(times[block], flags[:, block]), values[:, block])
         if (lost := tables.lost(flags)).any():
             values[:, lost] = NO_VALUE

@@ -159,10 +159,10 @@ def _of_many(
         look = np.moveaxis(_part(looks, block), -1, 0)
         look = look / np.sqrt(look[0] ** 2 + look[1] ** 2 + look[2] ** 2)
         state = position, velocity, quaternion
-        origin, way = swath.rays(states.tai93.reshape(own), state, look, tables.orientation())
+        rays = swath.rays(states.tai93.reshape(own), state, look, tables.orientation())
         out = found[:, *block]
         height = None if heights is None else _part(_with_axes(heights, len(shape)), block)
-        swath.meet(origin, way, height, out)
+        swath.meet(rays, height, out)
         is_hit = (out[2] > 0) & (quaternion[0] != NO_VALUE)
         if not is_hit.all():
             out[:, ~is_hit] = np.nan

@@ -8,7 +8,8 @@ seam, in a gap, or where an angle wraps.
 
 import math
 from collections import Counter
-from itertools import islice
+from functools import lru_cache
+from itertools import islice, pairwise
 from threading import Lock
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from dprep import rotations, segments
 from dprep.orbit.interpolation import NO_DATA, SAME_TIME_SECONDS
-from dprep.records import Flags, Floats, Integers, Mask, Records
+from dprep.records import Flags, Floats, Integers, Mask, Records, product_on_one_core
 from dprep.segments import Span
 from dprep.timeline import signs, threads
 from dprep.timeline.interpolation import NO_VALUE, QUATERNION, Interpolator, Tables
@@ -25,6 +26,8 @@ from dprep.timescale import REAL_TIMES
 MOST_ROWS = 300_000  # 160 MB once full: 28 hours with FDD's attitude, or 83 with EDOS's
 _LARGEST_SMALL_QUERY = 4096  # such queries come by the thousand, so their rows are kept
 _POINTS_A_RECORD = 32  # in a larger one, rows repay their making from this many
+_FEWEST_FOR_ROWS = 1024
+_SHARED_SECONDS = 128  # the parts of a swath come one after another, and share a table this long
 _MOST_NEW_SEGMENTS = 14  # for one query
 _MISSES_WHEN_FULL = 8
 _LONGEST_FIRST_SECONDS = 1800.0
@@ -36,10 +39,9 @@ _CHECK = _NODES[4] ** np.arange(4) @ _FIT - np.eye(5)[4]
 _TOLERANCES = np.repeat([1e-6, 1e-7, 5e-10, 1e-13, 5e-10], [3, 3, 3, 3, 4])[:, None]
 _FIT_BLOCK = 800
 _FEWEST_FOR_THREADS = 30_000
-_LARGEST_JOB = 1 << 17
+_LARGEST_JOB = 125_000  # rows that lie a power of two apart would share places in the cache
 _LEAST_RUN = 100
 _SAME_TIME = np.array(SAME_TIME_SECONDS)  # NumPy takes longer over a plain float
-_COPY_BLOCK = 1024  # which fits the processor's cache
 _BRIEF_SECONDS = 30.0  # nothing turns half way round in this
 _SEAM_SECONDS = 70.0  # more than that and all leap seconds
 
@@ -50,14 +52,20 @@ class _Rows(NamedTuple):
     starts: Floats  # of the spans, in order
     rows: Integers  # for each place among the starts; row 0 means none
     origins: Floats  # by row, as are the rest
-    words: Records  # both flags as one number: at the origin, and then after it
+    words_at_origin: Records  # both flags as one number
+    words_after: Records
     terms: Floats  # (row, power, value)
 
     @classmethod
     def empty(cls, rows: int = 1) -> "_Rows":
         """No memory is taken until it is written to."""
-        by_row = np.zeros(rows), np.zeros(2 * rows, np.uint64), np.zeros((rows, 4, 16))
+        at_origin, after = np.zeros((2, rows), np.uint64)
+        by_row = np.zeros(rows), at_origin, after, np.zeros((rows, 4, 16))
         return cls(np.zeros(0), np.zeros(1, np.int64), *by_row)
+
+    @property
+    def by_row(self) -> tuple[Records, ...]:
+        return self.origins, self.words_at_origin, self.words_after, self.terms
 
     def at(self, tai93: Floats, rows: Integers) -> tuple[Floats, Records]:
         powers, words = self._powers_and_words(tai93, rows)
@@ -66,11 +74,13 @@ class _Rows(NamedTuple):
     def at_many(self, tai93: Floats, values: Floats, flags: Flags) -> Mask:
         """The same by columns, for sorted times that far outnumber the rows. Returns which of
         them have no row."""
-        edges = np.r_[0, tai93.searchsorted(self.starts), len(tai93)]
-        rows = self.rows.repeat(np.diff(edges))
+        low, high = self.starts.searchsorted(tai93[[0, -1]], "right").tolist()
+        edges = np.r_[0, tai93.searchsorted(self.starts[low:high]), len(tai93)]
+        own = self.rows[low : high + 1]
+        rows = own.repeat(np.diff(edges))
         powers, words = self._powers_and_words(tai93, rows)
-        for row, start, stop in zip(self.rows.tolist(), edges, edges[1:], strict=False):
-            np.matmul(self.terms[row].T, powers[:, start:stop], values[:, start:stop])
+        for row, (start, stop) in zip(own.tolist(), pairwise(edges.tolist()), strict=True):
+            product_on_one_core(self.terms[row].T, powers[:, start:stop], values[:, start:stop])
         flags[:] = words.view(np.uint32).reshape(-1, 2).T
         lacking: Mask = rows == 0
         return lacking
@@ -79,12 +89,12 @@ class _Rows(NamedTuple):
         """The powers of the time into each row, and the flags there."""
         powers = np.empty((4, len(rows)))
         into = np.subtract(tai93, self.origins.take(rows), powers[1])
-        is_after = into >= _SAME_TIME
-        if np.count_nonzero(is_after) == len(rows):
-            words = self.words[1:].take(rows + rows)
-        else:
-            into *= is_after
-            words = self.words.take(rows + rows + is_after)
+        words = self.words_after.take(rows)
+        found = (into < _SAME_TIME).nonzero()[0]
+        if len(found):
+            at_origin = found.item() if len(found) == 1 else found  # a plain number is quicker
+            into[at_origin] = 0
+            words[at_origin] = self.words_at_origin[rows[at_origin]]
         powers[0] = 1
         np.multiply(np.multiply(into, into, powers[2]), into, powers[3])
         return powers, words
@@ -99,6 +109,7 @@ class Polynomials:
         self._used = 1
         self._whole: set[int] = set()  # of the segments that are held
         self._misses: Counter[int] | None = None  # counted only once it has been full
+        self._shared = lru_cache(maxsize=2)(self._tabulated)
 
     def at(self, tai93: Floats) -> tuple[Floats, Records, bool]:
         """Values by rows, both flags as one number, and whether any time may have no answer."""
@@ -109,9 +120,11 @@ class Polynomials:
         # Plain numbers are much quicker than arrays of one.
         if len(places) == 1 and (row := kept.rows.item(places.item())):
             t = tai93.item() - kept.origins.item(row)
-            word, t = (2 * row + 1, t) if t >= SAME_TIME_SECONDS else (2 * row, 0.0)
+            words, t = (
+                (kept.words_after, t) if t >= SAME_TIME_SECONDS else (kept.words_at_origin, 0)
+            )
             values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
-            return values, kept.words[word : word + 1].copy(), False
+            return values, words[row : row + 1].copy(), False
         rows = kept.rows.take(places)
         if np.count_nonzero(rows) < len(rows):
             if self._keep(tai93[rest := rows == 0]):
@@ -141,29 +154,25 @@ class Polynomials:
             values[unreal] = NO_VALUE
             flags[:, unreal] = NO_DATA
 
-        ends: dict[int, Floats] = {}
-
-        def answer(job: tuple[int, slice]) -> None:
-            segment, part = job
-            columns = values[part].T if by_columns else np.empty((16, part.stop - part.start))
-            self._answer(segment, ordered[part], columns, flags[:, part])
-            signs.keep_one(columns[QUATERNION].T, None)
-            ends[part.start] = signs.ends_of(columns[QUATERNION].T)
-            if not by_columns:
-                for start in range(0, columns.shape[1], _COPY_BLOCK):
-                    block = slice(start, start + _COPY_BLOCK)
-                    values[part][block] = columns[:, block].T
-
         at_once = at_once and last - first >= _FEWEST_FOR_THREADS
         size = min(math.ceil((last - first) / threads.cores()), _LARGEST_JOB) if at_once else last
-        jobs = [
+        parts = [
             (segment, slice(first + start, first + min(start + size, part.stop)))
             for segment, part in segments.split(ordered[first:last])
             for start in range(part.start, part.stop, size)
         ]
-        threads.for_each(answer, jobs, at_once=at_once)
-        for at in signs.parts_to_negate([ends[part.start] for _, part in jobs]):
-            signs.negate(values[jobs[at][1], QUATERNION])
+        relay = signs.Relay(len(parts))
+
+        def answer(rank: int) -> None:
+            segment, part = parts[rank]
+            with relay.turn(rank) as keep_one_sign:
+                columns = values[part].T if by_columns else np.empty((16, part.stop - part.start))
+                self._answer(segment, ordered[part], columns, flags[:, part])
+                keep_one_sign(columns[QUATERNION].T)
+            if not by_columns:
+                values[part] = columns.T
+
+        threads.for_each(answer, range(len(parts)), at_once=at_once)
         if places is None:
             return values, words
         found = values.T.take(places, axis=1).T if by_columns else values.take(places, axis=0)
@@ -172,13 +181,18 @@ class Polynomials:
     def _answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
         """Fill in the columns of sorted times of one segment."""
         span = Span(times[0], times[-1])
-        is_many = len(times) > _LARGEST_SMALL_QUERY
+        is_many = len(times) > _FEWEST_FOR_ROWS
         if not (
             is_many and len(times) > _POINTS_A_RECORD * self._interpolator.count(segment, span)
         ):
             self._interpolator.answer(segment, times, values, flags)
             return
-        lacking = self._tabulated(segment, span).at_many(times, values, flags)
+        start = span.start - span.start % _SHARED_SECONDS
+        if span.end < start + _SHARED_SECONDS:
+            table = self._shared(segment, Span(start, start + _SHARED_SECONDS))
+        else:
+            table = self._tabulated(segment, span)
+        lacking = table.at_many(times, values, flags)
         if lacking.any():
             values[:, lacking], flags[:, lacking] = self._interpolator.exact(
                 segment, times[lacking]
@@ -221,10 +235,10 @@ class Polynomials:
         if needed > len(kept.origins):
             old = kept
             kept = _Rows.empty(min(3 * needed, max(MOST_ROWS, needed)))
-            for target, source, width in zip(kept[2:], old[2:], (1, 2, 1), strict=True):
-                target[: width * used] = source[: width * used]
-        for target, source, width in zip(kept[2:], new[2:], (1, 2, 1), strict=True):
-            target[width * used : width * needed] = source
+            for target, source in zip(kept.by_row, old.by_row, strict=True):
+                target[:used] = source[:used]
+        for target, source in zip(kept.by_row, new.by_row, strict=True):
+            target[used:needed] = source
         self._held[segment] = new.starts, np.where(new.rows[1:], new.rows[1:] + used, 0)
         parts = [self._held[one] for one in sorted(self._held)]
         starts, rows = (np.concatenate(column) for column in zip(*parts, strict=True))
@@ -240,7 +254,7 @@ class Polynomials:
         table = _Rows.empty(room)
         count = len(knots) - 1
         excess = _fit(tables, knots[:-1], knots[1:], table, 1)
-        after_origins = table.words[3 : 2 * count + 2 : 2].copy().view(np.uint32)
+        after_origins = table.words_after[1 : count + 1].view(np.uint32)
         excess[self._interpolator.may_give_way(after_origins[1::2])] = np.nan
         # A cubic's error falls with the fourth power of its span.
         parts = np.ceil(1.3 * excess**0.25)
@@ -258,9 +272,7 @@ class Polynomials:
         return _Rows(
             np.r_[table.origins[rows], knots[-1]] - SAME_TIME_SECONDS,
             np.r_[0, rows * holds[rows - 1], 0],
-            table.origins[:used],
-            table.words[: 2 * used],
-            table.terms[:used],
+            *(column[:used] for column in table.by_row),
         )
 
 
@@ -309,9 +321,8 @@ def _fit(tables: Tables, starts: Floats, ends: Floats, out: _Rows, row: int) -> 
         terms[:, 1:] *= np.cumprod(np.broadcast_to(1 / width, (3, count)), axis=0)
         out.origins[rows] = starts[block]
         out.terms[rows] = terms.T
-        words = out.words[2 * rows.start : 2 * rows.stop].view(np.uint32).reshape(count, 2, 2)
-        words[:, 0] = at_start.T
-        words[:, 1] = after.T
+        out.words_at_origin[rows].view(np.uint32).reshape(count, 2)[:] = at_start.T
+        out.words_after[rows].view(np.uint32).reshape(count, 2)[:] = after.T
         lost: Mask = tables.lost(after)
         excess[block] = np.where(lost, np.nan, (np.abs(_CHECK @ samples) / _TOLERANCES).max(axis=0))
     return excess

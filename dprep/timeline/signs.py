@@ -1,6 +1,8 @@
 """Keeping one sign along a series of quaternions, (n, 4), in which some may have no value."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Event
 
 import numpy as np
 
@@ -8,45 +10,39 @@ from dprep import rotations
 from dprep.records import Floats, Integers
 from dprep.timeline.interpolation import NO_VALUE
 
-_BLOCK = 4096  # which fits the processor's cache
+
+def keep_one(quaternions: Floats, order: Integers) -> None:
+    """In place. `order` sorts them by time."""
+    order = order[quaternions[order, 0] != NO_VALUE]
+    quaternions[order[rotations.sign_flips(quaternions[order])]] *= -1
 
 
-def keep_one(quaternions: Floats, order: Integers | None) -> None:
-    """In place. `order` sorts them by time, unless they are sorted already."""
-    has_value = quaternions[:, 0] != NO_VALUE
-    if not has_value.all():
-        order = np.flatnonzero(has_value) if order is None else order[has_value[order]]
-    is_flipped = rotations.sign_flips(quaternions if order is None else quaternions[order])
-    if order is not None:
-        quaternions[order[is_flipped]] *= -1
-    elif is_flipped.any():
-        quaternions *= np.where(is_flipped, -1.0, 1.0)[:, None]
+class Relay:
+    """For the parts of one sorted series, which threads start in order and work out at once."""
 
+    def __init__(self, parts: int) -> None:
+        self._is_done = [Event() for _ in range(parts)]
+        self._last = np.zeros(4)  # the latest quaternion that has its final sign
 
-def ends_of(quaternions: Floats) -> Floats:
-    """The first and the last that have a value; no row if none has."""
-    has_value = quaternions[:, 0] != NO_VALUE
-    if not has_value.any():
-        return np.zeros((0, 4))
-    return quaternions[[has_value.argmax(), -1 - has_value[::-1].argmax()]]
+    @contextmanager
+    def turn(self, rank: int) -> Iterator[Callable[[Floats], None]]:
+        """Gives the function that signs that part. The next waits until this ends, or fails."""
 
+        def sign(quaternions: Floats) -> None:
+            has_value = quaternions[:, 0] != NO_VALUE
+            rows = slice(None) if has_value.all() else np.flatnonzero(has_value)
+            known = quaternions[rows]
+            is_flipped = rotations.sign_flips(known)
+            if rank:
+                self._is_done[rank - 1].wait()
+            if not len(known):
+                return
+            is_flipped ^= known[0].dot(self._last) < 0
+            if is_flipped.any():
+                quaternions[rows] *= np.where(is_flipped, -1.0, 1.0)[:, None]
+            self._last = quaternions[rows][-1].copy()
 
-def parts_to_negate(ends: Sequence[Floats]) -> Iterator[int]:
-    """Given the ends of the parts of one series, each of which keeps one sign already."""
-    last = None
-    for at, own in enumerate(ends):
-        if not len(own):
-            continue
-        is_opposed = last is not None and own[0].dot(last) < 0
-        last = -own[1] if is_opposed else own[1]
-        if is_opposed:
-            yield at
-
-
-def negate(quaternions: Floats) -> None:
-    """In place, by columns, because NumPy is slow along an axis of four."""
-    for start in range(0, len(quaternions), _BLOCK):
-        block = quaternions[start : start + _BLOCK]
-        factors = np.where(block[:, 0] == NO_VALUE, 1.0, -1.0)
-        for column in block.T:
-            column *= factors
+        try:
+            yield sign
+        finally:
+            self._is_done[rank].set()

@@ -67,7 +67,9 @@ def decode(data: bytes) -> Granule:
     ur_bytes, record_bytes, _ = _sizes(header)
     start = HEADER_BYTES + ur_bytes
     end = start + record_bytes
-    records = _converted(data[start:end], record_type(header), slice(14, 16), order, "=")
+    records = _converted(
+        memoryview(data)[start:end], record_type(header), slice(14, 16), order, "="
+    )
     orbits = _converted(data[end:], ORBIT, slice(0, 2), order, "=")
     spare = np.frombuffer(data, f"{order}f8", MOST_FILL_BOUNDS, _FILL_BOUNDS_AT)
     bounds = tuple(spare[spare > 0].tolist())
