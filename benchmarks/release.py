@@ -16,7 +16,7 @@ from tests.harness.deliveries import APRIL, edos, simulator, write
 from tests.harness.reference_data import REPOSITORY
 
 RELEASE = "da12d45"  # 0.5.0
-TIMELINE_TARGETS = 3, 3, 3, 5, 2, 2, 1, 1, 1, 1
+TIMELINE_TARGETS = 3, 3, 3, 5, 2, 2, 1, 1, 1, 1, 1, 1, 1, 1
 
 
 def checked_out(folder):

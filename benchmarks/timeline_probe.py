@@ -31,6 +31,12 @@ def small(count):
     return lambda: kept.at(times), 200 if count < 2000 else 10, 9
 
 
+def sighting(count):
+    times = start + np.linspace(0, 1.477, count)
+    return lambda: kept.locate(times, looks[:count]), 100, 9
+
+
+scattered = start + np.random.default_rng(0).uniform(0, 20_000, 100)
 CALLS = {
     "A MODIS granule, a time for each line": (lambda: Timeline(archive).locate(lines, looks), 1, 2),
     "The same, a time for each pixel": (lambda: Timeline(archive).locate(pixels, looks), 1, 2),
@@ -39,6 +45,8 @@ CALLS = {
     "200,000 times in three segments": bulk(20_000),
     "200,000 times in one segment": bulk(6000),
     **{f"{count} points a call": small(count) for count in (1, 100, 1354, 20_000)},
+    **{f"{count} pixels a call": sighting(count) for count in (1, 100, 1354)},
+    "100 points, scattered over three segments": (lambda: kept.at(scattered), 200, 9),
 }
 seconds = {
     name: min(repeat(call, number=number, repeat=rounds)) / number

@@ -89,12 +89,18 @@ def magnitude(vectors: Floats) -> Floats:
     return length
 
 
-def product_on_one_core(matrix: Floats, columns: Floats, out: Floats) -> None:
+def product_on_one_core(matrix: Floats, columns: Floats, out: Floats | None = None) -> Floats:
     """A small matrix times many columns. Given them all at once, BLAS would start threads of its
     own, which then spin on the cores that ours need."""
-    for start in range(0, columns.shape[1], _MOST_COLUMNS):
+    count = columns.shape[1]
+    if out is None and count <= _MOST_COLUMNS:
+        product: Floats = matrix.dot(columns)
+        return product
+    out = np.empty((len(matrix), count)) if out is None else out
+    for start in range(0, count, _MOST_COLUMNS):
         part = np.s_[:, start : start + _MOST_COLUMNS]
         np.matmul(matrix, columns[part], out[part])
+    return out
 
 
 def stretches_of(mask: Mask) -> list[tuple[int, int]]:

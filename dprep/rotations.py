@@ -16,7 +16,7 @@ ARCSECOND = np.pi / 648000
 
 def multiply(p: Floats, q: Floats, out: Floats | None = None) -> Floats:
     if out is None:
-        out = np.empty(np.broadcast_shapes(p.shape, q.shape))
+        out = np.empty(np.broadcast(p, q).shape)
     out[0] = p[0] * q[0] - p[1] * q[1] - p[2] * q[2] - p[3] * q[3]
     out[1] = p[0] * q[1] + p[1] * q[0] + p[2] * q[3] - p[3] * q[2]
     out[2] = p[0] * q[2] - p[1] * q[3] + p[2] * q[0] + p[3] * q[1]
@@ -37,7 +37,7 @@ def sign_flips(quaternions: Floats) -> Mask:
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    out = np.empty(np.broadcast_shapes(a.shape, b.shape))
+    out = np.empty(np.broadcast(a, b).shape)
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
         np.multiply(a[j], b[k], out=out[i])
         out[i] -= a[k] * b[j]

@@ -27,8 +27,6 @@ _LARGEST_COMPONENT = 2.0  # of a quaternion; anything larger stands for no value
 
 # NumPy takes a third longer over a small array with a float than with an array of no dimensions.
 _ZERO = np.array(0.0)
-_HALF_TURN = np.array(math.pi)
-_TURN_RADIANS = np.array(math.tau)
 _STRETCH_ARRAY = np.array(STRETCH)
 _LARGEST_ARRAY = np.array(_LARGEST_COMPONENT)
 _SPIN_A_METRE = np.array(SPIN / LIGHT)
@@ -195,9 +193,7 @@ def to_stretched(tai93: Floats, table: iers.IersTable) -> Floats:
     if is_real and not np.count_nonzero(np.floor(seconds / _KNOT_ARRAY)):  # between two knots
         table.warn_if_old(first)
         rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
-        elements = np.empty((9, len(tai93)))
-        product_on_one_core(matrix, _waves(seconds * rate), elements)
-        return elements.reshape(3, 3, -1)
+        return product_on_one_core(matrix, _waves(seconds * rate)).reshape(3, 3, -1)
 
     real = np.where((tai93 > REAL_TIMES[0]) & (tai93 < REAL_TIMES[1]), tai93, 0.0)
     table.warn_if_old(real.max())
@@ -239,7 +235,8 @@ def _angles(ray: Floats, reach: Floats) -> Floats:
     np.arctan2(up, level, found[0])
     # The light left when the Earth had not turned so far.
     longitude = np.add(np.arctan2(point[1], point[0]), reach * _SPIN_A_METRE, found[1])
-    np.subtract(longitude, _TURN_RADIANS, longitude, where=longitude > _HALF_TURN)
+    if not longitude.item(longitude.argmax()) <= math.pi:  # sooner than `max`
+        longitude[longitude > math.pi] -= math.tau
     found[2] = reach
     np.arctan2(np.hypot(east, north), sums[4] * level, found[3])
     np.arctan2(east, north, found[4])

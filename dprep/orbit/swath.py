@@ -22,6 +22,7 @@ from dprep.records import Floats, product_on_one_core
 
 _ECCENTRICITY_SQUARED = 1 - STRETCH**-2
 _BRIEF_SECONDS = 60.0  # over which all but the Earth's spin is a straight line, to 0.03 mm
+_MANY = 1000  # points, for which a way with more steps but less work for each is quicker
 
 Turn = Callable[[Floats], Floats]
 
@@ -41,17 +42,19 @@ def rays(
     is of unit length."""
     position, velocity, quaternion = state
     if tai93.size >= math.prod(np.broadcast_shapes(tai93.shape, look.shape[1:])):
-        is_brief = np.ptp(tai93) <= _BRIEF_SECONDS
+        is_brief = tai93.size >= _MANY and np.ptp(tai93) <= _BRIEF_SECONDS
         turned, eastwards = (_to_halted_earth if is_brief else _to_earth)(tai93, table)
         way = rotations.rotate(quaternion, look)
         way -= velocity * (1 / LIGHT)
         return Rays(turned(position), turned(way), eastwards)
     # Each time has many looks, so it is the body's axes that are turned.
     turned, eastwards = _to_earth(tai93, table)
+    axes = turned(
+        rotations.rotate(quaternion[:, None], np.eye(3).reshape(3, 3, *(1,) * tai93.ndim))
+    )
     way = turned(velocity / -LIGHT)
-    for axis, along in zip(np.eye(3), look, strict=True):
-        axis = axis.reshape(3, *(1,) * tai93.ndim)
-        way = way + turned(rotations.rotate(quaternion, axis)) * along
+    for axis in range(3):
+        way = way + axes[:, axis] * look[axis]
     return Rays(turned(position), way, eastwards)
 
 
@@ -77,8 +80,7 @@ def _to_halted_earth(tai93: Floats, table: IersTable) -> tuple[Turn, Floats | fl
     both = np.vstack([at_last, change])
 
     def turned(vectors: Floats) -> Floats:
-        products = np.empty((2, *vectors.shape))
-        product_on_one_core(both, vectors.reshape(3, -1), products.reshape(6, -1))
+        products = product_on_one_core(both, vectors.reshape(3, -1)).reshape(2, *vectors.shape)
         found: Floats = products[0]
         products[1] *= seconds_early
         found += products[1]
@@ -96,9 +98,11 @@ def meet(rays: Rays, height: Floats | None, out: Floats) -> None:
         point[2] *= STRETCH**2  # which makes it the normal there
     else:
         # A surface of one height is not quite an ellipsoid, so one step along the ray mends that.
-        up, reached = _normal_and_height(point, height)
+        up = _normal(point, height)
+        up /= np.sqrt(_dot(up, up))
+        reached = _dot(up, point) - EARTH_RADIUS * np.sqrt(1 - _ECCENTRICITY_SQUARED * up[2] ** 2)
         along -= (reached - height) / _dot(up, way)
-        point, _ = _normal_and_height(origin + along * way, height)
+        point = _normal(origin + along * way, height)
     x, y, z = point
     dx, dy, dz = way
     level_squared = x * x + y * y
@@ -119,7 +123,10 @@ def meet(rays: Rays, height: Floats | None, out: Floats) -> None:
 
 
 def _angle_of(y: Floats, x: Floats, out: Floats) -> None:
-    """`np.arctan2`, which takes twice as long as `np.arctan`."""
+    """`np.arctan2`, which on many points takes twice as long as `np.arctan`."""
+    if out.size < _MANY:
+        np.arctan2(y, x, out=out)
+        return
     np.arctan(y / x, out=out)
     if not x.min() > 0:
         np.add(out, np.copysign(math.pi, y), out=out, where=x < 0)
@@ -127,7 +134,7 @@ def _angle_of(y: Floats, x: Floats, out: Floats) -> None:
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
-    product: Floats = a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    product: Floats = np.einsum("i...,i...->...", a, b)
     return product
 
 
@@ -147,13 +154,12 @@ def _distance(origin: Floats, way: Floats, height: Floats | float) -> Floats:
     return distance
 
 
-def _normal_and_height(point: Floats, about: Floats) -> tuple[Floats, Floats]:
-    """Of points whose height is `about` that, by one step of the usual iteration."""
+def _normal(point: Floats, about: Floats) -> Floats:
+    """Of any length, at points whose height is `about` that: one step of the usual iteration."""
     x, y, z = point
     level_squared = x * x + y * y
     raised = z * ((EARTH_RADIUS + about) / (POLAR_RADIUS + about)) ** 2
     sine_squared = raised * raised / (level_squared + raised * raised)
     curvature = EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine_squared)
     raised = z / (1 - _ECCENTRICITY_SQUARED * curvature / (curvature + about))
-    up = np.array([x, y, raised]) / np.sqrt(level_squared + raised * raised)
-    return up, _dot(up, point) - EARTH_RADIUS * np.sqrt(1 - _ECCENTRICITY_SQUARED * up[2] * up[2])
+    return np.array([x, y, raised])

@@ -24,13 +24,14 @@ Ask = Callable[[Floats], States]
 Block = tuple[slice, ...]
 
 _MOST_OF_A_FEW = 2048  # points, for which the count of NumPy's steps matters more than their size
+_MOST_TO_REPEAT = 400  # points, for which a time is sooner repeated than shared among its looks
 _BLOCK = 32768  # points at a time. With fewer, threads mostly wait for each other
 
 
 class Source(NamedTuple):
     """What is needed of a timeline."""
 
-    at: Ask
+    at: Ask  # whose quaternions may have either sign
     at_once: Ask  # which keeps nothing, and starts no thread
     tables: EarthTables
 
@@ -91,19 +92,23 @@ def located(
     count = len(tai93)
     is_plain = height is None and not shape and looks.shape in ((3,), (1, 3), (count, 3))
     if is_plain and 0 < count <= _MOST_OF_A_FEW:
-        return _of_a_few(source.at(tai93), looks)
+        found, usable = _of_a_few(source.at(tai93), looks)
+        return _location(found, usable, tai93.copy(), source.tables)
     heights = None if height is None else numbers(height, "height")
     shape = shape or (count,)
-    if looks.shape == (count, 3) and not _can_broadcast(shape, looks.shape[:-1]):
+    if looks.shape == (count, 3) and _broadcast(shape, (count,)) is None:
         shape = (count,)  # a flat list of looks, one for each time
     shapes = shape, looks.shape[:-1], () if heights is None else heights.shape
-    if looks.shape[-1:] != (3,) or not _can_broadcast(*shapes):
+    whole = _broadcast(*shapes)
+    if looks.shape[-1:] != (3,) or whole is None:
         cause = (
             f"look must be vectors of three numbers, and broadcast with the {count} times "
             f"and the height: their shapes are {looks.shape}, {shape} and {shapes[2]}"
         )
         raise DprepError(Code.E_BAD_INPUT_PARAM, cause)
-    return _of_many(source, tai93.reshape(shape), looks, heights, np.broadcast_shapes(*shapes))
+    if heights is None and 0 < math.prod(whole) <= _MOST_TO_REPEAT:
+        return _by_repeating(source, tai93.reshape(shape), looks, whole)
+    return _of_many(source, tai93.reshape(shape), looks, heights, whole)
 
 
 def numbers(given: Any, name: str) -> Floats:
@@ -126,18 +131,28 @@ def radians(given: Any, name: str, most: float) -> Floats:
     return angles
 
 
-def _of_a_few(states: States, looks: Floats) -> Location:
+def _by_repeating(source: Source, tai93: Floats, looks: Floats, shape: tuple[int, ...]) -> Location:
+    each_time = np.empty(shape)
+    each_time[...] = tai93
+    each_look = np.empty((*shape, 3))
+    each_look[...] = looks
+    found, usable = _of_a_few(source.at(each_time.ravel()), each_look)
+    return _location(found.reshape(5, *shape), usable.reshape(shape), each_time, source.tables)
+
+
+def _of_a_few(states: States, looks: Floats) -> tuple[Floats, Mask]:
+    """(5, n), and which are usable."""
     table = states.tables.orientation()
     parts = states.position, states.velocity, states.quaternion
     if len(states.tai93) == 1:
         state = parts[0].tolist()[0] + parts[1].tolist()[0] + parts[2].tolist()[0]
         one = sighting.one(states.tai93.item(), state, looks.ravel().tolist(), table)
         usable = states.usable if one[2] > 0 else np.zeros(1, bool)
-        return _location(np.array(one)[:, None], usable, states.tai93.copy(), states.tables)
+        return np.array(one)[:, None], usable
     with np.errstate(all="ignore"):
         rows = np.concatenate([one.T for one in parts], out=np.empty((10, len(states.tai93))))
         found, is_hit = sighting.many(states.tai93, rows, looks.reshape(-1, 3).T.copy(), table)
-    return _location(found, states.usable & is_hit, states.tai93.copy(), states.tables)
+    return found, states.usable & is_hit
 
 
 def _of_many(
@@ -148,7 +163,7 @@ def _of_many(
     found = np.empty((5, *shape))
     usable = np.empty(shape, bool)
     tables = source.tables
-    states_of = _by_block(source, tai93)
+    states_of = _by_block(source, tai93, shape)
 
     def work(block: Block) -> None:
         own = _part(tai93, block).shape
@@ -156,7 +171,7 @@ def _of_many(
         position, velocity, quaternion = (
             one.T.reshape(-1, *own) for one in (states.position, states.velocity, states.quaternion)
         )
-        look = np.moveaxis(_part(looks, block), -1, 0)
+        look = _part(looks, block).transpose(-1, *range(len(shape)))
         look = look / np.sqrt(look[0] ** 2 + look[1] ** 2 + look[2] ** 2)
         state = position, velocity, quaternion
         rays = swath.rays(states.tai93.reshape(own), state, look, tables.orientation())
@@ -172,11 +187,13 @@ def _of_many(
     return _location(found, usable, tai93.copy(), tables)
 
 
-def _by_block(source: Source, tai93: Floats) -> Callable[[Block], States]:
+def _by_block(source: Source, tai93: Floats, shape: tuple[int, ...]) -> Callable[[Block], States]:
     """A few times that serve many looks are asked for together, and many a part at a time."""
     if tai93.size > _BLOCK:
         return lambda block: source.at_once(_part(tai93, block).ravel())
     every = source.at(tai93.ravel())
+    if math.prod(shape) <= _BLOCK:
+        return lambda _: every
     places = np.arange(tai93.size).reshape(tai93.shape)
 
     def part_of_every(block: Block) -> States:
@@ -189,7 +206,7 @@ def _by_block(source: Source, tai93: Floats) -> Callable[[Block], States]:
 def looks_at(states: States, shape: tuple[int, ...], place: tuple[Floats, ...]) -> Floats:
     """The inverse of `located`. `place` is latitudes, longitudes and heights."""
     shapes = [shape or (len(states),), *(one.shape for one in place)]
-    if not _can_broadcast(*shapes):
+    if _broadcast(*shapes) is None:
         cause = f"the times, latitude, longitude and height must broadcast, but are {shapes}"
         raise DprepError(Code.E_BAD_INPUT_PARAM, cause)
     rows, latitude, longitude, height = np.broadcast_arrays(
@@ -221,12 +238,11 @@ def _looks(states: States, latitude: Floats, longitude: Floats, height: Floats) 
     return np.where(is_seen & has_attitude & states.usable, looks, np.nan)
 
 
-def _can_broadcast(*shapes: tuple[int, ...]) -> bool:
+def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
     try:
-        np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(*shapes)
     except ValueError:
-        return False
-    return True
+        return None
 
 
 def _with_axes(array: Floats, count: int) -> Floats:

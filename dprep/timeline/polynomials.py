@@ -111,7 +111,7 @@ class Polynomials:
         self._misses: Counter[int] | None = None  # counted only once it has been full
         self._shared = lru_cache(maxsize=2)(self._tabulated)
 
-    def at(self, tai93: Floats) -> tuple[Floats, Records, bool]:
+    def at(self, tai93: Floats, keeps_sign: bool = True) -> tuple[Floats, Records, bool]:
         """Values by rows, both flags as one number, and whether any time may have no answer."""
         if len(tai93) > _LARGEST_SMALL_QUERY:
             return *self.once(tai93, at_once=True), True
@@ -128,13 +128,14 @@ class Polynomials:
         rows = kept.rows.take(places)
         if np.count_nonzero(rows) < len(rows):
             if self._keep(tai93[rest := rows == 0]):
-                return self.at(tai93)
+                return self.at(tai93, keeps_sign)
             values, words = kept.at(np.where(rest, 0.0, tai93), rows)
             values[rest], words[rest] = self.once(tai93[rest])
-            signs.keep_one(values[:, QUATERNION], tai93.argsort())
+            order = tai93.argsort()
+            signs.keep_one(values[:, QUATERNION], order[values[order, -1] != NO_VALUE])
             return values, words, True
         values, words = kept.at(tai93, rows)
-        if len(rows) and not _is_brief_and_in_one_segment(tai93.item(0), tai93.item(-1)):
+        if keeps_sign and len(rows) and not _is_brief_and_in_one_segment(tai93):
             signs.keep_one(values[:, QUATERNION], tai93.argsort())
         return values, words, False
 
@@ -276,8 +277,9 @@ class Polynomials:
         )
 
 
-def _is_brief_and_in_one_segment(first: float, last: float) -> bool:
+def _is_brief_and_in_one_segment(tai93: Floats) -> bool:
     """Such a series is of one sign already, as a segment's rows are."""
+    first, last = tai93.item(0), tai93.item(-1)
     is_far_from_a_seam = _SEAM_SECONDS < first % segments.SECONDS < segments.SECONDS - _SEAM_SECONDS
     return is_far_from_a_seam and abs(last - first) < _BRIEF_SECONDS
 

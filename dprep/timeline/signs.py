@@ -10,11 +10,17 @@ from dprep import rotations
 from dprep.records import Floats, Integers
 from dprep.timeline.interpolation import NO_VALUE
 
+_ONE = np.array(1.0)  # NumPy takes longer over a plain float
+
 
 def keep_one(quaternions: Floats, order: Integers) -> None:
-    """In place. `order` sorts them by time."""
-    order = order[quaternions[order, 0] != NO_VALUE]
-    quaternions[order[rotations.sign_flips(quaternions[order])]] *= -1
+    """In place, for a few. `order` has those with a value, sorted by time."""
+    series = quaternions.take(order, 0)
+    later = series[1:]
+    products = np.vecdot(later, series[:-1])
+    if len(products) and products.item(products.argmin()) < 0:  # sooner than `min`
+        later *= np.multiply.accumulate(np.copysign(_ONE, products))[:, None]
+        quaternions[order] = series
 
 
 class Relay:

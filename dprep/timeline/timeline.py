@@ -111,12 +111,16 @@ class Timeline:
             where = ", ".join(map(str, given[:3]))
             raise DprepError(Code.E_FILE_ACCESS, "no granule of the kind asked for", where)
         self._polynomials = Polynomials(self.holdings.interpolator)
+        self._source = location.Source(self._of_any_sign, self._at_once, self._tables)
         self._mask_word = lru_cache(maxsize=4)(self._mask_word_of)
 
     def at(self, times: Times) -> States:
         """States at TAI93 numbers, or UTC times in any usual form, in the order given."""
         tai93 = to_tai93(times)
         return self._states(tai93, *self._polynomials.at(tai93))
+
+    def _of_any_sign(self, tai93: Floats) -> States:
+        return self._states(tai93, *self._polynomials.at(tai93, keeps_sign=False))
 
     def _at_once(self, tai93: Floats) -> States:
         """With no table kept, and no thread started."""
@@ -154,8 +158,7 @@ class Timeline:
         `look` is vectors in the body's frame, of any length, along its last axis. Times, looks
         and heights broadcast: (lines, 1) times with (pixels, 3) looks give (lines, pixels).
         """
-        source = location.Source(self.at, self._at_once, self._tables)
-        return location.located(source, to_tai93(times), shape_of(times), look, height)
+        return location.located(self._source, to_tai93(times), shape_of(times), look, height)
 
     def look_at(
         self, times: Times, latitude: ArrayLike, longitude: ArrayLike, height: ArrayLike = 0.0

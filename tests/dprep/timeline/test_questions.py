@@ -127,7 +127,7 @@ def test_there_is_no_look_at_the_far_side_or_in_a_gap(timeline):
     assert np.isnan(timeline.look_at(at(APRIL, 100), *below[:2])).all()
 
 
-@pytest.mark.parametrize("count", [30, 3000, 60_000])
+@pytest.mark.parametrize("count", [2, 30, 3000, 60_000, 800_000])
 def test_quaternions_keep_one_sign_in_any_size_and_order_of_call(timeline, count):
     times = np.random.default_rng(0).uniform(at(APRIL), at(APRIL + 3), count)
     for _ in range(3):  # the later calls are answered from tables
@@ -147,6 +147,36 @@ def test_a_large_image_equals_its_pixels_one_by_one(timeline):
         assert (image.usable[line] == alone.usable).all()
         for name in ("latitude", "longitude", "zenith", "azimuth", "solar_zenith"):
             np.testing.assert_allclose(getattr(image, name)[line], getattr(alone, name), atol=1e-8)
+
+
+@pytest.mark.parametrize("seconds", [0, 3, 59, 61, 5000])
+@pytest.mark.parametrize("height", [None, 4000.0])
+def test_every_way_of_locating_agrees(timeline, seconds, height):
+    """Across a knot of the Earth's orientation, and on both sides of the date line."""
+    day = at(APRIL) + np.arange(0, 21_000, 10.0)
+    below = timeline.at(day).subpoint().longitude
+    over_date_line = day[np.nanargmax(np.abs(np.diff(below)))]
+    looks = np.random.default_rng(0).normal([0, 0, 1], 0.4, (3000, 3))
+    for middle in (at(APRIL + 1, 1800), over_date_line):
+        times = middle + np.linspace(-seconds / 2, seconds / 2, len(looks))
+        many = timeline.locate(times, looks, height)
+        few = timeline.locate(times[::30], looks[::30], height)
+        shared = timeline.locate(times[::30, None], looks[:60:30], height)
+        assert np.nanmax(np.abs(many.longitude)) <= np.pi
+        for name in ("latitude", "longitude", "zenith", "azimuth"):
+            ours = getattr(few, name)
+            limit = 1.5e-10 if name == "latitude" else 1e-8
+            np.testing.assert_allclose(getattr(many, name)[::30], ours, rtol=0, atol=limit)
+            np.testing.assert_allclose(getattr(shared, name)[[0, 1], [0, 1]], ours[:2], atol=limit)
+    assert np.nanmin(many.longitude) < -3 and np.nanmax(many.longitude) > 3
+
+
+def test_a_damaged_granule_fails_a_large_call_and_leaves_no_thread_waiting(timeline, tmp_path):
+    for file in (one for n in range(3) for one in timeline.holdings.files.current(APRIL + n)):
+        is_damaged = "EPH" in file.name and ".0000." in file.name
+        (tmp_path / file.name).write_bytes(file.read_bytes()[: 9000 if is_damaged else None])
+    with pytest.raises(DprepError, match="not a whole Toolkit granule"):
+        Timeline(tmp_path).at(np.linspace(at(APRIL), at(APRIL + 3), 100_000))
 
 
 def test_the_repr_gives_spacecraft_span_and_coverage(timeline):
