@@ -56,6 +56,7 @@ class DiskIndex:
         self.orders: list[Order] = []
         self.pieces = lru_cache(maxsize=256)(self._pieces)
         self.ledger = lru_cache(maxsize=256)(self._ledger)
+        self.nearest = lru_cache(maxsize=256)(self._nearest)
         self._database = self._opened()
 
     def _opened(self) -> sqlite3.Connection:
@@ -115,6 +116,7 @@ class DiskIndex:
         """What has been read of the files."""
         self.pieces.cache_clear()
         self.ledger.cache_clear()
+        self.nearest.cache_clear()
 
     def _enter_order(self, order: Order) -> None:
         match order:
@@ -222,7 +224,7 @@ class DiskIndex:
         if count:
             self._run("INSERT INTO counts VALUES (?, ?)", segment, stored.dumps(count).decode())
 
-    def nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
+    def _nearest(self, stream: Stream, segment: int, direction: int) -> int | None:
         which, side = ("min", ">") if direction > 0 else ("max", "<")
         statement = f"SELECT {which}(segment) FROM received WHERE stream = ? AND segment {side} ?"
         return self._integers(statement, stream, segment)[0]
