@@ -51,7 +51,7 @@ generated: $(VENV)/.tools
 	mv docs/json.new docs/json.md
 
 bench: $(VENV)/.tools
-	for name in release segment timeline fleet index dynamics fills large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
+	for name in release segment timeline fleet index dynamics gaps_in_slews fills large_text health; do $(VENV)/bin/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

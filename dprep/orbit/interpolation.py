@@ -12,6 +12,7 @@ from dprep import rotations
 from dprep.flags import Flag, bits
 from dprep.orbit import motion
 from dprep.records import (
+    ATTITUDE,
     POST_AFTER,
     POST_BEFORE,
     Flags,
@@ -41,6 +42,13 @@ def gives_no_answer(records: Records) -> Mask:
     return found
 
 
+def has_post(records: Records) -> Mask:
+    """For each step from one record to the next, of records that a granule has marked."""
+    marks = records["spare"]
+    found: Mask = (marks[:-1] & POST_AFTER | marks[1:] & POST_BEFORE) != 0
+    return found
+
+
 def _with_stand_ins(records: Records, is_wrong: Mask) -> Records:
     """With harmless numbers in the wrong records, since NaN would spread to their neighbours."""
     records = records.copy()
@@ -51,7 +59,8 @@ def _with_stand_ins(records: Records, is_wrong: Mask) -> Records:
 class IntervalTable:
     """Interval k runs from record k to the next; the last holds its own record only.
 
-    A record that is known to be wrong gives no answer, and nor do the intervals beside it.
+    A record that is known to be wrong gives no answer, and nor do the intervals beside it, or
+    one of attitude that has a post.
     """
 
     def __init__(self, records: Records) -> None:
@@ -62,6 +71,8 @@ class IntervalTable:
         is_wrong = gives_no_answer(records)
         self.own_flags: Flags = np.where(is_wrong, NO_DATA, flags)
         self._bridged = self.width <= LONGEST_GAP_SECONDS + SAME_TIME_SECONDS
+        if records.dtype == ATTITUDE:
+            self._bridged[:-1] &= ~has_post(records)
         if is_wrong.any():
             self._bridged &= ~(is_wrong | np.roll(is_wrong, -1))
             self.records = _with_stand_ins(records, is_wrong)
@@ -112,8 +123,7 @@ class EphemerisTable(IntervalTable):
             jump = (terms[3, :, :-1] * width - np.diff(pull) / 6) * (width * width / 2)
             burn = magnitude((np.diff(terms[1]) - (pull[:, 1:] + pull[:, :-1]) * (width / 2)).T)
             updated = np.append(magnitude(jump.T) > UPDATE_METRES + burn * width / 2, False)
-            marks = records["spare"]
-            updated[:-1] |= (marks[:-1] & POST_AFTER | marks[1:] & POST_BEFORE) != 0
+            updated[:-1] |= has_post(records)
             if stored_velocity or (updated & self._bridged).any():
                 stored = np.zeros_like(terms)  # the same kind of curve, with gravity as its slope
                 stored[:2] = terms[1], pull

@@ -113,6 +113,8 @@ def finish(run: Run, converted: Converted, p: AttitudeParameters, log: RunLog) -
     for finding in found:
         log.add(Code.W_BAD_DATA_FIT, str(finding))
     granule = _granule(records, run, converted, summary, p)
+    if p.dynamics_check:
+        granule = _guarded(granule, run, converted, log)
     return Product(converted.stream, granule, summary, is_poor and not p.ignore_request, found)
 
 
@@ -150,9 +152,13 @@ def _granule(
     header = header_for(ATTITUDE_HEADER, records, run, summary, p)
     header["eulerAngleOrder"] = p.euler_order
     header["nURs"] += len(converted.ephemeris_urs)
-    granule = Granule(header, run.urs + converted.ephemeris_urs, records)
-    if not p.dynamics_check:
-        return granule
+    return Granule(header, run.urs + converted.ephemeris_urs, records)
+
+
+def _guarded(granule: Granule, run: Run, converted: Converted, log: RunLog) -> Granule:
+    cuts = converted.window.unsteady_gaps(converted.has_orbit, converted.orbit)
+    for cut in cuts[: findings.MOST]:
+        log.add(Code.W_BAD_DATA_FIT, f"The turn is unsteady in the gap {cut}, so it has no answer")
     # If it has left out its own first or last record, its neighbour may have left out more.
     before, after = _beyond_seams(run)
     near = [
@@ -161,7 +167,7 @@ def _granule(
     ]
     span = converted.span
     covered = Span(span.start - run.hole_seconds, span.end)
-    return guarded(granule, covered, np.array([time for time in near if time is not None]))
+    return guarded(granule, covered, np.array([time for time in near if time is not None]), cuts)
 
 
 def _is_poor_for_edos(summary: Summary, flags: Flags) -> bool:

@@ -1,6 +1,6 @@
 """A segment's attitude between the whole of its neighbours', through the check of its motion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -11,16 +11,27 @@ from dprep import rotations
 from dprep.flags import Flag, bits
 from dprep.pge.orbital_angles import Velocity, frame_at
 from dprep.pge.run import Input, Run
-from dprep.quality.dynamics import body_rates, noise, pointing
+from dprep.quality.dynamics import body_rates, noise, pointing, unseen_turns
 from dprep.quality.dynamics.attitude_steps import Pointing
 from dprep.quality.dynamics.pointing import AttitudeVerdict
 from dprep.quality.paper.limits import range_flags
-from dprep.records import ATTITUDE, RAW_ATTITUDE, AttitudeFrame, Flags, Floats, Mask, Records
+from dprep.records import (
+    ATTITUDE,
+    RAW_ATTITUDE,
+    AttitudeFrame,
+    Flags,
+    Floats,
+    Integers,
+    Mask,
+    Records,
+)
 from dprep.rotations import ARCSECOND
+from dprep.segments import Span
 from dprep.settings.parameters import AttitudeParameters, EdosParameters
 from dprep.spacecraft.description import Spacecraft
 
 _SAMPLE_SECONDS = 16.0
+_NOISE_DEVIATIONS = 8.0  # of one record: what noise alone can make of a steady turn across a gap
 
 
 class AttitudeWindow:
@@ -76,11 +87,7 @@ class AttitudeWindow:
         beside_breaks = np.r_[after_breaks - 1, after_breaks].clip(0, len(good) - 1)
         at = np.union1d(np.arange(0, len(good), every), beside_breaks[: len(good)]).astype(int)
         sample = whole[good[at]]
-        q, is_known = sample.q, ~sample.is_inertial
-        if sample.is_inertial.any():
-            frame = frame_at(sample.time, ephemeris, Velocity.STORED)
-            q = np.where(sample.is_inertial, frame.from_body(q), q)
-            is_known |= frame.is_known
+        q, is_known = _in_orbital_frame(sample, ephemeris)
         return sample.time[is_known], rotations.rotation_vector(q[:, is_known])
 
     def rates_of(self, time: Floats, q: Floats) -> Floats:
@@ -103,6 +110,37 @@ class AttitudeWindow:
         rates[:, good] = self.rates_of(time, around.q[:, good])
         first = self._own.start - near.start
         return rates[:, first : first + len(self.own.time)]
+
+    def unsteady_gaps(
+        self, is_kept: Mask, ephemeris: Callable[[], Sequence[Records]]
+    ) -> list[Span]:
+        """The short gaps, in the segment or at its seams, that no reader may bridge.
+
+        `is_kept` says which of its own records the granule has.
+        """
+        is_sound = ~self._verdict.faulty
+        is_sound[self._own] &= is_kept
+        if not len(self._short_gaps(is_sound)):
+            return []
+        whole = Pointing.joined(self._parts)
+        q = whole.q
+        limit = max(self._tolerance, _NOISE_DEVIATIONS * self.noise.value * ARCSECOND)
+        with np.errstate(all="ignore"):
+            if whole.is_inertial.any() and not whole.is_inertial.all():
+                q, is_known = _in_orbital_frame(whole, ephemeris())
+                is_sound &= is_known
+            gaps = self._short_gaps(is_sound)
+            return unseen_turns.among(gaps, whole.time[is_sound], q[:, is_sound], limit)
+
+    def _short_gaps(self, is_sound: Mask) -> Integers:
+        """Among the sound records, the place of the one before each gap that touches our own."""
+        sound = np.flatnonzero(is_sound)
+        time = np.concatenate([part.time for part in self._parts])[sound]
+        gaps = unseen_turns.short_gaps(time, self._p.interval_seconds)
+        before, after = sound[gaps], sound[gaps + 1]
+        is_ours = (before < self._own.stop) & (after >= self._own.start)
+        has_nan = self._verdict.faulty[before + 1]  # which keeps readers out already
+        return gaps[is_ours & ~has_nan]
 
     def _is_smooth(self) -> bool:
         """The quick test that spares a clean segment the whole analysis."""
@@ -149,6 +187,15 @@ class AttitudeWindow:
             return rotations.quaternions_of(records["axes"]).T, ~every, every, tested
         q = np.ascontiguousarray(records["quaternion"].T)
         return rotations.unit(q), every, ~every, tested & rotations.is_unit(q.T)
+
+
+def _in_orbital_frame(given: Pointing, ephemeris: Sequence[Records]) -> tuple[Floats, Mask]:
+    """The quaternions from the body to that frame, and which of them are known."""
+    if not given.is_inertial.any():
+        return given.q, np.ones(len(given.time), bool)
+    frame = frame_at(given.time, ephemeris, Velocity.STORED)
+    q = np.where(given.is_inertial, frame.from_body(given.q), given.q)
+    return q, frame.is_known | ~given.is_inertial
 
 
 def saturation_flags(packets: Records, craft: Spacecraft) -> Flags:

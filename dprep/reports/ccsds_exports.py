@@ -16,6 +16,7 @@ from dprep.orbit.interpolation import (
     LONGEST_GAP_SECONDS,
     EphemerisTable,
     gives_no_answer,
+    has_post,
 )
 from dprep.records import (
     RAW_ATTITUDE,
@@ -131,12 +132,13 @@ def _holes(timeline: Timeline, span: Span, sources: Iterable[tuple[Stream, ...]]
     wider = Span(span.start - MARGIN_SECONDS, span.end + MARGIN_SECONDS)
     holes = [np.zeros(0)]
     for streams in sources:
-        latest = np.zeros(0)
+        before: list[Records] = []
         for part in timeline.holdings.records(wider, streams):
-            time = np.r_[latest, part["time"]]
-            latest = time[-1:]
+            records = joined([*before, part])
+            before = [part[-1:]]
+            time = records["time"]
             halfway = (time[1:] + time[:-1]) / 2
-            in_gaps = halfway[np.diff(time) > LONGEST_GAP_SECONDS]
+            in_gaps = halfway[(np.diff(time) > LONGEST_GAP_SECONDS) | has_post(records)]
             doubtful = np.r_[part["time"][(part["flags"] != 0) | gives_no_answer(part)], in_gaps]
             holes.append(doubtful[~timeline.at(doubtful).usable])
     return np.sort(np.concatenate(holes))

@@ -194,7 +194,7 @@ class Interpolator:
         """Of granules that overlap, the better takes its whole span."""
         parts: list[Records] = []
         for granule in self._files.granules(stream, segment):
-            records = granule.marked_records() if granule.is_ephemeris else granule.records
+            records = granule.marked_records()
             if not granule.is_ephemeris and granule.euler_order != EULER_ORDER:
                 records = records.copy()
                 body = rotations.from_euler(records["euler"].T, granule.euler_order)

@@ -91,6 +91,28 @@ def test_no_pixel_is_wrong_and_none_is_lost_beyond_three_seconds(troubled, reade
     assert answered[~is_near_trouble].all()
 
 
+def test_a_short_gap_is_bridged_in_steady_flight_and_not_in_a_slew(tmp_path):
+    """The second slew, and its gap, lie across a boundary."""
+    truth = np.concatenate([simulator.ancillary(APRIL + step) for step in range(2)])
+    time = truth["time"]
+    for start, arcsec in ((3000, 900), (7000, -900)):
+        share = np.clip((time - time[start]) / 100, 0, 1)
+        truth["axes"][:, 0] += arcsec * ARCSECOND * share * share * (3 - 2 * share)
+        truth["rates"][:, 0] += arcsec * ARCSECOND * 6 * share * (1 - share) / 100
+    kept = np.ones(len(truth), bool)
+    kept[np.r_[1000:1040, 2990:3030, 7010:7050]] = False
+    process(write_packets(tmp_path / "in", truth[kept]), out := tmp_path / "out")
+    times = times_in(truth)
+    at_record = time.searchsorted(times)
+    is_in_a_slews_gap = np.isin(at_record, np.r_[2990:3031, 7010:7051])
+    for reader in READERS:
+        metres = metres_between(pixels(out, reader, times), true_pixels(truth, times))
+        assert (np.isnan(metres) == is_in_a_slews_gap).all(), reader
+        assert np.nanmax(metres) < 30
+    assert dprep("export", out, "--format=aem").stdout.count("META_START") == 3
+    assert logs(out).count("The turn is unsteady") == 3
+
+
 def test_a_hole_in_fdd_attitude_fails_no_call_however_it_is_filled(tmp_path):
     """Each arrival changes how far back the posts of the last granule must reach."""
     raw, archive = write(tmp_path / "in", edos(range(5))), tmp_path / "out"
