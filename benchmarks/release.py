@@ -1,5 +1,6 @@
 """Against the last release: `python benchmarks/release.py [segment] [fleet] [timeline]`.
 
+The last of those is run only when it is named, or by `timeline.py`.
 The two take turns, each in a process of its own, since the machine's speed drifts.
 """
 
@@ -72,7 +73,7 @@ def main(*names):
     parts = {one.__name__: one for one in (segment, fleet, timeline)}
     with scratch() as folder:
         old = checked_out(folder / "release")
-        for name in names or parts:
+        for name in names or ("segment", "fleet"):
             parts[name](old, folder / name)
 
 

@@ -88,7 +88,8 @@ def _write_oem(options: Options, advance: Advance) -> None:
 def _write_aem(options: Options, advance: Advance) -> None:
     timeline = options.timeline(options.attitude, "stored")
     batches = _batches(options, timeline, advance, at_attitude_times=True)
-    _write_text(ccsds_exports.as_aem(batches, timeline), options.out)
+    span = timeline.holdings.span(options.start, options.end)
+    _write_text(ccsds_exports.as_aem(batches, timeline, span), options.out)
 
 
 def _write_netcdf(options: Options, advance: Advance) -> None:

@@ -1,6 +1,6 @@
 """A timeline as a CCSDS OEM or AEM, in blocks that any reader can interpolate within."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -41,6 +41,9 @@ _LONGEST_STEP_SECONDS = 120.0  # with a longer one, nobody means to interpolate
 _LEAST_THRUST = 0.004  # m/s^2; a reader's curve follows a weaker burn to within a metre
 _NOISE_FACTOR = 6.0
 _LONGEST_PAUSE = 5  # records, within one burn
+_BESIDE_SECONDS = 0.5
+
+Sources = Sequence[tuple[Stream, ...]]  # the streams of the orbit, and perhaps those of attitude
 
 
 def as_oem(
@@ -49,7 +52,7 @@ def as_oem(
     stored = timeline.holdings.records(span, timeline.holdings.orbit)
     good = (picked(part, part["flags"] & BAD == 0) for part in stored)
     has_updates = any(len(part) > 1 and largest_update(part) for part in good)
-    runs = _runs(map(_usable_states, batches), timeline, timeline.holdings.orbit)
+    runs = _blocks(batches, _usable_states, timeline, span, [timeline.holdings.orbit])
     if step and 2 < step <= _LONGEST_STEP_SECONDS:
         runs = (block for run in runs for block in _split_at_burns(run, timeline, step))
     names = timeline.holdings.files.object_names
@@ -101,7 +104,7 @@ def _burn_edges(timeline: Timeline, span: Span) -> list[float]:
     return [one for one in edges if span.start + 0.01 < one < span.end - 0.01]
 
 
-def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
+def as_aem(batches: Iterable[States], timeline: Timeline, span: Span) -> Iterator[str]:
     """In the frame that the FDD attitude PGE uses, so that it gives the same angles back."""
     holdings = timeline.holdings
     sign = OneSign()
@@ -120,14 +123,47 @@ def as_aem(batches: Iterable[States], timeline: Timeline) -> Iterator[str]:
             table["quaternion"] = rotations.multiply(
                 rotations.orbital_frame(*orbit.steady_states(times)[:2]), body
             ).T
-            sign.keep(table["quaternion"])
         return table
 
-    runs = _runs(map(records, batches), timeline, holdings.orbit, holdings.attitude)
-    return aem.encode(runs, holdings.files.object_names, with_rates=False)  # for GMAT
+    def blocks() -> Iterator[Records]:
+        for run in _blocks(batches, records, timeline, span, [holdings.orbit, holdings.attitude]):
+            sign.keep(run["quaternion"])
+            yield run
+
+    return aem.encode(blocks(), holdings.files.object_names, with_rates=False)  # for GMAT
 
 
-def _holes(timeline: Timeline, span: Span, sources: Iterable[tuple[Stream, ...]]) -> Floats:
+def _blocks(
+    batches: Iterable[States],
+    records_of: Callable[[States], Records],
+    timeline: Timeline,
+    span: Span,
+    sources: Sources,
+) -> Iterator[Records]:
+    """Runs of two records or more, since Orekit refuses a file that has a block of one.
+
+    A lone record is given the states just beside it. If it has none, it is left out, unless
+    there is nothing else.
+    """
+    left_out = []
+    has_block = False
+    for run in _runs(map(records_of, batches), timeline, sources):
+        if len(run) == 1:
+            time = run["time"].item()
+            beside = time + np.array([-_BESIDE_SECONDS, 0, _BESIDE_SECONDS])
+            beside = beside[(beside == time) | ((beside >= span.start) & (beside <= span.end))]
+            around = _runs([records_of(timeline.at(beside))], timeline, sources)
+            run = next(one for one in around if time in one["time"])
+        if len(run) > 1:
+            has_block = True
+            yield run
+        elif not has_block:
+            left_out.append(run)
+    if not has_block:
+        yield from left_out
+
+
+def _holes(timeline: Timeline, span: Span, sources: Sources) -> Floats:
     """A time in each stretch of the span that is not usable, in order."""
     wider = Span(span.start - MARGIN_SECONDS, span.end + MARGIN_SECONDS)
     holes = [np.zeros(0)]
@@ -144,9 +180,7 @@ def _holes(timeline: Timeline, span: Span, sources: Iterable[tuple[Stream, ...]]
     return np.sort(np.concatenate(holes))
 
 
-def _runs(
-    parts: Iterable[Records], timeline: Timeline, *sources: tuple[Stream, ...]
-) -> Iterator[Records]:
+def _runs(parts: Iterable[Records], timeline: Timeline, sources: Sources) -> Iterator[Records]:
     """Records regrouped so that no block spans a time that is not usable in those `sources`."""
     pending: list[Records] = []
     for part in filter(len, parts):

@@ -233,6 +233,22 @@ def test_ccsds_ndm_reads_both_messages_in_the_forms_that_gmat_takes(made, tmp_pa
     assert attitude.body.segment[0].metadata.attitude_type.value == "QUATERNION"
 
 
+@pytest.mark.parametrize("form", ["oem", "aem"])
+def test_no_block_has_one_record_which_orekit_refuses(tmp_path, form):
+    """Between long gaps lie 50 records, which hold one time of the grid, and then one alone."""
+    packets = simulator.ancillary(APRIL)[np.r_[:2900, 3140:3190, 3400, 3600:7032]]
+    process(write_packets(tmp_path / "in", packets), out := tmp_path / "out", status=216)
+
+    def sizes(*options):
+        blocks = dprep("export", out, f"--format={form}", *options).stdout.split("META_START")[1:]
+        return [block.count("\n2021-") for block in blocks]
+
+    assert sizes() == [2900, 50, 3432]
+    assert len(sizes("--step=60")) == 3 and min(sizes("--step=60")) >= 3
+    alone = packets["time"][2950]
+    assert sizes("--from", alone - 1, "--to", alone + 1) == [1]
+
+
 def flight_with_a_burn(start, seconds):
     """Half an hour, with 2 m/s along the track."""
     times = np.arange(1801.0)
