@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from threading import Lock
+from threading import RLock
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class Interpolator:
         self.attitude = attitude
         self._stored = lru_cache(maxsize=12)(self._records_of)
         # Reading and making tables are many small steps, in which threads only hinder each other.
-        self._preparing = Lock()
+        self.preparing = RLock()
 
     def records(self, streams: Streams, segment: int) -> Records | None:
         """The stored records of a segment: at each time, those of the stream that serves it."""
@@ -130,13 +130,14 @@ class Interpolator:
 
     def _own_records(self, segment: int, span: Span) -> list[Records | None]:
         held = (self._first_held(one, segment) for one in (self.orbit, self.attitude))
-        with self._preparing:
+        with self.preparing:
             return [None if one is None else _around(one, span) for one in held]
 
     def exact(self, segment: int, times: Floats) -> tuple[Floats, Flags]:
         """At sorted times of one segment."""
         values, flags = _blank(len(times))
-        self.answer(segment, times, values, flags)
+        if len(times):
+            self.answer(segment, times, values, flags)
         return values, flags
 
     def answer(self, segment: int, times: Floats, values: Floats, flags: Flags) -> None:
@@ -159,7 +160,7 @@ class Interpolator:
         near = (
             self._near(one[0], segment, times) if one else None for one in (self.orbit, attitude)
         )
-        with self._preparing:
+        with self.preparing:
             tables = self._tables_of(*near)
         if tables is None:
             values[:] = NO_VALUE

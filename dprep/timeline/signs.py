@@ -10,6 +10,8 @@ from dprep import rotations
 from dprep.records import Floats, Integers
 from dprep.timeline.interpolation import NO_VALUE
 
+SignsOf = Callable[[Floats], Floats]  # for each of some quaternions, 1 or -1 to multiply it by
+
 _ONE = np.array(1.0)  # NumPy takes longer over a plain float
 
 
@@ -31,24 +33,25 @@ class Relay:
         self._last = np.zeros(4)  # the latest quaternion that has its final sign
 
     @contextmanager
-    def turn(self, rank: int) -> Iterator[Callable[[Floats], None]]:
-        """Gives the function that signs that part. The next waits until this ends, or fails."""
+    def turn(self, rank: int) -> Iterator[SignsOf]:
+        """Gives the function to call once for that part. The next waits for that, or a failure."""
 
-        def sign(quaternions: Floats) -> None:
+        def signs_of(quaternions: Floats) -> Floats:
             has_value = quaternions[:, 0] != NO_VALUE
             rows = slice(None) if has_value.all() else np.flatnonzero(has_value)
             known = quaternions[rows]
             is_flipped = rotations.sign_flips(known)
             if rank:
                 self._is_done[rank - 1].wait()
-            if not len(known):
-                return
-            is_flipped ^= known[0].dot(self._last) < 0
-            if is_flipped.any():
-                quaternions[rows] *= np.where(is_flipped, -1.0, 1.0)[:, None]
-            self._last = quaternions[rows][-1].copy()
+            factors = np.ones(len(quaternions))
+            if len(known):
+                is_flipped ^= known[0].dot(self._last) < 0
+                factors[rows] = np.where(is_flipped, -1.0, 1.0)
+                self._last = -known[-1] if is_flipped[-1] else known[-1].copy()
+            self._is_done[rank].set()
+            return factors
 
         try:
-            yield sign
+            yield signs_of
         finally:
             self._is_done[rank].set()

@@ -124,7 +124,8 @@ class Timeline:
 
     def _at_once(self, tai93: Floats) -> States:
         """With no table kept, and no thread started."""
-        return self._states(tai93, *self._polynomials.once(tai93, by_columns=True), may_lack=True)
+        values, words = self._polynomials.bulk.at(tai93, by_columns=True)
+        return self._states(tai93, values, words, may_lack=True)
 
     def _states(self, tai93: Floats, values: Floats, words: Records, may_lack: bool) -> States:
         flags = words.view(np.uint32)  # those of ephemeris and of attitude, by turns
