@@ -17,7 +17,7 @@ from tests.harness.deliveries import APRIL, edos, simulator, write
 from tests.harness.reference_data import REPOSITORY
 
 RELEASE = "da12d45"  # 0.5.0
-TIMELINE_TARGETS = 3, 3, 3, 5, 2, 2, 1, 1, 1, 1, 1, 1, 1, 1
+TIMELINE_TARGETS = 3, 3, 3, 5, 2, 2, 2, 1, 1, 1, 1, 1, 1, 1, 1, 1
 
 
 def checked_out(folder):
@@ -62,7 +62,7 @@ def fleet(old, folder):
 def timeline(old, folder):
     attitude = (simulator.fdd_attitude(APRIL + step) for step in range(3))
     process(write(folder / "in", edos(range(3)), *attitude), folder / "out")
-    found = by_turns(old, 3, "timeline_probe.py", folder / "out")
+    found = by_turns(old, 5, "timeline_probe.py", folder / "out")
     for (name, theirs, ours), target in zip(found, TIMELINE_TARGETS, strict=True):
         figure = f"{ours * 1e3:.4g} ms against {theirs * 1e3:.4g}, {theirs / ours:.2f}x"
         report(name, figure, f"{target}x", theirs >= target * ours)

@@ -21,8 +21,8 @@ distinct = lines + np.arange(1354) * 1e-4
 kept = Timeline(archive)
 
 
-def bulk(seconds):
-    times = start + np.linspace(0, seconds, 200_000)
+def bulk(seconds, count=200_000, order=np.asarray):
+    times = order(start + np.linspace(0, seconds, count))
     return lambda: Timeline(archive).at(times), 1, 7
 
 
@@ -44,6 +44,8 @@ CALLS = {
     "The first call on a new timeline": (lambda: Timeline(archive).at(start), 1, 9),
     "200,000 times in three segments": bulk(20_000),
     "200,000 times in one segment": bulk(6000),
+    "The first of those, shuffled": bulk(20_000, order=np.random.default_rng(0).permutation),
+    "2,000,000 times in three segments": bulk(20_000, 2_000_000),
     **{f"{count} points a call": small(count) for count in (1, 100, 1354, 20_000)},
     **{f"{count} pixels a call": sighting(count) for count in (1, 100, 1354)},
     "100 points, scattered over three segments": (lambda: kept.at(scattered), 200, 9),

@@ -12,6 +12,7 @@ from dprep.streams import EULER_ORDER
 
 Order = Sequence[int]
 ARCSECOND = np.pi / 648000
+_FEWEST_BY_ONE_PART = 1000
 
 
 def multiply(p: Floats, q: Floats, out: Floats | None = None) -> Floats:
@@ -178,8 +179,20 @@ def orbital_frame(position: Floats, velocity: Floats) -> Floats:
     return from_axes(*orbital_axes(position, velocity))
 
 
-def from_axes_by_one_part(x: Floats, y: Floats, z: Floats) -> Floats | None:
-    """As `from_axes`, but sooner. None unless one part of the quaternion is large in all."""
+def from_many_axes(x: Floats, y: Floats, z: Floats) -> Floats:
+    """As `from_axes`, but sooner for a series that turns slowly."""
+    if x.shape[1] < _FEWEST_BY_ONE_PART:
+        return from_axes(x, y, z)
+    q = _by_one_part(x, y, z)
+    if q is None:
+        middle = x.shape[1] // 2
+        halves = np.s_[:, :middle], np.s_[:, middle:]
+        q = np.hstack([from_many_axes(x[half], y[half], z[half]) for half in halves])
+    return q
+
+
+def _by_one_part(x: Floats, y: Floats, z: Floats) -> Floats | None:
+    """None unless one part of the quaternion is large in all."""
     for part, signs in enumerate(((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))):
         ends = [0, -1]
         if np.dot(signs, [x[0, ends], y[1, ends], z[2, ends]]).min() < -0.6:

@@ -29,6 +29,7 @@ LONGEST_GAP_SECONDS = 60.0
 SAME_TIME_SECONDS = 5e-7  # a time written to the microsecond still names its record
 NO_DATA = bits(Flag.NO_DATA, Flag.OVERALL)
 _FEW = 4096
+_DENSE = 16  # times in an interval, from which it is sooner to look for the records among them
 _QUICKEST: Final = "wrap"  # of the ways in which `take` checks places that are all in range
 _REACH_SECONDS = 2.1
 _STRAIGHT_RADIANS = 5e-5  # over such a step, a straight line is within 3e-10 of the arc
@@ -94,10 +95,12 @@ class IntervalTable:
     def _intervals(self, times: Floats) -> Integers:
         """A time before the first record is given the first."""
         ranks = np.arange(len(self.time))
-        if len(times) > 2 * len(ranks) and (times[1:] >= times[:-1]).all():
+        if len(times) > _FEW:
             first, last = self.time[1:].searchsorted(times[[0, -1]], "right")
-            edges = times.searchsorted(self.time[first + 1 : last + 1])
-            return ranks[first : last + 1].repeat(np.diff(edges, prepend=0, append=len(times)))
+            is_dense = len(times) > _DENSE * (last - first)
+            if is_dense and (times[1:] >= times[:-1]).all():
+                edges = times.searchsorted(self.time[first + 1 : last + 1])
+                return ranks[first : last + 1].repeat(np.diff(edges, prepend=0, append=len(times)))
         # np.interp starts each search where the last ended, and so beats np.searchsorted.
         return np.interp(times, self.time, ranks).astype(np.int64)
 
@@ -145,13 +148,12 @@ class EphemerisTable(IntervalTable):
         return rotations.orbital_frame(self._terms[0], self._terms[1])
 
     def frame(self, at: Integers, position: Floats, velocity: Floats) -> Floats:
-        """The orbital frame of states in those intervals, of one sign within each."""
+        """The orbital frame of states in those intervals. Of a few, it has one sign within each."""
         axes = rotations.orbital_axes(position, velocity)
         # The quicker way rounds by what else is asked, which a table's rows must not.
-        frame = rotations.from_axes_by_one_part(*axes) if len(at) > _FEW else None
-        if frame is None:
-            return rotations.from_axes(*axes, near=self._frames.take(at, axis=1, mode="clip"))
-        return frame
+        if len(at) > _FEW:
+            return rotations.from_many_axes(*axes)
+        return rotations.from_axes(*axes, near=self._frames.take(at, axis=1, mode="clip"))
 
     def evaluate(self, at: Integers, into: Floats, position: Floats, velocity: Floats) -> None:
         for axis in range(3):  # one at a time, so that the temporaries fit the processor's cache

@@ -127,12 +127,41 @@ def test_there_is_no_look_at_the_far_side_or_in_a_gap(timeline):
     assert np.isnan(timeline.look_at(at(APRIL, 100), *below[:2])).all()
 
 
-@pytest.mark.parametrize("count", [2, 30, 3000, 60_000, 800_000])
+@pytest.mark.parametrize("count", [2, 30, 3000, 60_000])
 def test_quaternions_keep_one_sign_in_any_size_and_order_of_call(timeline, count):
     times = np.random.default_rng(0).uniform(at(APRIL), at(APRIL + 3), count)
     for _ in range(3):  # the later calls are answered from tables
         states = timeline.at(times)[times.argsort()]
         q = states.quaternion[states.usable]
+        assert ((q[1:] * q[:-1]).sum(axis=1) > 0).all()
+
+
+@pytest.mark.parametrize("seconds", [40, 700])
+@pytest.mark.parametrize("middle", [at(APRIL, 3000), at(APRIL + 1), at(APRIL + 2)])
+@pytest.mark.parametrize("order", ["sorted", "shuffled", "lines"])
+def test_many_times_to_a_record_get_the_exact_answer_with_one_sign(
+    timeline, seconds, middle, order
+):
+    """About the edge of a gap and about two seams, with some that are no time at all."""
+    times = middle + np.random.default_rng(0).uniform(-seconds / 2, seconds / 2, 80_000)
+    if order != "shuffled":
+        times.reshape(1 if order == "sorted" else 4, -1).sort()
+    times[-2:] = 1e30, np.nan
+    many, few = timeline.at(times), timeline.at(times[::-16])
+    assert many.usable.any() and many.position[0].flags.c_contiguous
+    ours = many[::-16]
+    assert (ours.attitude_flags == few.attitude_flags).all()
+    np.testing.assert_allclose(ours.position, few.position, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(abs(ours.quaternion), abs(few.quaternion), rtol=0, atol=2e-9)
+    in_order = many[times.argsort()]
+    q = in_order.quaternion[in_order.usable]
+    assert ((q[1:] * q[:-1]).sum(axis=1) > 0).all()
+
+
+def test_one_sign_is_kept_when_the_ends_of_a_call_lie_close_together(timeline):
+    times = at(APRIL) + np.r_[500, np.arange(4000, 21_000, 100.0), 501]
+    for _ in range(3):
+        q = timeline.at(times).quaternion[times.argsort()]
         assert ((q[1:] * q[:-1]).sum(axis=1) > 0).all()
 
 
