@@ -31,7 +31,6 @@ _STRETCH_ARRAY = np.array(STRETCH)
 _LARGEST_ARRAY = np.array(_LARGEST_COMPONENT)
 _SPIN_A_METRE = np.array(SPIN / LIGHT)
 _RADIUS_SQUARED = np.array(EARTH_RADIUS**2)
-_KNOT_ARRAY = np.array(KNOT_SECONDS)
 
 
 def _rotation_weights() -> Floats:
@@ -190,7 +189,8 @@ def to_stretched(tai93: Floats, table: iers.IersTable) -> Floats:
     start = first - first % KNOT_SECONDS
     seconds = tai93 - start
     is_real = REAL_TIMES[0] < first < REAL_TIMES[1]
-    if is_real and not np.count_nonzero(np.floor(seconds / _KNOT_ARRAY)):  # between two knots
+    least, most = seconds.item(seconds.argmin()), seconds.item(seconds.argmax())
+    if is_real and least >= 0 and most < KNOT_SECONDS:  # between two knots
         table.warn_if_old(first)
         rate, matrix = _orientation(int(start / KNOT_SECONDS), table)
         return product_on_one_core(matrix, _waves(seconds * rate)).reshape(3, 3, -1)

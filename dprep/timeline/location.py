@@ -269,14 +269,15 @@ def _part(array: Any, block: Block) -> Any:
 def _location(found: Floats, usable: Mask, tai93: Floats, tables: EarthTables) -> Location:
     # Not by the frozen class's own `__init__`, which would be a tenth of a small query.
     location = object.__new__(Location)
-    location.__dict__.update(
-        latitude=found[0],
-        longitude=found[1],
-        range=found[2],
-        zenith=found[3],
-        azimuth=found[4],
-        usable=usable,
-        _tai93=tai93,
-        _tables=tables,
-    )
+    fields = {
+        "latitude": found[0],
+        "longitude": found[1],
+        "range": found[2],
+        "zenith": found[3],
+        "azimuth": found[4],
+        "usable": usable,
+        "_tai93": tai93,
+        "_tables": tables,
+    }
+    object.__setattr__(location, "__dict__", fields)
     return location

@@ -50,7 +50,7 @@ class Polynomials:
             values = np.array(((1.0, t, t * t, t * t * t),)).dot(kept.terms[row])
             return values, words[row : row + 1].copy(), False
         rows = kept.rows.take(places)
-        if np.count_nonzero(rows) < len(rows):
+        if len(rows) and not rows.item(rows.argmin()):
             if self._keep(tai93[rest := rows == 0]):
                 return self.at(tai93, keeps_sign)
             values, words = kept.at(np.where(rest, 0.0, tai93), rows)

@@ -45,6 +45,8 @@ _FILL = np.dtype([("start", "f8"), ("end", "f8"), ("bound_metres", "f8")])
 _POSITION, _VELOCITY, _EULER, _RATES, _QUATERNION = (
     np.s_[:, columns] for columns in (POSITION, VELOCITY, EULER, RATES, QUATERNION)
 )
+_EPHEMERIS_FLAGS, _ATTITUDE_FLAGS = np.s_[::2], np.s_[1::2]
+_FLAGS = np.dtype(np.uint32)
 _LONGEST_FILL_SECONDS = 14_400
 _ATTITUDES = {
     "fdd": (Stream.FDD_ATTITUDE, Stream.EDOS_ATTITUDE),
@@ -128,9 +130,11 @@ class Timeline:
         return self._states(tai93, values, words, may_lack=True)
 
     def _states(self, tai93: Floats, values: Floats, words: Records, may_lack: bool) -> States:
-        flags = words.view(np.uint32)  # those of ephemeris and of attitude, by turns
+        flags = words.view(_FLAGS)  # those of ephemeris and of attitude, by turns
         if may_lack:
-            is_outside = (flags[::2] if self.holdings.orbit else flags[1::2]) == NO_DATA
+            is_outside = (
+                flags[_EPHEMERIS_FLAGS] if self.holdings.orbit else flags[_ATTITUDE_FLAGS]
+            ) == NO_DATA
             if is_outside.any():
                 meant = self.holdings.as_meant(tai93, is_outside)
                 if not np.array_equal(meant, tai93, equal_nan=True):
@@ -143,8 +147,8 @@ class Timeline:
             "euler": values[_EULER],
             "rates": values[_RATES],
             "quaternion": values[_QUATERNION],
-            "ephemeris_flags": flags[::2],
-            "attitude_flags": flags[1::2],
+            "ephemeris_flags": flags[_EPHEMERIS_FLAGS],
+            "attitude_flags": flags[_ATTITUDE_FLAGS],
             "usable": np.logical_not(words & mask),
             "tables": self._tables,
         }
