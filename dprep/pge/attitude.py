@@ -14,6 +14,8 @@ from dprep.pge.attitude_window import AttitudeWindow, attitude_times
 from dprep.pge.run import Product, Run, header_for, log_noise
 from dprep.pge.withholding import guarded
 from dprep.quality import earth_pointing, findings, usual_pointing
+from dprep.quality.dynamics import excursions
+from dprep.quality.dynamics.pointing import Break
 from dprep.quality.findings import Finding
 from dprep.quality.paper import consistency, gaps
 from dprep.quality.paper.summary import Summary, log_findings, summarise
@@ -224,8 +226,9 @@ def _check_breaks(
     first, last = records["time"][[0, -1]].tolist()
     sides = _sides(run, converted)
     is_wrong = sides.is_wrong(records["time"]) & _is_usable(converted)
-    flags = records["flags"][is_wrong]
-    records["flags"][is_wrong] = np.where(
+    is_stub = _in_stubs(records["time"], converted.window.breaks, sides) & _is_usable(converted)
+    flags = records["flags"][is_wrong | is_stub]
+    records["flags"][is_wrong | is_stub] = np.where(
         in_range(flags), BREAKS_LAWS, flags | bits(Flag.DYNAMICS_FAILED)
     )
     ours = [one for one in converted.window.breaks if one.before <= last and one.after >= first]
@@ -234,8 +237,20 @@ def _check_breaks(
     found = (
         *(findings.of_step(one, is_settled=bool(sides.wrong)) for one in ours[: findings.MOST]),
         *findings.of_unusable(records["time"], is_wrong, "spacecraft's usual pointing"),
+        *findings.of_unusable(records["time"], is_stub & ~is_wrong, "break beside them"),
     )
     return max((round(one.radians / ARCSECOND) for one in ours), default=None), found
+
+
+def _in_stubs(time: Floats, breaks: Sequence[Break], sides: Sides) -> Mask:
+    """The short side of each break that the usual pointing does not decide."""
+    found = np.zeros(len(time), bool)
+    for one in breaks:
+        is_decided = sides.is_wrong(np.array([one.before, one.after])).any()
+        side = None if is_decided else excursions.stub(one.since, one.before, one.after, one.until)
+        if side:
+            found |= (time >= side[0]) & (time <= side[1])
+    return found
 
 
 def _sides(run: Run, converted: Converted) -> Sides:

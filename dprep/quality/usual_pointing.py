@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ LONGEST_SLEW_SECONDS = 1800.0  # a spacecraft is back at the Earth within this
 _NEARLY_ALL = 0.98
 _LEAST_SHARE_OUT = 0.1
 _CLEARLY_MORE = 4.0
+_MARGIN_SECONDS = 1e-3  # so that a span holds the records at its ends
 _LARGEST_OFFSET = 1.25  # of the break: what is further out than that has another cause
 
 
@@ -47,18 +49,35 @@ def sides_of(breaks: Sequence[Break], time: Floats, offsets: Floats, usual: Floa
     edges = [-np.inf, *((one.before + one.after) / 2 for one in breaks), np.inf]
     stretches = [Span(start, end) for start, end in pairwise(edges)]
     wrong, right = [], []
-    for step, pair in zip(breaks, pairwise(stretches), strict=True):
+    for step, whole in zip(breaks, pairwise(stretches), strict=True):
         outside = beyond(offsets, np.full(3, step.radians / 4) if usual is None else usual)
-        sides = [outside[(time > one.start) & (time < one.end)] for one in pair]
-        if not all(map(len, sides)):
-            continue
-        out = [np.mean((one > 0) & (one <= _LARGEST_OFFSET * step.radians)) for one in sides]
+        is_off = partial(_is_off, time, outside, step.radians)
+        # The step may have been undone in a gap, so what lies past one is judged by itself.
+        since = max(whole[0].start, step.since - _MARGIN_SECONDS)
+        until = min(whole[1].end, step.until + _MARGIN_SECONDS)
+        near = Span(since, whole[0].end), Span(whole[1].start, until)
+        far = Span(whole[0].start, since), Span(until, whole[1].end)
         for this, other in ((0, 1), (1, 0)):
-            is_other_on_target = np.mean(sides[other] == 0) > 0.5
-            if is_other_on_target and out[this] > max(_LEAST_SHARE_OUT, _CLEARLY_MORE * out[other]):
-                wrong.append(pair[this])
-                right.append(pair[other])
-    return Sides(wrong, [one for one in right if one not in wrong])
+            if is_off(near[this], near[other]):
+                wrong.append(whole[this] if is_off(far[this], near[other]) else near[this])
+                right.append(whole[other])
+            elif is_off(whole[this], whole[other]):
+                wrong.append(whole[this])
+                right.append(whole[other])
+    is_sound = [not any(one.start <= bad.start < one.end for bad in wrong) for one in right]
+    return Sides(wrong, list(compress(right, is_sound)))
+
+
+def _is_off(time: Floats, outside: Floats, radians: float, side: Span, other: Span) -> bool:
+    """Whether a side is off target by about the break's `radians`, though the other is on it."""
+    ours, theirs = (outside[(time > one.start) & (time < one.end)] for one in (side, other))
+    if not (len(ours) and len(theirs)):
+        return False
+    share, other_share = (
+        np.mean((one > 0) & (one <= _LARGEST_OFFSET * radians)) for one in (ours, theirs)
+    )
+    is_other_on_target = np.mean(theirs == 0) > 0.5
+    return bool(is_other_on_target and share > max(_LEAST_SHARE_OUT, _CLEARLY_MORE * other_share))
 
 
 def off_target(breaks: Sequence[Break], time: Floats, offsets: Floats, usual: Floats) -> list[Span]:

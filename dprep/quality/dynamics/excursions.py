@@ -26,6 +26,7 @@ FEW_JUMPS = 6  # in a segment and its neighbours; more small ones than this are 
 _NOISY_JUMPS = 20  # so many that clash, each within a few steps of the last, are a run of noise
 _NOISY_STEPS = 8
 _PARTNERS = 24  # of the jumps that follow one, so many are tried as its return
+_LONGEST_STUB_SECONDS = 600.0
 _MOST_ROUNDS = 40  # after so many, all jumps that are left are flagged
 
 Runs = list[tuple[int, int]]
@@ -111,11 +112,12 @@ def _returning(steps: Steps) -> Runs:
     """Each jump is tried with the jumps that follow it, and with the nearest blind steps."""
     jumps = np.flatnonzero(steps.jumps)
     blind = np.flatnonzero(steps.blind & ~steps.jumps)
-    pairs = [
-        _paired(jumps, jumps, range(1, _PARTNERS + 1)),
-        _paired(jumps, blind, range(-_PARTNERS, _PARTNERS)),
-    ]
-    first, last = np.sort(np.hstack(pairs), axis=0)
+    with_blind = np.sort(_paired(jumps, blind, range(-_PARTNERS, _PARTNERS)), axis=0)
+    # A fault would sooner begin or end at a break on the way than unseen.
+    breaks_so_far = np.cumsum(steps.breaks)
+    is_nearest = breaks_so_far[with_blind[1] - 1] == breaks_so_far[with_blind[0]]
+    with_jumps = _paired(jumps, jumps, range(1, _PARTNERS + 1))
+    first, last = np.hstack([with_jumps, with_blind[:, is_nearest]])
     back = steps.comes_back(first, last) if len(first) else first
     return _cheapest(list(zip(first[back].tolist(), last[back].tolist(), strict=True)), steps)
 
@@ -159,6 +161,22 @@ def _cheapest(runs: Runs, steps: Steps) -> Runs:
         with_it = explained, spared - (last - first + 1), [*chosen, (first, last)]
         best.append(with_it if with_it[:2] > best[-1][:2] else best[-1])
     return best[-1][2]
+
+
+def reach_of(steps: Steps, jump: int) -> tuple[float, float]:
+    """The first and last time about a jump that no gap parts from it which could hide another."""
+    ends = np.r_[-1, np.flatnonzero(steps.could_hide(jump)), len(steps.jumps)]
+    return float(steps.time[ends[ends < jump][-1] + 1]), float(steps.time[ends[ends > jump][0]])
+
+
+def stub(since: float, before: float, after: float, until: float) -> tuple[float, float] | None:
+    """The side of a break that lasts only some minutes, if the other has far more behind it.
+
+    One side is wrong, and a fault that ran into the gap or the end would look just so.
+    """
+    shorter, longer = sorted([(since, before), (after, until)], key=lambda side: side[1] - side[0])
+    most_seconds = min(_LONGEST_STUB_SECONDS, (longer[1] - longer[0]) / 4)
+    return shorter if shorter[1] - shorter[0] <= most_seconds else None
 
 
 def successive(steps: Mask) -> Runs:

@@ -104,7 +104,7 @@ def analyse(
     faulty[at], kept, steps = excursions.find_faults(len(at), steps_between)
     if steps is None:
         return OrbitVerdict(faulty)
-    faulty[at[kept]] |= _drifting(steps)
+    faulty[at[kept]] |= _drifting(steps) | _stubs(steps)
     # An orbit that FDD has computed with simpler gravity than ours seems to be one endless burn.
     is_computed = all(isinstance(p, FddEphemerisParameters) for p in parameters)
     if not (is_computed and steps.is_burning.all()):
@@ -188,6 +188,16 @@ def _drifting(steps: OrbitSteps) -> Mask:
             end = len(time) - 1
         drifting[begin : end + 1] = True
     return drifting
+
+
+def _stubs(steps: OrbitSteps) -> Mask:
+    time = steps.time
+    found = np.zeros(len(time), bool)
+    for at in np.flatnonzero(steps.breaks).tolist():
+        since, until = excursions.reach_of(steps, at)
+        if side := excursions.stub(since, time[at], time[at + 1], until):
+            found |= (time >= side[0]) & (time <= side[1])
+    return found
 
 
 def _largest_rise(changes: Floats) -> tuple[int, int]:

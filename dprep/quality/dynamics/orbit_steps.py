@@ -30,6 +30,7 @@ _LEAST_THRUST = 1.5e-3  # m/s^2: five times the pull of the terms of gravity tha
 _SMALL_UPDATE = 6.0  # tolerances
 _LEFT_WHEN_EXACT = 0.01  # of a jump
 _CHANCE_SECONDS = 600.0  # two small updates this far apart may well cancel by chance
+_LONGEST_WITNESS_SECONDS = 10_800.0  # a coast so long still tells of a jump of over 24 km
 
 
 def sizes(residuals: Floats) -> Floats:
@@ -310,7 +311,9 @@ class OrbitSteps:
         left_on_orbit_axes = self._left_over(self._on_orbit_axes, first, last)
         left = np.minimum(left_in_space, left_on_orbit_axes)
         noise = self.noise[:, ends].max(axis=1)
-        cancels = left < noise + LEFT_WHEN_CANCELLED * jump
+        of_coast = np.where(self.breaks, self.allowed, 0)[:, ends].sum(axis=1)  # of one in a gap
+        of_coast = np.minimum(of_coast, LEFT_AFTER_COAST * jump)
+        cancels = left < noise + of_coast + LEFT_WHEN_CANCELLED * jump
         returns = is_shown & (cancels | self._sides_meet(first, last, jump))
         returns &= ~self._may_be_two_updates(first, last, left, noise)
 
@@ -357,8 +360,13 @@ class OrbitSteps:
         """
         seconds = self.time[last + 1] - self.time[first]
         allowed = allowance(seconds)
-        is_telling = np.isfinite(jump) & (jump > LEFT_AFTER_COAST * allowed)
-        at = np.flatnonzero(is_telling.any(axis=0) & (seconds <= LONGEST_COAST_SECONDS))
+        is_long = seconds > LONGEST_COAST_SECONDS
+        is_telling = np.isfinite(jump) & (jump > np.where(is_long, 1, LEFT_AFTER_COAST) * allowed)
+        # Over a long run the sides would meet too if the fault had ended at a step within it.
+        ends_so_far = np.cumsum(self.breaks | (self.jumps & self.blind))
+        may_end_sooner = ends_so_far[last - 1] > ends_so_far[first]
+        is_too_long = (seconds > _LONGEST_WITNESS_SECONDS) | (is_long & may_end_sooner)
+        at = np.flatnonzero(is_telling.any(axis=0) & ~is_too_long)
         before = self.states[:, first[at]]
         after = self.states[:, last[at] + 1]
         miss = sizes(motion.misses(seconds[at], before, after, self.axis))

@@ -21,6 +21,8 @@ class Break(NamedTuple):
     before: float  # the times of the records on either side
     after: float
     radians: float
+    since: float  # the first and last time that no gap parts from it which could hide another
+    until: float
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,15 @@ def analyse(pointing: Pointing, inputs: Integers, tolerance: float) -> AttitudeV
     verdict.follows_jump[at[kept[1:]]] = steps.jumps
     verdict.faulty[at[kept]] |= (misses > steps.rate_limits()) | steps.stopped_dead()
     verdict.faulty[at] |= _too_few_to_judge(verdict.faulty[at], rounds[0].turns.is_gap)
-    breaks = np.flatnonzero(steps.lasting_steps())
-    rows = np.column_stack([steps.time[breaks], steps.time[breaks + 1], steps.turns.size[breaks]])
-    return replace(verdict, breaks=tuple(Break(*row) for row in rows.tolist()))
+    lasting = np.flatnonzero(steps.lasting_steps()).tolist()
+    return replace(verdict, breaks=tuple(_break_at(steps, at) for at in lasting))
+
+
+def _break_at(steps: AttitudeSteps, at: int) -> Break:
+    since, until = excursions.reach_of(steps, at)
+    return Break(
+        steps.time.item(at), steps.time.item(at + 1), steps.turns.size.item(at), since, until
+    )
 
 
 def _with_noise(pointing: Pointing, inputs: Integers, tolerance: float) -> tuple[Pointing, Floats]:

@@ -97,6 +97,43 @@ def test_a_clock_step_of_a_tenth_of_a_second_is_a_break():
     assert orbit_campaign.made(records).summary.break_metres == pytest.approx(750, abs=10)
 
 
+def beside_a_gap(records, count, gap, is_before):
+    """Which records a fault takes up, and which are delivered."""
+    start = 10_000 - count * is_before
+    lacking = np.s_[10_000 : 10_000 + gap] if is_before else np.s_[10_000 - gap : 10_000]
+    kept = np.ones(len(records), bool)
+    kept[lacking] = False
+    return np.s_[start : start + count], kept
+
+
+def assert_only_the_fault_is_withheld(product, times_of_fault):
+    time = product.granule.records["time"]
+    beyond = np.maximum(times_of_fault[0] - time, time - times_of_fault[-1])
+    assert not usable(product)[beyond < 0.5].any() and usable(product)[beyond > 3].all()
+    assert product.replace
+
+
+@pytest.mark.parametrize("is_before", [False, True])
+@pytest.mark.parametrize(
+    ("count", "gap", "metres"), [(60, 9000, 400), (1200, 1800, 3000), (1200, 5000, 5e4)]
+)
+def test_a_fault_of_position_that_runs_into_a_long_gap(count, gap, metres, is_before):
+    records = clean("simulated").copy()
+    fault, kept = beside_a_gap(records, count, gap, is_before)
+    records["position"][fault] += metres * np.array([0.6, 0, 0.8])
+    assert_only_the_fault_is_withheld(orbit_campaign.made(records[kept]), records["time"][fault])
+
+
+@pytest.mark.parametrize("is_before", [False, True])
+@pytest.mark.parametrize(("count", "gap", "arcsec"), [(400, 300, 100), (1200, 1800, 18_000)])
+def test_a_fault_of_attitude_that_runs_into_a_long_gap(count, gap, arcsec, is_before):
+    error = np.zeros((len(clean("simulated")), 3))
+    fault, kept = beside_a_gap(error, count, gap, is_before)
+    error[fault, 0] = arcsec * ARCSECOND
+    packets = jpss_packets(error)
+    assert_only_the_fault_is_withheld(jpss_attitude(packets[kept]), packets["time"][fault])
+
+
 def noisy_fixes(metres, metres_a_second, rng):
     records = clean("simulated").copy()
     records["position"] += rng.normal(0, metres, (len(records), 3))
