@@ -169,8 +169,7 @@ def from_axes(x: Floats, y: Floats, z: Floats, near: Floats | None = None) -> Fl
 def orbital_axes(position: Floats, velocity: Floats) -> tuple[Floats, Floats, Floats]:
     """z is to the Earth's centre, and y against the orbit's normal."""
     z = position * (-1 / np.sqrt(dot(position, position)))
-    y = cross(z, velocity)
-    y *= 1 / np.sqrt(dot(y, y))
+    y = unit(cross(z, velocity))
     return cross(y, z), y, z
 
 

@@ -83,7 +83,7 @@ class IntervalTable:
     def locate(self, times: Floats) -> tuple[Integers, Floats, Flags, Integers]:
         """For each time: its interval, seconds into it and flags; and which are at a record."""
         at = self._intervals(times + SAME_TIME_SECONDS)
-        into = times - self.time.take(at, mode=_QUICKEST)
+        into = times - self.time.take(at)  # checked: to wrap the place of a NaN would never end
         flags = self.between.take(at, mode=_QUICKEST)
         early = np.flatnonzero(into < SAME_TIME_SECONDS)
         exact = early[into[early] >= -2 * SAME_TIME_SECONDS]

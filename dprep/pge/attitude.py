@@ -225,8 +225,9 @@ def _check_breaks(
     records = converted.records
     first, last = records["time"][[0, -1]].tolist()
     sides = _sides(run, converted)
-    is_wrong = sides.is_wrong(records["time"]) & _is_usable(converted)
-    is_stub = _in_stubs(records["time"], converted.window.breaks, sides) & _is_usable(converted)
+    is_usable = _is_usable(converted)
+    is_wrong = sides.is_wrong(records["time"]) & is_usable
+    is_stub = _in_stubs(records["time"], converted.window.breaks, sides) & is_usable
     flags = records["flags"][is_wrong | is_stub]
     records["flags"][is_wrong | is_stub] = np.where(
         in_range(flags), BREAKS_LAWS, flags | bits(Flag.DYNAMICS_FAILED)
@@ -246,10 +247,8 @@ def _in_stubs(time: Floats, breaks: Sequence[Break], sides: Sides) -> Mask:
     """The short side of each break that the usual pointing does not decide."""
     found = np.zeros(len(time), bool)
     for one in breaks:
-        is_decided = sides.is_wrong(np.array([one.before, one.after])).any()
-        side = None if is_decided else excursions.stub(one.since, one.before, one.after, one.until)
-        if side:
-            found |= (time >= side[0]) & (time <= side[1])
+        if not sides.is_wrong(np.array([one.before, one.after])).any():
+            found |= excursions.in_stub(time, one.since, one.before, one.after, one.until)
     return found
 
 

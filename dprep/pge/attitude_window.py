@@ -120,7 +120,8 @@ class AttitudeWindow:
         """
         is_sound = ~self._verdict.faulty
         is_sound[self._own] &= is_kept
-        if not len(self._short_gaps(is_sound)):
+        gaps = self._short_gaps(is_sound)
+        if not len(gaps):
             return []
         whole = Pointing.joined(self._parts)
         q = whole.q
@@ -129,7 +130,7 @@ class AttitudeWindow:
             if whole.is_inertial.any() and not whole.is_inertial.all():
                 q, is_known = _in_orbital_frame(whole, ephemeris())
                 is_sound &= is_known
-            gaps = self._short_gaps(is_sound)
+                gaps = self._short_gaps(is_sound)
             return unseen_turns.among(gaps, whole.time[is_sound], q[:, is_sound], limit)
 
     def _short_gaps(self, is_sound: Mask) -> Integers:

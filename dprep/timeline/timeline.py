@@ -132,9 +132,8 @@ class Timeline:
     def _states(self, tai93: Floats, values: Floats, words: Records, may_lack: bool) -> States:
         flags = words.view(_FLAGS)  # those of ephemeris and of attitude, by turns
         if may_lack:
-            is_outside = (
-                flags[_EPHEMERIS_FLAGS] if self.holdings.orbit else flags[_ATTITUDE_FLAGS]
-            ) == NO_DATA
+            leading = _EPHEMERIS_FLAGS if self.holdings.orbit else _ATTITUDE_FLAGS
+            is_outside = flags[leading] == NO_DATA
             if is_outside.any():
                 meant = self.holdings.as_meant(tai93, is_outside)
                 if not np.array_equal(meant, tai93, equal_nan=True):

@@ -169,14 +169,16 @@ def reach_of(steps: Steps, jump: int) -> tuple[float, float]:
     return float(steps.time[ends[ends < jump][-1] + 1]), float(steps.time[ends[ends > jump][0]])
 
 
-def stub(since: float, before: float, after: float, until: float) -> tuple[float, float] | None:
-    """The side of a break that lasts only some minutes, if the other has far more behind it.
+def in_stub(time: Floats, since: float, before: float, after: float, until: float) -> Mask:
+    """Which times lie on the side of a break that lasts only some minutes, if the other has far
+    more behind it.
 
     One side is wrong, and a fault that ran into the gap or the end would look just so.
     """
-    shorter, longer = sorted([(since, before), (after, until)], key=lambda side: side[1] - side[0])
+    sides = sorted([(since, before), (after, until)], key=lambda side: side[1] - side[0])
+    (first, last), longer = sides
     most_seconds = min(_LONGEST_STUB_SECONDS, (longer[1] - longer[0]) / 4)
-    return shorter if shorter[1] - shorter[0] <= most_seconds else None
+    return (time >= first) & (time <= last) & (last - first <= most_seconds)
 
 
 def successive(steps: Mask) -> Runs:

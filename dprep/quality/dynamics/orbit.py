@@ -195,8 +195,7 @@ def _stubs(steps: OrbitSteps) -> Mask:
     found = np.zeros(len(time), bool)
     for at in np.flatnonzero(steps.breaks).tolist():
         since, until = excursions.reach_of(steps, at)
-        if side := excursions.stub(since, time[at], time[at + 1], until):
-            found |= (time >= side[0]) & (time <= side[1])
+        found |= excursions.in_stub(time, since, time[at], time[at + 1], until)
     return found
 
 
