@@ -73,7 +73,8 @@ def _restamped(slot: Slot, then: Recipe | None, now: Recipe | None) -> Slot:
     if not then.is_met_by(slot):
         return slot
     fingerprint = now.fingerprint_with_context if slot.has_context else now.fingerprint
-    return replace(slot, fingerprint=fingerprint)
+    basis = replace(slot.basis, hole_from=now.hole_from) if slot.basis else None
+    return replace(slot, fingerprint=fingerprint, basis=basis)
 
 
 def _ledger(root: Root, old: Document) -> Ledger:

@@ -187,6 +187,12 @@ def test_a_count_that_new_data_carries_in_is_not_blamed_on_an_order(desk):
     assert "an order" not in second
 
 
+def test_fdd_attitude_is_remade_when_the_hole_before_it_shrinks(desk):
+    deliver(desk, simulator.fdd_attitude(APRIL) | simulator.fdd_attitude(APRIL + 4))
+    deliver(desk, simulator.fdd_attitude(APRIL + 2))
+    assert causes(desk, 4, "fdd-attitude")[1:] == ["a neighbour: the hole before it has changed"]
+
+
 def test_a_replacement_that_leaves_and_returns_with_no_order_on_it_is_named(desk):
     """EDOS data in the next segment has it refused, for as long as that data is in use."""
     seconds = np.arange(at(APRIL + 1), at(APRIL + 2))
